@@ -1,0 +1,1 @@
+"""Scores, cross-validation, the criteria table, plots and the report."""

@@ -1,0 +1,1 @@
+"""Sampling, diagnostics, saved fits, prediction and maps."""

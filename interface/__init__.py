@@ -1,0 +1,1 @@
+"""Exact Bayesian space-time kriging of air quality."""

@@ -1,0 +1,1 @@
+"""Covariances, priors and the PyMC models."""

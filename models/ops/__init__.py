@@ -1,0 +1,1 @@
+"""Exact Gaussian solvers on plain arrays, and the PyTensor op that wraps them."""
