@@ -1,0 +1,174 @@
+"""The options of reading. Only the standard library is imported here, so that `airkrige --help` is quick."""
+
+import json
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass, fields
+from typing import Any
+
+from airkrige.data.errors import InputError
+from airkrige.data.names import nearest
+
+_LISTS = ("covariates", "categorical", "valid")
+_CHOICES = {"layout": ("long", "wide"), "decimal": (".", ","), "xy_unit": ("m", "km")}
+_KINDS = {"dayfirst": bool, "allow_far": bool, "header_line": int, "min_coverage": float, "detection_limit": float}
+
+
+@dataclass(frozen=True, kw_only=True)
+class ReadOptions:
+    """How to read monitoring data. What is left unset is worked out from the data, and the account says how.
+
+    Parameters
+    ----------
+    value
+        Column of concentrations. For a wide table, the name of the pollutant.
+    station
+        Column of station IDs.
+    time
+        Column of dates, or several to be joined, as in year,month,day or date,hour.
+    x
+        Column of eastings, in metres or km.
+    y
+        Column of northings, in metres or km.
+    lon
+        Column of longitudes, in degrees east.
+    lat
+        Column of latitudes, in degrees north.
+    covariates
+        Columns to use as covariates, as in A,WS.
+    categorical
+        Covariates whose numbers are class codes.
+    stations
+        Second file, with a row a station: positions and fixed covariates.
+    select
+        Rows to keep, as in Pollutant=PM10, Site=A,B or Site!=C. Can be repeated.
+    layout
+        long (a row a reading) or wide (a column a station).
+    dayfirst
+        Whether 01/02/2024 is 1 February. Needed only if the dates do not settle it.
+    time_format
+        Format of the dates, as in %y%m%d.
+    timezone
+        Zone whose days are used for times that carry an offset, as in Europe/Rome.
+    step
+        Time step of the network, as in 1h, 1D or 7D. Finer readings are averaged.
+    min_coverage
+        Share of a step's readings that its average needs.
+    missing
+        A further marker of missing values, as in 999. Can be repeated.
+    flag
+        Column of validity flags, or none to ignore them.
+    valid
+        Flags of the readings to keep, as in V,1.
+    detection_limit
+        Readings that the transform cannot take, or that are flagged as below the limit, become half of this.
+    units
+        Units of the concentrations, for labels.
+    crs
+        Projected coordinate system of x and y, or the one to project to, as in EPSG:32632.
+    xy_unit
+        m or km. Needed only if the size of x and y does not settle it.
+    allow_far
+        Accept positions far outside the network.
+    encoding
+        Text encoding, as in cp1250.
+    separator
+        Character between fields, or tab, or space.
+    decimal
+        Decimal mark, a point or a comma.
+    header_line
+        Number of the line that holds the column names, from 1.
+    sheet
+        Name of the sheet in a workbook.
+    """
+
+    value: str | None = None
+    station: str | None = None
+    time: str | None = None
+    x: str | None = None
+    y: str | None = None
+    lon: str | None = None
+    lat: str | None = None
+    covariates: tuple[str, ...] | None = None
+    categorical: tuple[str, ...] = ()
+    stations: str | None = None
+    select: tuple[str, ...] = ()
+    layout: str | None = None
+    dayfirst: bool | None = None
+    time_format: str | None = None
+    timezone: str | None = None
+    step: str | None = None
+    min_coverage: float = 0.75
+    missing: tuple[str, ...] = ()
+    flag: str | None = None
+    valid: tuple[str, ...] = ()
+    detection_limit: float | None = None
+    units: str | None = None
+    crs: str | None = None
+    xy_unit: str | None = None
+    allow_far: bool = False
+    encoding: str | None = None
+    separator: str | None = None
+    decimal: str | None = None
+    header_line: int | None = None
+    sheet: str | None = None
+
+    def __post_init__(self) -> None:
+        for field in fields(self):
+            given = getattr(self, field.name)
+            object.__setattr__(self, field.name, field.default if given is None else _normalise(field.name, given))
+        for first, second in (("x", "y"), ("lon", "lat")):
+            if (getattr(self, first) is None) != (getattr(self, second) is None):
+                raise InputError(f"--{first} and --{second} go together. Give both.")
+        if not 0 <= self.min_coverage <= 1:
+            raise InputError(f"--min-coverage is a share from 0 to 1, such as 0.75, not {self.min_coverage:g}.")
+        if self.detection_limit is not None and not 0 < self.detection_limit < float("inf"):
+            raise InputError(f"--detection-limit must be a number above 0, not {self.detection_limit:g}.")
+        if self.header_line is not None and self.header_line < 1:
+            raise InputError(f"--header-line counts from 1, so it cannot be {self.header_line}.")
+
+    @classmethod
+    def from_mapping(cls, options: Mapping[str, Any]) -> "ReadOptions":
+        """Build from keywords, naming the nearest option to any that is unknown."""
+        known = [field.name for field in fields(cls)]
+        for name in options:
+            if name not in known:
+                raise InputError(f"There is no reading option {name!r}. {nearest(name, known, show=len(known))}")
+        return cls(**options)
+
+    def given(self) -> dict[str, Any]:
+        """Return the options that differ from their defaults, as keywords for `read_network`."""
+        return {f.name: getattr(self, f.name) for f in fields(self) if getattr(self, f.name) != f.default}
+
+    def to_json(self) -> str:
+        """Return the given options as JSON."""
+        return json.dumps(self.given(), ensure_ascii=False)
+
+
+def _normalise(name: str, given: Any) -> Any:
+    """Bring the forms that Python, TOML and the command line give to one form."""
+    flag = "--" + name.replace("_", "-")
+    if name == "select" and isinstance(given, Mapping):
+        given = [f"{key}={','.join(_texts(wanted))}" for key, wanted in given.items()]
+    if name in _LISTS:
+        parts = (part.strip() for text in _texts(given) for part in text.split(","))
+        return tuple(dict.fromkeys(part for part in parts if part))
+    if name in ("select", "missing"):
+        return _texts(given)
+    if name == "time":
+        return ",".join(_texts(given))
+    if name in _KINDS:
+        kind = _KINDS[name]
+        if isinstance(given, bool) != (kind is bool) or not hasattr(given, "__float__"):
+            raise InputError(f"{flag} takes {'true or false' if kind is bool else 'a number'}, not {given!r}.")
+        return kind(given)
+    if name in _CHOICES and given not in _CHOICES[name]:
+        raise InputError(f"{flag} is {' or '.join(map(repr, _CHOICES[name]))}, not {given!r}.")
+    if name != "crs" and not isinstance(given, str | int | os.PathLike):
+        raise InputError(f"{flag} takes text, not a {type(given).__name__}.")
+    return str(given)
+
+
+def _texts(given: Any) -> tuple[str, ...]:
+    many = hasattr(given, "__iter__") and not isinstance(given, str)
+    return tuple(str(item) for item in (given if many else [given]))

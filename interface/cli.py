@@ -1,0 +1,56 @@
+"""The command line. Commands import their heavy libraries when they run, so that `--help` is quick."""
+
+import sys
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from importlib.metadata import version
+from typing import Any
+
+from cyclopts import App, CycloptsError, Parameter
+
+from airkrige.commands.check import check
+from airkrige.data.errors import ConvergenceWarning, DataWarning, InputError
+
+BAD_INPUT = 2
+INTERRUPTED = 130
+
+app = App(
+    name="airkrige",
+    help="Exact Bayesian space-time kriging of air quality.",
+    version=lambda: version("airkrige"),
+    default_parameter=Parameter(negative_iterable=()),
+    result_action="return_value",
+)
+app.command(check)
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command and return its exit status."""
+    try:
+        with _plain_warnings():
+            return app(argv, exit_on_error=False, print_error=False) or 0
+    except (InputError, CycloptsError) as error:
+        print(f"Error: {error}", file=sys.stderr)
+        return BAD_INPUT
+    except KeyboardInterrupt:
+        return INTERRUPTED
+
+
+@contextmanager
+def _plain_warnings() -> Iterator[None]:
+    """Print our own warnings as one line each, with no file name or source code."""
+    ours = (DataWarning, ConvergenceWarning)
+    with warnings.catch_warnings():
+        show_other = warnings.showwarning
+
+        def show(message: Warning | str, category: type[Warning], *place: Any, **more: Any) -> None:
+            if issubclass(category, ours):
+                print(f"Warning: {message}", file=sys.stderr)
+            else:
+                show_other(message, category, *place, **more)
+
+        warnings.showwarning = show  # type: ignore[assignment]
+        for category in ours:
+            warnings.simplefilter("always", category)
+        yield
