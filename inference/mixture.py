@@ -89,7 +89,7 @@ class Mixture:
             raise InputError(f"A quantile's probability must lie strictly between 0 and 1, not {p}.")
         # The cdf loses its digits near 1, so an upper quantile is found as a lower one of the mirror image.
         sign, tail = (1.0, float(p)) if p <= 0.5 else (-1.0, 1.0 - float(p))
-        means, sds = (np.require(a, requirements="CW").reshape(len(a), -1) for a in (self.means, self.sds))
+        means, sds = (np.require(a, requirements=["C", "W"]).reshape(len(a), -1) for a in (self.means, self.sds))
         found = np.empty(means.shape[1])
         _quantiles(means, sds, self.weights, np.ravel(self.mean), np.ravel(self.sd), sign, tail, ndtri(tail), found)
         return found.reshape(self.means.shape[1:])
