@@ -1,0 +1,29 @@
+"""Figures of a network, of its predictions and of a fitted model.
+
+Each function draws on `ax`, or on a new pyplot figure if none is given, and returns the Matplotlib Axes.
+"""
+
+from airkrige.evaluation.plots.dependence import (
+    autocorrelation_boxplots,
+    correlation_cloud,
+    daily_variograms,
+    separability_check,
+)
+from airkrige.evaluation.plots.fitted import correlation_check, correlation_surface
+from airkrige.evaluation.plots.stations import gap_chart, station_boxplots, station_map
+from airkrige.evaluation.plots.validation import pit_histogram, prediction_series, score_boxplots
+
+__all__ = [
+    "autocorrelation_boxplots",
+    "correlation_check",
+    "correlation_cloud",
+    "correlation_surface",
+    "daily_variograms",
+    "gap_chart",
+    "pit_histogram",
+    "prediction_series",
+    "score_boxplots",
+    "separability_check",
+    "station_boxplots",
+    "station_map",
+]

@@ -1,0 +1,116 @@
+"""The look that the figures share. All of it is set on the axes, so Matplotlib's own settings are left alone."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from matplotlib import dates
+from matplotlib.axes import Axes
+
+from airkrige.data.network import time_step
+from airkrige.data.steps import DAY, HOUR, format_step
+
+# Okabe and Ito's colours, which stay apart under the common kinds of colour blindness.
+BLUE, RED, GREEN, ORANGE, PINK = "#0072B2", "#D55E00", "#009E73", "#E69F00", "#CC79A7"
+PALE, INK, GREY, RULE = "#C5DFEF", "#222222", "#666666", "#E6E6E6"
+SERIES = ((BLUE, "o"), (RED, "s"), (GREEN, "^"), (PINK, "D"), (ORANGE, "v"))
+SMALL = 8.5
+MAP_SIZE = (6.4, 6.4)
+DISTANCE = "Distance between stations (km)"
+_ROW_INCHES = 0.16
+
+
+def figure_size(rows: int = 0) -> tuple[float, float]:
+    """Return a size in inches, taller for many rows but never more than a page."""
+    return 7.2, float(np.clip(1.5 + _ROW_INCHES * rows, 4.2, 10))
+
+
+def prepare(ax: Axes | None, title: str, xlabel: str, ylabel: str, size: tuple[float, float] | None = None) -> Axes:
+    """Return the axes, or new ones, titled and with a light frame."""
+    if ax is None:
+        # Only here, since pyplot picks a backend and holds on to its figures.
+        import matplotlib.pyplot as plt
+
+        ax = plt.subplots(figsize=size or figure_size(), layout="constrained")[1]
+    ax.set_title(literal(title), loc="left", fontsize=11, fontweight="bold", color=INK)
+    ax.set_xlabel(literal(xlabel), fontsize=9.5, color=INK)
+    ax.set_ylabel(literal(ylabel), fontsize=9.5, color=INK)
+    ax.spines[["top", "right"]].set_visible(False)
+    ax.spines[["left", "bottom"]].set_color(GREY)
+    ax.tick_params(color=GREY, labelcolor=INK, labelsize=SMALL)
+    ax.grid(color=RULE, linewidth=0.7)
+    ax.set_axisbelow(True)
+    return ax
+
+
+def legend(ax: Axes, entries: dict[str, Any], columns: int = 4) -> None:
+    """Put a legend between the title and the axes, where it can hide no data."""
+    columns = min(columns, len(entries))
+    ax.legend(
+        list(entries.values()),
+        list(entries),
+        loc="lower left",
+        bbox_to_anchor=(0, 1),
+        ncols=columns,
+        frameon=False,
+        fontsize=SMALL,
+        borderaxespad=0.3,
+        borderpad=0,
+        columnspacing=1.4,
+        handletextpad=0.5,
+    )
+    pad = 9 + 13 * -(-len(entries) // columns)
+    ax.set_title(ax.get_title("left"), loc="left", fontsize=11, fontweight="bold", color=INK, pad=pad)
+
+
+def literal(text: str) -> str:
+    """Keep Matplotlib from reading dollar signs as mathematics."""
+    return text.replace("$", r"\$")
+
+
+def short(name: object, length: int = 30) -> str:
+    """Cut a long name in the middle, since names tend to differ at their ends."""
+    text = " ".join(str(name).split())
+    return text if len(text) <= length else f"{text[: length // 2]}…{text[-(length // 2 - 1) :]}"
+
+
+def quantity(data: xr.Dataset) -> str:
+    """Return the name of what was measured, with its units."""
+    name, units = short(data.attrs.get("value_name") or "Concentration", 40), data.attrs.get("units")
+    return f"{name} ({units})" if units else name
+
+
+def lag_unit(network: xr.Dataset) -> str:
+    """Return the plural of the network's time step, as in "days"."""
+    step = time_step(network)
+    return {DAY: "days", HOUR: "hours", 7 * DAY: "weeks"}.get(step, f"steps of {format_step(step)}")
+
+
+def date_axis(ax: Axes) -> None:
+    """Mark the x axis with short dates."""
+    locator = dates.AutoDateLocator(minticks=3, maxticks=9)
+    ax.xaxis.set_major_locator(locator)
+    firsts = ["", "%b %Y", "%b", "%d %b", "%H:%M", "%H:%M"]
+    ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator, zero_formats=firsts))
+    ax.xaxis.get_offset_text().set_fontsize(SMALL)
+
+
+def correlation_axis(ax: Axes, values: np.ndarray) -> None:
+    """Run the y axis from 0 to 1, and lower if the values do, so that figures can be set side by side."""
+    lowest = np.nanmin(values, initial=0)
+    ax.set_ylim(lowest - 0.04 if lowest < 0 else 0, 1.02)
+    if lowest < 0:
+        ax.axhline(0, color=GREY, linewidth=0.8, zorder=1)
+
+
+def name_rows(ax: Axes, names: Sequence[object]) -> None:
+    """Name rows 0, 1, … from the top down. Where names would overlap, show evenly spaced ones and say so."""
+    inches = ax.bbox.height / ax.figure.dpi
+    every = int(np.ceil(len(names) * 0.125 / inches))
+    ax.set_yticks(range(0, len(names), every), [literal(short(name)) for name in names[::every]])
+    ax.set_ylim(len(names) - 0.5, -0.5)
+    ax.tick_params(axis="y", length=0)
+    ax.grid(False, axis="y")
+    if every > 1:
+        ax.set_ylabel(f"{ax.get_ylabel()} ({len(names)} in all, 1 in {every} named)".strip())
