@@ -15,14 +15,16 @@ from airkrige.data.layout import POSITIONS, covariate_names
 from airkrige.data.names import listing, name_key
 from airkrige.data.network import time_step
 from airkrige.data.places import locate
-from airkrige.data.records import Reading, concatenate, extract, require_covariates
-from airkrige.data.sources import load_tables
+from airkrige.data.records import extract, require_covariates
+from airkrige.data.sources import Part, load_tables
+from airkrige.data.stacking import concatenate
+from airkrige.data.state import Reading
 from airkrige.data.steps import format_step, format_time, full_axis
 from airkrige.data.timeline import schedule
 from airkrige.data.vocabulary import pollutant_in, unit_in
 
 
-def assemble(parts: list[Path | pd.DataFrame | xr.Dataset], reading: Reading) -> xr.Dataset:
+def assemble(parts: list[Part], reading: Reading) -> xr.Dataset:
     """Read the parts of a source into one Dataset, with its account."""
     account, like = reading.account, reading.like
     records = _gather(parts, reading)
@@ -36,7 +38,7 @@ def assemble(parts: list[Path | pd.DataFrame | xr.Dataset], reading: Reading) ->
         records, times = _site_times(records, like, reading)
         step = time_step(like)
     coords = {"time": times, "station": ids} | {name: ("station", places[name]) for name in POSITIONS if name in places}
-    remembered = replace(reading.options, **(reading.chosen | {"dayfirst": reading.chosen.get("dayfirst")}))
+    remembered = replace(reading.options, **reading.chosen)
     attrs = {
         "value_name": value_name,
         "units": units,
@@ -53,7 +55,7 @@ def assemble(parts: list[Path | pd.DataFrame | xr.Dataset], reading: Reading) ->
     return account.attach(dataset)
 
 
-def _gather(parts: list[Path | pd.DataFrame | xr.Dataset], reading: Reading) -> pd.DataFrame:
+def _gather(parts: list[Part], reading: Reading) -> pd.DataFrame:
     """Return all the records, each with its station's position and covariates."""
     path = reading.options.stations
     if path and len(parts) > 1:
@@ -93,7 +95,9 @@ def _value_name(reading: Reading) -> str:
     found = dict(reading.pollutants)
     if reading.like is not None:
         found = {str(reading.like.attrs["value_name"]): "the network"} | found
-    named = {name_key(pollutant_in(name)): f"{name} in {where}" for name, where in found.items() if pollutant_in(name)}
+    # Names that are neither a known pollutant nor a code, such as "concentration", say nothing either way.
+    keys = {name: name if name.isdigit() else name_key(pollutant_in(name)).replace("ozone", "o3") for name in found}
+    named = {key: f"{name} in {found[name]}" for name, key in keys.items() if key}
     if len(named) > 1:
         raise InputError(f"The pollutants are mixed: {', '.join(named.values())}. Read one pollutant at a time.")
     return next(iter(found), "value")

@@ -2,6 +2,7 @@
 
 import datetime
 import re
+import unicodedata
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
@@ -12,6 +13,8 @@ from airkrige.data.tables import unprotect
 
 TEXT = pd.StringDtype("pyarrow")
 _BLANKS = " \t\r\n\u00a0\u202f\u2009\u200b\ufeff"
+# Terminal colours, control characters and zero-width marks, which make one name look like two.
+_UNSEEN = re.compile(r"\x1b\[[0-9;]*m|[\x00-\x08\x0e-\x1f\u200b\ufeff]")
 _WRAPPED = re.compile(r'=?"([^"]*)"')
 
 
@@ -20,7 +23,7 @@ class Table:
     """Named columns, indexed by the line or row numbers that the user sees.
 
     `units` holds the units that the source gives apart from its column names. `repeats` maps the names made up for
-    repeated columns to the originals.
+    repeated columns to the originals. In a table that was wide, `headings` names the column that has the old headings.
     """
 
     name: str
@@ -28,6 +31,7 @@ class Table:
     row_word: str = "row"
     separator: str = ""
     crs: str = ""
+    headings: str = ""
     units: dict[str, str] = field(default_factory=dict)
     repeats: dict[str, str] = field(default_factory=dict)
 
@@ -61,6 +65,8 @@ def cell_text(cell: object) -> str:
         cell = cell.decode(errors="replace")
     if isinstance(cell, str):
         text = cell.strip(_BLANKS)
+        if not (text.isascii() and text.isprintable()):
+            text = unicodedata.normalize("NFC", _UNSEEN.sub("", text).replace("\u00a0", " ")).strip(_BLANKS)
         if text.endswith('"') and (wrapped := _WRAPPED.fullmatch(text)):
             text = wrapped[1].strip(_BLANKS)
         return unprotect(text)

@@ -50,6 +50,9 @@ class Chooser:
     def candidates(self, role: str) -> list[str]:
         """Return the columns whose names fit a role best."""
         ranks = {c: place for c in self.table.columns if (place := rank(c, role)) is not None}
+        if role in ("value", "hour", "flag", "unit", "instrument"):
+            covariates = {bare_key(name) for name in self.options.covariates or ()}
+            ranks = {column: place for column, place in ranks.items() if bare_key(column) not in covariates}
         return [c for c, place in ranks.items() if place == min(ranks.values()) and c not in self.table.repeats]
 
     def choose(self, role: str) -> str | None:
@@ -81,6 +84,8 @@ class Chooser:
             return [whole] if whole else [self.require(part.strip(), "time") for part in given.split(",")]
         if usual and all(known := [self.find(part) for part in usual.split(",")]):
             return [column for column in known if column]
+        if self.table.columns[:5] == CLEAN_COLUMNS:
+            return ["time"]
         date = self.choose("time")
         parts = [column for role in ("year", "month", "day") if (column := self.choose(role))]
         if len(parts) < 3 or (date and self._holds_dates(date)):

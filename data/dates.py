@@ -46,9 +46,12 @@ def looks_like_date(text: str) -> bool:
 
 
 def parse_times(
-    records: pd.DataFrame, options: ReadOptions, account: Account, usual_dayfirst: bool | None = None
+    records: pd.DataFrame, options: ReadOptions, account: Account, usual: ReadOptions
 ) -> tuple[np.ndarray, np.ndarray, bool | None]:
-    """Return each record's clock time, its UTC offset in seconds or NaN, and whether days came first."""
+    """Return each record's clock time, its UTC offset in seconds or NaN, and whether days came first.
+
+    `usual` has the choices made for the network, which settle what the dates of its sites leave open.
+    """
     cells = records["time"].array.remove_unused_categories()
     texts = list(cells.categories)
 
@@ -56,7 +59,8 @@ def parse_times(
         rows = marked[cells.codes]
         return InputError(f"{place_of(records, rows)}: {cells[rows.argmax()][:60]!r} {problem}")
 
-    parsed = [_parse_as(text, options.time_format) or _parse(text, options.time_format) for text in texts]
+    form = options.time_format or (usual.time_format if all(_parse_as(t, usual.time_format) for t in texts) else None)
+    parsed = [_parse_as(text, form) or _parse(text, form) for text in texts]
     written = [time for time in parsed if time is not None]
     if len(written) < len(texts):
         cause = f"does not fit --time-format {options.time_format}" if options.time_format else "is not a date"
@@ -70,7 +74,7 @@ def parse_times(
     dayfirst = None
     if unsettled.any():
         readings = {name: _days(fields[:, order]) for name, order in _ORDERS.items()}
-        order = _choose_order(readings, unsettled, texts, options.dayfirst, usual_dayfirst, refuse)
+        order = _choose_order(readings, unsettled, texts, options.dayfirst, usual.dayfirst, refuse)
         account.state("Dates", order)
         fields[unsettled] = fields[unsettled][:, _ORDERS[order]]
         dayfirst = order == "day first"

@@ -5,6 +5,7 @@ import re
 
 from airkrige.data.account import Account
 from airkrige.data.errors import InputError
+from airkrige.data.names import listing
 
 # UTF-32's little-endian mark starts with UTF-16's, so it comes first.
 _MARKS = (
@@ -14,8 +15,7 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-_CODE_PAGES = ["cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp1255", "cp1256", "cp1257", "cp874"]
-_ASIAN = ["cp932", "gb18030", "cp949", "cp950"]
+_OTHER_SCRIPTS = ["cp1251", "cp1253", "cp1255", "cp1256", "cp874", "cp932", "gb18030", "cp949", "cp950"]
 
 
 def to_utf8(raw: bytes, name: str, encoding: str | None, account: Account) -> bytes:
@@ -34,8 +34,10 @@ def to_utf8(raw: bytes, name: str, encoding: str | None, account: Account) -> by
                 ) from None
             raw = _from_code_page(raw, name, account)
     raw = raw.rstrip(b"\x00\x1a")
-    if b"\x00" in raw:
+    if raw.startswith(b"%PDF") or (b"\x00" in raw and re.search(rb"[\x01-\x08]", raw)):
         raise InputError(f"{name} is not a table that can be read. Save it as CSV, .xlsx, Parquet or NetCDF.")
+    # Fixed-width exports pad text with NUL.
+    raw = raw.replace(b"\x00", b"")
     if b"\r" in raw:
         raw = raw.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
     return raw
@@ -49,24 +51,49 @@ def _unmarked_utf16(raw: bytes) -> str | None:
 
 
 def _from_code_page(raw: bytes, name: str, account: Account) -> bytes:
-    first = re.search(rb"[\x80-\xff]", raw)
+    words = list(dict.fromkeys(re.findall(rb"[A-Za-z]{0,30}[\x80-\xff][A-Za-z\x80-\xff]*", _around_accents(raw))))
+    encoding = _guess(words)
+    if encoding == "utf-8":
+        # Files that were joined or edited by hand mix the two.
+        escaped = raw.decode(errors="surrogateescape")
+        text = re.sub("[\udc80-\udcff]", lambda bad: bytes([ord(bad[0]) & 0xFF]).decode("cp1252", "replace"), escaped)
+        encoding = "UTF-8 with some cp1252"
+    else:
+        try:
+            text = raw.decode(encoding)
+        except UnicodeError:
+            encoding, text = "latin-1", raw.decode("latin-1")
+    first = re.search(r"[^\x00-\x7f]", text)
     start = first.start() if first else 0
-    words = b" ".join(dict.fromkeys(re.findall(rb"[A-Za-z\x80-\xff]+", raw[max(start - 40, 0) : start + 200_000])))
-    encoding = "cp1252"
-    # Detection is a toss-up on a few accented letters, so it is used only on whole words of another script.
-    if re.search(rb"[\x80-\xff]{4}", words):
-        from charset_normalizer import from_bytes
-
-        best = from_bytes(words, cp_isolation=_CODE_PAGES + _ASIAN).best()
-        encoding = best.encoding if best else encoding
-    try:
-        text = raw.decode(encoding)
-    except UnicodeError:
-        encoding, text = "latin-1", raw.decode("latin-1")
-    example = re.search(r"[^\s,;\"]{0,20}[^\x00-\x7f][^\s,;\"]{0,20}", text[max(start - 20, 0) : start + 60])
+    example = re.findall(r"[^\s,;\"]*[^\x00-\x7f][^\s,;\"]*", text[max(start - 20, 0) : start + 20])
     account.note(
-        f"{name} is not UTF-8 and was read as {encoding}, which gives {example[0] if example else ''!r}. "
+        f"{name} is not plain UTF-8 and was read as {encoding}, which gives {listing(example[:1])}. "
         "If names look wrong, give --encoding.",
         warn=True,
     )
     return text.encode()
+
+
+def _around_accents(raw: bytes) -> bytes:
+    first = re.search(rb"[\x80-\xff]", raw)
+    start = max(first.start() - 30, 0) if first else 0
+    return raw[start : start + 200_000]
+
+
+def _guess(words: list[bytes]) -> str:
+    """Return the likeliest encoding of words that are not ASCII."""
+    whole = [word for word in words if word.decode(errors="ignore").encode() == word]
+    if len(whole) >= len(words) / 2:
+        return "utf-8"
+    # Detection is a toss-up on a few accented letters, so it is used only on whole words of another script.
+    foreign = [word for word in words if sum(byte > 127 for byte in word) > max(2, len(word) / 2)]
+    # Japanese kana start with bytes that Western text has almost no use for.
+    foreign += [word for word in words if len(re.findall(rb"[\x81-\x83]", word)) > 1]
+    if not foreign:
+        return "cp1252"
+    if all(re.fullmatch(rb"[\xa8\xc0-\xff][\xb8\xe0-\xff]+", word) for word in foreign):
+        return "cp1251"
+    from charset_normalizer import from_bytes
+
+    best = from_bytes(b" ".join(words), cp_isolation=_OTHER_SCRIPTS).best()
+    return best.encoding if best else "cp1252"

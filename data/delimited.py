@@ -78,7 +78,7 @@ def _separator(lines: list[str], name: str, options: ReadOptions) -> str:
         return separator
     if declared := re.fullmatch(r'"?sep=([,;|\t])"?[,;\s]*', lines[0], re.IGNORECASE):
         return declared[1]
-    scores = {}
+    scores: dict[str, tuple[int, int]] = {}
     for separator in "\t;,| ":
         if any(separator in line for line in lines) and (separator != " " or not any(s[0] for s in scores.values())):
             rows = [_split(line, separator) for line in lines]
@@ -123,7 +123,9 @@ def _parse(body: bytes, table: Table, named: int, width: int, first_line: int, a
     for number in range(named, width):
         extra |= (frame[number].str.strip() != "").to_numpy(dtype=bool)
     extra[[index for index, row in ragged.items() if any(map(str.strip, row[named:]))]] = True
-    extra &= ~frame[0].str.startswith("# ").to_numpy(dtype=bool)
+    remarks = extra & frame[0].str.startswith("# ").to_numpy(dtype=bool)
+    frame.iloc[remarks, 1:] = ""
+    extra &= ~remarks
     if extra.any():
         raise InputError(
             f"{table.name}, line {frame.index[extra.argmax()]} has more fields than the {named} that the header names. "

@@ -8,7 +8,7 @@ from airkrige.data.account import Account
 from airkrige.data.covariates import PREFIX
 from airkrige.data.errors import InputError
 from airkrige.data.layout import covariate_names, in_cells, is_missing
-from airkrige.data.records import Reading
+from airkrige.data.state import Reading
 from airkrige.data.steps import format_step
 
 

@@ -21,7 +21,7 @@ def find_header(rows: Sequence[Sequence[object]], options: ReadOptions) -> tuple
     keys = {name_key(part) for name in named if name for part in name.split(",")}
     filled = [[text for text in map(cell_text, row) if text] for row in rows]
     widths = sorted(len(cells) for cells in filled if len(cells) > 1) or [0]
-    scores = []
+    scores: list[tuple[bool, int, int, int]] = []
     for index, cells in enumerate(filled):
         # A title has few cells, and data repeats no names but is full of numbers.
         wide_enough = len(cells) > 1 and len(cells) >= 0.6 * widths[len(widths) // 2]
@@ -51,7 +51,7 @@ def tidy(table: Table, header: Sequence[object], titles: int, account: Account) 
             repeated &= (trimmed.str.lstrip("\ufeff") == name).to_numpy(dtype=bool)
     hashed = frame.iloc[:, 0].str.startswith("#").to_numpy(dtype=bool)
     # An ID such as "#12" also starts with the sign, but its row is as full as the others.
-    comments = hashed & ((filled <= len(names) / 2) | frame.iloc[:, 0].str.startswith("# ").to_numpy(dtype=bool))
+    comments = hashed & (filled <= len(names) / 2)
     for count, what in (
         (titles, "above the header"),
         (comments.sum(), "of comment"),

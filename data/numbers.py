@@ -69,10 +69,21 @@ def require_numbers(numbers: Numbers, table: Table, column: str, cure: str = "")
     other = numbers.kinds == OTHER
     if other.any():
         text = cell_text(table.frame[column].iloc[other.argmax()])[:60]
+        heading = table.frame[table.headings].iloc[other.argmax()] if table.headings and column == "value" else column
         raise InputError(
-            f"{table.place(other)}: {text!r} in column {column!r} is not a number ({other.sum():,} such in all). "
+            f"{table.place(other)}: {text!r} in column {heading!r} is not a number ({other.sum():,} such in all). "
             f"Correct it, or give --missing {text!r} if it marks a gap{cure}."
         )
+
+
+def holds_words(table: Table, column: str, options: ReadOptions) -> bool:
+    """Return whether a column has text and no digits, as a column of remarks does."""
+    if pd.api.types.is_numeric_dtype(table.frame[column]):
+        return False
+    texts = _distinct(table.frame[column])[1]
+    return not _match(texts, r"\d").any() and any(
+        _classify(cell_text(text), options, "")[0] == NUMBER for text in texts.to_pylist()
+    )
 
 
 def _from_text(table: Table, column: str, options: ReadOptions, account: Account, role: str) -> Numbers:
@@ -132,6 +143,7 @@ def _classify(cell: str, options: ReadOptions, role: str) -> tuple[int, str, str
         return NUMBER, degrees, ""
     kind = BELOW if text[0] in "<≤" else ABOVE if text[0] in ">≥" else NUMBER
     text = text.lstrip("<>≤≥=+ ")
+    text = re.sub(r"^([\d.,]+)-$", r"-\1", text)
     unit = unit_in(text)
     if unit and (number := re.match(r"-?[\d.,]+", text)):
         text = number[0]
@@ -189,8 +201,8 @@ def _decimal_commas(
     if grouped.any():
         text = texts[int(grouped.argmax())].as_py()
         account.note(
-            f"{table.name}: {text!r} in column {column!r} was read as {re.sub('[.,]', '', text)}, because other numbers "
-            f"have a decimal {'comma' if marks[0] else 'point'}. If that is wrong, give --decimal.",
+            f"{table.name}: {text!r} in column {column!r} was read as {re.sub('[.,]', '', text)}, because other "
+            f"numbers have a decimal {'comma' if marks[0] else 'point'}. If that is wrong, give --decimal.",
             warn=True,
         )
     return np.where(either, marks[0], comma)

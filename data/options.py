@@ -40,6 +40,8 @@ class ReadOptions:
         Covariates whose numbers are class codes.
     stations
         Second file, with a row a station: positions and fixed covariates.
+    stations_sheet
+        Name of the sheet in the station file, if that is a workbook.
     select
         Rows to keep, as in Pollutant=PM10, Site=A,B or Site!=C. Can be repeated.
     layout
@@ -69,7 +71,7 @@ class ReadOptions:
     xy_unit
         m or km. Needed only if the size of x and y does not settle it.
     allow_far
-        Accept positions far outside the network.
+        Accept positions and dates that lie far from all the others.
     encoding
         Text encoding, as in cp1250.
     separator
@@ -92,6 +94,7 @@ class ReadOptions:
     covariates: tuple[str, ...] | None = None
     categorical: tuple[str, ...] = ()
     stations: str | None = None
+    stations_sheet: str | None = None
     select: tuple[str, ...] = ()
     layout: str | None = None
     dayfirst: bool | None = None

@@ -11,7 +11,7 @@ from airkrige.data.layout import POSITIONS
 from airkrige.data.names import listing
 from airkrige.data.network import SAME_PLACE
 from airkrige.data.projection import DEGREES
-from airkrige.data.records import Reading
+from airkrige.data.state import Reading
 
 KM_PER_DEGREE = 111.2
 # No coordinate in km is this large, even with a zone number in front.

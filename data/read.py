@@ -6,7 +6,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
 from airkrige.data.account import Account
@@ -18,14 +17,12 @@ from airkrige.data.layout import POSITIONS, RESERVED, covariate_names, has_layou
 from airkrige.data.network import check_network, time_step
 from airkrige.data.options import ReadOptions
 from airkrige.data.places import check_near
-from airkrige.data.records import Reading
-from airkrige.data.sources import Source, expand, open_netcdf
+from airkrige.data.sources import Part, Source, expand, open_netcdf
+from airkrige.data.state import Reading
 from airkrige.data.steps import format_step, off_grid
 
 # What was said of the network's readings holds for the sites' too, unless said otherwise.
 _INHERITED = ("timezone", "min_coverage", "missing", "valid", "detection_limit")
-
-Part = Path | pd.DataFrame | xr.Dataset
 
 
 def read_network(source: Source, **options: Any) -> xr.Dataset:
@@ -69,7 +66,9 @@ def read_network(source: Source, **options: Any) -> xr.Dataset:
             if not given.given():
                 return check_network(reading.account.attach(drop_uncovered(normalise(only), reading.account)))
             reading.xy_unit = "km"
-            reading.options = given = replace(given, step=given.step or only.attrs.get("step"))
+            limit = json.loads(only.attrs.get("read_options", "{}")).get("detection_limit")
+            kept = {"step": only.attrs.get("step"), "detection_limit": limit}
+            reading.options = given = ReadOptions(**kept | given.given())
         reading.pollutants[str(only.attrs.get("value_name", "value"))] = reading.source
         if given.covariates is None:
             names = tuple(name for name in covariate_names(only) if name not in POSITIONS)
@@ -105,6 +104,8 @@ def read_sites(source: Source, like: xr.Dataset, **options: Any) -> xr.Dataset:
         return _pass_through(only, like, given)
     usual = ReadOptions.from_mapping(json.loads(like.attrs["read_options"]))
     inherited = {name: getattr(usual, name) for name in _INHERITED if name not in reading.options.given()}
+    # Repeated from the network, these two apply only where they fit, as they do when left unsaid.
+    inherited |= {name: None for name in ("stations", "select") if getattr(given, name) == getattr(usual, name)}
     # A covariate that was renamed because its name is one of ours has its own name in the file.
     names = [name[:-1] if name[:-1] in RESERVED and name[-1] == "_" else name for name in covariate_names(like)]
     reading.options = replace(reading.options, covariates=tuple(names), **inherited)

@@ -4,60 +4,27 @@ Its columns are `source` and `row`, which say where the row came from; `station`
 which tells a station's instruments apart; and, where the tables have them, `value`, positions and covariates.
 """
 
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
-import xarray as xr
-from pandas.api.types import union_categoricals
 
 from airkrige.data import shapes
-from airkrige.data.account import Account
-from airkrige.data.cells import Table, place_of, recode, where
+from airkrige.data.cells import Table, recode
 from airkrige.data.columns import CLEAN_COLUMNS, Chooser
 from airkrige.data.covariates import PREFIX, read_covariate, variable_name
+from airkrige.data.datecolumns import join_time
 from airkrige.data.errors import InputError
 from airkrige.data.names import counted, listing, name_key, nearest
 from airkrige.data.numbers import parse_numbers, require_numbers
-from airkrige.data.options import ReadOptions
-from airkrige.data.readings import read_values
+from airkrige.data.state import Reading
+from airkrige.data.values import read_values
 from airkrige.data.vocabulary import pollutant_in, rank, split_annotation
 
 # The European Environment Agency's codes for the commonest pollutants.
 _EEA_POLLUTANTS = {"1": "SO2", "5": "PM10", "7": "O3", "8": "NO2", "9": "NOx", "10": "CO", "6001": "PM2.5"}
-
-
-@dataclass
-class Reading:
-    """One reading of a source: what was asked for, and what has been learnt so far.
-
-    When sites are read, `like` is their network and `usual` holds the choices made for it.
-    """
-
-    options: ReadOptions
-    like: xr.Dataset | None = None
-    usual: ReadOptions = field(default_factory=ReadOptions)
-    account: Account = field(default_factory=Account)
-    source: str = ""
-    alias: str = ""
-    chosen: dict[str, Any] = field(default_factory=dict)
-    units: dict[str, str] = field(default_factory=dict)
-    pollutants: dict[str, str] = field(default_factory=dict)
-    unmet: dict[str, set[str]] = field(default_factory=dict)
-    columns: list[str] = field(default_factory=list)
-    crs: str = ""
-    xy_unit: str | None = None
-    utc_offset: str = ""
-
-    def variable_names(self) -> list[str]:
-        """Return the names that the wanted covariates have in a network."""
-        return [variable_name(name) for name in self.options.covariates or ()]
-
-    def is_categorical(self, covariate: str) -> bool | None:
-        """Return whether a covariate must hold classes, or None if its cells are to decide."""
-        return None if self.like is None else self.like[variable_name(covariate)].dtype == object
 
 
 def extract(table: Table, reading: Reading) -> pd.DataFrame:
@@ -76,7 +43,7 @@ def extract(table: Table, reading: Reading) -> pd.DataFrame:
     used = {"station": station, "time": ",".join(time), "value": value}
     records = {"source": _constant(f"{table.name}, {table.row_word}", table), "row": table.frame.index.to_numpy()}
     if time:
-        records["time"] = _time_text(table, time)
+        records["time"] = join_time(table, time)
     if station:
         records["station"] = table.text(station)
     if value:
@@ -96,6 +63,8 @@ def extract(table: Table, reading: Reading) -> pd.DataFrame:
         others = [column for column in table.columns[5:] if column not in used.values()]
         reading.options = replace(reading.options, covariates=tuple(others))
     covariates, covariate_columns = read_covariates(chooser, reading)
+    if value in covariate_columns:
+        raise InputError(f"{table.name}: {value!r} is the value, so it cannot be a covariate. Leave it out.")
     _record_choices(table, {role: column for role, column in used.items() if column}, time + covariate_columns, reading)
     return pd.DataFrame(records | places | covariates)
 
@@ -133,9 +102,9 @@ def _value_column(chooser: Chooser, reading: Reading, time: list[str]) -> str | 
         generic = [c for c in chooser.candidates("value") if name == "value" or pollutant_in(c) in ("", name)]
         return (chooser.named("value") or chooser.find(name) or next(iter(generic), None)) if time else None
     wanted = chooser.options.value
-    if wanted and not chooser.find(wanted) and (pollutant := chooser.pollutant()):
-        if name_key(wanted) in map(name_key, table.text(pollutant).categories):
-            raise InputError(f"{table.name}: {wanted!r} is not a column. Give --select '{pollutant}={wanted}' instead.")
+    pollutant = chooser.pollutant() if wanted and not chooser.find(wanted) else None
+    if wanted and pollutant and name_key(wanted) in map(name_key, table.text(pollutant).categories):
+        raise InputError(f"{table.name}: {wanted!r} is not a column. Give --select '{pollutant}={wanted}' instead.")
     if column := chooser.choose("value"):
         return column
     taken = {*time, chooser.choose("station"), *chooser.positions().values()}
@@ -161,7 +130,8 @@ def _describe(chooser: Chooser, value: str, reading: Reading) -> dict[str, str]:
     table = chooser.table
     column = chooser.pollutant()
     kinds = {name_key(text): text for text in table.text(column).categories if text} if column else {}
-    if len(kinds) > 1 and not any(shapes.parse_rule(r)[0] == column and "," in r for r in reading.options.select):
+    listed = [name for name, negated, _ in map(shapes.parse_rule, reading.options.select) if not negated]
+    if len(kinds) > 1 and column not in map(chooser.find, listed):
         names = sorted(kinds.values())
         raise InputError(
             f"{table.name} mixes pollutants: column {column!r} has {listing(names)}. "
@@ -174,34 +144,6 @@ def _describe(chooser: Chooser, value: str, reading: Reading) -> dict[str, str]:
     if name:
         reading.pollutants[name] = table.name
     return {"pollutant": column} if column else {}
-
-
-def _time_text(table: Table, columns: list[str]) -> pd.Categorical:
-    """Join the columns of a time into one text."""
-    cells = table.text(columns[0])
-    joints = ["-", "-", " ", ":"] if len(columns) > 2 else [" "]
-    for joint, column in zip(joints, columns[1:], strict=False):
-        part = table.text(column)
-        size = len(part.categories)
-        codes, pairs = pd.factorize(cells.codes.astype(np.int64) * size + part.codes)
-        lefts, rights = cells.categories[pairs // size], part.categories[pairs % size]
-        texts = [
-            f"{left.removesuffix('T00:00:00')}{joint}{_clock_part(right, joint)}".strip(" -")
-            for left, right in zip(lefts, rights, strict=True)
-        ]
-        cells = recode(codes, texts)
-    if len(columns) > 2:
-        # The columns are in the order year, month, day, so a short year must not be taken for a day.
-        short = [text[2:3] == "-" and text[:2].isdigit() for text in cells.categories]
-        texts = [("20" if t < "69" else "19") * s + t for t, s in zip(cells.categories, short, strict=True)]
-        cells = recode(cells.codes, texts)
-    return cells
-
-
-def _clock_part(text: str, joint: str) -> str:
-    if joint == " " and text.isdigit() and len(text) > 2:
-        return f"{text[:-2]}:{text[-2:]}"
-    return text.zfill(2) if joint == ":" else text
 
 
 def read_places(chooser: Chooser, reading: Reading) -> tuple[dict[str, np.ndarray], dict[str, str]]:
@@ -248,41 +190,3 @@ def _record_choices(table: Table, used: dict[str, str], also: list[str], reading
 
 def _constant(text: str, table: Table) -> pd.Categorical:
     return recode(np.zeros(len(table.frame), dtype=np.int8), [text])
-
-
-def concatenate(frames: list[pd.DataFrame], reading: Reading) -> pd.DataFrame:
-    """Stack the records of several tables, and drop those that have no station or no time."""
-    frames = [frame for frame in frames if not frame.empty]
-    if not frames:
-        raise shapes.nothing_selected(reading.source, *next(iter(reading.unmet.items())))
-    columns = {}
-    for name in dict.fromkeys(name for frame in frames for name in frame):
-        parts = [frame[name].array if name in frame else None for frame in frames]
-        textual = {isinstance(part, pd.Categorical) for part in parts if part is not None}
-        lacking = [frame for frame in frames if name not in frame]
-        if len(textual) > 1 or (lacking and name in ("station", "time")):
-            raise InputError(
-                f"{reading.source}: the files disagree on {name.removeprefix(PREFIX)!r}, which some lack or hold as "
-                "text. Give them the same columns."
-            )
-        sizes = [len(frame) for frame in frames]
-        if True in textual:
-            filled = [recode(np.zeros(n, int), [""]) if p is None else p for p, n in zip(parts, sizes, strict=True)]
-            columns[name] = union_categoricals(filled)
-        else:
-            columns[name] = np.concatenate(
-                [np.full(n, np.nan) if p is None else p for p, n in zip(parts, sizes, strict=True)]
-            )
-    records = pd.DataFrame(columns)
-    for name in ("station", "time"):
-        if name in records:
-            blank = where(records[name].array, lambda text: not text)
-            lost = blank & records["value"].notna().to_numpy() if "value" in records else blank
-            if lost.sum() > max(1, len(records) / 10) or blank.all():
-                raise InputError(
-                    f"{place_of(records, blank)}: the {name} is empty, as on {counted(int(blank.sum()), 'row')} in all. "
-                    "If the cells were merged or left blank to mean the same as above, fill them in."
-                )
-            reading.account.drop(lost.sum(), f"the row has no {name}")
-            records = records[~blank] if blank.any() else records
-    return records

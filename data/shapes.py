@@ -11,8 +11,8 @@ from airkrige.data.cells import TEXT, Table, as_text, cell_text, recode, where
 from airkrige.data.columns import Chooser
 from airkrige.data.dates import looks_like_date
 from airkrige.data.errors import InputError
-from airkrige.data.names import counted, listing, nearest
-from airkrige.data.numbers import number_text
+from airkrige.data.names import counted, listing
+from airkrige.data.numbers import holds_words, number_text
 from airkrige.data.vocabulary import rank, split_annotation, unit_in
 
 _SUMMARY = re.compile(r"(grand )?(totale?|sum|mean|average|media|min|max|minimum|maximum|count)\b", re.IGNORECASE)
@@ -67,11 +67,12 @@ def is_wide(chooser: Chooser, time: list[str]) -> bool:
 def melt_stations(chooser: Chooser, kept: list[str], positions: dict[str, pd.Series], account: Account) -> Table:
     """Turn a column a station into columns `station` and `value`."""
     table = chooser.table
-    unnamed = [column for column in table.columns if re.fullmatch(r"column \d+|Unnamed: \d+", column)]
-    stations = [column for column in table.columns if column not in kept and column not in unnamed]
+    others = [column for column in table.columns if re.fullmatch(r"column \d+|Unnamed: \d+", column)]
+    others += [column for column in table.columns if column not in kept and holds_words(table, column, chooser.options)]
+    stations = [column for column in table.columns if column not in kept and column not in others]
     if not stations:
         raise InputError(f"{table.name} has no column of readings beside {listing(kept)}. Check --separator.")
-    if ignored := [column for column in unnamed if column not in kept]:
+    if ignored := [column for column in others if column not in kept]:
         account.state("Unused columns", listing(ignored))
     headers = [table.repeats.get(column, column) for column in stations]
     units = [unit_in(split_annotation(h)[1]) or unit_in(table.units.get(h, "")) for h in headers]
@@ -83,7 +84,7 @@ def melt_stations(chooser: Chooser, kept: list[str], positions: dict[str, pd.Ser
     for role, row in positions.items():
         frame[role] = recode(which, [number_text(cell) for cell in row[stations]])
     account.state("Layout", "wide, a column a station")
-    return replace(table, frame=frame, repeats={})
+    return replace(table, frame=frame, repeats={}, headings="station")
 
 
 def melt_dates(table: Table, account: Account) -> Table:
@@ -94,7 +95,7 @@ def melt_dates(table: Table, account: Account) -> Table:
     frame, which = _stack(table.frame, [column for column in table.columns if column not in dates], dates)
     frame["time"] = recode(which, dates)
     account.state("Layout", "wide, a column a date")
-    return replace(table, frame=frame)
+    return replace(table, frame=frame, headings="time")
 
 
 def _stack(frame: pd.DataFrame, kept: list[str], stacked: list[str]) -> tuple[pd.DataFrame, np.ndarray]:
@@ -130,11 +131,6 @@ def parse_rule(rule: str) -> tuple[str, bool, str]:
     if not match:
         raise InputError(f"--select takes COLUMN=VALUE or COLUMN!=VALUE, as in Pollutant=PM10, not {rule!r}.")
     return match[1], match[2] == "!=", match[3]
-
-
-def nothing_selected(source: str, rule: str, offered: set[str]) -> InputError:
-    """Return the error for a rule that leaves no rows."""
-    return InputError(f"{source}: --select {rule} leaves no rows. {nearest(parse_rule(rule)[2], sorted(offered))}")
 
 
 def _key(text: str) -> str:

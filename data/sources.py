@@ -11,10 +11,13 @@ import zipfile
 import zlib
 from collections.abc import Iterator, Sequence
 from pathlib import Path
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import xarray as xr
+from pyarrow import parquet
 
 from airkrige.data.account import Account
 from airkrige.data.cells import Table
@@ -24,18 +27,20 @@ from airkrige.data.headers import LOOK_AHEAD, find_header, text_frame, tidy
 from airkrige.data.names import counted, listing, nearest
 from airkrige.data.numbers import number_text
 from airkrige.data.options import ReadOptions
+from airkrige.data.vocabulary import rank
 
-Single = str | os.PathLike[str] | pd.DataFrame | xr.Dataset
-Source = Single | Sequence[Single]
+Part: TypeAlias = Path | pd.DataFrame | xr.Dataset
+Single: TypeAlias = str | os.PathLike[str] | pd.DataFrame | xr.Dataset
+Source: TypeAlias = Single | Sequence[Single]
 
 _COMPRESSIONS = {b"\x1f\x8b": gzip.decompress, b"BZh9": bz2.decompress, b"\xfd7zXZ": lzma.decompress}
 _NETCDF = (b"\x89HDF", b"CDF\x01", b"CDF\x02")
 _SUFFIXES = {".csv", ".tsv", ".txt", ".gz", ".bz2", ".xz", ".zip", ".xlsx", ".parquet", ".nc"}
 
 
-def expand(source: Source) -> list[Path | pd.DataFrame | xr.Dataset]:
+def expand(source: Source) -> list[Part]:
     """Return the parts of a source, with folders and patterns replaced by their files."""
-    parts: list[Path | pd.DataFrame | xr.Dataset] = []
+    parts: list[Part] = []
     for part in source if isinstance(source, list | tuple) else [source]:
         if isinstance(part, pd.DataFrame | xr.Dataset):
             parts.append(part)
@@ -71,7 +76,7 @@ def open_netcdf(path: Path) -> xr.Dataset | None:
     return _netcdf(_read_bytes(path), str(path))
 
 
-def load_tables(part: Path | pd.DataFrame | xr.Dataset, options: ReadOptions, account: Account) -> Iterator[Table]:
+def load_tables(part: Part, options: ReadOptions, account: Account) -> Iterator[Table]:
     """Yield the tables in one part of a source. Only an archive has more than one."""
     if isinstance(part, pd.DataFrame):
         yield _from_frame(part, "the DataFrame")
@@ -104,7 +109,7 @@ def _from_bytes(raw: bytes, name: str, options: ReadOptions, account: Account) -
         yield from _from_zip(raw, name, options, account)
     elif raw.startswith(b"PAR1"):
         try:
-            frame = pd.read_parquet(io.BytesIO(raw))
+            frame = _parquet(raw)
         except (OSError, ValueError) as error:
             raise _damaged(name, "Parquet") from error
         yield _from_frame(frame, name)
@@ -166,6 +171,15 @@ def _data_sheet(name: str, rows: dict[str, list], headers: dict[str, tuple[int, 
     return best
 
 
+def _parquet(raw: bytes) -> pd.DataFrame:
+    content = parquet.read_table(pa.BufferReader(raw))
+    for index, field in enumerate(content.schema):
+        if pa.types.is_decimal(field.type):
+            # By way of text, which rounds to the nearest float as a direct cast does not.
+            content = content.set_column(index, field.name, content[index].cast(pa.string()).cast(pa.float64()))
+    return content.to_pandas(date_as_object=False)
+
+
 def _netcdf(raw: bytes, name: str) -> xr.Dataset:
     try:
         dataset = xr.load_dataset(io.BytesIO(raw), engine="h5netcdf" if raw.startswith(b"\x89") else "scipy")
@@ -199,6 +213,8 @@ def _from_dataset(dataset: xr.Dataset, name: str) -> Table:
     dataset = dataset.drop_dims([dim for dim in dataset.dims if dim not in dims])
     frame = dataset.to_dataframe().reset_index()
     # A dimension with no labels only counts, and must not pass for the station IDs if there are real ones.
+    if any(rank(str(key), "station") is not None for key in dataset.variables):
+        frame = frame.drop(columns=[dim for dim in dims if dim not in dataset.variables])
     for key, variable in dataset.variables.items():
         if variable.attrs.get("cf_role") == "timeseries_id":
             frame["station"] = frame.pop(key)

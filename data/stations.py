@@ -13,8 +13,9 @@ from airkrige.data.covariates import PREFIX
 from airkrige.data.errors import InputError
 from airkrige.data.layout import POSITIONS, covariate_names
 from airkrige.data.names import counted, listing, natural_key
-from airkrige.data.records import Reading, read_covariates, read_places
+from airkrige.data.records import read_covariates, read_places
 from airkrige.data.sources import expand, load_tables
+from airkrige.data.state import Reading
 
 
 def identify(records: pd.DataFrame, reading: Reading) -> pd.DataFrame:
@@ -42,7 +43,12 @@ def _loose(name: str) -> str:
 def join_station_file(records: pd.DataFrame, path: str, reading: Reading) -> pd.DataFrame:
     """Add the positions and fixed covariates of a station file. Its positions replace any in the readings."""
     # Options that describe the layout of the readings' file say nothing of this one.
-    options = replace(reading.options, header_line=None, sheet=None, separator=None)
+    options = replace(
+        reading.options,
+        header_line=None,
+        sheet=reading.options.stations_sheet or reading.usual.stations_sheet,
+        separator=None,
+    )
     tables = [table for part in expand(path) for table in load_tables(part, options, reading.account)]
     if len(tables) > 1:
         raise InputError(f"--stations takes one table, and {path} has {len(tables)}. Join them into one file.")

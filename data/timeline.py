@@ -9,7 +9,7 @@ from airkrige.data.cells import place_of, where
 from airkrige.data.dates import parse_times
 from airkrige.data.errors import InputError
 from airkrige.data.network import time_step
-from airkrige.data.records import Reading
+from airkrige.data.state import Reading
 from airkrige.data.steps import DAY, HOUR, format_step, format_time, infer_step, off_grid, parse_step
 
 _YEAR = np.timedelta64(365, "D")
@@ -28,8 +28,8 @@ def schedule(records: pd.DataFrame, reading: Reading) -> tuple[pd.DataFrame, pd.
             raise InputError(f"{reading.source} has neither hourly nor daily readings. Export one of those.")
         reading.account.drop(other.sum(), "neither hourly nor daily, by column AggType")
         records = records[~other]
-    clock, offset, dayfirst = parse_times(records, options, reading.account, reading.usual.dayfirst)
-    reading.chosen["dayfirst"] = dayfirst
+    clock, offset, dayfirst = parse_times(records, options, reading.account, reading.usual)
+    reading.chosen["dayfirst"] = options.dayfirst if dayfirst is None else dayfirst
     instant = clock - np.nan_to_num(offset).astype("timedelta64[s]")
     step = time_step(like) if like is not None else parse_step(options.step) if options.step else None
     _check_strays(records, clock, reading)
@@ -114,7 +114,7 @@ def _check_strays(records: pd.DataFrame, clock: np.ndarray, reading: Reading) ->
         stray, days, few = (
             (late, days[:split], days[split:]) if late.mean() <= 0.5 else (~late, days[split:], days[:split])
         )
-        isolated = len(few) <= max(1, len(days) / 20) and len(days) > 2 and gap > max(np.ptp(days), _YEAR / 2)
+        isolated = len(few) <= max(2, len(days) / 10) and len(days) > 2 and gap > max(np.ptp(days), _YEAR / 2)
         stray = stray & (isolated or gap > 30 * _YEAR)
     if stray.any() and not reading.options.allow_far:
         raise InputError(

@@ -35,7 +35,7 @@ _ROLES = {
     ),
     "pollutant": (
         "pollutant airpollutant pollutantname parameter parametername inquinante polluant schadstoff contaminante "
-        "parametro component species aqsparametercode parametercode",
+        "parametro component species parametercode",
     ),
     "unit": ("unit units unitofmeasure unitsofmeasure unitofmeasurement uom unitadimisura einheit unite unidad",),
     "flag": (
@@ -69,7 +69,8 @@ def bare_key(header: str) -> str:
 
 def rank(header: str, role: str) -> int | None:
     """Return how well a column's name fits a role, with 0 the best, or None if it does not."""
-    key = bare_key(header)
+    # A covariate that shares a name with one of ours is written with this mark.
+    key = "" if header.endswith("_") else bare_key(header)
     if role in ("x", "y", "lon", "lat"):
         key = _STATION_PREFIX.sub("", key)
     for place, group in enumerate(_ROLES[role]):

@@ -1,5 +1,6 @@
 """`airkrige check`: say what was read and what was set aside."""
 
+import sys
 import warnings
 from pathlib import Path
 from typing import Annotated
@@ -39,13 +40,37 @@ def check(
     from airkrige.data.read import read_network
     from airkrige.data.tables import clean_table, write_table
 
+    if out is not None:
+        _check_output(out, [*data, *filter(None, [reading.stations])], overwrite)
     with warnings.catch_warnings():
         # The account holds every one of them.
         warnings.simplefilter("ignore", DataWarning)
         network = screen(read_network(data, **reading.given()), transform)
-    print(Account.of(network))
+    lines = Account.of(network).lines()
     if out is not None:
-        if out.exists() and not overwrite:
-            raise InputError(f"{out} exists. Give --overwrite to replace it.")
-        write_table(clean_table(network), out)
+        table = clean_table(network)
+        try:
+            write_table(table, out)
+        except OSError as error:
+            raise InputError(f"Cannot write {out}: {error.strerror}. Close it, or choose another --out.") from error
+        # The table has no room for the coordinate system.
+        hint = f"; read it with --crs '{network.attrs['crs']}' to keep the CRS" if network.attrs["crs"] else ""
+        lines.append(f"Wrote: {out} ({len(table):,} rows){hint}")
+    encoding = sys.stdout.encoding or "utf-8"
+    print("\n".join(lines).encode(encoding, "backslashreplace").decode(encoding))
     return 0
+
+
+def _check_output(out: Path, sources: list[str], overwrite: bool) -> None:
+    from airkrige.data.datasets import DATASETS, dataset_source
+    from airkrige.data.sources import expand
+
+    if out.is_dir() or out.suffix.lower() != ".csv":
+        raise InputError(f"--out is the CSV file to write, such as clean.csv, and {out} is not one.")
+    if not out.exists():
+        return
+    inputs = expand([dataset_source(name)[0] if name in DATASETS else name for name in sources])
+    if any(isinstance(path, Path) and path.samefile(out) for path in inputs):
+        raise InputError(f"{out} is one of the files being read, and is never overwritten. Choose another --out.")
+    if not overwrite:
+        raise InputError(f"{out} exists. Give --overwrite to replace it, or choose another --out.")
