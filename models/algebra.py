@@ -1,0 +1,31 @@
+"""Elementwise functions that work alike on NumPy arrays and PyTensor variables.
+
+A covariance is written once with these: the samplers and predictions evaluate it on arrays with no compilation,
+and the PyMC model evaluates the same lines on tensors.
+"""
+
+from typing import Any
+
+import numpy as np
+
+# A number, a NumPy array or a PyTensor variable.
+Value = Any
+
+
+def is_symbolic(x: Value) -> bool:
+    """Tell a PyTensor variable from a number, without importing PyTensor."""
+    return hasattr(x, "owner")
+
+
+def exp(x: Value) -> Value:
+    return x.exp() if is_symbolic(x) else np.exp(x)
+
+
+def log1p(x: Value) -> Value:
+    return x.log1p() if is_symbolic(x) else np.log1p(x)
+
+
+def power(base: Value, exponent: Value) -> Value:
+    """Return `base ** exponent` for base ≥ 0 and exponent > 0, with a gradient of 0, not NaN, where base is 0."""
+    positive = base > 0
+    return (base + ~positive) ** exponent * positive

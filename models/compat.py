@@ -1,0 +1,67 @@
+"""Everything that differs between PyMC 5 with ArviZ 0.23 and PyMC 6 with ArviZ 1.
+
+The libraries are imported on first use: they take seconds, and a saved fit predicts without them.
+"""
+
+import warnings
+from collections.abc import Mapping
+from importlib.metadata import version
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+_OLD_ARVIZ = version("arviz").startswith("0.")
+
+
+def import_pymc() -> Any:
+    """Import PyMC, without the notice that ArviZ 0.23 gives of its next version."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", category=FutureWarning, module="arviz")
+        import pymc
+    return pymc
+
+
+def with_pullback(op: type[Any]) -> Any:
+    """Let an op class that defines `pullback` work with PyTensor 2, which calls it `L_op`."""
+    if version("pytensor").startswith("2."):
+        op.L_op = op.pullback
+    return op
+
+
+def _statistics() -> Any:
+    if _OLD_ARVIZ:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", FutureWarning)
+            import arviz
+        return arviz
+    from arviz_stats.base import array_stats
+
+    return array_stats
+
+
+def inference_data(groups: Mapping[str, xr.Dataset]) -> Any:
+    """Return the groups in the container that the installed ArviZ expects."""
+    return _statistics().InferenceData(**groups) if _OLD_ARVIZ else xr.DataTree.from_dict(dict(groups))
+
+
+def group(idata: Any, name: str) -> xr.Dataset:
+    """Return one group of ArviZ data as a Dataset."""
+    found = idata[name]
+    return found.to_dataset() if isinstance(found, xr.DataTree) else found
+
+
+def chain_diagnostics(draws: np.ndarray) -> tuple[float, float, float]:
+    """Return bulk ESS, tail ESS and rank-normalised split R-hat for one parameter's (chain, draw) array."""
+    statistics = _statistics()
+    with np.errstate(all="ignore"):
+        tail = statistics.ess(draws, method="tail", prob=(0.05, 0.95))
+        return float(statistics.ess(draws, method="bulk")), float(tail), float(statistics.rhat(draws))
+
+
+def pareto_k(log_weights: np.ndarray) -> float:
+    """Return the shape of the upper tail of importance weights. Above 0.7 their average cannot be trusted."""
+    if _OLD_ARVIZ:
+        return float(_statistics().psislw(log_weights.copy())[1])
+    # ArviZ 1 takes log-likelihoods here, and negates them itself.
+    return float(_statistics().psislw(-log_weights)[1])

@@ -1,0 +1,110 @@
+"""The PyMC model of a problem."""
+
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+import xarray as xr
+
+from airkrige.data.errors import InputError
+from airkrige.models.algebra import Value
+from airkrige.models.compat import import_pymc
+from airkrige.models.graphs import no_compiler
+from airkrige.models.ops.likelihood import Gram
+from airkrige.models.parameters import Prior
+from airkrige.models.priors import normal_moments
+from airkrige.models.problem import Problem
+from airkrige.models.simulate import simulate
+from airkrige.models.structure import Structure
+
+pm = import_pymc()
+
+MeanFunction = Callable[[xr.Dataset], Value]
+OBSERVED = "z"
+
+
+class Declaration:
+    """`model` is the `pm.Model`. `own_mean` is the user's addition to the trend as a (T, d) tensor, or None.
+
+    `normal_beta` holds the means and standard deviations of the coefficients' priors if all are normal, which
+    is when they can be integrated out, and is None otherwise.
+    """
+
+    def __init__(self, problem: Problem, priors: Mapping[str, Any], mean: MeanFunction | None = None) -> None:
+        self.problem = problem
+        coords = {"coefficient": problem.trend.names, "reading": np.arange(problem.observed.sum())}
+        labels = {"time": problem.network.time.values, "station": problem.network.station.values}
+        with no_compiler(), pm.Model(coords=coords | (labels if mean else {}), model=None) as self.model:
+            values = self._covariance_parameters(priors)
+            beta = self._coefficients([priors[f"beta[{name}]"] for name in problem.trend.names])
+            level = pt.dot(problem.X[problem.observed], beta)
+            self.own_mean = None if mean is None else mean_on(mean, problem.network)
+            if self.own_mean is not None:
+                level += self.own_mean[np.nonzero(problem.observed)]
+            pm.CustomDist(
+                OBSERVED,
+                level,
+                pt.stack(values),
+                logp=partial(_log_density, problem.structure),
+                random=partial(_random, problem.structure),
+                signature="(n),(p)->(n)",
+                observed=problem.z[problem.observed],
+                dims="reading",
+            )
+
+    def _covariance_parameters(self, priors: Mapping[str, Any]) -> list[Value]:
+        values: dict[str, Value] = {}
+        parameters = self.problem.covariance.parameters
+        for parameter in parameters:
+            name = parameter.name
+            if parameter.above is None:
+                values[name] = _variable(name, priors[name])
+            elif parameter.above in values:
+                values[name] = pm.Deterministic(
+                    name, values[parameter.above] + _variable(f"{name}_excess", priors[name])
+                )
+            else:
+                raise InputError(f"{name} is ordered against {parameter.above!r}, which no earlier term has.")
+        return list(values.values())
+
+    def _coefficients(self, priors: list[Any]) -> Value:
+        moments = [normal_moments(prior) for prior in priors]
+        self.normal_beta = None if None in moments else np.array(moments, dtype=float).reshape(-1, 2).T
+        if self.normal_beta is not None:
+            return pm.Normal("beta", *self.normal_beta, dims="coefficient")
+        each = [_variable(f"beta_{position}", prior) for position, prior in enumerate(priors)]
+        return pm.Deterministic("beta", pt.stack(each), dims="coefficient")
+
+
+def mean_on(mean: MeanFunction, sites: xr.Dataset) -> Value:
+    """Call a user's mean function inside the current model, and return its result as (time, station)."""
+    return pt.as_tensor(mean(sites)) + np.zeros((sites.sizes["time"], sites.sizes["station"]))
+
+
+def _variable(name: str, prior: Any) -> Value:
+    if isinstance(prior, Prior):
+        return getattr(pm, prior.distribution)(name, **prior.arguments)
+    # A copy, since one distribution may serve as the prior of several parameters or models.
+    return pm.modelcontext(None).register_rv(pm.distributions.shape_utils.change_dist_size(prior, ()), name)
+
+
+def _log_density(structure: Structure, z: Value, level: Value, parameters: Value) -> Value:
+    values = {name: parameters[i] for i, name in enumerate(structure.covariance.names)}
+    # A gap takes a neighbouring residual, which the solver ignores.
+    order = np.maximum(structure.observed.cumsum().reshape(structure.observed.shape) - 1, 0)
+    logdet, gram = Gram(structure.solver)((z - level)[order][..., None], *structure.inputs(values))
+    return -(structure.solver.readings * np.log(2 * np.pi) + logdet + gram[0, 0]) / 2
+
+
+def _random(
+    structure: Structure, level: np.ndarray, parameters: np.ndarray, rng: np.random.Generator, size: Any = None
+) -> np.ndarray:
+    shape = np.broadcast_shapes(level.shape[:-1], parameters.shape[:-1], () if size is None else tuple(size))
+    draws = np.array(np.broadcast_to(level, (*shape, level.shape[-1])))
+    parameters = np.broadcast_to(parameters, (*shape, parameters.shape[-1]))
+    for index in np.ndindex(shape):
+        values = dict(zip(structure.covariance.names, parameters[index], strict=True))
+        draws[index] += simulate(structure, values, rng)[structure.observed]
+    return draws

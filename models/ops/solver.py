@@ -1,0 +1,77 @@
+"""The contract that every solver keeps.
+
+Σ is the covariance of the observed cells of a (T, d) table of days by stations. Columns B have shape (T, d, c),
+and their entries at gaps are ignored. Σ⁻¹B is returned in that shape too, with zeros at the gaps.
+"""
+
+from abc import ABC, abstractmethod
+from typing import NamedTuple
+
+import numpy as np
+
+
+class Cost(NamedTuple):
+    """A rough, repeatable estimate for one likelihood: seconds on one current core, and bytes with its gradient."""
+
+    seconds: float
+    memory: float
+
+
+class Factor(ABC):
+    """Σ at fixed inputs, ready to solve with. It or its methods raise `LinAlgError` if Σ is not positive definite."""
+
+    @abstractmethod
+    def gram(self, B: np.ndarray) -> tuple[float, np.ndarray]:
+        """Return log|Σ| and B′Σ⁻¹B."""
+
+    @abstractmethod
+    def solve(self, B: np.ndarray) -> np.ndarray:
+        """Return Σ⁻¹B."""
+
+    @abstractmethod
+    def pullback(self, B: np.ndarray, d_logdet: float, d_gram: np.ndarray) -> list[np.ndarray]:
+        """Return the derivatives in B and in each input, given those in the results of `gram`.
+
+        `d_gram` is symmetric. With A = Σ⁻¹B, the derivative in Σ is d_logdet Σ⁻¹ − A d_gram A′, and in B it is
+        2 A d_gram. A symmetric input gets a symmetric derivative.
+        """
+
+
+class Solver(ABC):
+    """A way to factorise Σ for one pattern of gaps."""
+
+    name: str
+
+    def __init__(self, observed: np.ndarray) -> None:
+        self.observed = np.ascontiguousarray(observed, dtype=bool)
+        self.days, self.stations = self.observed.shape
+        self.readings = int(self.observed.sum())
+        self.gaps = self.observed.size - self.readings
+
+    @abstractmethod
+    def factor(self, *inputs: np.ndarray) -> Factor:
+        """Factorise Σ, given the arrays that define it."""
+
+    @abstractmethod
+    def cost(self) -> Cost:
+        """Estimate the cost of `factor` and `gram` without allocating for them."""
+
+    @abstractmethod
+    def largest_matrix(self) -> int:
+        """Return the order of the largest matrix that is factorised."""
+
+    def masked(self, B: np.ndarray) -> np.ndarray:
+        """Return B with zeros at the gaps."""
+        return np.where(self.observed[..., None], B, 0.0)
+
+
+def checked(logdet: float) -> float:
+    """Pass a log-determinant through, unless it shows that the factorisation failed."""
+    if not np.isfinite(logdet):
+        raise np.linalg.LinAlgError("The covariance is not positive definite.")
+    return float(logdet)
+
+
+def inner(A: np.ndarray, B: np.ndarray) -> np.ndarray:
+    """Return A′B for columns of shape (T, d, c)."""
+    return A.reshape(-1, A.shape[-1]).T @ B.reshape(-1, B.shape[-1])

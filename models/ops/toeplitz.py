@@ -1,0 +1,157 @@
+"""Any stationary covariance on regular steps, in T²d³ operations where a dense factor takes T³d³.
+
+The covariance S of the full table is block Toeplitz. Whittle's recursion gives two generators P and Q, each
+(T, d, d), with S⁻¹ = L(P)L(P)′ − L(Q)L(Q)′, where L(·) is block lower-triangular Toeplitz (the Gohberg-Heinig
+formula). A product with L(·) is a convolution, done by FFT. Gaps are removed as `gaps.py` describes.
+"""
+
+from functools import cached_property
+
+import numpy as np
+from scipy import fft
+from scipy.linalg import blas, solve_triangular
+
+from airkrige.models.ops.gaps import FullTableFactor
+from airkrige.models.ops.solver import Cost, Solver, checked
+from airkrige.models.ops.stationary import StationaryFactor, shifted
+from airkrige.models.ops.toeplitz_kernels import precision_entries, whittle
+
+# Up to this many days, solving for each is cheaper than the recursion that gives them all.
+_FEW_DAYS = 3
+# Gaps are transformed in batches whose spectra stay in the processor's cache.
+_GAPS_AT_ONCE = 48
+
+
+class Toeplitz(Solver):
+    """Takes K (T, d, d), the symmetric covariance at each lag, noise included."""
+
+    name = "toeplitz"
+
+    def factor(self, *inputs: np.ndarray) -> "ToeplitzFactor":
+        return ToeplitzFactor(self, *inputs)
+
+    def cost(self) -> Cost:
+        T, d, m = float(self.days), float(self.stations), float(self.gaps)
+        recursion = T**2 * d**2 * (4e-10 + 5.5e-11 * d) + 1e-7 * T * d**2 + 1e-5 * T
+        return Cost(6e-4 + recursion + 2.5e-11 * m**2 * T * d + 1.2e-11 * m**3, 320 * T * d**2 + 24 * m * (T * d + m))
+
+    def largest_matrix(self) -> int:
+        return max(self.stations, self.gaps)
+
+
+class ToeplitzFactor(FullTableFactor, StationaryFactor):
+    def __init__(self, solver: Toeplitz, K: np.ndarray) -> None:
+        self.T, self.d = T, d = solver.days, solver.stations
+        self.length = fft.next_fast_len(2 * T - 1, real=True)
+        logdet, predictor, U = whittle(np.array(K[::-1], float, order="C").reshape(T * d, d))
+        checked(logdet)
+        # [P, Q] and [P, −Q], each (T, d, 2d).
+        self.left = np.zeros((T, d, 2 * d))
+        self.left[..., :d] = (predictor @ solve_triangular(U, np.eye(d), check_finite=False)).reshape(T, d, d)
+        self.left[1:, :, d:] = self.left[:0:-1, :, :d]
+        self.signs = np.repeat([1.0, -1.0], d)
+        self.right = self.left * self.signs
+        self.left_spectrum = self._spectrum(self.left)
+        super().__init__(solver, logdet)
+
+    def _spectrum(self, series: np.ndarray) -> np.ndarray:
+        return fft.rfft(series, self.length, axis=0)
+
+    def _series(self, spectrum: np.ndarray) -> np.ndarray:
+        return fft.irfft(spectrum, self.length, axis=0)[: self.T]
+
+    def _gap_block(self) -> np.ndarray:
+        left, right = (np.ascontiguousarray(g.swapaxes(0, 1)).reshape(self.d, -1) for g in (self.left, self.right))
+        return precision_entries(left, right, self.gap_days.copy(), self.gap_stations.copy())
+
+    def _full_solve(self, B: np.ndarray) -> np.ndarray:
+        return self._series(self.left_spectrum @ self._spectrum(self._halfway(B) * self.signs[:, None]))
+
+    def _halfway(self, B: np.ndarray) -> np.ndarray:
+        """Return L(P)′B above L(Q)′B, as (T, 2d, c)."""
+        return self._series((self.left_spectrum.mT @ self._spectrum(B).conj()).conj())
+
+    @cached_property
+    def removed(self) -> np.ndarray:
+        """W (gaps, T, d), with Σ⁻¹ = S⁻¹ − W′W."""
+        T, d = self.T, self.d
+        rows, right = np.empty((self.solver.gaps, T, d)), self.right.reshape(T * d, 2 * d).T
+        # Block row t of S⁻¹ is block row t − 1, shifted, plus one product; and it is row T − 1 − t backwards.
+        window = np.zeros((d, 2 * T, d))
+        for t in range(np.minimum(self.gap_days, T - 1 - self.gap_days).max(initial=-1) + 1):
+            block_row = window[:, T - t : 2 * T - t]
+            block_row += (self.left[t] @ right).reshape(d, T, d)
+            for day, direction in ((t, 1), (T - 1 - t, -1)):
+                here = self.gap_days == day
+                rows[here] = block_row[self.gap_stations[here], ::direction]
+        if self.solver.gaps:
+            flat = rows.reshape(len(rows), -1).T
+            blas.dtrsm(1.0, self.gap_factor, flat, side=1, lower=1, trans_a=1, overwrite_b=1)
+        return rows
+
+    @cached_property
+    def removed_spectrum(self) -> np.ndarray:
+        return np.ascontiguousarray(self._spectrum(self.removed.swapaxes(0, 1)))
+
+    def pullback(self, B: np.ndarray, d_logdet: float, d_gram: np.ndarray) -> list[np.ndarray]:
+        A = self.solve(B)
+        # K[l] collects block diagonals l and −l of the derivative in S. Their sums are cross-correlations.
+        remaining = (self.T - np.arange(self.T))[:, None, None]
+        inverse = self._spectrum(remaining * self.right) @ self.left_spectrum.conj().mT
+        for start in range(0, self.solver.gaps, _GAPS_AT_ONCE):
+            spectrum = self._spectrum(self.removed[start : start + _GAPS_AT_ONCE].swapaxes(0, 1))
+            inverse -= spectrum.mT @ spectrum.conj()
+        spectrum = self._spectrum(A)
+        sums = self._series(d_logdet * inverse - spectrum @ d_gram @ spectrum.conj().mT)
+        d_K = sums + sums.mT
+        d_K[0] /= 2
+        return [2 * A @ d_gram, d_K]
+
+    def station_precision(self, station: int) -> np.ndarray:
+        block = _accumulate_diagonals(self.left[:, station] @ self.right[:, station].T)
+        removed, present = np.ascontiguousarray(self.removed[..., station]), self.solver.observed[:, station]
+        return (block - removed.T @ removed) * np.outer(present, present)
+
+    def explained(self, cross: np.ndarray, days: np.ndarray, joint: bool) -> np.ndarray:
+        """Use that moving a site one day later changes its projection on the table by one innovation at each end.
+
+        With c[t] the site's covariances on day t, E[t, u] = c[t]′S⁻¹c[u] and b[t] = P′c[t],
+        E[t+1, u+1] = E[t, u] + b[t+1]·b[u+1] − b[T−1−t]·b[T−1−u].
+        """
+        if len(days) <= _FEW_DAYS:
+            return self._explained_day_by_day(cross, days, joint)
+        first = cross.transpose(1, 2, 0)
+        symmetric = even_spectrum(first, self.length)
+        b = self._series(self.left_spectrum[..., : self.d].mT @ symmetric).transpose(2, 0, 1)
+        edge = self._series((self._spectrum(self._full_solve(first)) * symmetric).sum(1)).T
+        lost = self._series(self.removed_spectrum @ symmetric)[days]
+        if not joint:
+            squares = (b**2).sum(2)
+            steps = np.concatenate([edge[:, :1], squares[:, 1:] - squares[:, :0:-1]], 1)
+            return steps.cumsum(1)[:, days] - np.einsum("tms,tms->st", lost, lost)
+        b, lost = np.ascontiguousarray(b), np.ascontiguousarray(lost.transpose(2, 0, 1))
+        steps = b @ b.mT
+        steps[:, 1:, 1:] -= steps[:, :0:-1, :0:-1].copy()
+        steps[:, 0], steps[:, :, 0] = edge, edge
+        return _accumulate_diagonals(steps)[:, days[:, None], days] - lost @ lost.mT
+
+    def _explained_day_by_day(self, cross: np.ndarray, days: np.ndarray, joint: bool) -> np.ndarray:
+        columns = shifted(cross, days).reshape(self.T, self.d, -1)
+        lost = self.removed.reshape(-1, self.T * self.d) @ columns.reshape(self.T * self.d, -1)
+        parts = np.concatenate([self._halfway(columns).reshape(-1, lost.shape[1]), lost])
+        parts = parts.reshape(len(parts), len(cross), len(days))
+        signs = np.concatenate([np.tile(self.signs, self.T), -np.ones(len(lost))])
+        if joint:
+            return np.einsum("k,ksa,ksb->sab", signs, parts, parts)
+        return np.tensordot(signs, parts**2, 1)
+
+
+def even_spectrum(by_lag: np.ndarray, length: int) -> np.ndarray:
+    """Return the real spectrum of a series given at lags 0, 1, … on axis 0, and the same at negative lags."""
+    return 2 * fft.rfft(by_lag, length, axis=0).real - by_lag[0]
+
+
+def _accumulate_diagonals(steps: np.ndarray) -> np.ndarray:
+    for t in range(1, steps.shape[-1]):
+        steps[..., t, 1:] += steps[..., t - 1, :-1]
+    return steps

@@ -1,0 +1,79 @@
+"""The parameters of a covariance, and their default priors."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+
+class Scale(NamedTuple):
+    """What the default priors know of the data: the transformed values' mean and variance, km across, and steps."""
+
+    mean: float
+    variance: float
+    extent: float
+    length: int
+
+
+class Prior(NamedTuple):
+    """A PyMC distribution by name, so that it can be printed and reasoned about without PyMC."""
+
+    distribution: str
+    arguments: dict[str, float]
+
+    def __str__(self) -> str:
+        return f"{self.distribution}({', '.join(f'{name}={value:.4g}' for name, value in self.arguments.items())})"
+
+
+class Default(NamedTuple):
+    """A prior, and a value that it finds typical, from which the search for the mode starts."""
+
+    prior: Any
+    typical: float | None
+
+
+@dataclass(frozen=True)
+class Parameter:
+    """One scalar parameter. If it is ordered `above` another, its prior is on the difference between them."""
+
+    name: str
+    default: Callable[[Scale], Default]
+    above: str | None = None
+
+
+def log_normal(median: float, spread: float = 1.5) -> Default:
+    """With the default spread, 95% of the prior lies within a factor of 19 of the median."""
+    return Default(Prior("LogNormal", {"mu": float(np.log(median)), "sigma": spread}), median)
+
+
+def uniform(lower: float, upper: float, typical: float) -> Default:
+    return Default(Prior("Uniform", {"lower": lower, "upper": upper}), typical)
+
+
+def field_variance(scale: Scale) -> Default:
+    return log_normal(scale.variance / 4)
+
+
+def noise_variance(scale: Scale) -> Default:
+    return log_normal(scale.variance / 10)
+
+
+def spatial_decay(scale: Scale) -> Default:
+    return log_normal(2 / scale.extent)
+
+
+def temporal_decay(scale: Scale) -> Default:
+    """Centre the memory between one step and the whole period, on a log scale."""
+    return log_normal(scale.length**-0.5)
+
+
+def autocorrelation(scale: Scale) -> Default:
+    return uniform(-1, 1, 0.7)
+
+
+def fraction(scale: Scale) -> Default:
+    return uniform(0, 1, 0.5)
+
+
+NOISE = Parameter("sigma2_eps", noise_variance)

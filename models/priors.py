@@ -1,0 +1,83 @@
+"""Choosing each parameter's prior: ours, the paper's, or the user's."""
+
+import difflib
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from airkrige.data.errors import InputError
+from airkrige.models.algebra import is_symbolic
+from airkrige.models.catalogue import PAPER_PRIORS
+from airkrige.models.parameters import Parameter, Prior, Scale
+from airkrige.models.trend import INTERCEPT
+
+PRIOR_SETS = ("default", "paper")
+
+
+def data_scale(z: np.ndarray, distance: np.ndarray) -> Scale:
+    """Measure the data for the default priors. One reading or one spot has no spread, and 1 stands in for it."""
+    return Scale(float(np.nanmean(z)), float(np.nanvar(z)) or 1.0, float(distance.max()) or 1.0, len(z))
+
+
+def choose_priors(
+    parameters: Sequence[Parameter], coefficients: Sequence[str], scale: Scale, priors: str | Mapping[str, Any]
+) -> tuple[str, dict[str, Any]]:
+    """Return the name of the set of priors, and the prior of each parameter and each `beta[NAME]`.
+
+    `priors` is a set's name, or a mapping of replacements in which the key "base" may name the set. A prior is a
+    `Prior`, or an unnamed PyMC distribution.
+    """
+    given = {"base": priors} if isinstance(priors, str) else dict(priors)
+    base = given.pop("base", "default")
+    if base not in PRIOR_SETS:
+        raise InputError(f"There is no set of priors {base!r}. Choose {' or '.join(PRIOR_SETS)}.")
+    chosen = {parameter.name: parameter.default(scale).prior for parameter in parameters}
+    if base == "paper":
+        chosen = {n: PAPER_PRIORS.get(n, prior) if isinstance(prior, Prior) else prior for n, prior in chosen.items()}
+    spread = float(np.sqrt(scale.variance))
+    for name in coefficients:
+        mean, width = (scale.mean, 5 * spread) if name == INTERCEPT else (0.0, 2.5 * spread)
+        ours = PAPER_PRIORS["beta"] if base == "paper" else Prior("Normal", {"mu": mean, "sigma": width})
+        chosen[f"beta[{name}]"] = given.get("beta", ours)
+    given.pop("beta", None)
+    for name in given:
+        if name not in chosen:
+            hint = "".join(f" Did you mean {near!r}?" for near in difflib.get_close_matches(name, chosen, 1))
+            raise InputError(f"A prior is given for {name!r}, but the parameters are {', '.join(chosen)}.{hint}")
+    chosen |= given
+    for name, prior in chosen.items():
+        if not isinstance(prior, Prior) and not (is_symbolic(prior) and prior.owner and prior.ndim == 0):
+            raise InputError(f"The prior of {name} must be one scalar distribution, such as pm.Gamma.dist(2, 100).")
+    return base, chosen
+
+
+def describe(prior: Any) -> str:
+    """Return a prior as text."""
+    if isinstance(prior, Prior):
+        return str(prior)
+    name = _family(prior)
+    if not hasattr(prior.owner.op, "dist_params") or any(x.ndim for x in prior.owner.op.dist_params(prior.owner)):
+        return name
+    arguments = _arguments(prior)
+    if name in ("Gamma", "Exponential"):  # PyTensor holds a scale where PyMC takes a rate.
+        arguments[-1] = 1 / arguments[-1]
+    return f"{name}({', '.join(f'{value:.4g}' for value in arguments)})"
+
+
+def normal_moments(prior: Any) -> list[float] | None:
+    """Return the mean and standard deviation of a normal prior, and None for any other."""
+    if isinstance(prior, Prior):
+        return [prior.arguments["mu"], prior.arguments["sigma"]] if prior.distribution == "Normal" else None
+    return _arguments(prior) if _family(prior) == "Normal" else None
+
+
+def _family(prior: Any) -> str:
+    return str(getattr(prior.owner.op, "_print_name", [prior.owner.op])[0])
+
+
+def _arguments(prior: Any) -> list[float]:
+    from airkrige.models.graphs import no_compiler
+
+    with no_compiler():
+        return [float(argument.eval()) for argument in prior.owner.op.dist_params(prior.owner)]

@@ -1,0 +1,79 @@
+"""A covariance laid over a network: which solver suits it, and the arrays which that solver takes."""
+
+from collections.abc import Iterator
+from functools import cached_property
+
+import numpy as np
+from scipy.spatial.distance import cdist
+
+from airkrige.data.errors import InputError
+from airkrige.models.algebra import Value
+from airkrige.models.correlations import lagged
+from airkrige.models.covariance import Covariance, Values
+from airkrige.models.field import Field
+from airkrige.models.ops.blocks import Blocks
+from airkrige.models.ops.dense import Dense
+from airkrige.models.ops.kalman import Kalman
+from airkrige.models.ops.kronecker import Kronecker
+from airkrige.models.ops.solver import Factor, Solver
+from airkrige.models.ops.toeplitz import Toeplitz
+from airkrige.models.parameters import NOISE
+
+
+class Structure:
+    """The covariance of the `observed` (T, d) cells of stations at `positions` (d, 2), in km.
+
+    `solver` is a solver's name, or "auto" for the one with the least estimated time. `fields` holds the terms if
+    all are separable, and is empty otherwise.
+    """
+
+    def __init__(self, covariance: Covariance, positions: np.ndarray, observed: np.ndarray, solver: str = "auto"):
+        self.covariance, self.positions, self.observed = covariance, positions, observed
+        fields = [term for term in covariance.terms if isinstance(term, Field)]
+        self.fields = fields if len(fields) == len(covariance.terms) else []
+        solvers = {candidate.name: candidate for candidate in self._solvers()}
+        if solver == "auto":
+            solver = min(solvers, key=lambda name: solvers[name].cost().seconds)
+        if solver not in solvers:
+            raise InputError(f"Solver {solver!r} does not suit this covariance. Choose auto, {', '.join(solvers)}.")
+        self.solver = solvers[solver]
+
+    @cached_property
+    def distance(self) -> np.ndarray:
+        return cdist(self.positions, self.positions)
+
+    @cached_property
+    def same(self) -> np.ndarray:
+        return np.eye(len(self.positions), dtype=bool)
+
+    def _solvers(self) -> Iterator[Solver]:
+        if self.fields:
+            if all(field.time == "white" for field in self.fields):
+                yield Blocks(self.observed)
+            elif len(self.fields) == 1:
+                yield Kronecker(self.observed)
+            yield Kalman(self.observed, [field.space == "constant" for field in self.fields])
+        yield Toeplitz(self.observed)
+        yield Dense(self.observed)
+
+    def inputs(self, values: Values) -> list[Value]:
+        """Return the solver's inputs, as arrays or as tensors according to the parameters' `values`."""
+        noise, days = values[NOISE.name], np.arange(float(len(self.observed)))
+        if isinstance(self.solver, Kalman):
+            inputs = [noise]
+            for field, elements in zip(self.fields, self.solver.fields, strict=True):
+                corner = (slice(elements.stop - elements.start),) * 2
+                inputs += [field.in_space(values, self.distance[corner], self.same[corner]), field.coefficient(values)]
+            return inputs
+        if isinstance(self.solver, Kronecker):
+            (field,) = self.fields
+            in_time = lagged(field.coefficient(values), days)[np.abs(days[:, None] - days).astype(int)]
+            return [in_time, field.in_space(values, self.distance, self.same), noise]
+        if isinstance(self.solver, Blocks):
+            return [sum((f.in_space(values, self.distance, self.same) for f in self.fields), noise * self.same)]
+        lags = days[:, None, None]
+        return [self.covariance(values, self.distance, lags, self.same) + noise * (self.same & (lags == 0))]
+
+    def factor(self, values: Values) -> Factor:
+        """Factorise the covariance at numerical `values`."""
+        return self.solver.factor(*map(np.asarray, self.inputs(values)))
