@@ -1,1 +1,65 @@
-"""Exact Bayesian space-time kriging of air quality."""
+"""Exact Bayesian space-time kriging of air quality.
+
+The names in `__all__` are the public interface. Each is imported on first use, so that the command line starts
+at once.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from airkrige.data.datasets import load_dataset as load_dataset
+    from airkrige.data.errors import ConvergenceWarning as ConvergenceWarning
+    from airkrige.data.errors import DataWarning as DataWarning
+    from airkrige.data.errors import InputError as InputError
+    from airkrige.data.network import split_stations as split_stations
+    from airkrige.data.read import read_network as read_network
+    from airkrige.data.read import read_sites as read_sites
+    from airkrige.evaluation import plots as plots
+    from airkrige.evaluation.explore import explore as explore
+    from airkrige.evaluation.scores import score as score
+    from airkrige.inference.fit import Fit as Fit
+    from airkrige.inference.loading import load_fit as load_fit
+    from airkrige.inference.model import Model as Model
+    from airkrige.inference.stack import Stack as Stack
+    from airkrige.models.algebra import power as power
+    from airkrige.models.custom import Stationary as Stationary
+    from airkrige.models.field import Field as Field
+    from airkrige.models.gneiting import Gneiting as Gneiting
+
+_HOMES = {
+    "ConvergenceWarning": "data.errors",
+    "DataWarning": "data.errors",
+    "Field": "models.field",
+    "Fit": "inference.fit",
+    "Gneiting": "models.gneiting",
+    "InputError": "data.errors",
+    "Model": "inference.model",
+    "Stack": "inference.stack",
+    "Stationary": "models.custom",
+    "explore": "evaluation.explore",
+    "load_dataset": "data.datasets",
+    "load_fit": "inference.loading",
+    "power": "models.algebra",
+    "read_network": "data.read",
+    "read_sites": "data.read",
+    "score": "evaluation.scores",
+    "split_stations": "data.network",
+}
+
+__all__ = ["plots"]
+__all__ += list(_HOMES)
+
+
+def __getattr__(name: str) -> Any:
+    if name == "__version__":
+        return import_module("importlib.metadata").version("airkrige")
+    if name == "plots":
+        return import_module("airkrige.evaluation.plots")
+    if name not in _HOMES:
+        raise AttributeError(f"module 'airkrige' has no attribute {name!r}")
+    return getattr(import_module(f"airkrige.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return sorted(__all__)

@@ -1,0 +1,44 @@
+"""Summaries of a posterior, and the checks that a fit must pass to be called converged."""
+
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from airkrige.models.compat import chain_diagnostics
+
+MAX_R_HAT = 1.01
+
+
+def scalars(posterior: xr.Dataset) -> Iterator[tuple[str, np.ndarray]]:
+    """Yield each scalar's name, such as `beta[WS]`, and its (chain, draw) array."""
+    for name, variable in posterior.data_vars.items():
+        values = variable.transpose("chain", "draw", ...).values
+        labels = [variable[dim].values for dim in variable.dims if dim not in ("chain", "draw")]
+        for index in np.ndindex(values.shape[2:]):
+            label = ", ".join(str(axis[i]) for axis, i in zip(labels, index, strict=True))
+            yield f"{name}[{label}]" if index else str(name), values[:, :, *index]
+
+
+def summarise(draws: Mapping[str, np.ndarray]) -> pd.DataFrame:
+    """Return a row for each scalar: its mean, sd, 95% interval and convergence figures."""
+    rows = [
+        (values.mean(), values.std(ddof=1), *np.quantile(values, [0.025, 0.975, 0.5]), *chain_diagnostics(values))
+        for values in draws.values()
+    ]
+    columns = ["mean", "sd", "lower", "upper", "median", "ess_bulk", "ess_tail", "r_hat"]
+    return pd.DataFrame(rows, pd.Index(list(draws), name="parameter"), columns)
+
+
+def shortcomings(summary: pd.DataFrame, min_ess: float) -> list[str]:
+    """Return the checks that the summary fails, in words. A figure that could not be computed fails."""
+    found = []
+    r_hat = summary["r_hat"].fillna(np.inf)
+    if r_hat.max() > MAX_R_HAT:
+        found.append(f"R-hat of {r_hat.idxmax()} is {r_hat.max():.3f}, above {MAX_R_HAT}")
+    for kind in ("bulk", "tail"):
+        ess = summary[f"ess_{kind}"].fillna(0)
+        if ess.min() < min_ess:
+            found.append(f"{kind} ESS of {ess.idxmin()} is {ess.min():.0f}, below {min_ess:g}")
+    return found

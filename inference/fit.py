@@ -1,0 +1,169 @@
+"""`Fit`: a posterior, with all that is needed to predict from it."""
+
+import json
+import os
+import warnings
+from collections.abc import Callable, Mapping
+from dataclasses import asdict
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from airkrige.data.errors import DataWarning, InputError
+from airkrige.data.network import append_readings, screen
+from airkrige.inference import derived, storage
+from airkrige.inference.display import as_html, as_text
+from airkrige.inference.leave_out import conditional_log_densities
+from airkrige.inference.posterior import Posterior
+from airkrige.inference.predictive import Predictive
+from airkrige.inference.predictor import COMPONENTS, Predictor
+from airkrige.inference.record import Record
+from airkrige.models.compat import inference_data
+from airkrige.models.covariance import Covariance
+from airkrige.models.problem import Problem
+from airkrige.models.trend import Trend
+
+_FOR_ARVIZ = ("posterior", "sample_stats", "observed_data")
+
+
+class Fit(Predictive):
+    """The result of `Model.fit` or `load_fit`.
+
+    `network` holds the readings that predictions condition on. `problems` lists the convergence checks that
+    failed, and `seconds` is the time that sampling took.
+    """
+
+    def __init__(
+        self,
+        record: Record,
+        groups: Mapping[str, xr.Dataset],
+        covariance: Covariance | None,
+        mean: Callable[[xr.Dataset], Any] | None = None,
+    ) -> None:
+        self._record, self._groups, self._covariance, self._mean = record, dict(groups), covariance, mean
+        self.name, self.transform, self.network = record.name, record.transform, groups["network"]
+        self.seed, self.sampler, self.seconds = record.seed, record.sampler, record.seconds
+        self.problems = list(record.problems)
+
+    @cached_property
+    def idata(self) -> Any:
+        """The posterior, sampler statistics and observed data, in the container of the installed ArviZ."""
+        return self._idata()
+
+    def _idata(self, **more: xr.Dataset) -> Any:
+        return inference_data({name: self._groups[name] for name in _FOR_ARVIZ} | more)
+
+    def summary(self) -> pd.DataFrame:
+        """Return a row for each parameter: its mean, sd, 95% interval, median and convergence figures."""
+        return self._groups["summary"].to_dataframe()
+
+    @cached_property
+    def _fitted(self) -> Posterior:
+        """The posterior on the readings that it was sampled from."""
+        record = self._record
+        for lost, argument in ((not self._covariance, "covariance"), (record.own_mean and not self._mean, "mean")):
+            if lost:
+                raise InputError(
+                    f"Model {self.name} has a {argument} of your own, and a saved fit holds no code. "
+                    f"Open it with load_fit(path, {argument}=...), giving the one that it was fitted with."
+                )
+        assert self._covariance is not None
+        network = self._groups.get("fitted_network", self.network)
+        problem = Problem(self._covariance, network, Trend(network, record.trend), self.transform)
+        draws = self._groups["posterior"].stack(sample=("chain", "draw"), create_index=False)
+        if list(draws["coefficient"].values) != problem.trend.names:
+            raise InputError(f"Model {self.name}'s trend no longer gives the columns that were fitted. Fit it again.")
+        return Posterior(
+            problem, draws, None if record.normal_beta is None else np.array(record.normal_beta), self._mean
+        )
+
+    @cached_property
+    def _posterior(self) -> Posterior:
+        """The posterior on every reading that the fit has taken in."""
+        return self._fitted.on(self.network) if "fitted_network" in self._groups else self._fitted
+
+    def _predictor(self, through: np.datetime64, components: int = COMPONENTS, cores: int | None = None) -> Predictor:
+        return Predictor(self._posterior.thinned(components), through, cores)
+
+    def update(self, newer: Any, **options: Any) -> "Fit":
+        """Return a fit whose predictions also use newer readings. The parameters are not sampled again.
+
+        `newer` and `options` are as for `predict`, with values. Refit once the new readings rival the old in number.
+        """
+        network = screen(append_readings(self.network, self._sites(newer, options)), self.transform)
+        groups = {"fitted_network": self.network, **self._groups, "network": network}
+        updated = Fit(self._record, groups, self._covariance, self._mean)
+        if unused := int(network.value.count()) - int(updated._posterior.problem.observed.sum()):
+            warnings.warn(f"{unused} new readings are not used: the trend cannot be computed there.", DataWarning, 2)
+        return updated
+
+    def latent(self, draws: int = 200, *, seed: int | None = None) -> xr.Dataset:
+        """Draw each field at the stations, jointly over all days, gaps included.
+
+        There is a variable for each field. The paper's y(t) in Model B is `eta`, and its y(s, t) in C is `omega`.
+        """
+        predictor = self._predictor(self.network.time.values[-1], draws)
+        return derived.latent_fields(predictor, draws, np.random.default_rng(seed))
+
+    def residuals(self) -> xr.DataArray:
+        """Return the transformed readings less the posterior mean of the trend."""
+        return derived.residuals(self._posterior)
+
+    def correlation(self, distance: Any, lag: Any) -> np.ndarray:
+        """Return the posterior mean correlation of two readings `distance` km and `lag` steps apart, noise included."""
+        return derived.correlation(self._fitted.thinned(100), distance, lag)
+
+    def ranges(self) -> pd.DataFrame:
+        """Return each term's standard deviation, and the km and days at which its correlation falls to 0.05."""
+        return derived.ranges(self._fitted.thinned(400))
+
+    def with_log_likelihood(self, *, thin: int = 1, cores: int | None = None) -> Any:
+        """Return ArviZ data for `loo` and `compare`, from every `thin`-th draw.
+
+        Readings are not independent, so each one's log-likelihood is conditional on all the others.
+        """
+        return self._with("log_likelihood", thin, lambda posterior: conditional_log_densities(posterior, cores))
+
+    def posterior_predictive(self, *, thin: int = 8, seed: int | None = None) -> Any:
+        """Return ArviZ data with a fresh replicate of the transformed readings `z` for every `thin`-th draw."""
+        rng = np.random.default_rng(seed)
+        return self._with("posterior_predictive", thin, lambda posterior: derived.replicates(posterior, rng))
+
+    def _with(self, group: str, thin: int, compute: Callable[[Posterior], np.ndarray]) -> Any:
+        if thin < 1:
+            raise InputError(f"thin is {thin}. Give 1 or more.")
+        kept = {name: self._groups[name].isel(draw=slice(None, None, thin)) for name in ("posterior", "sample_stats")}
+        draws, observed = kept["posterior"], self._groups["observed_data"]
+        values = compute(self._fitted.with_draws(draws.stack(sample=("chain", "draw"), create_index=False)))
+        z = ("chain", "draw", "reading"), values.reshape(draws.sizes["chain"], draws.sizes["draw"], -1)
+        coords = {"chain": draws.chain, "draw": draws.draw, **observed.coords}
+        return self._idata(**kept, **{group: xr.Dataset({"z": z}, coords)})
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the fit to one NetCDF file, atomically."""
+        storage.write_tree(path, self._groups, {storage.RECORD_ATTRIBUTE: json.dumps(asdict(self._record))})
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Fit, (self._record, self._groups, self._covariance, self._mean)
+
+    def _facts(self) -> tuple[str, dict[str, str], pd.DataFrame, str]:
+        record, sizes = self._record, self._groups["posterior"].sizes
+        facts = {
+            "data": f"{int(self.network.value.count()):,} readings at {self.network.sizes['station']} stations",
+            "model": f"{self.transform} transform, {record.prior_set} priors, {record.solver} solver",
+            "sampling": f"{sizes['chain']} chains of {sizes['draw']} draws by the {self.sampler} sampler "
+            f"in {self.seconds:.1f} s, seed {self.seed}",
+        }
+        if record.notes:
+            facts["notes"] = "\n".join(record.notes)
+        alert = f"NOT CONVERGED: {'; '.join(self.problems)}." if self.problems else ""
+        return f"Fit of model {self.name}", facts, self.summary().drop(columns=["median", "ess_tail"]), alert
+
+    def __repr__(self) -> str:
+        return as_text(*self._facts())
+
+    def _repr_html_(self) -> str:
+        return as_html(*self._facts())

@@ -1,0 +1,52 @@
+"""Opening a saved fit or stack."""
+
+import json
+import os
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import xarray as xr
+
+from airkrige.data.errors import InputError
+from airkrige.data.network import check_network
+from airkrige.inference import storage
+from airkrige.inference.fit import Fit
+from airkrige.inference.record import Record
+from airkrige.inference.stack import STACK_ATTRIBUTE, Stack
+from airkrige.models.catalogue import resolve, restore
+from airkrige.models.covariance import Covariance, Term
+
+_GROUPS = ("posterior", "sample_stats", "observed_data", "summary", "network")
+
+
+def load_fit(
+    path: str | os.PathLike[str],
+    *,
+    covariance: Term | Covariance | None = None,
+    mean: Callable[[xr.Dataset], Any] | None = None,
+) -> Any:
+    """Open what `save` wrote, and return that `Fit` or `Stack`.
+
+    A file holds no code. If a model has a `Stationary` term or a mean function of your own, give the same
+    `covariance` or `mean` here to predict from it; its posterior opens without them.
+    """
+    groups, attrs = storage.read_tree(path)
+    own = None if covariance is None else resolve(covariance)
+    try:
+        if STACK_ATTRIBUTE not in attrs:
+            return _fit(Record(**json.loads(attrs[storage.RECORD_ATTRIBUTE])), groups, "", own, mean)
+        members = json.loads(attrs[STACK_ATTRIBUTE])
+        fits = [_fit(Record(**m["record"]), groups, f"member_{i}/", own, mean) for i, m in enumerate(members)]
+        return Stack(fits, {member["record"]["name"]: member["weight"] for member in members})
+    except (KeyError, TypeError, json.JSONDecodeError) as error:
+        raise InputError(f"{path} is damaged: part of the fit is missing ({error}). Fit the model again.") from None
+
+
+def _fit(record: Record, groups: Mapping[str, xr.Dataset], prefix: str, own: Covariance | None, mean: Any) -> Fit:
+    names = [*_GROUPS, *(["fitted_network"] if f"{prefix}fitted_network" in groups else [])]
+    mine = {name: groups[prefix + name] for name in names}
+    mine |= {name: check_network(data) for name, data in mine.items() if name.endswith("network")}
+    covariance = restore(record.terms) or own
+    if covariance is own and own is not None and [term.definition() for term in own.terms] != record.terms:
+        raise InputError(f"Model {record.name} was fitted with {record.covariance}, not {own!r}. Give that covariance.")
+    return Fit(record, mine, covariance, mean if record.own_mean else None)

@@ -1,0 +1,88 @@
+"""A posterior as prediction sees it: a problem, and draws of what the Gaussian algebra must be given."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from airkrige.data.errors import InputError
+from airkrige.models.compat import import_pymc
+from airkrige.models.problem import Problem
+
+
+@dataclass(frozen=True)
+class Posterior:
+    """`draws` has the dimension `sample`. `normal_beta` is the coefficients' prior if they can be integrated out."""
+
+    problem: Problem
+    draws: xr.Dataset
+    normal_beta: np.ndarray | None = None
+    mean: Callable[[xr.Dataset], Any] | None = None
+
+    def __len__(self) -> int:
+        return self.draws.sizes["sample"]
+
+    def on(self, network: xr.Dataset) -> "Posterior":
+        """Return the same parameters and trend, conditioning on the readings of another network."""
+        problem = self.problem
+        return replace(self, problem=Problem(problem.covariance, network, problem.trend, problem.transform.name))
+
+    def with_draws(self, draws: xr.Dataset) -> "Posterior":
+        return replace(self, draws=draws)
+
+    def thinned(self, count: int) -> "Posterior":
+        """Return at most `count` draws, evenly spaced through the chains."""
+        if count < 1:
+            raise InputError(f"The number of posterior draws is {count}. Give 1 or more.")
+        count = min(count, len(self))
+        return self.with_draws(self.draws.isel(sample=(2 * np.arange(count) + 1) * len(self) // (2 * count)))
+
+    @cached_property
+    def values(self) -> list[dict[str, float]]:
+        """The covariance's parameters at each draw."""
+        names = self.problem.covariance.names
+        return [dict(zip(names, row, strict=True)) for row in np.column_stack([self.draws[n].values for n in names])]
+
+    @cached_property
+    def beta(self) -> np.ndarray:
+        """The coefficients, as (sample, k)."""
+        return self.draws["beta"].transpose("sample", ...).values
+
+    def beta_prior(self, draw: int) -> np.ndarray:
+        """Return the mean and spread to integrate the coefficients over; a spread of 0 holds them at the draw."""
+        return np.array([self.beta[draw], 0 * self.beta[draw]]) if self.normal_beta is None else self.normal_beta
+
+    def own_means(self, sites: xr.Dataset) -> Iterator[np.ndarray | float]:
+        """Yield the user's addition to the trend at `sites`, for each draw."""
+        if self.mean is None:
+            yield from [0.0] * len(self)
+            return
+        pm = import_pymc()
+        from airkrige.models.declaration import mean_on
+        from airkrige.models.graphs import compile_quickly, no_compiler
+
+        with (
+            no_compiler(),
+            pm.Model(coords={dim: sites[dim].values for dim in ("time", "station")}, model=None) as model,
+        ):
+            graph = mean_on(self.mean, sites)
+        for variable in model.free_RVs:
+            if variable.name not in self.draws:
+                raise InputError(f"The mean function declares {variable.name!r}, which the fit has no draws of.")
+            if {"time", "station"} & set(self.draws[variable.name].dims):
+                raise InputError(
+                    f"The mean's {variable.name!r} belongs to the fitted stations or days, so it cannot predict others. "
+                    "Model such an effect as a Field, with space='independent' or space='constant'."
+                )
+        function = compile_quickly(model.free_RVs, [graph])
+        arrays = [self.draws[variable.name].transpose("sample", ...).values for variable in model.free_RVs]
+        for draw in range(len(self)):
+            yield function(*(array[draw] for array in arrays))[0]
+
+    def levels(self) -> Iterator[np.ndarray]:
+        """Yield the whole mean on the network, as (T, d), for each draw."""
+        for beta, own in zip(self.beta, self.own_means(self.problem.network), strict=True):
+            yield self.problem.X @ beta + own

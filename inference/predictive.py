@@ -1,0 +1,144 @@
+"""What can be asked of anything that predicts: one fit, or a stack of them."""
+
+import os
+import warnings
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping
+from typing import Any, Protocol
+
+import numpy as np
+import xarray as xr
+
+from airkrige.data.errors import DataWarning, InputError
+from airkrige.data.read import read_sites
+from airkrige.data.transforms import get_transform
+from airkrige.inference.budget import require_memory
+from airkrige.inference.conditional import Joint
+from airkrige.inference.mixture import CELL_DIMS, Mixture, prediction_dataset
+from airkrige.inference.predictor import COMPONENTS
+from airkrige.inference.progress import progress_bar
+
+
+class Engine(Protocol):
+    """Predictions on the model's scale; see `Predictor`. `components` is the size of its mixtures."""
+
+    components: int
+
+    def mixture(self, sites: xr.Dataset, noise: bool = ..., done: Callable[[], None] = ...) -> Mixture: ...
+
+    def sample(
+        self, sites: xr.Dataset, n: int, rng: np.random.Generator, joint: Joint = ..., noise: bool = ...
+    ) -> np.ndarray: ...
+
+
+class Predictive(ABC):
+    """The methods that a `Fit` and a `Stack` share."""
+
+    name: str
+    transform: str
+    network: xr.Dataset
+    problems: list[str]
+
+    @abstractmethod
+    def _predictor(self, through: np.datetime64, components: int = COMPONENTS, cores: int | None = None) -> Engine:
+        """Return an engine for times up to `through` that mixes `components` posterior draws of each model."""
+
+    @abstractmethod
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write one NetCDF file, atomically, for `load_fit`."""
+
+    @property
+    def converged(self) -> bool:
+        """Whether every convergence check passed."""
+        return not self.problems
+
+    def _sites(self, source: Any, options: Mapping[str, Any]) -> xr.Dataset:
+        return read_sites(source, like=self.network, **options)
+
+    def _labels(self, sites: xr.Dataset) -> tuple[Any, dict[str, Any]]:
+        attrs = {key: self.network.attrs[key] for key in ("units", "value_name", "crs")}
+        return sites.coords, attrs | {"model": self.name, "converged": int(self.converged)}
+
+    def predict(
+        self,
+        sites: Any,
+        *,
+        noise: bool = True,
+        components: int = COMPONENTS,
+        cores: int | None = None,
+        progress: bool = False,
+        **options: Any,
+    ) -> xr.Dataset:
+        """Predict at any sites, on days of the fitted period or after it.
+
+        Parameters
+        ----------
+        sites
+            A file, DataFrame or Dataset of positions and covariates, read by `read_sites` with `options`.
+        noise
+            Predict a new measurement; otherwise the true concentration, whose interval is narrower.
+        components
+            The number of posterior draws that are mixed.
+        cores
+            The most threads to use; by default one a core.
+
+        Returns
+        -------
+        xarray.Dataset
+            On (time, station): `mean`, `median` and the 95% interval `lower` to `upper`, as concentrations;
+            `transformed_mean` and `transformed_sd`; and the whole distribution, a Gaussian mixture on the
+            transformed scale, in `component_mean`, `component_sd` and `component_weight`.
+        """
+        sites = self._sites(sites, options)
+        engine = self._predictor(sites.time.values[-1], components, cores)
+        cells = sites.sizes["time"] * sites.sizes["station"]
+        require_memory(
+            cells * 8.0 * (3 * engine.components + 40),
+            f"Predicting {cells:,} cells",
+            "Predict fewer sites at a time, or make a map, which works through them in pieces.",
+        )
+        with progress_bar(f"Model {self.name}", progress) as bar:
+            bar.stage("predicting", engine.components)
+            mixture = engine.mixture(sites, noise, bar.advance)
+        return prediction_dataset(mixture, get_transform(self.transform), *self._labels(sites))
+
+    def sample(
+        self,
+        sites: Any,
+        draws: int = 256,
+        *,
+        joint: Joint = "time",
+        noise: bool = True,
+        seed: int | None = None,
+        cores: int | None = None,
+        **options: Any,
+    ) -> xr.DataArray:
+        """Draw concentrations at sites, as (draw, time, station).
+
+        The draws are `joint` in "time" at each site, in "space" on each day, or in "both". The other arguments
+        are those of `predict`.
+        """
+        if joint not in ("time", "space", "both") or draws < 1:
+            raise InputError(f"Give 1 or more draws, joint in 'time', 'space' or 'both'; not {draws} and {joint!r}.")
+        sites = self._sites(sites, options)
+        size = draws * sites.sizes["time"] * sites.sizes["station"]
+        require_memory(24.0 * size, f"Drawing {size:,} values", "Ask for fewer draws, sites or days at a time.")
+        engine = self._predictor(sites.time.values[-1], min(COMPONENTS, draws), cores)
+        values = get_transform(self.transform).inverse(
+            engine.sample(sites, draws, np.random.default_rng(seed), joint, noise)
+        )
+        coords, attrs = self._labels(sites)
+        return xr.DataArray(values, coords, ("draw", *CELL_DIMS), "value", attrs)
+
+    def fill_gaps(self, *, cores: int | None = None) -> xr.Dataset:
+        """Return the network's readings with each gap filled by its predictive mean.
+
+        `filled` marks those cells, and `lower` and `upper` are their 95% intervals; at a reading both equal it.
+        """
+        prediction, value = self.predict(self.network, cores=cores), self.network.value
+        if unfilled := int((value.isnull() & prediction["mean"].isnull()).sum()):
+            message = f"{unfilled:,} gaps stay empty, since their covariates are missing too."
+            warnings.warn(message, DataWarning, stacklevel=2)
+        filled = {name: value.fillna(prediction[name]) for name in ("mean", "median", "lower", "upper")}
+        marks = value.isnull() & prediction["mean"].notnull()
+        return xr.Dataset({"value": filled.pop("mean"), **filled, "filled": marks}, attrs=prediction.attrs)

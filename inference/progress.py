@@ -1,0 +1,41 @@
+"""Progress bars, on standard error."""
+
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from importlib.util import find_spec
+
+from rich.console import Console
+from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
+
+
+class Bar:
+    """One line of progress, which passes through named stages."""
+
+    def __init__(self, display: Progress, title: str) -> None:
+        self.display, self.title, self.task = display, title, display.add_task(title, total=None)
+
+    def stage(self, name: str, total: int | None = None) -> None:
+        """Start a stage of `total` steps, or of an unknown number."""
+        self.display.remove_task(self.task)
+        self.task = self.display.add_task(f"{self.title}: {name}", total=total)
+
+    def advance(self, steps: int = 1) -> None:
+        self.display.advance(self.task, steps)
+
+    def say(self, message: str) -> None:
+        """Print a line that stays, also where no bar can be drawn, as in a log file."""
+        if not self.display.console.quiet:
+            self.display.console.print(message, markup=False, highlight=False, soft_wrap=True)
+
+
+@contextmanager
+def progress_bar(title: str, show: bool = True) -> Iterator[Bar]:
+    """Yield a bar that is drawn in a terminal and erased at the end. Elsewhere only what it says is printed."""
+    console = Console(file=sys.stderr, quiet=not show, force_jupyter=False)
+    if show and "ipykernel" in sys.modules and find_spec("ipywidgets"):
+        console = Console()
+    columns = TextColumn("{task.description}", markup=False), BarColumn(), MofNCompleteColumn(), TimeElapsedColumn()
+    drawn = show and (console.is_terminal or console.is_jupyter)
+    with Progress(*columns, console=console, transient=True, disable=not drawn, refresh_per_second=4) as display:
+        yield Bar(display, title)

@@ -1,0 +1,36 @@
+"""The plain facts of a fit: all that is saved beside its arrays."""
+
+from dataclasses import dataclass
+from functools import cache
+from importlib.metadata import version
+from typing import Any
+
+
+@dataclass(frozen=True, kw_only=True)
+class Record:
+    """Stored as JSON. A field that is added later must have a default, so that earlier files still open."""
+
+    name: str
+    terms: list[dict[str, Any]]
+    covariance: str
+    trend: str
+    own_mean: bool
+    transform: str
+    prior_set: str
+    priors: dict[str, str]
+    # The means and standard deviations of the coefficients' priors, if the coefficients can be integrated out.
+    normal_beta: list[list[float]] | None
+    solver: str
+    largest_matrix: int
+    sampler: str
+    seed: int
+    seconds: float
+    problems: list[str]
+    notes: list[str]
+    versions: dict[str, str]
+
+
+@cache
+def package_versions() -> dict[str, str]:
+    """Return the versions of the packages that a result depends on."""
+    return {name: version(name) for name in ("airkrige", "pymc", "pytensor", "arviz", "numba", "numpy", "scipy")}

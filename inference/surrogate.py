@@ -1,0 +1,115 @@
+"""A cheap stand-in for the log-likelihood, learnt from exact values. It only steers where to evaluate next.
+
+The likelihood depends on the parameters only through the covariance function. Where parameters trade off along a
+curved ridge, as nu and c do in Model A3-2, that function hardly changes; so seen from its values the ridge is
+straight, and the log-likelihood is close to a quadratic. The surrogate is such a quadratic plus a Gaussian
+process, on whichever coordinates predict left-out values best: the parameters', or the covariance's.
+"""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from airkrige.models.parameters import NOISE
+from airkrige.models.structure import Structure
+
+_MOST_POINTS = 450
+_ROWS_AT_ONCE = 512
+
+
+class Signature:
+    """The logs of the total variance, and of the variogram at a few distances and lags that span the network."""
+
+    def __init__(self, structure: Structure) -> None:
+        self.covariance = structure.covariance
+        apart = structure.distance[structure.distance > 0]
+        spread = np.quantile(apart, [0.01, 0.1, 0.4, 0.9]) if apart.size else []
+        self.distance = np.concatenate([[0.0], spread])[:, None, None]
+        self.lag = np.unique(np.append(np.geomspace(1, max(len(structure.observed) / 2, 1), 4).round(), 0))[:, None]
+
+    def __call__(self, values: Mapping[str, np.ndarray]) -> np.ndarray:
+        with np.errstate(all="ignore"):
+            table = np.array(self.covariance(values, self.distance, self.lag, self.distance == 0))
+            table = np.broadcast_to(table, (len(self.distance), len(self.lag), len(values[NOISE.name]))).copy()
+            table[0, 0] += values[NOISE.name]
+            total = table[0, 0]
+            # Differences in space and in time at once are what the readings pin down most tightly.
+            both = total - table[1:, :1] - table[:1, 1:] + table[1:, 1:]
+            parts = [total[None], total - table[1:, 0], total - table[0, 1:], both.reshape(-1, len(total))]
+            return np.log(np.maximum(np.concatenate(parts), 1e-12 * total)).T
+
+
+class Regression:
+    """A quadratic plus a Gaussian process, on the leading `rank` principal components of some coordinates."""
+
+    def __init__(self, coordinates: np.ndarray, y: np.ndarray, drop: np.ndarray, rank: int) -> None:
+        # A point that lies `drop` below the bulk of the posterior matters less, and is fitted more loosely.
+        weights = 1 / (1 + (drop / 3) ** 2)
+        self.centre = np.average(coordinates, 0, weights)
+        centred = (coordinates - self.centre) * np.sqrt(weights / weights.sum())[:, None]
+        _, spread, axes = np.linalg.svd(centred, full_matrices=False)
+        rank = max(1, min(rank, int((spread > 1e-6 * spread[0]).sum())))
+        self.projection = axes[:rank].T / np.maximum(spread[:rank], 1e-12)
+        self.z = z = (coordinates - self.centre) @ self.projection
+        self.reach, self.level = 1.5 * np.sqrt((z**2).sum(1).max()), y.max()
+        inner, squares = z @ z.T, (z**2).sum(1)
+        quadratic = 100 + 10 * inner + inner**2
+        apart = squares[:, None] + squares - 2 * inner
+        self.error = np.inf
+        for height, width, noise in ((30.0, 10.0, 0.01), (30.0, 4.0, 0.05), (2.0, 1.5, 0.1)):
+            sharpness = 1 / (2 * width * rank)
+            kernel = quadratic + height**2 * np.exp(-sharpness * apart) + np.diag((noise / weights) ** 2)
+            inverse = np.linalg.inv(kernel)
+            dual = inverse @ (y - self.level)
+            error = np.average(np.minimum((dual / inverse.diagonal()) ** 2, 4), weights=weights**2)
+            if error < self.error:
+                self.error, self.sharpness, self.bumps = error, sharpness, height**2 * dual
+                self.constant, self.linear, self.square = 100 * dual.sum(), 10 * dual @ z, z.T * dual @ z
+
+    def __call__(self, coordinates: np.ndarray) -> np.ndarray:
+        z = (coordinates - self.centre) @ self.projection
+        squares = np.einsum("nr,nr->n", z, z)
+        out = self.constant + z @ self.linear + np.einsum("nr,nr->n", z @ self.square, z)
+        left = np.column_stack([2 * z, -squares, -np.ones(len(z))]) * self.sharpness
+        right = np.column_stack([self.z, np.ones(len(self.z)), (self.z**2).sum(1)]).T
+        for start in range(0, len(z), _ROWS_AT_ONCE):
+            exponent = left[start : start + _ROWS_AT_ONCE] @ right
+            out[start : start + _ROWS_AT_ONCE] += np.exp(exponent, out=exponent) @ self.bumps
+        # Far from what it has seen, it may not promise much: a quadratic can turn upward there.
+        return self.level + np.minimum(out, 2 - np.maximum(np.sqrt(squares) - self.reach, 0) ** 2)
+
+
+class Surrogate:
+    """Learns from the log-likelihood and log prior at `points`, where the covariance's parameters are `values`.
+
+    `beyond` marks the coordinates of a point that are not the covariance's, such as those of a user's mean.
+    """
+
+    def __init__(
+        self,
+        signature: Signature,
+        beyond: np.ndarray,
+        points: np.ndarray,
+        values: Mapping[str, np.ndarray],
+        log_likelihood: np.ndarray,
+        log_prior: np.ndarray,
+    ) -> None:
+        self.signature, self.beyond, size = signature, beyond, points.shape[1]
+        features = self._features(points, values)
+        density = np.where(np.isfinite(features).all(1), log_likelihood + log_prior, -np.inf)
+        drop = np.maximum(density.max() - density - size, 0)
+        # The latest points are the nearest to draws from the posterior.
+        near = drop <= max(40, np.sort(drop)[min(4 * size, len(drop) - 1)])
+        kept = np.flatnonzero(near & np.isfinite(drop))[-_MOST_POINTS:]
+        y, drop = log_likelihood[kept], drop[kept]
+        self.on_points = Regression(points[kept], y, drop, size)
+        on_features = [Regression(features[kept], y, drop, size + more) for more in (0, 2)]
+        self.regression = min([self.on_points, *on_features], key=lambda regression: regression.error)
+
+    def _features(self, points: np.ndarray, values: Mapping[str, np.ndarray]) -> np.ndarray:
+        return np.column_stack([self.signature(values), points[:, self.beyond]])
+
+    def __call__(self, points: np.ndarray, values: Mapping[str, np.ndarray]) -> np.ndarray:
+        with np.errstate(all="ignore"):
+            guess = self.regression(points if self.regression is self.on_points else self._features(points, values))
+        return np.where(np.isfinite(guess), guess, -np.inf)
