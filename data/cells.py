@@ -45,13 +45,18 @@ class Table:
 
     def text(self, column: str) -> pd.Categorical:
         """Return a column as trimmed text, with "" where it is empty."""
-        return as_text(self.frame[column])
+        cells = as_text(self.frame[column])
+        return recode(cells.codes, [self._original(text) for text in cells.categories])
+
+    def _original(self, text: str) -> str:
+        """Undo the protection that our own CSV files give to text that looks like a formula."""
+        return unprotect(text) if self.separator else text
 
     def name_columns(self, header: list[str]) -> None:
         """Give the columns these names, made unique."""
         names: dict[str, None] = {}
         for number, cell in enumerate(header, 1):
-            name = " ".join(cell_text(cell).split()) or f"column {number}"
+            name = " ".join(self._original(cell_text(cell)).split()) or f"column {number}"
             if name in names:
                 self.repeats[f"{name} #{number}"] = name
                 name = f"{name} #{number}"
@@ -69,7 +74,7 @@ def cell_text(cell: object) -> str:
             text = unicodedata.normalize("NFC", _UNSEEN.sub("", text).replace("\u00a0", " ")).strip(_BLANKS)
         if text.endswith('"') and (wrapped := _WRAPPED.fullmatch(text)):
             text = wrapped[1].strip(_BLANKS)
-        return unprotect(text)
+        return text
     if cell is None or cell is pd.NA or cell is pd.NaT:
         return ""
     if isinstance(cell, float | np.floating):
@@ -90,9 +95,15 @@ def as_text(column: pd.Series) -> pd.Categorical:
 
 def recode(codes: np.ndarray, texts: list[str]) -> pd.Categorical:
     """Return `texts[codes]`, where texts may repeat."""
-    merged, distinct = pd.factorize(np.array(texts, dtype=object))
-    categories = pd.Index(distinct, dtype=object)
-    return pd.Categorical.from_codes(merged[codes], categories=categories).remove_unused_categories()
+    used = np.zeros(len(texts), dtype=bool)
+    used[codes] = True
+    merged, distinct = pd.factorize(np.where(used, np.array(texts, dtype=object), None))
+    return pd.Categorical.from_codes(merged[codes], categories=pd.Index(distinct, dtype=object))
+
+
+def in_use(column: pd.Series) -> pd.Categorical:
+    """Return a column of text without the categories of rows that have gone. Pandas' own way sorts every row."""
+    return recode(column.cat.codes.to_numpy(), list(column.cat.categories))
 
 
 def where(cells: pd.Categorical, test: Callable[[str], object]) -> np.ndarray:

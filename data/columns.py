@@ -103,7 +103,8 @@ class Chooser:
             return column
         for column in self.table.frame.select_dtypes(exclude="number").columns:
             cells = self._sample(column, 200)
-            if len(cells) > 1 and all(pollutant_in(text) == text for text in cells):
+            # A lone "CO" or "NO" is as likely a state or an answer.
+            if len("".join(cells)) > 2 and all(pollutant_in(text) == text for text in cells):
                 return column
         return None
 

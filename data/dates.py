@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from airkrige.data.account import Account
-from airkrige.data.cells import place_of
+from airkrige.data.cells import in_use, place_of
 from airkrige.data.errors import InputError
 from airkrige.data.options import ReadOptions
 
@@ -27,6 +27,7 @@ _CLOCK = re.compile(
 _COMPACT = re.compile(r"(\d{4})(\d\d)(\d\d)(?:[t ]?(\d\d)(\d\d)?(\d\d)?(z?))?")
 _ZONES = {"z": 0, "utc": 0, "gmt": 0, "cet": 3600, "cest": 7200}
 _SPREADSHEET_EPOCH = datetime.datetime(1899, 12, 30)
+_LONG_AGO = 100
 _ORDERS = {"day first": (2, 1, 0), "month first": (2, 0, 1), "year first": (0, 1, 2)}
 
 
@@ -52,7 +53,7 @@ def parse_times(
 
     `usual` has the choices made for the network, which settle what the dates of its sites leave open.
     """
-    cells = records["time"].array.remove_unused_categories()
+    cells = in_use(records["time"])
     texts = list(cells.categories)
 
     def refuse(marked: np.ndarray, problem: str) -> InputError:
@@ -185,6 +186,9 @@ def _parse_date(text: str) -> _Written | None:
     if len(parts) != 3 or re.search(r"[^0-9a-z ,./_-]", text) or any(p.isdigit() and len(p) > 5 for p in parts):
         return None
     numbers = [part for part in parts if part.isdigit()]
+    if any(len(number) > 2 and int(number) < 100 for number in numbers):
+        # The year 0024 is a slip, and must not be taken for 24 and so for 2024.
+        return _Written((_LONG_AGO, 1, 1))
     if len(numbers) == 3:
         first, second, third = map(int, numbers)
         return (

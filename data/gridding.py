@@ -28,6 +28,10 @@ def grid_variables(
     return variables
 
 
+def _all_differ(cells: np.ndarray) -> bool:
+    return bool(np.diff(np.sort(cells)).all())
+
+
 def _scatter(by_cell: pd.Series, shape: tuple[int, int], gap: float) -> np.ndarray:
     values = np.full(shape, gap)
     values.flat[by_cell.index.to_numpy()] = by_cell.to_numpy()
@@ -37,7 +41,7 @@ def _scatter(by_cell: pd.Series, shape: tuple[int, int], gap: float) -> np.ndarr
 def _average(readings: pd.DataFrame, step: pd.Timedelta, reading: Reading) -> pd.Series:
     """Return one value a cell: each instrument's mean over the step, then the mean of the instruments."""
     account, share = reading.account, reading.options.min_coverage
-    if readings["cell"].is_unique and (readings["expected"] == 1).all():
+    if _all_differ(readings["cell"].to_numpy()) and (readings["expected"] == 1).all():
         return readings.set_index("cell")["value"]
     repeated = readings.duplicated(["series", "instant", "value"]).to_numpy()
     account.drop(repeated.sum(), "an exact repeat of another row")
@@ -93,7 +97,7 @@ def _covariate(
                 f"Covariate {name!r} is fixed at each station, so its value was used on {filled:,} rows that lack it."
             )
     else:
-        if not known.index.is_unique:
+        if not _all_differ(cell[present]):
             known = _commonest(known) if categorical else _mean(known)
         values = _scatter(known, shape, np.nan)
     if categorical:

@@ -104,7 +104,7 @@ def _from_text(table: Table, column: str, options: ReadOptions, account: Account
     other_shapes = [_FRACTION % (_COMMA, _POINT), _GROUPED % _COMMA, _EITHER % _COMMA, _PLAIN]
     readable = np.where(comma, _match(texts, "|".join(shapes)), _match(texts, "|".join(other_shapes)))
     values = pc.if_else(pa.array(readable), plain, "nan").cast(pa.float64()).to_numpy()
-    kinds[(kinds == NUMBER) & ~readable] = OTHER
+    kinds[((kinds == NUMBER) | _match(texts, r"\d")) & ~readable] = OTHER
     return Numbers(values[codes], kinds[codes], frozenset(units - {""}))
 
 

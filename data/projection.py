@@ -57,7 +57,8 @@ def within_area(x: np.ndarray, y: np.ndarray, crs: str, margin: float = 10) -> b
     """Return whether positions lie within a margin, in degrees, of where a system is meant to be used."""
     lon, lat = convert(x, y, crs, DEGREES)
     area = parse_crs(crs).area_of_use
-    if area is None or area.west > area.east or not np.isfinite([lon, lat]).all():
+    if area is None or not np.isfinite([lon, lat]).all():
         return bool(np.isfinite([lon, lat]).all())
-    across = (lon > area.west - margin) & (lon < area.east + margin)
+    width = area.east - area.west + 360 * (area.west > area.east)
+    across = (lon - area.west + margin) % 360 < width + 2 * margin
     return bool((across & (lat > area.south - margin) & (lat < area.north + margin)).all())

@@ -105,7 +105,7 @@ def _value_column(chooser: Chooser, reading: Reading, time: list[str]) -> str | 
     pollutant = chooser.pollutant() if wanted and not chooser.find(wanted) else None
     if wanted and pollutant and name_key(wanted) in map(name_key, table.text(pollutant).categories):
         raise InputError(f"{table.name}: {wanted!r} is not a column. Give --select '{pollutant}={wanted}' instead.")
-    if column := chooser.choose("value"):
+    if column := chooser.choose("value") or Chooser(table, ReadOptions()).choose("value"):
         return column
     taken = {*time, chooser.choose("station"), *chooser.positions().values()}
     taken |= set(map(chooser.find, reading.options.covariates or ()))

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from airkrige.data.account import Account
-from airkrige.data.cells import TEXT, Table, as_text, cell_text, recode, where
+from airkrige.data.cells import TEXT, Table, cell_text, recode, where
 from airkrige.data.columns import Chooser
 from airkrige.data.dates import looks_like_date
 from airkrige.data.errors import InputError
@@ -115,7 +115,7 @@ def select_rows(chooser: Chooser, rules: tuple[str, ...], station: str | None, a
         column = (
             chooser.find(name) or (station if name.lower() == "station" else None) or chooser.require(name, "select")
         )
-        cells = as_text(table.frame[column])
+        cells = table.text(column)
         keys = {_key(text) for text in [wanted, *wanted.split(",")]}
         keep = where(cells, lambda text, keys=keys: _key(text) in keys) != negated  # type: ignore[misc]
         if not keep.any():

@@ -6,6 +6,7 @@ import gzip
 import io
 import lzma
 import os
+import re
 import warnings
 import zipfile
 import zlib
@@ -33,7 +34,7 @@ Part: TypeAlias = Path | pd.DataFrame | xr.Dataset
 Single: TypeAlias = str | os.PathLike[str] | pd.DataFrame | xr.Dataset
 Source: TypeAlias = Single | Sequence[Single]
 
-_COMPRESSIONS = {b"\x1f\x8b": gzip.decompress, b"BZh9": bz2.decompress, b"\xfd7zXZ": lzma.decompress}
+_COMPRESSIONS = {b"\x1f\x8b": gzip.decompress, rb"BZh\d1AY": bz2.decompress, b"\xfd7zXZ": lzma.decompress}
 _NETCDF = (b"\x89HDF", b"CDF\x01", b"CDF\x02")
 _SUFFIXES = {".csv", ".tsv", ".txt", ".gz", ".bz2", ".xz", ".zip", ".xlsx", ".parquet", ".nc"}
 
@@ -100,7 +101,7 @@ def _damaged(name: str, kind: str) -> InputError:
 
 def _from_bytes(raw: bytes, name: str, options: ReadOptions, account: Account) -> Iterator[Table]:
     for magic, decompress in _COMPRESSIONS.items():
-        if raw.startswith(magic):
+        if re.match(magic, raw):
             try:
                 raw = decompress(raw)
             except (OSError, EOFError, ValueError, zlib.error, lzma.LZMAError) as error:

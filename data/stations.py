@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from airkrige.data.cells import Table, place_of, recode
+from airkrige.data.cells import Table, in_use, place_of, recode
 from airkrige.data.columns import Chooser
 from airkrige.data.covariates import PREFIX
 from airkrige.data.errors import InputError
@@ -26,13 +26,13 @@ def identify(records: pd.DataFrame, reading: Reading) -> pd.DataFrame:
         reading.account.note(
             "There is no column of station IDs, so each position is a station: site1, site2 and so on."
         )
-    stations = records["station"].cat.remove_unused_categories()
-    ids = sorted(stations.cat.categories, key=natural_key)
+    stations = in_use(records["station"])
+    ids = sorted(stations.categories, key=natural_key)
     keys = pd.Index([_loose(name) for name in ids])
     if keys.has_duplicates:
         alike = listing(np.array(ids, dtype=object)[keys.duplicated(keep=False)])
         reading.account.note(f"The IDs {alike} look alike, and were kept as different stations.", warn=True)
-    return records.assign(station=stations.cat.reorder_categories(ids))
+    return records.assign(station=stations.reorder_categories(ids))
 
 
 def _loose(name: str) -> str:
@@ -166,4 +166,4 @@ def drop_unplaced(records: pd.DataFrame, reading: Reading) -> pd.DataFrame:
         )
     reading.account.note(f"Left out {listing(records['station'][lost].unique())}: no readings and no position.")
     records = records[~lost]
-    return records.assign(station=records["station"].cat.remove_unused_categories())
+    return records.assign(station=in_use(records["station"]))

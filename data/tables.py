@@ -34,8 +34,13 @@ def write_table(frame: pd.DataFrame, path: str | os.PathLike[str]) -> None:
         frame = frame.reset_index(drop=all(name in frame.columns for name in frame.index.names))
     safe = pd.DataFrame({place: _as_written(column) for place, (_, column) in enumerate(frame.items())})
     with atomic(path) as scratch:
-        header = [protect(str(name)) for name in frame.columns]
+        header = [_cell(str(name)) for name in frame.columns]
         safe.to_csv(scratch, header=header, index=False, lineterminator="\n", encoding="utf-8")
+
+
+def _cell(text: str) -> str:
+    # The csv module leaves a lone carriage return unquoted, and what followed it would start a new row.
+    return re.sub(r"\r\n?", "\n", protect(text))
 
 
 def _as_written(column: pd.Series) -> np.ndarray | pd.api.extensions.ExtensionArray:
@@ -46,7 +51,7 @@ def _as_written(column: pd.Series) -> np.ndarray | pd.api.extensions.ExtensionAr
         daily = (distinct == distinct.normalize()).all()
         written = [time.date().isoformat() if daily else time.isoformat() for time in distinct]
     else:
-        written = [protect(item) if isinstance(item, str) else item for item in distinct]
+        written = [_cell(item) if isinstance(item, str) else item for item in distinct]
     return np.array([*written, None], dtype=object)[codes]
 
 

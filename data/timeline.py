@@ -52,10 +52,13 @@ def schedule(records: pd.DataFrame, reading: Reading) -> tuple[pd.DataFrame, pd.
 
 def _intervals(series: np.ndarray, instant: np.ndarray) -> np.ndarray:
     """Return for each record the usual number of seconds between the readings of its series."""
-    order = np.lexsort((instant, series))
-    gaps = np.diff(instant[order]) / np.timedelta64(1, "s")
-    real = (np.diff(series[order]) == 0) & (gaps > 0)
-    usual = pd.Series(gaps[real]).groupby(series[order][1:][real]).quantile(0.5, interpolation="lower")
+    seconds = instant.astype("datetime64[s]").astype(np.int64)
+    seconds -= seconds.min()
+    # One key sorts far quicker than two.
+    owner, seconds = np.divmod(np.sort(series * (seconds.max() + 1) + seconds), seconds.max() + 1)
+    gaps = np.diff(seconds)
+    real = (np.diff(owner) == 0) & (gaps > 0)
+    usual = pd.Series(gaps[real], dtype=float).groupby(owner[1:][real]).quantile(0.5, interpolation="lower")
     return usual.reindex(range(series.max() + 1)).fillna(usual.median() if len(usual) else np.inf).to_numpy()[series]
 
 

@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from functools import lru_cache
 
 from airkrige.data.names import name_key
 
@@ -62,6 +63,7 @@ def split_annotation(header: str) -> tuple[str, str]:
     return (match[1], match[2].strip()) if match else (header, "")
 
 
+@lru_cache(maxsize=4096)
 def bare_key(header: str) -> str:
     """Return a column's name without case, punctuation or a bracketed unit."""
     return name_key(split_annotation(header)[0])
@@ -84,9 +86,11 @@ def rank(header: str, role: str) -> int | None:
     return None
 
 
+@lru_cache(maxsize=4096)
 def is_known(header: str) -> bool:
     """Return whether a cell is a name that marks a header row."""
-    return len(header) < 80 and any(rank(header, role) is not None for role in _ROLES)
+    worded = len(header) < 80 and not header[:1].isdigit() and any(map(str.isalpha, header))
+    return worded and any(rank(header, role) is not None for role in _ROLES)
 
 
 def pollutant_in(text: str) -> str:
