@@ -42,8 +42,16 @@ class _Written:
 
 
 def looks_like_date(text: str) -> bool:
-    """Return whether a cell is a whole date in some order."""
-    return _parse(text) is not None
+    """Return whether a cell is a whole date in some order, which an ID such as 06-037-0002 is not."""
+    time = _parse(text)
+    if time is None:
+        return False
+    orders = [(0, 1, 2)] if time.settled else list(_ORDERS.values())
+    return bool(_plausible(_days(np.array(time.fields)[np.array(orders)])).any())
+
+
+def _plausible(days: np.ndarray) -> np.ndarray:
+    return (days >= np.datetime64("1800-01-01")) & (days <= np.datetime64("2200-01-01"))
 
 
 def parse_times(
@@ -82,7 +90,7 @@ def parse_times(
     days = _days(fields)
     if np.isnat(days).any():
         raise refuse(np.isnat(days), "is not a day of the calendar. Correct it, or check --dayfirst.")
-    absurd = (days < np.datetime64("1800-01-01")) | (days > np.datetime64("2200-01-01"))
+    absurd = ~_plausible(days)
     if absurd.any():
         raise refuse(absurd, "has a year that would stretch the time axis over centuries. Correct the year.")
     seconds = np.array([time.seconds for time in written])

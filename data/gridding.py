@@ -66,7 +66,8 @@ def _average(readings: pd.DataFrame, step: pd.Timedelta, reading: Reading) -> pd
     doubled += ((cells.transform("size") > 1) & (means["rows"] == means["count"])).sum()
     doubled += means["count"][~finer & (means["count"] > 1) & (cells.transform("size") == 1)].sum()
     account.change(
-        doubled, "averaged with another of the same station and time, as from two instruments; --select can choose"
+        doubled,
+        "averaged with another of the same station and time, as from two instruments; --select can keep one kind",
     )
     return cells.mean()
 

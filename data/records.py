@@ -19,6 +19,7 @@ from airkrige.data.datecolumns import join_time
 from airkrige.data.errors import InputError
 from airkrige.data.names import counted, listing, name_key, nearest
 from airkrige.data.numbers import parse_numbers, require_numbers
+from airkrige.data.options import ReadOptions
 from airkrige.data.state import Reading
 from airkrige.data.values import read_values
 from airkrige.data.vocabulary import pollutant_in, rank, split_annotation
@@ -33,6 +34,7 @@ def extract(table: Table, reading: Reading) -> pd.DataFrame:
     account.state("Read", f"{reading.alias or table.name} ({counted(len(table.frame), 'row')})")
     chooser, time = _lengthen(table, reading)
     table = chooser.table
+    _recognise_epa(chooser, reading)
     station = chooser.choose("station")
     value = _value_column(chooser, reading, time)
     rules = reading.options.select or (_usual_rules(chooser, station) if value else ())
@@ -94,6 +96,18 @@ def _lengthen(table: Table, reading: Reading) -> tuple[Chooser, list[str]]:
     return chooser, time
 
 
+def _recognise_epa(chooser: Chooser, reading: Reading) -> None:
+    """Apply what is known of the US EPA's files: months come first, and some split the site's ID in three."""
+    if not chooser.find("POC"):
+        return
+    if chooser.find("Site ID") or chooser.find("AQS Site ID"):
+        reading.usual = replace(reading.usual, dayfirst=False)
+    parts = [column for name in ("State Code", "County Code", "Site Num") if (column := chooser.find(name))]
+    if len(parts) == 3 and not chooser.find("Site ID"):
+        state, county, site = (pd.Series(chooser.table.text(column)).astype(str) for column in parts)
+        chooser.table.frame["Site ID"] = (state.str.zfill(2) + county.str.zfill(3) + site.str.zfill(4)).array
+
+
 def _value_column(chooser: Chooser, reading: Reading, time: list[str]) -> str | None:
     table = chooser.table
     if reading.like is not None:
@@ -114,6 +128,9 @@ def _value_column(chooser: Chooser, reading: Reading, time: list[str]) -> str | 
         raise InputError(
             f"{table.name}: name the column of concentrations with --value. There are: {listing(left, 20)}."
         )
+    reading.account.note(
+        f"{table.name}: took {left[0]!r}, the only column left, for the value. See --value.", warn=True
+    )
     return left[0]
 
 

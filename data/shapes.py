@@ -13,7 +13,7 @@ from airkrige.data.dates import looks_like_date
 from airkrige.data.errors import InputError
 from airkrige.data.names import counted, listing
 from airkrige.data.numbers import holds_words, number_text
-from airkrige.data.vocabulary import rank, split_annotation, unit_in
+from airkrige.data.vocabulary import pollutant_in, rank, split_annotation, unit_in
 
 _SUMMARY = re.compile(r"(grand )?(totale?|sum|mean|average|media|min|max|minimum|maximum|count)\b", re.IGNORECASE)
 
@@ -31,7 +31,7 @@ def trim_margins(chooser: Chooser, time: str, account: Account) -> dict[str, pd.
         if role := next((role for role in ("x", "y", "lon", "lat") if rank(label, role) is not None), None):
             positions[role] = frame.iloc[start]
         elif not any(re.fullmatch(r"[-+\d.,]*\d", cell) for cell in cells):
-            table.units |= {column: cell.strip("()[]") for column, cell in cells.items() if cell}
+            table.units |= {column: cell.strip("()[]") for column, cell in cells.items() if _is_unit(cell)}
             account.note(f"{table.name}: took {table.row_word} {frame.index[start]} for units, not data.")
         else:
             break
@@ -51,6 +51,10 @@ def trim_margins(chooser: Chooser, time: str, account: Account) -> dict[str, pd.
         )
     table.frame = frame.iloc[start:end]
     return positions
+
+
+def _is_unit(cell: str) -> bool:
+    return bool(unit_in(cell)) or cell.strip("()[]") in ("m", "km")
 
 
 def is_wide(chooser: Chooser, time: list[str]) -> bool:
@@ -78,6 +82,9 @@ def melt_stations(chooser: Chooser, kept: list[str], positions: dict[str, pd.Ser
     units = [unit_in(split_annotation(h)[1]) or unit_in(table.units.get(h, "")) for h in headers]
     names = [split_annotation(h)[0] if unit_in(split_annotation(h)[1]) else h for h in headers]
     frame, which = _stack(table.frame, kept, stations)
+    if len(pollutants := {pollutant_in(name) for name in names}) == 1 and (pollutant := pollutants.pop()):
+        names = [name.replace(pollutant, "").strip(" _-:.()") or name for name in names]
+        frame["pollutant"] = pollutant
     frame["station"] = recode(which, names)
     if any(units):
         frame["unit"] = recode(which, units)

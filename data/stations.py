@@ -37,7 +37,7 @@ def identify(records: pd.DataFrame, reading: Reading) -> pd.DataFrame:
 
 def _loose(name: str) -> str:
     """Return an ID without what spreadsheets and agencies change: case, leading zeros and a country prefix."""
-    return re.sub(r"^[A-Z]{2}/", "", name).casefold().lstrip("0")
+    return re.sub(r"^[A-Z]{2}/|\.0$", "", name).casefold().lstrip("0")
 
 
 def join_station_file(records: pd.DataFrame, path: str, reading: Reading) -> pd.DataFrame:
@@ -98,7 +98,8 @@ def _match_ids(table: Table, ids: list[str], reading: Reading) -> tuple[str, np.
     if not found[column]:
         raise InputError(
             f"{table.name} lists none of the stations {listing(ids, 4)}. Its column {first!r} has "
-            f"{listing(table.text(first).categories, 4)}. Use the same IDs in both files."
+            f"{listing(table.text(first).categories, 4)}. "
+            "Use the same IDs in both files, and check which column of the readings --station should name."
         )
     if inexact := {ids[n] for n in matches[column] if n >= 0} - set(table.text(column).categories):
         reading.account.note(
@@ -145,6 +146,8 @@ def drop_unplaced(records: pd.DataFrame, reading: Reading) -> pd.DataFrame:
         raise InputError(
             f"{reading.source} has no positions for the stations {listing(records['station'].cat.categories, 5)}. "
             "Name the columns with --lon --lat or --x --y, or give a file of positions with --stations."
+            + " If those are not stations, name the station column with --station."
+            * ("Layout" in reading.account.facts)
         )
     placed = [
         records[pair].notna().all(axis=1).groupby(records["station"], observed=True).transform("any") for pair in pairs

@@ -9,9 +9,23 @@ from airkrige.data.columns import Chooser
 from airkrige.data.errors import InputError
 from airkrige.data.names import listing, name_key
 from airkrige.data.numbers import ABOVE, BELOW, MARKER, parse_numbers, require_numbers
-from airkrige.data.vocabulary import rank, unit_in
+from airkrige.data.vocabulary import bare_key, rank, unit_in
 
-_GOOD = {"", "v", "va", "valid", "valido", "valide", "validated", "verified", "ratified", "provisional", "ok", "good"}
+_GOOD = {
+    "",
+    "v",
+    "va",
+    "valid",
+    "valido",
+    "validato",
+    "valide",
+    "validated",
+    "verified",
+    "ratified",
+    "provisional",
+    "ok",
+    "good",
+}
 _BAD = {"i", "nv", "invalid", "invalido", "nonvalido", "notvalid", "bad", "rejected", "missing", "error", "fault"}
 _YES, _NO = {"true", "t", "yes", "y", "si", "ja", "oui"}, {"false", "f", "no", "n", "nein", "non"}
 
@@ -36,9 +50,9 @@ def read_values(chooser: Chooser, column: str, account: Account) -> tuple[np.nda
         (below & np.isnan(values)).sum(), "below a limit that is not stated; --detection-limit would keep them"
     )
     consulted = {}
-    if flag := _flag_column(chooser):
+    if flag := _flag_column(chooser, column):
         consulted["flag"] = flag
-        values = _apply_flags(chooser, flag, values, account)
+        values = _apply_flags(chooser, flag, _flag_name(flag, column), values, account)
     account.change((below & ~np.isnan(values)).sum(), "given as below a limit, as in <5; now half of that limit")
     units = set(numbers.units) | {unit_in(column), unit_in(table.units.get(column, "")) or table.units.get(column, "")}
     if unit := chooser.choose("unit"):
@@ -48,13 +62,14 @@ def read_values(chooser: Chooser, column: str, account: Account) -> tuple[np.nda
     return values, units - {""}, consulted
 
 
-def _flag_column(chooser: Chooser) -> str | None:
+def _flag_column(chooser: Chooser, value: str) -> str | None:
     if (chooser.options.flag or chooser.usual.flag or "").lower() == "none":
         return None
     if named := chooser.named("flag"):
         return named
-    column = chooser.choose("flag")
-    if column and rank(column, "flag") == 2 and not chooser.options.valid:
+    own = [c for c in chooser.table.columns if c != value and rank(_flag_name(c, value), "flag") is not None]
+    column = next((c for c in own if bare_key(value) in name_key(c)), None) or chooser.choose("flag")
+    if column and rank(_flag_name(column, value), "flag") == 2 and not chooser.options.valid:
         # "Status" is as often the station's as the reading's.
         words = {name_key(text) for text in chooser.table.text(column).categories} - {""}
         return column if words & (_GOOD | _BAD) else None
@@ -63,7 +78,12 @@ def _flag_column(chooser: Chooser) -> str | None:
     return column
 
 
-def _apply_flags(chooser: Chooser, column: str, values: np.ndarray, account: Account) -> np.ndarray:
+def _flag_name(column: str, value: str) -> str:
+    """Return "flag" for the column "PM10_flag" beside "PM10"."""
+    return name_key(column).replace(bare_key(value), "")
+
+
+def _apply_flags(chooser: Chooser, column: str, name: str, values: np.ndarray, account: Account) -> np.ndarray:
     options, flags = chooser.options, chooser.table.text(column)
     present = ~np.isnan(values)
     seen = set(flags[present].unique())
@@ -71,7 +91,7 @@ def _apply_flags(chooser: Chooser, column: str, values: np.ndarray, account: Acc
         wanted = {text.casefold() for text in options.valid}
         verdicts: dict[str, bool | None] = {text: (text.casefold() or "blank") in wanted for text in seen}
     else:
-        verdicts = {text: _verdict(text, column, alone=len(seen) == 1) for text in seen}
+        verdicts = {text: _verdict(text, name, alone=len(seen) == 1) for text in seen}
     unknown = where(flags, lambda text: verdicts.get(text, True) is None) & present
     if unknown.any():
         raise InputError(
@@ -82,7 +102,7 @@ def _apply_flags(chooser: Chooser, column: str, values: np.ndarray, account: Acc
     invalid = where(flags, lambda text: not verdicts.get(text, True)) & present
     account.drop(invalid.sum(), f"flagged as not valid in column {column!r}")
     values = np.where(invalid, np.nan, values)
-    if name_key(column) == "validity":
+    if name == "validity":
         low = where(flags, lambda text: text in ("2", "3")) & ~np.isnan(values)
         if options.detection_limit is not None:
             values[low] = options.detection_limit / 2
@@ -92,15 +112,15 @@ def _apply_flags(chooser: Chooser, column: str, values: np.ndarray, account: Acc
     return values
 
 
-def _verdict(text: str, column: str, alone: bool) -> bool | None:
+def _verdict(text: str, name: str, alone: bool) -> bool | None:
     """Return whether a flag means valid, or None if it could mean either."""
     key = name_key(text)
     if key in _GOOD or key in _BAD:
         return key in _GOOD
     number = pd.to_numeric(text.replace("−", "-").replace(",", "."), errors="coerce")
     # "Valid: 1" says which way it reads, and "Flag: 1" does not.
-    if rank(column, "flag") == 0 and (key in _YES | _NO or not np.isnan(number)):
+    if rank(name, "flag") == 0 and (key in _YES | _NO or not np.isnan(number)):
         return bool(key in _YES or number > 0)
-    if key == "na" and name_key(column) == "stato":
+    if key == "na" and name == "stato":
         return False
     return True if alone else None

@@ -12,7 +12,8 @@ _ROLES = {
         "stationid siteid aqssiteid idstation idstations stationcode sitecode samplingpoint samplingpointid idstazione "
         "locationid monitorid codestation codesite stationscode codicestazione airqualitystationeoicode",
         "station site stazione estacion estacao stacja messstation messstelle monitor stn stationno stationnumber",
-        "sensorid idsensore sensor stationname sitename localsitename nomestazione location locationname",
+        "sensorid idsensore sensor stationname sitename localsitename nomestazione location locationname "
+        "denominazionestazione nomstation nomsite",
         "id code codice name",
     ),
     "time": (
@@ -36,7 +37,8 @@ _ROLES = {
     ),
     "pollutant": (
         "pollutant airpollutant pollutantname parameter parametername inquinante polluant schadstoff contaminante "
-        "parametro component species parametercode",
+        "parametro component species",
+        "parametercode",
     ),
     "unit": ("unit units unitofmeasure unitsofmeasure unitofmeasurement uom unitadimisura einheit unite unidad",),
     "flag": (

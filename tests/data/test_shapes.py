@@ -30,6 +30,25 @@ def test_a_wide_table_with_a_station_file(wide, places, network, save):
     assert "Unused columns: 'remark'" in str(Account.of(read))
 
 
+def test_a_wide_header_may_repeat_the_pollutant(wide, places, network, save):
+    named = wide.set_index("date").add_prefix("PM10_").rename_axis(index=None)
+    read = read_network(save(named.to_csv()), stations=save(places))
+    xr.testing.assert_equal(read["value"], network["value"])
+    assert read.attrs["value_name"] == "PM10"
+
+
+def test_readings_that_equal_numeric_ids_are_not_a_header(save):
+    stations = save("id,x,y\n1,0,0\n2,5,5\n")
+    read = read_network(save(",1,2\n2024-01-01,5,6\n2024-01-02,1,2\n"), stations=stations)
+    np.testing.assert_array_equal(read["value"], [[5, 6], [1, 2]])
+
+
+def test_ids_with_dashes_are_not_dates(save):
+    stations = save("id,x,y\n06-037-0002,0,0\n06-037-1103,5,5\n")
+    read = read_network(save("date,06-037-0002,06-037-1103\n2024-01-01,5,6\n"), stations=stations)
+    assert list(read["station"].values) == ["06-037-0002", "06-037-1103"]
+
+
 def test_a_wide_frame_indexed_by_time(wide, places, network, save):
     indexed = wide.drop(columns="date").set_axis(pd.to_datetime(wide["date"].tolist()))
     xr.testing.assert_equal(read_network(indexed, stations=save(places))["value"], network["value"])
@@ -143,13 +162,19 @@ def test_us_epa_daily(save):
             ("060370002", 2, 88502, 34.1, 6, 10),
             ("060371103", 1, 88101, 34.3, 6, 5),
         ]
-        for day in range(1, 20, every)
+        for day in range(1, 11, every)
     ]
-    with pytest.warns(DataWarning, match="Changed 8 readings: averaged with another"):
+    with pytest.warns(DataWarning, match="Changed 4 readings: averaged with another"):
         read = read_network(save(header + "".join(rows)))
     assert [read.attrs[key] for key in ("value_name", "units", "step", "crs")] == ["PM2.5", "µg/m³", "1D", "EPSG:32611"]
     np.testing.assert_array_equal(read["value"].sel(station="060370002")[:4], [9, np.nan, np.nan, 8])
-    assert read.sizes["time"] == 19
+    assert read.sizes["time"] == 10
+
+
+def test_us_epa_files_that_split_the_id(save):
+    header = "State Code,County Code,Site Num,POC,Latitude,Longitude,Datum,Date Local,Arithmetic Mean\n"
+    read = read_network(save(header + "01,003,0010,1,30.5,-87.9,NAD83,2020-01-01,7.5\n"))
+    assert (read["station"].item(), read["value"].item()) == ("010030010", 7.5)
 
 
 @pytest.fixture

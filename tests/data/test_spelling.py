@@ -119,6 +119,7 @@ def test_one_stray_byte_does_not_split_a_station(frame, network, save):
     ("damage", "message"),
     [
         (lambda text: "", "is empty"),
+        (lambda text: text.split("\n", 1)[1], "has no header"),
         (lambda text: text.splitlines()[0], "no rows of data"),
         (lambda text: text.replace("45.6983", "45,6983", 1), "line 3 has more fields"),
         (lambda text: text.replace("\n1V", '\n"1V', 1), "line 3: a quote"),

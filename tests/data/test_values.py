@@ -68,7 +68,14 @@ def test_a_suspect_999_is_pointed_out(one_station):
 
 
 @pytest.mark.parametrize(
-    "columns", [{"valid": [True, False]}, {"Validity": [1, -1]}, {"flag": ["", "I"]}, {"Stato": ["VA", "NA"]}]
+    "columns",
+    [
+        {"valid": [True, False]},
+        {"Validity": [1, -1]},
+        {"flag": ["", "I"]},
+        {"value_valid": [1, 0]},
+        {"Stato": ["VA", "NA"]},
+    ],
 )
 def test_flags_that_speak_for_themselves(columns, one_station):
     assert_values(one_station(values=[1, 2], columns=columns), [1, nan])
