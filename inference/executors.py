@@ -1,0 +1,54 @@
+"""Executors for work that runs in other processes. Anything with `concurrent.futures`' interface will do."""
+
+import os
+import signal
+import threading
+import time
+from collections.abc import Iterator
+from concurrent.futures import Executor
+from contextlib import contextmanager
+from typing import Any
+
+from airkrige.data.errors import InputError
+
+
+def as_executor(given: Any) -> Executor | None:
+    """Return an executor as it is, or the one that a Dask client offers."""
+    if hasattr(given, "get_executor"):
+        return given.get_executor(pure=False)
+    if given is not None and not hasattr(given, "submit"):
+        raise InputError(f"An executor must be a concurrent.futures.Executor or a Dask Client, not {given!r}.")
+    return given
+
+
+@contextmanager
+def local_pool(workers: int) -> Iterator[Executor]:
+    """Yield worker processes that end with the block, however it ends.
+
+    They are loky's, which need no `__main__` guard in a script and can take functions defined in a notebook.
+    """
+    from loky import ProcessPoolExecutor
+
+    one_thread = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+    pool = ProcessPoolExecutor(workers, initializer=_serve, initargs=(os.getpid(),), env=one_thread)
+    try:
+        yield pool
+    finally:
+        pool.shutdown(kill_workers=True)
+
+
+def _serve(parent: int) -> None:
+    """Leave Ctrl-C to the parent, and stop if the parent is killed before it can stop this process."""
+    import psutil
+
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+
+    def watch() -> None:
+        try:
+            process = psutil.Process(parent)
+            while process.is_running() and process.status() != psutil.STATUS_ZOMBIE:
+                time.sleep(0.5)
+        finally:
+            os._exit(1)
+
+    threading.Thread(target=watch, daemon=True).start()
