@@ -1,0 +1,1 @@
+"""Maps: daily figures, period figures against limit values, and means over an area."""
