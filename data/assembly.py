@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import xarray as xr
 
 from airkrige.data import stations
@@ -64,6 +65,8 @@ def _gather(parts: list[Part], reading: Reading) -> pd.DataFrame:
     frames = [
         extract(table, reading) for part in parts for table in load_tables(part, reading.options, reading.account)
     ]
+    # Arrow keeps the memory of the tables' text for reuse, where NumPy cannot have it.
+    pa.default_memory_pool().release_unused()
     records = stations.identify(concatenate(frames, reading), reading)
     usual = reading.usual.stations
     if path is None and usual and Path(usual).is_file() and not any(name in records for name in POSITIONS):

@@ -1,4 +1,4 @@
-"""From the bytes of a text file to UTF-8 with plain line ends."""
+"""From the bytes of a text file to UTF-8, with no copy of a large file that is UTF-8 already."""
 
 import codecs
 import re
@@ -20,8 +20,11 @@ _OTHER_SCRIPTS = ["cp1251", "cp1253", "cp1255", "cp1256", "cp874", "cp932", "gb1
 
 def to_utf8(raw: bytes, name: str, encoding: str | None, account: Account) -> bytes:
     """Decode by the file's own mark, else the given encoding, else UTF-8, else a code page, with a warning."""
+    if raw.startswith(codecs.BOM_UTF8) and _is_utf8(raw):
+        encoding = None
+        raw = raw.removeprefix(codecs.BOM_UTF8)
     encoding = next((marked for mark, marked in _MARKS if raw.startswith(mark)), encoding or _unmarked_utf16(raw))
-    if encoding is not None or not raw.isascii():
+    if encoding is not None or not _is_utf8(raw):
         try:
             raw = raw.decode(encoding or "utf-8").lstrip("\ufeff").encode()
         except LookupError:
@@ -38,9 +41,19 @@ def to_utf8(raw: bytes, name: str, encoding: str | None, account: Account) -> by
         raise InputError(f"{name} is not a table that can be read. Save it as CSV, .xlsx, Parquet or NetCDF.")
     # Fixed-width exports pad text with NUL.
     raw = raw.replace(b"\x00", b"")
-    if b"\r" in raw:
+    if b"\r" in raw and raw.count(b"\r") != raw.count(b"\r\n"):
         raw = raw.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
     return raw
+
+
+def _is_utf8(raw: bytes) -> bool:
+    decoder, block = codecs.getincrementaldecoder("utf-8")(), 1 << 20
+    try:
+        for start in range(0, len(raw), block):
+            decoder.decode(raw[start : start + block], final=start + block >= len(raw))
+    except UnicodeError:
+        return False
+    return True
 
 
 def _unmarked_utf16(raw: bytes) -> str | None:

@@ -38,16 +38,21 @@ def read_delimited(raw: bytes, name: str, options: ReadOptions, account: Account
         raise InputError(f"{name} has only {counted(len(lines), 'line')}. Check --header-line.")
     at, end = _header_extent(lines, at)
     header = _split("".join(lines[at:end]), separator)
-    body = data[len("".join(lines[:end]).encode()) :]
+    start = len("".join(lines[:end]).encode())
+    body = memoryview(data)[start:]
+    body_lines = data.count(b"\n", start) + (not data.endswith(b"\n"))
     widths = Counter(len(row) for row in rows[end:] if len(row) > 1)
     usual = widths.most_common(1)[0][0] if widths else len(header)
-    if usual == len(header) + 1 and all(row[0] == str(n) and row[-1] for n, row in enumerate(rows[end:], 1)):
+    numbered = all(row[0] == str(number) and row[-1] for number, row in enumerate(filter(None, rows[end:]), 1))
+    if numbered and usual == len(header) + 1:
         # R's write.table numbers the rows in a column that has no name.
         header.insert(0, "")
     while len(header) > max(usual, 1) and not header[-1].strip():
         header.pop()
     table = Table(name, pd.DataFrame(), row_word="line", separator=separator)
-    table.frame = _parse(body, table, len(header), max(usual, len(header)), end + 1, account)
+    table.frame = _parse(
+        body, range(end + 1, end + 1 + body_lines), table, len(header), max(usual, len(header)), account
+    )
     return tidy(table, header, sum(any(map(str.strip, row)) for row in rows[:at]), account)
 
 
@@ -63,7 +68,7 @@ def _header_extent(lines: list[str], at: int) -> tuple[int, int]:
 
 
 def _split(line: str, separator: str) -> list[str]:
-    line = line.strip() if separator == " " else line.rstrip("\n")
+    line = line.strip() if separator == " " else line.rstrip("\r\n")
     try:
         return next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])
     except csv.Error:
@@ -90,11 +95,13 @@ def _separator(lines: list[str], name: str, options: ReadOptions) -> str:
     return max(scores, key=lambda separator: scores[separator])
 
 
-def _parse(body: bytes, table: Table, named: int, width: int, first_line: int, account: Account) -> pd.DataFrame:
+def _parse(
+    body: bytes | memoryview, lines: range, table: Table, named: int, width: int, account: Account
+) -> pd.DataFrame:
     """Parse the rows of the usual width in bulk, and the others one by one."""
     separator = table.separator
     if separator == " ":
-        body = re.sub(rb'("[^"\n]*")|(?m:^ +| +$)|( ) +', rb"\1\2", body)
+        body = re.sub(rb'("[^"\n]*")|(?m:^ +| +\r?$)|( ) +', rb"\1\2", body)
     ragged: dict[int, list[str]] = {}
 
     def keep_ragged(row: arrow_csv.InvalidRow) -> str:
@@ -118,20 +125,21 @@ def _parse(body: bytes, table: Table, named: int, width: int, first_line: int, a
     if ragged:
         odd = text_frame(list(ragged.values()), list(ragged), width)
         frame = pd.concat([frame, odd]).sort_index()
-    frame.index = _line_numbers(frame, body, table, first_line)
+    frame.index = _line_numbers(frame, lines, table)
     extra = np.zeros(len(frame), dtype=bool)
     for number in range(named, width):
         extra |= (frame[number].str.strip() != "").to_numpy(dtype=bool)
     extra[[index for index, row in ragged.items() if any(map(str.strip, row[named:]))]] = True
     remarks = extra & frame[0].str.startswith("# ").to_numpy(dtype=bool)
-    frame.iloc[remarks, 1:] = ""
+    if remarks.any():
+        frame.iloc[remarks, 1:] = ""
     extra &= ~remarks
     if extra.any():
         raise InputError(
             f"{table.name}, line {frame.index[extra.argmax()]} has more fields than the {named} that the header names. "
             f"Put quotes round any text or number that holds {separator!r}, or give --separator or --header-line."
         )
-    short = [index for index, row in ragged.items() if 1 < len(row) < named and not row[0].startswith("#")]
+    short = [index for index, row in ragged.items() if 1 < len(row) < named and any(row) and not row[0].startswith("#")]
     if short:
         account.note(
             f"{table.name}: {counted(len(short), 'line')} with fewer fields than the header, first line "
@@ -141,17 +149,17 @@ def _parse(body: bytes, table: Table, named: int, width: int, first_line: int, a
     return frame.iloc[:, :named]
 
 
-def _line_numbers(frame: pd.DataFrame, body: bytes, table: Table, first_line: int) -> np.ndarray:
+def _line_numbers(frame: pd.DataFrame, lines: range, table: Table) -> np.ndarray:
     """Number the rows by line, and refuse a quote that has swallowed the rows after it."""
     breaks = np.zeros(len(frame), dtype=int)
     swallowed = np.zeros(len(frame), dtype=bool)
-    spare = body.count(b"\n") + (not body.endswith(b"\n")) - len(frame)
+    spare = len(lines) - len(frame)
     if spare > 0:
         whole_row = rf"\n(?:[^\n]*?{re.escape(table.separator)}){{{min(max(frame.shape[1] - 2, 1), 50)}}}"
         for _, column in frame.items():
             breaks += column.str.count("\n").to_numpy(dtype=int)
             swallowed |= column.str.contains(whole_row).to_numpy(dtype=bool)
-    numbers = first_line + np.arange(len(frame)) + np.cumsum(breaks) - breaks
+    numbers = lines.start + np.arange(len(frame)) + np.cumsum(breaks) - breaks
     if swallowed.any() or spare > breaks.sum() + 1:
         line = numbers[swallowed.argmax() if swallowed.any() else -1]
         raise InputError(f"{table.name}, line {line}: a quote is opened and not closed. Close it or remove it.")

@@ -2,9 +2,11 @@
 
 import os
 import uuid
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
+
+from airkrige.data.errors import InputError
 
 PARTIAL_SUFFIX = ".partial"
 
@@ -22,3 +24,15 @@ def atomic(path: str | os.PathLike[str]) -> Iterator[Path]:
         scratch.replace(target)
     finally:
         scratch.unlink(missing_ok=True)
+
+
+def check_outputs(paths: Iterable[Path], overwrite: bool) -> None:
+    """Refuse, before any work is done, outputs that would replace a file unasked or that cannot be written."""
+    for path in paths:
+        if path.is_dir():
+            raise InputError(f"{path} is a folder, where a file is to be written. Choose another name.")
+        if path.exists() and not overwrite:
+            raise InputError(f"{path} exists. Choose another place, or give --overwrite to replace it.")
+        folder = next(parent for parent in path.absolute().parents if parent.exists())
+        if not (folder.is_dir() and os.access(folder, os.W_OK)):
+            raise InputError(f"{path} cannot be written: {folder} is not a folder that you may write in.")

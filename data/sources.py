@@ -77,14 +77,13 @@ def open_netcdf(path: Path) -> xr.Dataset | None:
     return _netcdf(_read_bytes(path), str(path))
 
 
-def load_tables(part: Part, options: ReadOptions, account: Account) -> Iterator[Table]:
-    """Yield the tables in one part of a source. Only an archive has more than one."""
+def load_tables(part: Part, options: ReadOptions, account: Account) -> list[Table]:
+    """Return the tables in one part of a source. Only an archive has more than one."""
     if isinstance(part, pd.DataFrame):
-        yield _from_frame(part, "the DataFrame")
-    elif isinstance(part, xr.Dataset):
-        yield _from_dataset(part, str(part.attrs.get("source", "the Dataset")))
-    else:
-        yield from _from_bytes(_read_bytes(part), str(part), options, account)
+        return [_from_frame(part, "the DataFrame")]
+    if isinstance(part, xr.Dataset):
+        return [_from_dataset(part, str(part.attrs.get("source", "the Dataset")))]
+    return list(_from_bytes(_read_bytes(part), str(part), options, account))
 
 
 def _read_bytes(path: Path, size: int = -1) -> bytes:

@@ -48,6 +48,7 @@ SPELLINGS = {
     "decomposed accents": lambda f: unicodedata.normalize("NFD", csv(f)),
     "no-break space": lambda f: csv(f).replace(" ", "\u00a0", 1),
     "crlf": lambda f: csv(f).replace("\n", "\r\n"),
+    "crlf with blank and short lines": lambda f: csv(f).replace("\nNA", "\n\n,\nNA").replace("\n", "\r\n"),
     "cr": lambda f: csv(f).replace("\n", "\r"),
     "semicolons": lambda f: csv(f, sep=";", decimal=","),
     "quoted decimal commas": lambda f: csv(f, decimal=","),
@@ -66,7 +67,7 @@ SPELLINGS = {
     "separator ends some rows": lambda f: on_rows(f, lambda row: row + "," * row.startswith("NA")),
     "separator ends the header": lambda f: csv(f).replace("\n", ",\n", 1),
     "pandas index": lambda f: f.to_csv(),
-    "R row names": lambda f: f.set_axis(f.index + 1).to_csv(index_label=False),
+    "R row names": lambda f: f.set_axis(f.index + 1).to_csv(index_label=False) + "\n",
     "ids as formulas": lambda f: csv(f).replace("\n007,", '\n="007",'),
     "shuffled": lambda f: csv(f.sample(frac=1, random_state=1).iloc[:, ::-1]),
     "gzip": lambda f: gzip.compress(csv(f).encode()),
@@ -77,6 +78,7 @@ SPELLINGS = {
 }
 
 
+@pytest.mark.filterwarnings("error::airkrige.data.errors.DataWarning")
 @pytest.mark.parametrize("spelling", SPELLINGS)
 def test_each_spelling_gives_the_same_network(spelling, frame, network, save):
     xr.testing.assert_equal(read_network(save(SPELLINGS[spelling](frame)), covariates=COVARIATES), network)
