@@ -1,4 +1,4 @@
-"""Two plain predictions that a space-time model has to beat to be worth its cost."""
+"""Plain predictions that a space-time model has to beat to be worth its cost."""
 
 import warnings
 
@@ -72,6 +72,19 @@ def idw_baseline(network: xr.Dataset, sites: xr.Dataset, transform: str, *, powe
         mean[empty] = _weighted(levels, to_sites)
         sd[empty] = np.sqrt(np.nanmean((z - _weighted(levels, to_others)) ** 2))
     return _gaussian(mean, sd, network, sites, transform)
+
+
+def persistence_baseline(network: xr.Dataset, steps: int, lead: int, transform: str) -> xr.Dataset:
+    """Forecast the network's last `steps` by each station's latest reading that is at least `lead` steps old.
+
+    The sd is the root mean square error of doing so in the period before. A station with no earlier reading gets the
+    mean of that period.
+    """
+    z = transformed_readings(network, transform).to_pandas()
+    latest = z.ffill().shift(lead).fillna(np.nanmean(z.iloc[:-steps]))
+    sd = np.sqrt(np.nanmean((z - latest).iloc[lead:-steps] ** 2))
+    mean = latest.iloc[-steps:].to_numpy()
+    return _gaussian(mean, np.full(mean.shape, sd), network, network.isel(time=slice(-steps, None)), transform)
 
 
 def _weighted(z: np.ndarray, weights: np.ndarray) -> np.ndarray:

@@ -3,6 +3,7 @@
 import math
 import re
 import unicodedata
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -82,6 +83,21 @@ def default_uncertainty(value_name: str, units: str | None = "") -> Uncertainty 
     ):
         return None
     return DEFAULTS[pollutant]
+
+
+def parse_uncertainty(given: str | Sequence[float] | Uncertainty | None) -> Uncertainty | None:
+    """Return the parameters that a pollutant's name stands for, or those given as Ur, RV and α."""
+    if given is None or isinstance(given, Uncertainty):
+        return given
+    if isinstance(given, str) and (pollutant := recognise_pollutant(given)):
+        return DEFAULTS[pollutant]
+    try:
+        relative, reference, alpha = map(float, given.split(",") if isinstance(given, str) else given)
+    except (TypeError, ValueError):
+        raise InputError(
+            f"FAIRMODE's parameters cannot be {given!r}. Give {', '.join(DEFAULTS)}, or Ur,RV,alpha as in 0.28,50,0.25."
+        ) from None
+    return Uncertainty(relative, reference, alpha)
 
 
 def quality_indicator(cells: xr.Dataset, uncertainty: Uncertainty | None = None) -> pd.Series:

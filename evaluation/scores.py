@@ -49,8 +49,7 @@ def pointwise(prediction: xr.Dataset, held_out: xr.Dataset, *, scale: Scale = "c
     under log, has every score but `log_score` on the concentration scale, and none on the transformed scale.
     A `DataWarning` counts the readings that go without.
     """
-    if scale not in ("concentration", "transformed"):
-        raise InputError(f"There is no scale {scale!r}. Choose concentration or transformed.")
+    check_scale(scale)
     prediction, readings = match(prediction, held_out)
     mixture, transform = Mixture.of(prediction), get_transform(prediction.attrs["transform"])
     present, tail = np.isfinite(readings.values), (1 - LEVEL) / 2
@@ -90,6 +89,12 @@ def pointwise(prediction: xr.Dataset, held_out: xr.Dataset, *, scale: Scale = "c
         coords=readings.coords,
         attrs={**described, "transform": transform.name, "scale": scale},
     )
+
+
+def check_scale(scale: str) -> None:
+    """Refuse a scale that scores cannot be on."""
+    if scale not in ("concentration", "transformed"):
+        raise InputError(f"There is no scale {scale!r}. Choose concentration or transformed.")
 
 
 def by_station(cells: xr.Dataset) -> pd.DataFrame:

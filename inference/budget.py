@@ -10,7 +10,8 @@ from airkrige.models.structure import Structure
 
 # A job is announced with its estimated time from this many seconds up.
 LONG = 20.0
-# Python with PyMC imported.
+# The seconds that a process takes to import PyMC, and the bytes that it then holds.
+START_UP = 6.0
 _BASE_MEMORY = 4.5e8
 
 

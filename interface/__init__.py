@@ -11,11 +11,14 @@ if TYPE_CHECKING:
     from airkrige.data.datasets import load_dataset as load_dataset
     from airkrige.data.errors import ConvergenceWarning as ConvergenceWarning
     from airkrige.data.errors import DataWarning as DataWarning
+    from airkrige.data.errors import FitError as FitError
     from airkrige.data.errors import InputError as InputError
     from airkrige.data.network import split_stations as split_stations
     from airkrige.data.read import read_network as read_network
     from airkrige.data.read import read_sites as read_sites
     from airkrige.evaluation import plots as plots
+    from airkrige.evaluation.compare import compare as compare
+    from airkrige.evaluation.comparison import Comparison as Comparison
     from airkrige.evaluation.explore import explore as explore
     from airkrige.evaluation.scores import score as score
     from airkrige.inference.fit import Fit as Fit
@@ -28,15 +31,18 @@ if TYPE_CHECKING:
     from airkrige.models.gneiting import Gneiting as Gneiting
 
 _HOMES = {
+    "Comparison": "evaluation.comparison",
     "ConvergenceWarning": "data.errors",
     "DataWarning": "data.errors",
     "Field": "models.field",
     "Fit": "inference.fit",
+    "FitError": "data.errors",
     "Gneiting": "models.gneiting",
     "InputError": "data.errors",
     "Model": "inference.model",
     "Stack": "inference.stack",
     "Stationary": "models.custom",
+    "compare": "evaluation.compare",
     "explore": "evaluation.explore",
     "load_dataset": "data.datasets",
     "load_fit": "inference.loading",

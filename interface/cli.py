@@ -10,8 +10,13 @@ from typing import Any
 from cyclopts import App, CycloptsError, Parameter
 
 from airkrige.commands.check import check
-from airkrige.data.errors import ConvergenceWarning, DataWarning, InputError
+from airkrige.commands.compare import compare
+from airkrige.commands.explore import explore
+from airkrige.commands.fit import fit
+from airkrige.commands.predict import predict
+from airkrige.data.errors import ConvergenceWarning, DataWarning, FitError, InputError
 
+FAILED = 1
 BAD_INPUT = 2
 INTERRUPTED = 130
 
@@ -23,6 +28,10 @@ app = App(
     result_action="return_value",
 )
 app.command(check)
+app.command(explore)
+app.command(fit)
+app.command(compare)
+app.command(predict)
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -33,6 +42,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     except (InputError, CycloptsError) as error:
         print(f"Error: {error}", file=sys.stderr)
         return BAD_INPUT
+    except (OSError, FitError) as error:
+        print(f"Error: {error}", file=sys.stderr)
+        return FAILED
     except KeyboardInterrupt:
         return INTERRUPTED
 

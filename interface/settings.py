@@ -1,0 +1,72 @@
+"""The settings that `fit`, `compare` and `batch` share, under the same names as in Python.
+
+Only the standard library is imported here, so that `airkrige --help` is quick.
+"""
+
+from dataclasses import dataclass
+from typing import Literal
+
+
+@dataclass(frozen=True, kw_only=True)
+class FitSettings:
+    """How to fit.
+
+    Parameters
+    ----------
+    trend
+        Formula of the trend, as in "A + log(EMI) + WS:kind". By default, every covariate.
+    transform
+        Scale on which the models are Gaussian.
+    priors
+        Ours, which scale with the data, or the paper's, which suit only log PM10.
+    sampler
+        The quick sampler with NUTS behind it, or NUTS alone.
+    draws
+        Least number of draws in each of the four chains.
+    min_ess
+        Effective sample size that every parameter must reach.
+    seed
+        Seed of the random numbers. The same seed gives the same result.
+    """
+
+    trend: str | None = None
+    transform: Literal["log", "sqrt", "none"] = "log"
+    priors: Literal["default", "paper"] = "default"
+    sampler: Literal["auto", "nuts"] = "auto"
+    draws: int | None = None
+    min_ess: float = 400
+    seed: int = 1
+
+
+@dataclass(frozen=True, kw_only=True)
+class ScoreSettings:
+    """How to score. By default, at a named data set's validation stations, or else leaving out each station.
+
+    Parameters
+    ----------
+    validation
+        File of stations to score at, or none to do without those of a named data set.
+    holdout
+        Stations to leave out of the fit and score at, as in S1,S7.
+    folds
+        Cross-validate over this many groups of stations, with a fit for each.
+    spatial_folds
+        Make the groups compact blocks, not random ones.
+    forecast
+        Score forecasts of this many last steps.
+    lead
+        Steps ahead that each forecast is made.
+    scale
+        Scale of the scores.
+    fairmode
+        Pollutant, or Ur,RV,alpha, for FAIRMODE's quality indicator.
+    """
+
+    validation: str | None = None
+    holdout: str | None = None
+    folds: int | None = None
+    spatial_folds: bool = False
+    forecast: int | None = None
+    lead: int = 1
+    scale: Literal["concentration", "transformed"] = "concentration"
+    fairmode: str | None = None
