@@ -95,9 +95,11 @@ def as_text(column: pd.Series) -> pd.Categorical:
 
 def recode(codes: np.ndarray, texts: list[str]) -> pd.Categorical:
     """Return `texts[codes]`, where texts may repeat."""
-    used = np.zeros(len(texts), dtype=bool)
-    used[codes] = True
-    merged, distinct = pd.factorize(np.where(used, np.array(texts, dtype=object), None))
+    unused = np.ones(len(texts), dtype=bool)
+    unused[codes] = False
+    labels = np.array(texts, dtype=object)
+    labels[unused] = None
+    merged, distinct = pd.factorize(labels)
     return pd.Categorical.from_codes(merged[codes], categories=pd.Index(distinct, dtype=object))
 
 

@@ -1,6 +1,7 @@
 """From the bytes of a text file to UTF-8, with no copy of a large file that is UTF-8 already."""
 
 import codecs
+import contextlib
 import re
 
 from airkrige.data.account import Account
@@ -66,6 +67,8 @@ def _unmarked_utf16(raw: bytes) -> str | None:
 def _from_code_page(raw: bytes, name: str, account: Account) -> bytes:
     words = list(dict.fromkeys(re.findall(rb"[A-Za-z]{0,30}[\x80-\xff][A-Za-z\x80-\xff]*", _around_accents(raw))))
     encoding = _guess(words)
+    if encoding is None:
+        raise _unknown_script(raw, max(words, key=len), name)
     if encoding == "utf-8":
         # Files that were joined or edited by hand mix the two.
         escaped = raw.decode(errors="surrogateescape")
@@ -93,8 +96,8 @@ def _around_accents(raw: bytes) -> bytes:
     return raw[start : start + 200_000]
 
 
-def _guess(words: list[bytes]) -> str:
-    """Return the likeliest encoding of words that are not ASCII."""
+def _guess(words: list[bytes]) -> str | None:
+    """Return the likeliest encoding of words that are not ASCII, or None if there is too little to go by."""
     whole = [word for word in words if word.decode(errors="ignore").encode() == word]
     if len(whole) >= len(words) / 2:
         return "utf-8"
@@ -109,4 +112,17 @@ def _guess(words: list[bytes]) -> str:
     from charset_normalizer import from_bytes
 
     best = from_bytes(b" ".join(words), cp_isolation=_OTHER_SCRIPTS).best()
-    return best.encoding if best else "cp1252"
+    return best.encoding if best and best.coherence >= 0.5 else None
+
+
+def _unknown_script(raw: bytes, word: bytes, name: str) -> InputError:
+    offers = []
+    for encoding in ["cp1252", "cp1250", *_OTHER_SCRIPTS]:
+        with contextlib.suppress(UnicodeError):
+            _around_accents(raw).rpartition(b"\n")[0].decode(encoding)
+            offers.append(f"{encoding} gives {word.decode(encoding, 'replace')[:12]!r}")
+    line = raw.count(b"\n", 0, raw.find(word)) + 1
+    return InputError(
+        f"{name}, line {line}: this is not UTF-8, and too little of it is text to tell the code page. "
+        f"Save it as UTF-8, or give --encoding: {', '.join(offers)}."
+    )

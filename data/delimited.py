@@ -101,7 +101,7 @@ def _parse(
     """Parse the rows of the usual width in bulk, and the others one by one."""
     separator = table.separator
     if separator == " ":
-        body = re.sub(rb'("[^"\n]*")|(?m:^ +| +\r?$)|( ) +', rb"\1\2", body)
+        body = re.sub(rb'("[^"\n]*")|(?m:^ +| +\r?$)|( ) +', rb"\1\2", bytes(body))
     ragged: dict[int, list[str]] = {}
 
     def keep_ragged(row: arrow_csv.InvalidRow) -> str:

@@ -63,14 +63,13 @@ def check(
 
 def _check_output(out: Path, sources: list[str], overwrite: bool) -> None:
     from airkrige.data.datasets import DATASETS, dataset_source
+    from airkrige.data.files import check_outputs
     from airkrige.data.sources import expand
 
     if out.is_dir() or out.suffix.lower() != ".csv":
         raise InputError(f"--out is the CSV file to write, such as clean.csv, and {out} is not one.")
-    if not out.exists():
-        return
-    inputs = expand([dataset_source(name)[0] if name in DATASETS else name for name in sources])
-    if any(isinstance(path, Path) and path.samefile(out) for path in inputs):
-        raise InputError(f"{out} is one of the files being read, and is never overwritten. Choose another --out.")
-    if not overwrite:
-        raise InputError(f"{out} exists. Give --overwrite to replace it, or choose another --out.")
+    if out.exists():
+        inputs = expand([dataset_source(name)[0] if name in DATASETS else name for name in sources])
+        if any(isinstance(path, Path) and path.samefile(out) for path in inputs):
+            raise InputError(f"{out} is one of the files being read, and is never overwritten. Choose another --out.")
+    check_outputs([out], overwrite)

@@ -104,6 +104,12 @@ def test_a_code_page_is_guessed_aloud(name, encoding, frame, save):
         assert name in read_network(path)["station"]
 
 
+@pytest.mark.parametrize(("name", "encoding"), [("万寿西宫", "gb18030"), ("さいたま", "cp932")])
+def test_a_code_page_that_cannot_be_told_is_asked_for(name, encoding, frame, save):
+    with pytest.raises(InputError, match=f"line 4: .*--encoding: .*{encoding} gives '{name}'"):
+        read_network(save(csv(frame.replace("Città Studi", name)).encode(encoding)))
+
+
 def test_a_given_encoding_is_used(frame, save):
     path = save(csv(frame.replace("Città Studi", "Łódź")).encode("cp1250"))
     assert "Łódź" in read_network(path, encoding="cp1250")["station"]
