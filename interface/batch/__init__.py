@@ -1,0 +1,1 @@
+"""Batches of fits, comparisons and maps that survive failure."""
