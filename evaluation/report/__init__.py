@@ -1,0 +1,1 @@
+"""`report.html`: a comparison on one self-contained page, for readers who are not statisticians."""
