@@ -3,6 +3,7 @@
 import warnings
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from airkrige.data.errors import DataWarning, InputError
@@ -80,7 +81,7 @@ def persistence_baseline(network: xr.Dataset, steps: int, lead: int, transform: 
     The sd is the root mean square error of doing so in the period before. A station with no earlier reading gets the
     mean of that period.
     """
-    z = transformed_readings(network, transform).to_pandas()
+    z = pd.DataFrame(transformed_readings(network, transform).values)
     latest = z.ffill().shift(lead).fillna(np.nanmean(z.iloc[:-steps]))
     sd = np.sqrt(np.nanmean((z - latest).iloc[lead:-steps] ** 2))
     mean = latest.iloc[-steps:].to_numpy()

@@ -104,9 +104,7 @@ class Comparison:
             self.network.attrs["value_name"], self.network.attrs["units"]
         )
         if uncertainty is None:
-            self.notes.append(
-                "FAIRMODE's indicator is left out: name the pollutant or give Ur,RV,alpha with --fairmode."
-            )
+            self.notes.append("For FAIRMODE's indicator, name the pollutant or give Ur,RV,alpha with --fairmode.")
             return {}
         self.notes.append(f"FAIRMODE's indicator (MQI) uses {uncertainty}.")
         indicators = {name: fairmode.quality_indicator(each, uncertainty) for name, each in cells.items()}

@@ -32,7 +32,7 @@ def sample_quickly(proposal: Proposal, draws: int, min_ess: float, bar: Bar) -> 
                 return chains
             if length >= longest or (attempt < _ATTEMPTS and efficiency(walk.log_weights()) < _POOR):
                 break
-            more = max(25, length // 4)
+            more = max(25, length // 5)
         batches = walk.batches
     return chains
 

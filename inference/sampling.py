@@ -42,8 +42,8 @@ def sample(
         laplace = find_mode(target, starting_point(target, typical), mapper)
         nuts_draws = draws or max(100, int(min_ess))
         if sampler == "auto" and target.size <= _MOST_FOR_QUICK:
-            # Cheap likelihoods get twice the draws, which costs less than the start-up does.
-            quick_draws = draws or max(100, int(min_ess if cost.seconds < 0.01 else min_ess / 2))
+            # Cheap likelihoods get draws to spare, which costs less than the start-up does.
+            quick_draws = draws or max(100, int(min_ess if cost.seconds < 0.01 else 0.4 * min_ess))
             chains = sample_quickly(Proposal(target, laplace, mapper, rng), quick_draws, min_ess, bar)
             if not chains.problems:
                 return chains, target.normal_beta

@@ -23,7 +23,7 @@ class Signature:
     def __init__(self, structure: Structure) -> None:
         self.covariance = structure.covariance
         apart = structure.distance[structure.distance > 0]
-        spread = np.quantile(apart, [0.01, 0.1, 0.4, 0.9]) if apart.size else []
+        spread = np.quantile(apart, [0.01, 0.1, 0.4, 0.9]) if apart.size else apart
         self.distance = np.concatenate([[0.0], spread])[:, None, None]
         self.lag = np.unique(np.append(np.geomspace(1, max(len(structure.observed) / 2, 1), 4).round(), 0))[:, None]
 

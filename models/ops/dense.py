@@ -25,7 +25,7 @@ class Dense(Solver):
 
     def cost(self) -> Cost:
         n, entries = float(self.readings), self.days * self.stations**2
-        return Cost(1e-4 + 1.2e-8 * n**2 + 1.05e-11 * n**3 + 1.5e-8 * entries, 40 * n**2 + 96.0 * entries)
+        return Cost(1e-4 + 8e-9 * n**2 + 8e-12 * n**3 + 1.5e-8 * entries, 40 * n**2 + 96.0 * entries)
 
     def largest_matrix(self) -> int:
         return self.readings

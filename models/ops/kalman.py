@@ -21,6 +21,17 @@ class Smoothed(NamedTuple):
     gram: np.ndarray
 
 
+class _Passes(NamedTuple):
+    """The results of the kernels `forward` and `backward`."""
+
+    logdet: float
+    white: np.ndarray
+    filtered: np.ndarray
+    solved: np.ndarray
+    diagonal: np.ndarray
+    smoother: np.ndarray
+
+
 class Kalman(Solver):
     """Takes the noise variance, then for each field its stationary covariance and its coefficient.
 
@@ -57,41 +68,50 @@ class KalmanFactor(Factor):
 
     def _forward(self, B: np.ndarray, keep: bool) -> tuple[float, np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
         B = np.require(B, float, ["C", "W"])
-        logdet, *rest = forward(self.S, self.rho, self.noise, self.solver.index, self.solver.observed, B, keep)
-        return checked(logdet), *rest
+        results = forward(self.S, self.rho, self.noise, self.solver.index, self.solver.observed, B, keep)
+        checked(results[0])
+        return results
+
+    def _both_ways(self, B: np.ndarray) -> _Passes:
+        logdet, white, rows, scales, filtered = self._forward(B, True)
+        return _Passes(logdet, white, filtered, *backward(self.rho, self.solver.index, rows, scales))
 
     def gram(self, B: np.ndarray) -> tuple[float, np.ndarray]:
         logdet, white, *_ = self._forward(B, False)
         return logdet, inner(white, white)
 
     def solve(self, B: np.ndarray) -> np.ndarray:
-        return self.solve_with_diagonal(B)[0]
+        return self._both_ways(B).solved
 
     def solve_with_diagonal(self, B: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return Σ⁻¹B, and the diagonal of Σ⁻¹ as (T, d)."""
-        _, _, rows, scales, _ = self._forward(B, True)
-        return backward(self.rho, self.solver.index, rows, scales)[:2]
+        passes = self._both_ways(B)
+        return passes.solved, passes.diagonal
+
+    def covariances(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return each day's filtered covariance and the smoother's N, which do not depend on the readings."""
+        passes = self._both_ways(np.zeros((*self.solver.observed.shape, 0)))
+        return passes.filtered, passes.smoother
 
     def smooth(self, B: np.ndarray) -> Smoothed:
         """Return the distribution of the state on each day, taking each column in turn as the readings."""
-        logdet, white, rows, scales, state = self._forward(B, True)
-        smoother, n = backward(self.rho, self.solver.index, rows, scales)[2], self.solver.size
+        passes, n = self._both_ways(B), self.solver.size
+        state = passes.filtered
         onward = state[:-1, :, :n] * self.rho
-        correction = onward @ smoother[1:]
+        correction = onward @ passes.smoother[1:]
         state[:-1, :, n:] += correction[..., n:]
         state[:-1, :, :n] -= correction[..., :n] @ onward.mT
-        return Smoothed(state[..., n:], state[..., :n], logdet, inner(white, white))
+        return Smoothed(state[..., n:], state[..., :n], passes.logdet, inner(passes.white, passes.white))
 
     def smoothed_mean(self, B: np.ndarray) -> np.ndarray:
         """Return the `mean` of `smooth` alone."""
-        _, _, rows, scales, state = self._forward(B, True)
-        smoother, n = backward(self.rho, self.solver.index, rows, scales)[2], self.solver.size
-        state[:-1, :, n:] += state[:-1, :, :n] @ (self.rho[:, None] * smoother[1:, :, n:])
+        passes, n = self._both_ways(B), self.solver.size
+        state = passes.filtered
+        state[:-1, :, n:] += state[:-1, :, :n] @ (self.rho[:, None] * passes.smoother[1:, :, n:])
         return state[..., n:]
 
     def pullback(self, B: np.ndarray, d_logdet: float, d_gram: np.ndarray) -> list[np.ndarray]:
-        _, _, rows, scales, filtered = self._forward(B, True)
-        A, diagonal, smoother = backward(self.rho, self.solver.index, rows, scales)
+        _, _, filtered, A, diagonal, smoother = self._both_ways(B)
         n, weighted = self.solver.size, A @ d_gram
         # These are the derivatives in each day's predicted mean and covariance.
         d_mean = -2 * smoother[..., n:] @ d_gram

@@ -9,11 +9,12 @@ from functools import cached_property
 
 import numpy as np
 from scipy import fft
-from scipy.linalg import blas, solve_triangular
+from scipy.linalg import blas
 
 from airkrige.models.ops.gaps import FullTableFactor
 from airkrige.models.ops.solver import Cost, Solver, checked
 from airkrige.models.ops.stationary import StationaryFactor, shifted
+from airkrige.models.ops.tiles import SIDE
 from airkrige.models.ops.toeplitz_kernels import precision_entries, whittle
 
 # Up to this many days, solving for each is cheaper than the recursion that gives them all.
@@ -32,8 +33,9 @@ class Toeplitz(Solver):
 
     def cost(self) -> Cost:
         T, d, m = float(self.days), float(self.stations), float(self.gaps)
-        recursion = T**2 * d**2 * (4e-10 + 5.5e-11 * d) + 1e-7 * T * d**2 + 1e-5 * T
-        return Cost(6e-4 + recursion + 2.5e-11 * m**2 * T * d + 1.2e-11 * m**3, 320 * T * d**2 + 24 * m * (T * d + m))
+        recursion = T**2 * d**2 * (1e-10 + 5.5e-11 * d) + 1e-7 * T * d**2 + 1e-5 * T
+        gaps = min(1.5e-11 * m**2 * T * d, 1e-10 * T**2 * d**3) + 1.5e-8 * m**2 + 1.1e-11 * m**3
+        return Cost(6e-4 + recursion + gaps, 320 * T * d**2 + 24 * m * (T * d + m))
 
     def largest_matrix(self) -> int:
         return max(self.stations, self.gaps)
@@ -43,16 +45,27 @@ class ToeplitzFactor(FullTableFactor, StationaryFactor):
     def __init__(self, solver: Toeplitz, K: np.ndarray) -> None:
         self.T, self.d = T, d = solver.days, solver.stations
         self.length = fft.next_fast_len(2 * T - 1, real=True)
-        logdet, predictor, U = whittle(np.array(K[::-1], float, order="C").reshape(T * d, d))
+        # Independent stations of variance 1 pad the blocks to a size that the kernel takes, and change nothing.
+        padded = np.pad(np.asarray(K, float), ((0, 0), (0, -d % SIDE), (0, -d % SIDE)))
+        padded[0, d:, d:] = np.eye(-d % SIDE)
+        logdet, P = whittle(np.ascontiguousarray(padded))
         checked(logdet)
-        # [P, Q] and [P, −Q], each (T, d, 2d).
-        self.left = np.zeros((T, d, 2 * d))
-        self.left[..., :d] = (predictor @ solve_triangular(U, np.eye(d), check_finite=False)).reshape(T, d, d)
-        self.left[1:, :, d:] = self.left[:0:-1, :, :d]
-        self.signs = np.repeat([1.0, -1.0], d)
-        self.right = self.left * self.signs
-        self.left_spectrum = self._spectrum(self.left)
+        self.P, self.signs = np.ascontiguousarray(P[:, :d, :d]), np.repeat([1.0, -1.0], d)
+        # Q is P backwards without its first block, so its spectrum follows from P's.
+        spectrum = self._spectrum(self.P)
+        delay = np.exp(-2j * np.pi * (np.arange(len(spectrum)) * T % self.length) / self.length)[:, None, None]
+        self.left_spectrum = np.concatenate([spectrum, (spectrum.conj() - self.P[0]) * delay], axis=2)
         super().__init__(solver, logdet)
+
+    @cached_property
+    def left(self) -> np.ndarray:
+        """[P, Q], as (T, d, 2d)."""
+        return np.concatenate([self.P, np.concatenate([np.zeros_like(self.P[:1]), self.P[:0:-1]])], axis=2)
+
+    @cached_property
+    def right(self) -> np.ndarray:
+        """[P, −Q]."""
+        return self.left * self.signs
 
     def _spectrum(self, series: np.ndarray) -> np.ndarray:
         return fft.rfft(series, self.length, axis=0)
@@ -61,8 +74,8 @@ class ToeplitzFactor(FullTableFactor, StationaryFactor):
         return fft.irfft(spectrum, self.length, axis=0)[: self.T]
 
     def _gap_block(self) -> np.ndarray:
-        left, right = (np.ascontiguousarray(g.swapaxes(0, 1)).reshape(self.d, -1) for g in (self.left, self.right))
-        return precision_entries(left, right, self.gap_days.copy(), self.gap_stations.copy())
+        starts = np.searchsorted(self.gap_stations, np.arange(self.d + 1))
+        return precision_entries(self.P, self.gap_days.copy(), starts)
 
     def _full_solve(self, B: np.ndarray) -> np.ndarray:
         return self._series(self.left_spectrum @ self._spectrum(self._halfway(B) * self.signs[:, None]))
