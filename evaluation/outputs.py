@@ -75,3 +75,7 @@ def write_comparison(
         write_table(getattr(comparison, name), folder / f"{name}.csv")
     if comparison.failures:
         write_table(pd.DataFrame(comparison.failures.items(), columns=["model", "cause"]), folder / "failures.csv")
+    # Only here, since a single fit's files need no Matplotlib.
+    from airkrige.evaluation.report.page import write_report
+
+    write_report(comparison, folder / "report.html", command)

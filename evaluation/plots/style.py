@@ -45,8 +45,10 @@ def prepare(ax: Axes | None, title: str, xlabel: str, ylabel: str, size: tuple[f
 
 
 def legend(ax: Axes, entries: dict[str, Any], columns: int = 4) -> None:
-    """Put a legend between the title and the axes, where it can hide no data."""
+    """Put a legend between the title and the axes, where it can hide no data. A narrow figure gets more rows."""
     columns = min(columns, len(entries))
+    while columns > 1 and _legend_inches(list(entries), columns) > ax.bbox.width / ax.figure.dpi:
+        columns -= 1
     ax.legend(
         list(entries.values()),
         list(entries),
@@ -58,10 +60,17 @@ def legend(ax: Axes, entries: dict[str, Any], columns: int = 4) -> None:
         borderaxespad=0.3,
         borderpad=0,
         columnspacing=1.4,
+        handlelength=1.5,
         handletextpad=0.5,
     )
     pad = 9 + 13 * -(-len(entries) // columns)
     ax.set_title(ax.get_title("left"), loc="left", fontsize=11, fontweight="bold", color=INK, pad=pad)
+
+
+def _legend_inches(labels: list[str], columns: int) -> float:
+    """Estimate a legend's width, since measuring it would cost a drawing."""
+    letters = sum(max(map(len, column)) for column in np.array_split(labels, columns))
+    return (0.53 * letters + 3.4 * columns - 1.4) * SMALL / 72
 
 
 def literal(text: str) -> str:

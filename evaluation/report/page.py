@@ -1,0 +1,105 @@
+"""Gathering a comparison's tables, figures and accounts into the template."""
+
+import os
+from collections.abc import Iterable
+from typing import Any
+
+import xarray as xr
+from jinja2 import Environment, PackageLoader, StrictUndefined
+
+from airkrige.data.account import Account
+from airkrige.data.files import atomic
+from airkrige.data.names import counted
+from airkrige.data.steps import format_time
+from airkrige.evaluation.assembly import BASELINES, STACK
+from airkrige.evaluation.comparison import Comparison
+from airkrige.evaluation.ranking import STAR_RULE
+from airkrige.evaluation.report import estimates, figures, performance
+from airkrige.inference.diagnostics import MAX_R_HAT
+
+_STACK = "a weighted mix of the models that converged"
+
+
+def write_report(comparison: Comparison, path: str | os.PathLike[str], command: str | None = None) -> None:
+    """Write the page, atomically. Without a `command` that repeats the comparison, it lists the settings."""
+    templates = Environment(
+        loader=PackageLoader("airkrige.evaluation.report", "templates"),
+        autoescape=True,
+        undefined=StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    page = templates.get_template("report.html").render(_contents(comparison), command=command)
+    with atomic(path) as scratch:
+        # A file's name can hold bytes that are not text.
+        scratch.write_text(page, encoding="utf-8", errors="replace")
+
+
+def _contents(comparison: Comparison) -> dict[str, Any]:
+    criteria, network = comparison.criteria, comparison.network
+    shown = comparison.recommended or str(criteria.query("kind == 'model'")["crps"].idxmin())
+    fits = {shown: comparison.fits[shown]} | comparison.fits
+    meanings = {name: estimates.meaning(fit) for name, fit in comparison.fits.items()}
+    accounts = {"Fitted stations": _account(network)}
+    if comparison._kind == "validation":
+        accounts["Validation stations"] = _account(comparison.held_out)
+    return {
+        "comparison": comparison,
+        "quantity": network.attrs["value_name"] or "Concentration",
+        "extent": _extent(network),
+        "forecast": comparison._kind == "forecast",
+        "shown": shown,
+        "scored": counted(int(criteria.loc[shown, "n"]), "reading"),
+        "marks": dict.fromkeys(comparison.problems, "NOT CONVERGED") | dict.fromkeys(comparison.failures, "FAILED"),
+        "meanings": meanings
+        | {name: text for name, text in {STACK: _STACK, **BASELINES}.items() if name in criteria.index},
+        "star_rule": STAR_RULE,
+        "max_r_hat": MAX_R_HAT,
+        "fairmode_share": f"{performance.FAIRMODE_SHARE:.0%}",
+        "criteria": performance.criteria(comparison),
+        "costs": performance.costs(comparison),
+        "differences": performance.differences(comparison, shown),
+        "fairmode": performance.fairmode(comparison),
+        "station_errors": performance.station_errors(comparison),
+        "station_scores": performance.station_scores(comparison, shown),
+        "score_figures": figures.score_figures(comparison),
+        "prediction_figures": figures.prediction_figures(comparison, shown),
+        "fit_figures": figures.fit_figures(comparison, shown),
+        "data_figures": figures.data_figures(comparison),
+        "estimates": {name: (estimates.ranges(fit), estimates.parameters(fit)) for name, fit in fits.items()},
+        "convergence": estimates.convergence(comparison),
+        "accounts": accounts,
+        "settings": _settings(comparison),
+        "versions": ", ".join(f"{name} {version}" for name, version in fits[shown]._record.versions.items()),
+    }
+
+
+def _extent(network: xr.Dataset) -> str:
+    first, last = (format_time(time) for time in network["time"].values[[0, -1]])
+    readings, stations = counted(int(network["value"].count()), "reading"), counted(network.sizes["station"], "station")
+    return f"Fitted to {readings} from {stations}, {first} to {last}"
+
+
+def _account(network: xr.Dataset) -> list[tuple[str, str]]:
+    return [line.partition(": ")[::2] for line in Account.of(network).lines()]
+
+
+def _settings(comparison: Comparison) -> list[tuple[str, str]]:
+    """Return the arguments of `compare` that the result still knows."""
+    records = {name: fit._record for name, fit in comparison.fits.items()}
+
+    def by_model(values: Iterable[str]) -> str:
+        given = dict(zip(records, values, strict=True))
+        if len(distinct := set(given.values())) == 1:
+            return distinct.pop()
+        return "; ".join(f"{name}: {value}" for name, value in given.items())
+
+    return [
+        ("models", ", ".join({**comparison.fits, **comparison.failures})),
+        ("scoring", comparison.method),
+        ("trend", by_model(record.trend for record in records.values())),
+        ("transform", by_model(record.transform for record in records.values())),
+        ("priors", by_model(record.prior_set for record in records.values())),
+        ("scale", comparison.scale),
+        ("seed", str(comparison.seed)),
+    ]

@@ -1,0 +1,60 @@
+"""Turning a plot into an image that lives inside the page."""
+
+import base64
+import io
+import re
+import warnings
+from collections.abc import Callable
+from threading import Lock
+from typing import NamedTuple
+
+import matplotlib.style
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from airkrige.data.errors import DataWarning, InputError
+
+# In inches. Text is then legible both across a phone and in one of two columns.
+WIDTH, HEIGHT = 4.8, 3.5
+_MOST_VECTOR_POINTS = 600
+_NOT_IN_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ufffe\uffff]")
+# Matplotlib's settings are global, and jobs may write their reports from several threads.
+_DRAWING = Lock()
+
+
+class Picture(NamedTuple):
+    """`source` is a data URL, or empty if the figure was left out; `caption` then says why."""
+
+    title: str
+    caption: str
+    source: str = ""
+
+
+def picture(title: str, caption: str, draw: Callable[..., Axes], height: float = HEIGHT) -> Picture:
+    """Draw a plot as SVG. Its title is left to the page, which can wrap it."""
+    settings = {"svg.fonttype": "none", "svg.hashsalt": "airkrige"}
+    with _DRAWING, matplotlib.style.context(["default", settings]), warnings.catch_warnings():
+        # The comparison has given the first already, and the browser sets the text in fonts of its own.
+        warnings.simplefilter("ignore", DataWarning)
+        warnings.filterwarnings("ignore", "Glyph .* missing from font")
+        figure, text = Figure(figsize=(WIDTH, height), layout="constrained"), io.StringIO()
+        try:
+            ax = draw(ax=figure.add_subplot())
+        except InputError as reason:
+            return Picture(title, str(reason))
+        ax.set_title("", loc="left")
+        _rasterise_crowds(ax)
+        figure.savefig(text, format="svg", dpi=160, metadata=dict.fromkeys(("Date", "Creator", "Format", "Type")))
+    svg = _NOT_IN_XML.sub("", text.getvalue()).encode(errors="replace")
+    return Picture(title, caption, "data:image/svg+xml;base64," + base64.b64encode(svg).decode())
+
+
+def _rasterise_crowds(ax: Axes) -> None:
+    """Keep the file's size from growing with the data."""
+    counts = [(line, len(line.get_xydata())) for line in ax.lines] + [  # type: ignore[arg-type]
+        (part, len(part.get_offsets()) + sum(map(len, part.get_paths())))  # type: ignore[arg-type]
+        for part in ax.collections
+    ]
+    for artist, count in counts:
+        if count > _MOST_VECTOR_POINTS and not hasattr(artist, "levels"):
+            artist.set_rasterized(True)
