@@ -8,6 +8,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from airkrige.batch.run import run_batch as run_batch
     from airkrige.data.datasets import load_dataset as load_dataset
     from airkrige.data.errors import ConvergenceWarning as ConvergenceWarning
     from airkrige.data.errors import DataWarning as DataWarning
@@ -49,6 +50,7 @@ _HOMES = {
     "power": "models.algebra",
     "read_network": "data.read",
     "read_sites": "data.read",
+    "run_batch": "batch.run",
     "score": "evaluation.scores",
     "split_stations": "data.network",
 }

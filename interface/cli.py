@@ -9,6 +9,7 @@ from typing import Any
 
 from cyclopts import App, CycloptsError, Parameter
 
+from airkrige.commands.batch import batch
 from airkrige.commands.check import check
 from airkrige.commands.compare import compare
 from airkrige.commands.explore import explore
@@ -32,6 +33,7 @@ app.command(explore)
 app.command(fit)
 app.command(compare)
 app.command(predict)
+app.command(batch)
 
 
 def main(argv: Sequence[str] | None = None) -> int:

@@ -1,0 +1,170 @@
+"""Reading a job file, and finding all of its mistakes at once."""
+
+import itertools
+import os
+import tomllib
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from airkrige.batch.jobs import TASKS, WAYS, Job, duplicates, locate, paths_among
+from airkrige.batch.keys import DEFAULTS, SHARED, checked
+from airkrige.batch.periods import WHOLE
+from airkrige.data.datasets import DATASETS
+from airkrige.data.errors import InputError
+from airkrige.data.names import counted, nearest
+from airkrige.data.options import ReadOptions
+from airkrige.data.sources import expand
+from airkrige.evaluation.compare import DEFAULT_MODELS
+
+# Keys that mean something only beside a way to score.
+_COMPANIONS = {"folds": "spatial_folds", "forecast": "lead"}
+
+
+def read_jobs(source: str | os.PathLike[str] | Mapping[str, Any]) -> list[Job]:
+    """Return the jobs of a TOML file, or of a mapping like one. Calendars such as "monthly" are not yet expanded."""
+    if isinstance(source, Mapping):
+        checker, content = _Checker(Path.cwd()), source
+    else:
+        checker, content = _Checker(Path(source).absolute().parent), _parse(Path(source))
+    jobs = checker.jobs(content)
+    refuse(source, checker.mistakes + duplicates(jobs))
+    return jobs
+
+
+def refuse(source: object, mistakes: Sequence[str]) -> None:
+    """Raise one error that lists the mistakes, if there are any."""
+    if distinct := list(dict.fromkeys(mistakes)):
+        name = "The mapping of jobs" if isinstance(source, Mapping) else source
+        raise InputError(
+            "\n  ".join([f"{name} has {counted(len(distinct), 'mistake')}, so no job was run.", *distinct])
+        )
+
+
+def _parse(path: Path) -> dict[str, Any]:
+    try:
+        return tomllib.loads(path.read_bytes().decode("utf-8-sig"))
+    except OSError as error:
+        raise InputError(f"Cannot read the job file {path}: {error.strerror}. Check the path.") from None
+    except UnicodeDecodeError:
+        raise InputError(f"{path} is not UTF-8 text. Save the job file with that encoding.") from None
+    except tomllib.TOMLDecodeError as error:
+        raise InputError(
+            f"{path} is not valid TOML: {error}. Put text in quotes, and a path with backslashes in single quotes."
+        ) from None
+
+
+class _Checker:
+    """Notes each mistake and carries on without the value at fault."""
+
+    def __init__(self, base: Path) -> None:
+        self.base = base
+        self.mistakes: list[str] = []
+        self.unnamed: set[str] = set()
+
+    @contextmanager
+    def _at(self, place: str) -> Iterator[None]:
+        try:
+            yield
+        except InputError as error:
+            self.mistakes.append(f"{place}: {error}")
+
+    def jobs(self, content: Mapping[str, Any]) -> list[Job]:
+        loose = {key: value for key, value in content.items() if key not in TASKS}
+        tables = loose.pop("data") if isinstance(loose.get("data"), Mapping) else {}
+        top = self._table(loose, "top level", ("data", *TASKS))
+        sets = {name: self._data_set(name, table) for name, table in tables.items()}
+        if not any(content.get(task) not in (None, []) for task in TASKS):
+            self.mistakes.append("top level: There are no jobs. Add a [[fit]], [[compare]] or [[map]] table.")
+        jobs: list[Job] = []
+        for task in TASKS:
+            given = content.get(task, [])
+            for number, table in enumerate(given if isinstance(given, list) else [given], 1):
+                place = f"[[{task}]] {number}"
+                own = self._table(table, place, ("data", "name"))
+                names = own.get("data") or top.get("data") or sets
+                if not names and isinstance(table, Mapping) and "data" not in {*table, *loose}:
+                    self.mistakes.append(f'{place}: There is no data. Add data = "FILE", or a [data.NAME] table.')
+                for name in names:
+                    data_set = sets[name] if name in sets else self._unlisted(name, sets, place)
+                    expanded = self._expand(task, name, _overlay(top, data_set, own), own, place)
+                    # With part of their identity at fault, jobs would seem to be duplicates of others.
+                    jobs += [] if self.unnamed & {place, f"[data.{name}]", "top level"} else expanded
+        return jobs
+
+    def _table(self, table: Any, place: str, more: Sequence[str]) -> dict[str, Any]:
+        if not isinstance(table, Mapping):
+            self.mistakes.append(f"{place}: This must be a table, not {table!r}. Put its keys under the heading.")
+            return {}
+        if "model" in table and "models" in table:
+            self.mistakes.append(f"{place}: model and models are one key. Give one of them.")
+        found, table = {}, {"models" if key == "model" else key: value for key, value in table.items()}
+        for key, value in table.items():
+            with self._at(f"{place}, {key}"):
+                if key not in (known := (*more, *SHARED)):
+                    raise InputError(f"There is no such key here. {nearest(str(key), known, len(known))}")
+                found[key] = checked(key, value)
+        if any(key in table and key not in found for key in ("name", "periods", "models")):
+            self.unnamed.add(place)
+        paths = [(key, found[key]) for key in paths_among(found)] + [("files", f) for f in found.get("files", ())]
+        for key, written in paths:
+            with self._at(f"{place}, {key}"):
+                self._find(written)
+        if len(ways := _ways(found)) > 1:
+            self.mistakes.append(f"{place}: {' and '.join(ways)} are different ways to score. Give one of them.")
+        return found
+
+    def _find(self, written: str) -> None:
+        if written not in DATASETS:
+            expand(locate(self.base, written))
+
+    def _data_set(self, name: str, table: Any) -> dict[str, Any]:
+        place = f"[data.{name}]"
+        if isinstance(table, Mapping) and "files" not in table and name not in DATASETS:
+            self.mistakes.append(f'{place}: There are no files. Add files = "FILE".')
+        return {"files": (name,)} | self._table(table, place, ("files",))
+
+    def _unlisted(self, name: str, sets: Mapping[str, Any], place: str) -> dict[str, Any]:
+        with self._at(f"{place}, data"):
+            try:
+                self._find(name)
+            except InputError as error:
+                if sets:
+                    raise InputError(f"{name!r} is no [data] table and no file. {nearest(name, sets)}") from error
+                raise
+        return {"files": (name,)}
+
+    def _expand(self, task: str, data: str, given: dict[str, Any], own: Mapping[str, Any], place: str) -> list[Job]:
+        files, name, periods = given.pop("files"), given.pop("name", None), given.pop("periods", [WHOLE])
+        models = given.pop("models", DEFAULT_MODELS if task == "compare" else ("C",))
+        given.pop("data", None)
+        for way, companion in _COMPANIONS.items():
+            if way not in given:
+                given.pop(companion, None)
+                if own.get(companion, DEFAULTS[companion]) != DEFAULTS[companion]:
+                    self.mistakes.append(f"{place}: {companion} goes with {way}. Add {way}, or remove {companion}.")
+        with self._at(place):
+            ReadOptions(**{key: given[key] for key in ("x", "y", "lon", "lat") if key in given})
+        groups = [tuple(dict.fromkeys(models))] if task == "compare" else [(model,) for model in models]
+        # A comparison ranks its models over all folds together, and a map is of the fit to all stations.
+        folds: Sequence[int | None] = range(1, given["folds"] + 1) if task == "fit" and "folds" in given else [None]
+        shared = {"task": task, "data": data, "name": name, "files": files, "base": self.base, "place": place}
+        return [
+            Job(period=period, models=group, fold=fold, settings=given, **shared)
+            for period, group, fold in itertools.product(periods, groups, folds)
+        ]
+
+
+def _ways(settings: Mapping[str, Any]) -> list[str]:
+    return [way for way in WAYS if way in settings and (way != "validation" or way in paths_among(settings))]
+
+
+def _overlay(*layers: Mapping[str, Any]) -> dict[str, Any]:
+    """Lay each level's keys over those of the wider ones. A way to score replaces any wider way."""
+    merged: dict[str, Any] = {}
+    for layer in layers:
+        if any(way in layer for way in WAYS):
+            merged = {key: value for key, value in merged.items() if key not in WAYS}
+        merged |= layer
+    return merged

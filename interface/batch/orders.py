@@ -1,0 +1,102 @@
+"""What a worker is sent, and what it sends back. Neither names a file: a worker may be on another machine."""
+
+import tempfile
+import threading
+import time
+import traceback
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+import xarray as xr
+
+from airkrige.data.errors import ConvergenceWarning, DataWarning, FitError, InputError
+from airkrige.evaluation.compare import compare
+from airkrige.evaluation.single import fit_and_score
+from airkrige.evaluation.trials import describe_failure
+from airkrige.inference.record import package_versions
+
+DONE, UNCONVERGED, FAILED = "done", "unconverged", "failed"
+
+# Warning filters, PyTensor's settings and BLAS thread limits belong to the whole process, and a Dask worker may
+# have several threads.
+_ONE_AT_A_TIME = threading.Lock()
+
+
+@dataclass(frozen=True)
+class Order:
+    """`arguments` are those of `compare`, and `command` is what a report shows as the way to repeat it."""
+
+    task: str
+    models: tuple[str, ...]
+    network: xr.Dataset
+    arguments: Mapping[str, Any]
+    command: str | None = None
+
+
+@dataclass
+class Result:
+    """`rows` go into the gathered table, and `files` holds the content of the job's folder by relative path."""
+
+    status: str
+    cause: str = ""
+    rows: list[dict[str, Any]] = field(default_factory=list)
+    files: dict[str, bytes] = field(default_factory=dict)
+    warnings: list[str] = field(default_factory=list)
+    seconds: float | None = None
+    versions: dict[str, str] = field(default_factory=dict)
+
+
+def carry_out(order: Order) -> Result:
+    """Do one job. An error comes back as text, which needs none of the worker's classes to unpickle."""
+    with _ONE_AT_A_TIME, warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", DataWarning)
+        warnings.simplefilter("ignore", ConvergenceWarning)  # The status says so.
+        started = time.perf_counter()
+        try:
+            with tempfile.TemporaryDirectory(prefix="airkrige-") as scratch:
+                folder = Path(scratch)
+                result = (_compare if order.task == "compare" else _fit)(order, folder)
+                written = sorted(path for path in folder.rglob("*") if path.is_file())
+                result.files = {path.relative_to(folder).as_posix(): path.read_bytes() for path in written}
+        except Exception as error:
+            result = Result(FAILED, explain(error))
+    result.warnings = list(dict.fromkeys(str(each.message) for each in caught if each.category is DataWarning))
+    result.seconds, result.versions = time.perf_counter() - started, package_versions()
+    return result
+
+
+def explain(error: BaseException) -> str:
+    """Return an error as a job's cause. One that we did not foresee also says where it was raised."""
+    if isinstance(error, InputError | FitError):
+        return str(error)
+    frames = traceback.extract_tb(error.__traceback__)
+    where = f" (at {Path(frames[-1].filename).name}:{frames[-1].lineno})" if frames else ""
+    return describe_failure(error) + where
+
+
+def _fit(order: Order, folder: Path) -> Result:
+    (model,) = order.models
+    scored = fit_and_score(model, order.network, cores=1, progress=False, **order.arguments)
+    scored.save(folder)
+    status = FAILED if scored.prediction is None else UNCONVERGED if scored.troubles else DONE
+    return Result(status, "; ".join(scored.troubles), [_plain({"model": model, **scored.row})])
+
+
+def _compare(order: Order, folder: Path) -> Result:
+    comparison = compare(order.network, models=order.models, cores=1, progress=False, **order.arguments)
+    comparison.save(folder, command=order.command)
+    criteria = comparison.criteria.assign(recommended=comparison.criteria.index == comparison.recommended)
+    rows = [_plain(row) for row in criteria.reset_index().to_dict("records")]
+    causes = [f"Model {name} failed: {why}" for name, why in comparison.failures.items()]
+    causes += [f"Model {name} has not converged: {'; '.join(why)}." for name, why in comparison.problems.items()]
+    status = FAILED if comparison.failures else UNCONVERGED if comparison.problems else DONE
+    return Result(status, " ".join(causes), rows + [{"model": name} for name in comparison.failures])
+
+
+def _plain(row: Mapping[Any, Any]) -> dict[str, Any]:
+    """Return the values that are there, as types that JSON has."""
+    return {key: value.item() if hasattr(value, "item") else value for key, value in row.items() if pd.notna(value)}

@@ -1,0 +1,148 @@
+"""Reading each data set once, and cutting out of it what each job needs."""
+
+import warnings
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import xarray as xr
+
+from airkrige import runs
+from airkrige.batch.jobs import WAYS, Job, locate, paths_among
+from airkrige.batch.orders import Order, explain
+from airkrige.batch.periods import Period
+from airkrige.data.account import Account
+from airkrige.data.datasets import DATASETS
+from airkrige.data.errors import DataWarning, InputError
+from airkrige.data.names import listing
+from airkrige.data.network import data_hash, split_stations
+from airkrige.data.options import ReadOptions
+from airkrige.data.read import read_network, read_sites
+from airkrige.evaluation.compare import estimate_costs, model_arguments
+from airkrige.evaluation.folds import station_folds
+from airkrige.evaluation.schemes import make_scheme
+from airkrige.models.ops.solver import Cost
+from airkrige.settings import FitSettings, ScoreSettings
+
+_SCHEME = ("transform", "validation", "holdout", "folds", "spatial_folds", "forecast", "lead", "seed")
+
+
+@dataclass(frozen=True)
+class Planned:
+    """A job with the order that does it and the hashes of its data, or else with the reason why it cannot run."""
+
+    job: Job
+    order: Order | None = None
+    hashes: dict[str, str] | None = None
+    cause: str = ""
+
+
+class Planner:
+    """Holds what has been read and cut, which the jobs of a data set share. `say` is told what was read."""
+
+    def __init__(self, say: Callable[[str], None], command: str | None) -> None:
+        self._say, self._command = say, command
+        self._made: dict[tuple[Any, ...], Any] = {}
+
+    def plan(self, jobs: Sequence[Job]) -> list[Planned]:
+        """Expand each calendar into its periods. A fault in the data fails only the jobs that meet it."""
+        planned = []
+        for job in jobs:
+            try:
+                network = self._network(job)
+            except Exception as error:
+                planned.append(Planned(job, cause=explain(error)))
+                continue
+            for period in self._once(("periods", id(network), job.period), self._periods, job, network):
+                one = replace(job, period=period)
+                try:
+                    planned.append(self._prepare(one, network))
+                except Exception as error:
+                    planned.append(Planned(one, cause=explain(error)))
+        return planned
+
+    def _once(self, key: tuple[Any, ...], make: Callable[..., Any], *arguments: Any) -> Any:
+        """Remember a failure too, or a large file with a bad last line would be read again for every job."""
+        if key not in self._made:
+            try:
+                self._made[key] = make(*arguments)
+            except Exception as error:
+                self._made[key] = error
+        if isinstance(self._made[key], Exception):
+            raise self._made[key]
+        return self._made[key]
+
+    def _network(self, job: Job) -> xr.Dataset:
+        return self._once(("network", job.files, job.group(ReadOptions)), self._read, job)
+
+    def _read(self, job: Job) -> xr.Dataset:
+        network = read_network([locate(job.base, file) for file in job.files], **job.group(ReadOptions).given())
+        self._say("\n  ".join([f"Data set {job.data}", *Account.of(network).lines()]))
+        return network
+
+    def _periods(self, job: Job, network: xr.Dataset) -> list[Period]:
+        periods = job.period.within(network)
+        empty = [one for one in periods if one != job.period and not one.cut(network).value.count()]
+        if empty:
+            message = f"{job.data} has no reading in {listing(one.name for one in empty)}, so no job is made there."
+            warnings.warn(message, DataWarning, stacklevel=2)
+        return [one for one in periods if one not in empty]
+
+    def _cut(self, data: xr.Dataset, period: Period, what: str) -> tuple[xr.Dataset, str]:
+        return self._once(("cut", id(data), period), _cut, data, period, what)
+
+    def _prepare(self, job: Job, whole: xr.Dataset) -> Planned:
+        reading, scoring, hashes = job.group(ReadOptions), job.group(ScoreSettings), {}
+        network, hashes["network"] = self._cut(whole, job.period, job.data)
+        validation = None
+        if source := _validation_source(job, scoring):
+            sites = self._once(("sites", id(whole), source), _read_validation, source, whole, reading)
+            validation, hashes["validation"] = self._cut(sites, job.period, f"The validation set of {job.data}")
+        arguments = runs.compare_arguments(replace(job.group(FitSettings), seed=job.seed), scoring, validation)
+        if job.fold and scoring.folds:
+            groups = station_folds(network, scoring.folds, spatial=scoring.spatial_folds, seed=job.fold_seed)
+            arguments |= {"holdout": groups[job.fold - 1], "folds": None, "spatial_folds": False}
+        elif scoring.holdout is not None:
+            arguments["holdout"] = _present(split_stations(whole, scoring.holdout)[1], network, job.period)
+        return Planned(job, Order(job.task, job.models, network, arguments, self._command), hashes)
+
+
+def _validation_source(job: Job, scoring: ScoreSettings) -> str | None:
+    if any(way in job.settings for way in WAYS):
+        return scoring.validation if "validation" in paths_among(job.settings) else None
+    return job.files[0] if len(job.files) == 1 and job.files[0] in DATASETS else None
+
+
+def _read_validation(source: str, network: xr.Dataset, reading: ReadOptions) -> xr.Dataset:
+    return read_sites(source, network, **{key: getattr(reading, key) for key in runs._SHARED_WITH_VALIDATION})
+
+
+def _cut(data: xr.Dataset, period: Period, what: str) -> tuple[xr.Dataset, str]:
+    """Return a period's readings and their hash.
+
+    Stations with none are left out, so that one that opens later changes no earlier period's data.
+    """
+    part = period.cut(data)
+    if "value" not in part or not part.value.count():
+        when = f" from {period.start} to {period.end}" if period.start else ""
+        raise InputError(f"{what} has no reading{when}. Check the periods and the files.")
+    part = part.isel(station=part.value.notnull().any("time").values)
+    return part, data_hash(part)
+
+
+def _present(held: xr.Dataset, network: xr.Dataset, period: Period) -> list[str]:
+    stations = held.indexes["station"].intersection(network.indexes["station"])
+    if stations.empty:
+        raise InputError(f"No held-out station has a reading in {period.name}. Hold out others as well.")
+    return list(stations)
+
+
+def estimate(order: Order) -> Cost:
+    """Return the rough time and peak memory of an order on one core. One that would be refused raises its error."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", DataWarning)  # The job itself gives them.
+        scheme = make_scheme(order.network, **{key: order.arguments[key] for key in _SCHEME})
+        shared = {key: order.arguments[key] for key in ("trend", "transform", "priors")}
+        found = estimate_costs(scheme, model_arguments(order.models, shared))
+    costs = [cost for cost in found.values() if isinstance(cost, Cost)]
+    return Cost(len(scheme.splits) * sum(cost.seconds for cost in costs), max(cost.memory for cost in costs))

@@ -1,0 +1,95 @@
+"""The record in a job's folder, and whether it still stands for what the job file asks."""
+
+import hashlib
+import json
+from dataclasses import asdict
+from datetime import UTC, datetime
+from pathlib import Path, PurePosixPath
+from typing import Any
+
+from airkrige.batch.jobs import Job
+from airkrige.batch.keys import DEFAULTS
+from airkrige.batch.orders import FAILED, Result
+from airkrige.data.errors import InputError
+
+FORMAT_VERSION = 1
+RECORD = "job.json"
+
+_FIELDS = {"format": int, "settings": dict, "data_hash": dict, "seed": int, "status": str, "rows": list, "files": dict}
+# These only say where data lies. What it holds is judged by its hash, so a new file redoes no earlier period.
+_PLACES = ("files", "stations", "validation", "grid")
+
+
+def settings_of(job: Job) -> dict[str, Any]:
+    """Return all that a job was asked to do, defaults included, as JSON gives it back."""
+    dates = {key: day and str(day) for key, day in asdict(job.period).items() if key != "name"}
+    return json.loads(json.dumps({"files": job.files, "models": job.models} | dates | DEFAULTS | dict(job.settings)))
+
+
+def make_record(job: Job, hashes: dict[str, str], result: Result) -> dict[str, Any]:
+    """Return what is saved beside a job's files."""
+    return {
+        "format": FORMAT_VERSION,
+        "job": job.id,
+        "finished": datetime.now(UTC).isoformat(timespec="seconds"),
+        "status": result.status,
+        "cause": result.cause,
+        "warnings": result.warnings,
+        "seconds": result.seconds,
+        "seed": job.seed,
+        "settings": settings_of(job),
+        "data_hash": hashes,
+        "versions": result.versions,
+        "rows": result.rows,
+        "files": {name: hashlib.sha256(content).hexdigest() for name, content in result.files.items()},
+    }
+
+
+def read_record(folder: Path) -> dict[str, Any] | None:
+    """Return a folder's record, or None if it has none that we could have written."""
+    try:
+        record = json.loads((folder / RECORD).read_bytes())
+    except (FileNotFoundError, NotADirectoryError, IsADirectoryError, ValueError):
+        return None
+    if not isinstance(record, dict) or "job" not in record:
+        return None
+    if isinstance(record.get("format"), int) and record["format"] > FORMAT_VERSION:
+        raise InputError(
+            f"{folder / RECORD} has format {record['format']}, and this airkrige reads up to {FORMAT_VERSION}. "
+            "Upgrade airkrige, or write to another folder."
+        )
+    return record if all(isinstance(record.get(name), kind) for name, kind in _FIELDS.items()) else None
+
+
+def result_in(record: dict[str, Any]) -> Result:
+    """Return what the gathered table needs of a saved result."""
+    rest = {key: record[key] for key in ("cause", "warnings", "seconds") if key in record}
+    return Result(record["status"], rows=record["rows"], **rest)
+
+
+def why_run(job: Job, hashes: dict[str, str], folder: Path, record: dict[str, Any] | None) -> str | None:
+    """Return why a job must run, or None if its folder holds the whole of its result."""
+    if record is None:
+        return "new"
+    # A setting that the record lacks came with a later version, and had its default.
+    earlier = json.loads(json.dumps(DEFAULTS)) | record["settings"]
+    if changed := [key for key, value in settings_of(job).items() if key not in _PLACES and earlier.get(key) != value]:
+        return f"{', '.join(changed)} changed"
+    if record["data_hash"] != hashes:
+        return "data changed"
+    if record["seed"] != job.seed:
+        return "it is another job's result"
+    if record["status"] == FAILED:
+        return "it failed before"
+    for name, digest in record["files"].items():
+        if digest_of(folder / PurePosixPath(name)) != digest:
+            return f"{name} is missing or altered"
+    return None
+
+
+def digest_of(path: Path) -> str | None:
+    """Return the SHA-256 of a file, or None if there is no plain file there."""
+    if path.is_symlink() or not path.is_file():
+        return None
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()

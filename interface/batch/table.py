@@ -1,0 +1,84 @@
+"""The one table that gathers every job's state and scores."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from airkrige.batch.jobs import Job
+from airkrige.batch.orders import Result
+from airkrige.batch.records import digest_of
+from airkrige.batch.store import Store, write_durably
+from airkrige.data.errors import InputError
+from airkrige.data.files import check_outputs
+from airkrige.data.tables import write_table
+
+TABLE = "results.csv"
+
+_IDENTITY = ["job", "task", "data", "period", "name", "model", "fold"]
+_SCORES = ["n", "rmse", "crps", "coverage", "cv_rmse", "cv_crps", "cv_coverage"]
+_FIRST = [*_IDENTITY, "status", *_SCORES, "parameters", "fit_seconds", "predict_seconds", "min_ess", "max_r_hat"]
+_LAST = ["seed", "job_seconds", "cause", "warnings"]
+_WHOLE = ["fold", "n", "parameters", "non_conjugate", "largest_matrix", "stars"]
+
+
+def identity(job: Job) -> dict[str, Any]:
+    """Return the columns that say which job a row is of."""
+    values = job.id, job.task, job.data, job.period.name, job.name, ",".join(job.models), job.fold
+    return dict(zip(_IDENTITY, values, strict=True))
+
+
+def gather(jobs: Sequence[Job], results: Mapping[str, Result]) -> pd.DataFrame:
+    """Return a row for each job in the file's order, and for a comparison one for each row of its criteria."""
+    rows = []
+    for job in jobs:
+        result = results.get(job.id, Result("waiting"))
+        state = {"status": result.status, "seed": job.seed, "job_seconds": result.seconds, "cause": result.cause}
+        state["warnings"] = " ".join(result.warnings)
+        rows += [identity(job) | row | state for row in result.rows or [{}]]
+    table = pd.DataFrame(rows)
+    table = table.reindex(columns=[*_FIRST, *(name for name in table if name not in _FIRST + _LAST), *_LAST])
+    return _pool_folds(table).astype({name: "Int64" for name in _WHOLE if name in table})
+
+
+def _pool_folds(table: pd.DataFrame) -> pd.DataFrame:
+    """Give each fold its model's scores over the readings of all folds, once every one has been scored."""
+    for _, folds in table[table["fold"].notna()].groupby(["data", "period", "name", "model"], dropna=False):
+        if folds["n"].notna().all() and folds["n"].sum():
+            for score, power in (("rmse", 2), ("crps", 1), ("coverage", 1)):
+                mean = np.average(folds[score].fillna(0) ** power, weights=folds["n"])
+                table.loc[folds.index, f"cv_{score}"] = mean ** (1 / power)
+    return table
+
+
+class TableFile:
+    """`results.csv`, which is replaced unasked only while it is as a batch left it."""
+
+    def __init__(self, store: Store, overwrite: bool) -> None:
+        self.path, self._store, self._known = store.out / TABLE, store, store.own / "table.sha256"
+        check_outputs([self.path], overwrite=True)
+        if not overwrite:
+            self._check()
+        self._overwrite = overwrite
+
+    def _check(self) -> None:
+        known = self._known.read_text().split() if self._known.exists() else []
+        if (self.path.exists() or self.path.is_symlink()) and digest_of(self.path) not in known:
+            raise InputError(
+                f"{self.path} was edited, or not written by a batch. Move it, or give --overwrite to replace it."
+            )
+
+    def write(self, table: pd.DataFrame) -> None:
+        """Replace the table. Its digest is noted first, beside the old one, so that a kill leaves a known file."""
+        if not self._overwrite:
+            self._check()
+        staged, digests = self._store.scratch(), self._store.scratch()
+        try:
+            write_table(table, staged)
+            write_durably(digests, f"{digest_of(staged)}\n{digest_of(self.path) or ''}".encode())
+            digests.replace(self._known)
+            staged.replace(self.path)
+        finally:
+            staged.unlink(missing_ok=True)
+            digests.unlink(missing_ok=True)
