@@ -29,6 +29,11 @@ def with_pullback(op: type[Any]) -> Any:
     return op
 
 
+def expect_object_mode() -> None:
+    """Silence Numba's notice that it calls our ops through Python. Their kernels are compiled already."""
+    warnings.filterwarnings("ignore", "Numba will use object mode to run (Gram|CustomDist_z_)", UserWarning)
+
+
 def _statistics() -> Any:
     if _OLD_ARVIZ:
         with warnings.catch_warnings():

@@ -53,4 +53,4 @@ TEMPORAL = {
 
 def lagged(coefficient: Value, lag: np.ndarray) -> Value:
     """Return coefficient^lag, with a finite gradient when both are 0."""
-    return coefficient ** np.maximum(lag, 1.0) * (lag > 0) + (lag == 0)
+    return coefficient ** np.where(lag > 0, lag, 1.0) * (lag > 0) + (lag == 0)

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,8 @@ from airkrige.models.algebra import Value
 from airkrige.models.parameters import NOISE, Parameter
 
 Values = Mapping[str, Value]
+# The model's other variables and dimensions, and the key that names a set of priors.
+_RESERVED = ("beta", "z", "base", "chain", "draw", "sample", "coefficient", "reading", "time", "station")
 
 
 class Term(ABC):
@@ -37,6 +40,11 @@ class Term(ABC):
         return self.describe()
 
 
+def from_definition(term: Term) -> tuple[Any, ...]:
+    """Pickle a built-in term as its arguments, since the functions that it holds cannot be pickled."""
+    return partial(type(term), **{key: value for key, value in term.definition().items() if key != "term"}), ()
+
+
 class Covariance:
     """A sum of terms. `parameters` lists theirs, and then the variance of the noise, `sigma2_eps`."""
 
@@ -47,11 +55,18 @@ class Covariance:
         for name in self.names:
             if self.names.count(name) > 1:
                 raise InputError(f"The covariance has two parameters named {name!r}. Give each term its own name.")
+            if name in _RESERVED or "/" in name:
+                raise InputError(
+                    f"A parameter cannot be named {name!r}. Avoid '/' and the names {', '.join(_RESERVED)}."
+                )
 
     def __add__(self, other: "Term | Covariance") -> "Covariance":
         if not isinstance(other, Term | Covariance):
             return NotImplemented
         return Covariance(*self.terms, *(other.terms if isinstance(other, Covariance) else [other]))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Covariance, self.terms
 
     def __call__(self, values: Values, distance: np.ndarray, lag: np.ndarray, same: np.ndarray) -> Value:
         """Return the sum of the terms, without the noise."""

@@ -10,7 +10,7 @@ import xarray as xr
 
 from airkrige.data.errors import InputError
 from airkrige.models.algebra import Value
-from airkrige.models.compat import import_pymc
+from airkrige.models.compat import expect_object_mode, import_pymc
 from airkrige.models.graphs import no_compiler
 from airkrige.models.ops.likelihood import Gram
 from airkrige.models.parameters import Prior
@@ -33,6 +33,7 @@ class Declaration:
     """
 
     def __init__(self, problem: Problem, priors: Mapping[str, Any], mean: MeanFunction | None = None) -> None:
+        expect_object_mode()
         self.problem = problem
         coords = {"coefficient": problem.trend.names, "reading": np.arange(problem.observed.sum())}
         labels = {"time": problem.network.time.values, "station": problem.network.station.values}

@@ -8,7 +8,7 @@ import numpy as np
 from airkrige.data.errors import InputError
 from airkrige.models.algebra import Value
 from airkrige.models.correlations import SPATIAL, TEMPORAL, lagged
-from airkrige.models.covariance import Term, Values
+from airkrige.models.covariance import Term, Values, from_definition
 from airkrige.models.parameters import Default, Parameter, Scale, field_variance, log_normal
 
 
@@ -52,10 +52,12 @@ class Field(Term):
         self.name, self.space, self.time = name, space, time
         self.innovation, self.shorter_than, self.local = innovation, shorter_than, local
         self.spatial, self.temporal = SPATIAL[space], TEMPORAL[time]
-        if innovation and self.temporal.default is None:
+        if innovation and time != "ar1":
             raise InputError(f"Field {name!r} has no innovations: innovation=True needs time='ar1'.")
         if (shorter_than or local) and self.spatial.default is None:
             raise InputError(f"Field {name!r} has no range with space={space!r}. Leave out shorter_than and local.")
+        if unknown := set(rename or {}) - {"sigma2", "theta", "rho"}:
+            raise InputError(f"Field {name!r} cannot rename {min(unknown)!r}. The keys are sigma2, theta and rho.")
         memory = f"{'decay' if time == 'exponential' else 'rho'}_{name}"
         self.names = {"sigma2": f"sigma2_{name}", "theta": f"theta_{name}", "rho": memory, **(rename or {})}
         parameters = [Parameter(self.names["sigma2"], field_variance)]
@@ -87,6 +89,9 @@ class Field(Term):
     def definition(self) -> dict[str, Any]:
         arguments = ("name", "space", "time", "innovation", "shorter_than", "local")
         return {"term": "field", **{key: getattr(self, key) for key in arguments}, "rename": self.names}
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return from_definition(self)
 
 
 def _short(scale: Scale) -> Default:

@@ -6,7 +6,7 @@ import numpy as np
 
 from airkrige.data.errors import InputError
 from airkrige.models.algebra import Value, exp, log1p, power
-from airkrige.models.covariance import Term, Values
+from airkrige.models.covariance import Term, Values, from_definition
 from airkrige.models.parameters import Parameter, field_variance, fraction, log_normal
 
 _SHARED = {
@@ -52,3 +52,6 @@ class Gneiting(Term):
 
     def definition(self) -> dict[str, Any]:
         return {"term": "gneiting", "form": self.form, "name": self.name}
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return from_definition(self)

@@ -9,6 +9,7 @@ import numpy as np
 from airkrige.data.errors import InputError
 from airkrige.models.algebra import is_symbolic
 from airkrige.models.catalogue import PAPER_PRIORS
+from airkrige.models.compat import import_pymc
 from airkrige.models.parameters import Parameter, Prior, Scale
 from airkrige.models.trend import INTERCEPT
 
@@ -28,6 +29,10 @@ def choose_priors(
     `priors` is a set's name, or a mapping of replacements in which the key "base" may name the set. A prior is a
     `Prior`, or an unnamed PyMC distribution.
     """
+    if not isinstance(priors, str | Mapping):
+        raise InputError(
+            f"priors is {priors!r}. Give {' or '.join(PRIOR_SETS)}, or a mapping of names to distributions."
+        )
     given = {"base": priors} if isinstance(priors, str) else dict(priors)
     base = given.pop("base", "default")
     if base not in PRIOR_SETS:
@@ -47,9 +52,38 @@ def choose_priors(
             raise InputError(f"A prior is given for {name!r}, but the parameters are {', '.join(chosen)}.{hint}")
     chosen |= given
     for name, prior in chosen.items():
-        if not isinstance(prior, Prior) and not (is_symbolic(prior) and prior.owner and prior.ndim == 0):
+        if not isinstance(prior, Prior) and not _is_scalar_distribution(prior):
             raise InputError(f"The prior of {name} must be one scalar distribution, such as pm.Gamma.dist(2, 100).")
+    for parameter in parameters:
+        ours = parameter.default(scale).prior
+        if isinstance(ours, Prior) and not isinstance(chosen[parameter.name], Prior):
+            _check_support(parameter.name, chosen[parameter.name], ours)
     return base, chosen
+
+
+def _is_scalar_distribution(prior: Any) -> bool:
+    if not (is_symbolic(prior) and prior.owner and prior.ndim == 0):
+        return False
+    return isinstance(prior.owner.op, import_pymc().logprob.abstract.MeasurableOp)
+
+
+def _check_support(name: str, prior: Any, default: Prior) -> None:
+    """Refuse a prior that reaches beyond the default, which spans all valid values.
+
+    The likelihood is no guard: the readings' covariance can be positive definite with a negative variance in it.
+    """
+    from airkrige.models.graphs import compile_quickly, no_compiler
+
+    lower, upper = default.arguments.get("lower", 0.0), default.arguments.get("upper", np.inf)
+    beyond = np.geomspace(1e-6, 1e3, 37)
+    outside = np.concatenate([lower - beyond, upper + beyond])
+    with no_compiler():
+        density = import_pymc().logp(prior, outside[np.isfinite(outside)])
+    if np.isfinite(compile_quickly([], [density])()[0]).any():
+        raise InputError(
+            f"The prior of {name} allows values outside {lower:g} to {upper:g}, where the covariance is not valid. "
+            "Choose a distribution on that range, or cut yours with pm.Truncated.dist."
+        )
 
 
 def describe(prior: Any) -> str:
@@ -57,7 +91,10 @@ def describe(prior: Any) -> str:
     if isinstance(prior, Prior):
         return str(prior)
     name = _family(prior)
-    if not hasattr(prior.owner.op, "dist_params") or any(x.ndim for x in prior.owner.op.dist_params(prior.owner)):
+    try:
+        if any(x.ndim for x in prior.owner.op.dist_params(prior.owner)):
+            return name
+    except (AttributeError, ValueError):  # Some, such as the truncated ones, do not list their arguments.
         return name
     arguments = _arguments(prior)
     if name in ("Gamma", "Exponential"):  # PyTensor holds a scale where PyMC takes a rate.

@@ -41,8 +41,12 @@ class Problem:
 
     def log_likelihood(self, values: Values, mean: np.ndarray, spread: np.ndarray) -> float:
         """Return the log-likelihood with the coefficients integrated over N(mean, spread²); −inf if Σ is invalid."""
+        # Python's own floats raise on a division by 0, as at rho = 1.
+        values = {name: np.float64(values[name]) for name in self.covariance.names}
         try:
-            logdet, gram = self.structure.factor(values).gram(columns(self.z, self.X, mean, spread))
+            with np.errstate(all="ignore"):
+                logdet, gram = self.structure.factor(values).gram(columns(self.z, self.X, mean, spread))
+                found = evidence(logdet, gram, self.structure.solver.readings).log_likelihood
         except np.linalg.LinAlgError:
             return -np.inf
-        return evidence(logdet, gram, self.structure.solver.readings).log_likelihood
+        return found if np.isfinite(found) else -np.inf

@@ -9,7 +9,7 @@ from formulaic.errors import FormulaicError
 
 from airkrige.data.errors import DataWarning, InputError
 from airkrige.data.network import covariate_names
-from airkrige.models.formula import FUNCTIONS, parse
+from airkrige.models.formula import FUNCTIONS, parse, restore_names
 
 INTERCEPT = "Intercept"
 # Any formula may use these, unless a covariate has the same name.
@@ -33,26 +33,37 @@ class Trend:
                     raise InputError(f"A covariate cannot be named {name!r}. Rename its column.")
             formula = " + ".join(["1", *(name if name.isidentifier() else f"`{name}`" for name in covariates)])
         self.formula, self.origin = formula, network.time.values[0]
-        parsed, self.variables = parse(formula, list(dict.fromkeys([*covariates, *_BUILT_IN])))
+        parsed = parse(formula, list(dict.fromkeys([*covariates, *_BUILT_IN])))
+        self.variables, self.aliases = parsed.variables, parsed.aliases
         self.covariates = [name for name in self.variables if name in covariates]
-        frame = self._frame(network).dropna()
-        self.levels = {name: sorted(set(frame[name])) for name in frame if frame[name].dtype.kind != "f"}
+        frame, seen = self._frame(network).dropna(), network.value.notnull().values.ravel()
+        # A category with no reading has no coefficient, and must not pass for the baseline.
+        self.levels = {
+            name: sorted(set(frame[name][seen[frame.index]]))
+            for name in frame
+            if frame[name].dtype.kind != "f" or name in parsed.categories
+        }
+        for name, levels in self.levels.items():
+            frame = frame[frame[name].isin(levels)]
         try:
             with np.errstate(all="ignore"):
-                matrix = parsed.get_model_matrix(self._typed(frame), na_action="ignore", context=FUNCTIONS)
+                matrix = parsed.formula.get_model_matrix(self._typed(frame), na_action="ignore", context=FUNCTIONS)
+            computed = matrix.to_numpy(float)
         except (FormulaicError, ValueError, TypeError) as error:
-            raise InputError(f"The trend {formula!r} cannot be computed: {error}") from None
-        self.spec, names = matrix.model_spec, [str(name) for name in matrix.columns]
+            raise InputError(
+                f"The trend {formula!r} cannot be computed: {restore_names(str(error), self.aliases)}"
+            ) from None
+        self.spec, names = matrix.model_spec, [restore_names(str(name), self.aliases) for name in matrix.columns]
         raw = np.full((network.value.size, len(names)), np.nan)
-        raw[frame.index] = matrix.to_numpy(float)
+        raw[frame.index] = computed
         raw[~np.isfinite(raw)] = np.nan
-        fitted = raw[network.value.notnull().values.ravel()]
+        fitted = raw[seen]
         for name, count in zip(names, np.isnan(fitted).sum(0), strict=True):
             if count:
                 raise InputError(f"The trend's {name} is missing or infinite at {count} readings. Change the formula.")
         raw = raw[~np.isnan(raw).any(1)]
         spread = raw.std(0, ddof=1) if len(raw) > 1 else np.zeros(len(names))
-        indicator = np.array(["[" in name for name in names], bool) & np.isin(raw, (0, 1)).all(0)
+        indicator = np.array(["[" in str(name) for name in matrix.columns], bool) & np.isin(raw, (0, 1)).all(0)
         plain = indicator | (spread <= 1e-12 * np.abs(raw).max(0))
         centre = np.where(plain | (INTERCEPT not in names), 0.0, raw.mean(0))
         spread = np.where(plain, 1.0, spread)
@@ -82,7 +93,9 @@ class Trend:
         return frame
 
     def _typed(self, frame: pd.DataFrame) -> pd.DataFrame:
-        return frame.astype({name: pd.CategoricalDtype(levels) for name, levels in self.levels.items()})
+        texts = [name for name in self.levels if frame[name].dtype.kind != "f"]
+        frame = frame.astype({name: pd.CategoricalDtype(self.levels[name]) for name in texts})
+        return frame.assign(**{alias: frame[name] for alias, name in self.aliases.items() if name in frame})
 
     def design(self, sites: xr.Dataset) -> np.ndarray:
         """Return X as (time, station, k). A cell with a missing covariate or an unseen category is NaN."""
@@ -93,12 +106,18 @@ class Trend:
             unseen = ~frame[name].isin(levels)
             if unseen.any():
                 found = ", ".join(map(repr, sorted(set(frame[name][unseen]))[:5]))
-                message = f"{unseen.sum()} cells are not predicted: no fitted station has {name} = {found}."
+                message = f"{unseen.sum()} cells are not predicted: no fitted reading has {name} = {found}."
                 warnings.warn(message, DataWarning, stacklevel=2)
                 frame = frame[~unseen]
         if len(frame):
-            with np.errstate(all="ignore"):
-                matrix = self.spec.get_model_matrix(self._typed(frame), context=FUNCTIONS)
+            try:
+                with np.errstate(all="ignore"):
+                    matrix = self.spec.get_model_matrix(self._typed(frame), context=FUNCTIONS)
+            except (FormulaicError, ValueError, TypeError) as error:
+                raise InputError(
+                    f"The trend {self.formula!r} cannot be computed at these sites: {error} Check their covariates. "
+                    "A spline goes beyond the fitted range only if fitted with extrapolation='clip' or 'extend'."
+                ) from None
             raw[frame.index] = matrix.to_numpy(float)[:, self.kept]
         raw[~np.isfinite(raw).all(1)] = np.nan
         raw -= self.centre
