@@ -4,7 +4,7 @@ import os
 import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
-from typing import Any, Protocol
+from typing import Any, Literal, Protocol
 
 import numpy as np
 import xarray as xr
@@ -107,7 +107,7 @@ class Predictive(ABC):
         sites: Any,
         draws: int = 256,
         *,
-        joint: Joint = "time",
+        joint: Literal["time", "space", "both"] = "time",
         noise: bool = True,
         seed: int | None = None,
         cores: int | None = None,
@@ -129,6 +129,80 @@ class Predictive(ABC):
         )
         coords, attrs = self._labels(sites)
         return xr.DataArray(values, coords, ("draw", *CELL_DIMS), "value", attrs)
+
+    def map(self, grid: Any = None, **options: Any) -> xr.Dataset:
+        """Map the concentration on each step and over the period, with intervals and the chance of passing a limit.
+
+        Parameters
+        ----------
+        grid
+            The cells and their covariates: a NetCDF file, a Dataset, a table or "piemonte". Without one, cells of
+            `resolution` km are laid over the `outline`, or over the network.
+        resolution : float, optional
+        outline : optional
+            A region's border: GeoJSON, a table of x and y or of lon and lat, or an array in km.
+        interpolate : bool
+            Take the covariates that the grid lacks from the stations. The result says so.
+        rename : dict, optional
+            The grid's names for covariates, as in `{"altitude": "elevation"}`.
+        date, start, end : optional
+            One or more dates, or the ends of a period. By default, every step of the grid.
+        limit : float, optional
+            The concentration for `prob_exceed` and `days_above`.
+        rule : str, path or Rule, optional
+            A limit value such as "eu-pm10", for `prob_break`. It brings its own `limit`.
+        percentile : float, optional
+            By default the one that matches the rule, or else 90.
+        daily, period : bool, optional
+            Which figures to make. Period figures are made unasked unless `date` is given.
+        by_year : bool
+            Give period figures for each calendar year, as happens anyway to more than a year.
+        noise : bool
+            Map what a monitor would read, which is the default; otherwise the true concentration.
+        draws, seed : int, optional
+            Of the draws behind the period figures.
+        cores : int, optional
+        executor : concurrent.futures.Executor or Dask Client, optional
+            Where to compute the chunks of cells. The result is the same.
+        progress : bool
+        **options
+            As for `read_sites`, such as `x`, `y` and `crs`.
+
+        Returns
+        -------
+        xarray.Dataset
+            `mean`, `median`, `lower`, `upper` and `prob_exceed` on (time, y, x). `period_mean`, `days_above` and
+            `percentile`, each with `_lower` and `_upper`, `prob_break` and the flag `extrapolated` on (y, x).
+            Read `attrs["notes"]`, and write it with `save_map`.
+        """
+        # Maps are built on this class.
+        from airkrige.inference.maps.mapping import make_map
+
+        return make_map(self, grid, **options)
+
+    def area_mean(self, grid: Any = None, **options: Any) -> xr.Dataset:
+        """Average the concentration over a grid's cells, or over those inside `outline`.
+
+        The grid, its dates, `limit`, `draws`, `seed`, `cores` and `progress` are as for `map`.
+
+        Parameters
+        ----------
+        weights : str or array, optional
+            A variable of the grid such as its population, or a (y, x) array. By default, the cells' areas.
+        max_cells : int
+            Joint draws cost the cube of their cells. Above this many, 1,000 by default, a weighted sample of cells
+            gives the spread about the exact mean, and the result says so.
+        noise : bool
+            Add measurement noise to each cell. By default the mean is of the true concentration.
+
+        Returns
+        -------
+        xarray.Dataset
+            `mean`, `median`, `lower`, `upper` and `prob_exceed` on time, and `period_mean` with its interval.
+        """
+        from airkrige.inference.maps.area import area_mean
+
+        return area_mean(self, grid, **options)
 
     def fill_gaps(self, *, cores: int | None = None) -> xr.Dataset:
         """Return the network's readings with each gap filled by its predictive mean.

@@ -120,7 +120,8 @@ class Predictor:
             if len(share):
                 share[:] = conditional.sample(located, len(share), joint, stream) + own
                 if noise:
-                    share += np.sqrt(conditional.noise) * stream.standard_normal(share.shape)
+                    shape = (*share.shape[:2], 1) if joint == "alike" else share.shape
+                    share += np.sqrt(conditional.noise) * stream.standard_normal(shape)
 
         self.each(fill, range(count), self.posterior.own_means(sites), rng.spawn(count))
         return out

@@ -76,15 +76,17 @@ class Separable(Conditional):
     def sample(self, sites: Sites, n: int, joint: Joint, rng: np.random.Generator) -> np.ndarray:
         (weights, explained), count = self._project(sites), len(sites.positions)
         state, beta = self.sample_state(n, rng)
-        draws = state[sites.days].mT @ weights.T + beta.T @ sites.X.mT
-        if joint != "time":
+        draws = state[sites.days].mT @ weights.T
+        draws += beta.T @ sites.X.mT
+        if in_space := joint in ("space", "both"):
             require_memory(40.0 * count**2, f"Drawing jointly at {count:,} sites", "Use fewer sites or a coarser grid.")
         fields = zip(self.structure.fields, explained, self._remainders(explained), strict=True)
         for field, R, remainder in fields:
             if field.space == "constant":
                 continue
-            series = _series(sites.days, float(field.coefficient(self.values)), (n, count), rng)
-            if joint == "time":
+            shape = n, 1 if joint == "alike" else count
+            series = _series(sites.days, float(field.coefficient(self.values)), shape, rng)
+            if not in_space:
                 draws += series * np.sqrt(remainder)
             else:
                 whole = field.in_space(self.values, cdist(sites.positions, sites.positions), np.eye(count, dtype=bool))

@@ -24,6 +24,8 @@ if TYPE_CHECKING:
     from airkrige.evaluation.scores import score as score
     from airkrige.inference.fit import Fit as Fit
     from airkrige.inference.loading import load_fit as load_fit
+    from airkrige.inference.maps.rules import Rule as Rule
+    from airkrige.inference.maps.writing import save_map as save_map
     from airkrige.inference.model import Model as Model
     from airkrige.inference.stack import Stack as Stack
     from airkrige.models.algebra import power as power
@@ -41,6 +43,7 @@ _HOMES = {
     "Gneiting": "models.gneiting",
     "InputError": "data.errors",
     "Model": "inference.model",
+    "Rule": "inference.maps.rules",
     "Stack": "inference.stack",
     "Stationary": "models.custom",
     "compare": "evaluation.compare",
@@ -51,6 +54,7 @@ _HOMES = {
     "read_network": "data.read",
     "read_sites": "data.read",
     "run_batch": "batch.run",
+    "save_map": "inference.maps.writing",
     "score": "evaluation.scores",
     "split_stations": "data.network",
 }

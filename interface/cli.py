@@ -14,6 +14,7 @@ from airkrige.commands.check import check
 from airkrige.commands.compare import compare
 from airkrige.commands.explore import explore
 from airkrige.commands.fit import fit
+from airkrige.commands.map import map_command
 from airkrige.commands.predict import predict
 from airkrige.data.errors import ConvergenceWarning, DataWarning, FitError, InputError
 
@@ -33,6 +34,7 @@ app.command(explore)
 app.command(fit)
 app.command(compare)
 app.command(predict)
+app.command(map_command, name="map")
 app.command(batch)
 
 

@@ -1,6 +1,7 @@
 """Figures of a network, of its predictions and of a fitted model.
 
 Each function draws on `ax`, or on a new pyplot figure if none is given, and returns the Matplotlib Axes.
+`map_sheet` is a whole page, and returns its Figure.
 """
 
 from airkrige.evaluation.plots.dependence import (
@@ -10,16 +11,19 @@ from airkrige.evaluation.plots.dependence import (
     separability_check,
 )
 from airkrige.evaluation.plots.fitted import correlation_check, correlation_surface
+from airkrige.evaluation.plots.maps import concentration_map, map_sheet
 from airkrige.evaluation.plots.stations import gap_chart, station_boxplots, station_map
 from airkrige.evaluation.plots.validation import pit_histogram, prediction_series, score_boxplots
 
 __all__ = [
     "autocorrelation_boxplots",
+    "concentration_map",
     "correlation_check",
     "correlation_cloud",
     "correlation_surface",
     "daily_variograms",
     "gap_chart",
+    "map_sheet",
     "pit_histogram",
     "prediction_series",
     "score_boxplots",

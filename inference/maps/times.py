@@ -1,0 +1,130 @@
+"""Which steps a map covers, and the periods that they make."""
+
+import datetime
+import re
+from itertools import pairwise
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from airkrige.data.errors import InputError
+from airkrige.data.names import counted
+from airkrige.data.network import time_step
+from airkrige.data.steps import DAY, format_step, format_time, off_grid
+
+
+class Period(NamedTuple):
+    """Some neighbouring `steps` of a map. It is `whole` if they are all the steps of the calendar `year`."""
+
+    steps: slice
+    year: int
+    whole: bool
+    label: str
+
+
+def parse_dates(given: Any) -> np.ndarray:
+    """Return one or more dates, in order. Text must be ISO, since 01/02/2024 is two days."""
+    times = []
+    for item in np.atleast_1d(np.asarray(given, dtype=None if hasattr(given, "dtype") else object)):
+        iso = isinstance(item, str) and re.fullmatch(r"\d{4}-\d\d-\d\d([T ]\d\d:\d\d(:\d\d)?)?", item)
+        try:
+            time = (
+                pd.Timestamp(str(item) if iso else item)
+                if iso or isinstance(item, datetime.date | np.datetime64)
+                else None
+            )
+        except ValueError:
+            time = None
+        if time is None or not 1800 <= time.year <= 2200:
+            raise InputError(f"{item!r} is not a date. Write it as in 2006-01-30, or 2006-01-30T14:00.")
+        times.append(time.tz_localize(None).to_datetime64())
+    if not times:
+        raise InputError("The list of dates is empty. Give one or more, or leave it out to map them all.")
+    return np.unique(np.array(times, "datetime64[ns]"))
+
+
+def align(times: np.ndarray, network: xr.Dataset, source: str) -> tuple[np.ndarray, list[str]]:
+    """Return a grid's times as steps of the network, with a note if they had to be moved."""
+    step, origin = time_step(network), network.time.values[0]
+    if times.dtype.kind != "M" or not times.size or np.isnat(times).any() or len(np.unique(times)) < len(times):
+        raise InputError(
+            f"{source}: the times must be distinct dates of the ordinary calendar. Convert or drop the rest."
+        )
+    times = times.astype("datetime64[ns]")
+    if not (astray := off_grid(times, origin, step)).any():
+        return times, []
+    days = times.astype("datetime64[D]").astype("datetime64[ns]")
+    if step == DAY and len(np.unique(times - days)) == 1 and not off_grid(days, origin, step).any():
+        return days, [f"The grid's times, all at {pd.Timestamp(times[0]):%H:%M}, were taken to stand for their days."]
+    raise InputError(
+        f"{source}: {format_time(times[astray][0])} is not one of the fit's steps, which are {format_step(step)} from "
+        f"{format_time(origin)}. Average the grid to those steps, as with xarray's resample."
+    )
+
+
+def choose(
+    offered: np.ndarray | None, network: xr.Dataset, source: str, date: Any, start: Any, end: Any
+) -> tuple[np.ndarray, list[str]]:
+    """Return the steps to map, and notes. `offered` are those that have covariates, or None if any step has."""
+    step, (origin, last) = time_step(network), network.time.values[[0, -1]]
+    if date is not None and (start is not None or end is not None):
+        raise InputError("Give --date for single days, or --start and --end for a period, but not both.")
+    if date is not None:
+        times = asked = parse_dates(date)
+    else:
+        low, high = (None if given is None else parse_dates(given)[0] for given in (start, end))
+        if high is not None and step < DAY and high == high.astype("datetime64[D]") and len(str(end)) == 10:
+            high += (DAY - step).to_timedelta64()
+        times = offered
+        if times is None:
+            times = pd.date_range(origin, last if high is None else high, freq=step, unit="ns").to_numpy()
+        times = np.sort(
+            times[(times >= (times if low is None else low)) & (times <= (times if high is None else high))]
+        )
+        asked = times[:0]
+    usable = (times >= origin) & ~off_grid(times, origin, step) & (offered is None or np.isin(times, offered))
+    if not usable.any() or (len(asked) and not usable.all()):
+        span = "" if offered is None else f", and {source} runs from {_span(np.sort(offered))}"
+        what = f"{format_time(asked[~usable][0])} cannot be mapped" if len(asked) else "There is no step to map"
+        raise InputError(
+            f"{what}: the fit has steps of {format_step(step)} from {format_time(origin)}{span}. "
+            "Choose other dates, or give a grid with the covariates of these."
+        )
+    notes = []
+    if not usable.all():
+        notes.append(f"Left out {counted(int((~usable).sum()), 'step')} before the fit's start, {format_time(origin)}.")
+    times = times[usable]
+    if date is None and (
+        (low is not None and low <= times[0] - step) or (high is not None and high >= times[-1] + step)
+    ):
+        notes.append(f"Of the period asked for, only {_span(times)} can be mapped from this fit and grid.")
+    return times, notes
+
+
+def periods(times: np.ndarray, step: pd.Timedelta, by_year: bool) -> list[Period]:
+    """Return one period, or one for each calendar year."""
+    years = pd.DatetimeIndex(times).year.to_numpy()
+    cuts = [0, *(np.flatnonzero(np.diff(years)) + 1 if by_year else []), len(times)]
+    found = []
+    for first, stop in pairwise(cuts):
+        own, year = times[first:stop], int(years[first])
+        gaps = int((own[-1] - own[0]) // step) + 1 - len(own)
+        before, after = pd.Timestamp(own[0]) - step, pd.Timestamp(own[-1]) + step
+        whole = not gaps and years[stop - 1] == year and before.year < year < after.year
+        length = counted(len(own), "day") if step == DAY else f"{counted(len(own), 'step')} of {format_step(step)}"
+        length += f" with {gaps:,} more missing" if gaps else ""
+        verdict = "not a calendar year" if not gaps and longer_than(own, step, 364) else "short of a year"
+        label = f"{_span(own)}: {length}, {f'the whole of {year}' if whole else verdict}"
+        found.append(Period(slice(int(first), int(stop)), year, bool(whole), label))
+    return found
+
+
+def longer_than(times: np.ndarray, step: pd.Timedelta, days: int) -> bool:
+    """Return whether the steps, from the start of the first to the end of the last, span more than `days`."""
+    return bool(times[-1] - times[0] + step > days * DAY)
+
+
+def _span(times: np.ndarray) -> str:
+    return f"{format_time(times[0])} to {format_time(times[-1])}"
