@@ -49,5 +49,5 @@ def assemble(
     summary = summarise(dict(scalars(posterior)))
     sample_stats = xr.Dataset({name: (("chain", "draw"), values) for name, values in stats.items()}, coords)
     # A user's deterministic may be constant, which is no failure to mix.
-    constant = (summary["sd"] == 0) & ~summary.index.isin(target.names)
+    constant = (summary["lower"] == summary["upper"]) & ~summary.index.isin(target.names)
     return Chains(sampler, points, posterior, sample_stats, summary, shortcomings(summary[~constant], min_ess))

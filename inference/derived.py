@@ -1,6 +1,6 @@
 """Quantities derived from a posterior: latent fields, residuals, correlations, ranges and replicates."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection, Hashable
 
 import numpy as np
 import pandas as pd
@@ -37,8 +37,15 @@ def latent_fields(predictor: Predictor, n: int, rng: np.random.Generator) -> xr.
         values = xr.DataArray(states[..., number], dims=("draw", "time", "station"))
         # A field that is constant along an axis does not have it.
         constant = {"station": field.space == "constant", "time": field.time == "constant"}
-        latent[field.name] = values.isel({dim: 0 for dim in constant if constant[dim]})
+        latent[_unused(field.name, [*latent.variables, "draw"])] = values.isel(
+            {dim: 0 for dim in constant if constant[dim]}
+        )
     return latent
+
+
+def _unused(name: str, taken: Collection[Hashable]) -> str:
+    """Return a term's name, made distinct from a coordinate's or another term's, as for a Field called "station"."""
+    return _unused(f"{name}_field", taken) if name in taken else name
 
 
 def residuals(posterior: Posterior) -> xr.DataArray:
@@ -71,10 +78,10 @@ def correlation(posterior: Posterior, distance: ArrayLike, lag: ArrayLike) -> np
 def ranges(posterior: Posterior) -> pd.DataFrame:
     """Return the median and 95% interval of each term's sd and ranges. A correlation that never decays has inf."""
     values, step = _arrays(posterior), time_step(posterior.problem.network) / pd.Timedelta(days=1)
-    rows = {}
+    rows: dict[tuple[str, str], np.ndarray] = {}
     for term in posterior.problem.covariance.terms:
         sd, km, steps = _extent(term, values, np.zeros(len(posterior)))
-        name = getattr(term, "name", None) or "omega"
+        name = _unused(getattr(term, "name", None) or "omega", ["noise", *(taken for taken, _ in rows)])
         rows |= {(name, "sd"): sd, (name, "range_km"): km, (name, "range_days"): steps * step}
     rows["noise", "sd"] = np.sqrt(values[NOISE.name])
     figures = [np.quantile(draws, [0.5, 0.025, 0.975], method="nearest") for draws in rows.values()]

@@ -17,7 +17,7 @@ from airkrige.data.network import append_readings, screen
 from airkrige.inference import derived, storage
 from airkrige.inference.display import as_html, as_text
 from airkrige.inference.leave_out import conditional_log_densities
-from airkrige.inference.posterior import Posterior
+from airkrige.inference.posterior import Posterior, pooled
 from airkrige.inference.predictive import Predictive
 from airkrige.inference.predictor import COMPONENTS, Predictor
 from airkrige.inference.record import Record
@@ -73,7 +73,7 @@ class Fit(Predictive):
         assert self._covariance is not None
         network = self._groups.get("fitted_network", self.network)
         problem = Problem(self._covariance, network, Trend(network, record.trend), self.transform)
-        draws = self._groups["posterior"].stack(sample=("chain", "draw"), create_index=False)
+        draws = pooled(self._groups["posterior"])
         if list(draws["coefficient"].values) != problem.trend.names:
             raise InputError(f"Model {self.name}'s trend no longer gives the columns that were fitted. Fit it again.")
         return Posterior(
@@ -123,7 +123,8 @@ class Fit(Predictive):
     def with_log_likelihood(self, *, thin: int = 1, cores: int | None = None) -> Any:
         """Return ArviZ data for `loo` and `compare`, from every `thin`-th draw.
 
-        Readings are not independent, so each one's log-likelihood is conditional on all the others.
+        Readings are not independent, so each one's log-likelihood is conditional on all the others. It is a
+        density of the transformed reading, so compare only fits that share a transform.
         """
         return self._with("log_likelihood", thin, lambda posterior: conditional_log_densities(posterior, cores))
 
@@ -137,7 +138,7 @@ class Fit(Predictive):
             raise InputError(f"thin is {thin}. Give 1 or more.")
         kept = {name: self._groups[name].isel(draw=slice(None, None, thin)) for name in ("posterior", "sample_stats")}
         draws, observed = kept["posterior"], self._groups["observed_data"]
-        values = compute(self._fitted.with_draws(draws.stack(sample=("chain", "draw"), create_index=False)))
+        values = compute(self._fitted.with_draws(pooled(draws)))
         z = ("chain", "draw", "reading"), values.reshape(draws.sizes["chain"], draws.sizes["draw"], -1)
         coords = {"chain": draws.chain, "draw": draws.draw, **observed.coords}
         return self._idata(**kept, **{group: xr.Dataset({"z": z}, coords)})

@@ -21,7 +21,7 @@ def leave_stations_out(posterior: Posterior, cores: int | None = None) -> Mixtur
     """
     problem = posterior.problem
     predictor = Predictor(posterior, problem.network.time.values[-1], cores)
-    stations = np.flatnonzero(problem.observed.any(0))
+    stations = np.flatnonzero(problem.observed.any(0)).tolist()
     sites = predictor.locate(problem.network)
 
     def by_smoothing(whole: Conditional, own: np.ndarray | float) -> np.ndarray:

@@ -34,9 +34,9 @@ def load_fit(
     own = None if covariance is None else resolve(covariance)
     try:
         if STACK_ATTRIBUTE not in attrs:
-            return _fit(Record(**json.loads(attrs[storage.RECORD_ATTRIBUTE])), groups, "", own, mean)
+            return _fit(Record.from_stored(json.loads(attrs[storage.RECORD_ATTRIBUTE])), groups, "", own, mean)
         members = json.loads(attrs[STACK_ATTRIBUTE])
-        fits = [_fit(Record(**m["record"]), groups, f"member_{i}/", own, mean) for i, m in enumerate(members)]
+        fits = [_fit(Record.from_stored(m["record"]), groups, f"member_{i}/", own, mean) for i, m in enumerate(members)]
         return Stack(fits, {member["record"]["name"]: member["weight"] for member in members})
     except (KeyError, TypeError, json.JSONDecodeError) as error:
         raise InputError(f"{path} is damaged: part of the fit is missing ({error}). Fit the model again.") from None
@@ -49,4 +49,7 @@ def _fit(record: Record, groups: Mapping[str, xr.Dataset], prefix: str, own: Cov
     covariance = restore(record.terms) or own
     if covariance is own and own is not None and [term.definition() for term in own.terms] != record.terms:
         raise InputError(f"Model {record.name} was fitted with {record.covariance}, not {own!r}. Give that covariance.")
+    for name in ["beta", *(covariance.names if covariance else [])]:
+        if name not in mine["posterior"]:
+            raise KeyError(name)
     return Fit(record, mine, covariance, mean if record.own_mean else None)

@@ -5,8 +5,10 @@ import time
 import warnings
 from collections.abc import Callable, Mapping
 from functools import cached_property
+from numbers import Integral, Real
 from typing import TYPE_CHECKING, Any
 
+import cloudpickle
 import numpy as np
 import xarray as xr
 
@@ -100,6 +102,13 @@ class Model:
         """The `pm.Model`. Its observed variable `z` holds the transformed readings."""
         return self._declaration.model
 
+    def __getstate__(self) -> bytes:
+        # A PyMC model needs cloudpickle. It is kept, since the user may have added to it.
+        return cloudpickle.dumps(self.__dict__)
+
+    def __setstate__(self, state: bytes) -> None:
+        self.__dict__.update(cloudpickle.loads(state))
+
     def estimate(self) -> Cost:
         """Return the rough `seconds` on one core and bytes of `memory` that `fit()` will take."""
         return budget.fit_cost(self._problem.structure)
@@ -113,7 +122,9 @@ class Model:
             raise InputError("A model with its own mean has more parameters. Use model.pymc.compile_logp().")
         if missing := [name for name in self.covariance.names if name not in parameters]:
             raise InputError(f"Model {self.name} also needs values for {', '.join(missing)}.")
-        prior = self._declaration.normal_beta if beta is None else (np.asarray(beta, float), np.zeros(len(beta)))
+        prior = (
+            self._declaration.normal_beta if beta is None else (np.ravel(beta).astype(float), np.zeros(np.size(beta)))
+        )
         if prior is None or len(prior[0]) != len(self._problem.trend.names):
             raise InputError(f"Give beta, with a value for each of {', '.join(self._problem.trend.names)}.")
         return self._problem.log_likelihood(parameters, *prior)
@@ -223,6 +234,8 @@ def check_sampling(sampler: str, seed: int | None, draws: int | None, min_ess: f
     """Refuse sampling settings that make no sense."""
     if sampler not in SAMPLERS:
         raise InputError(f"There is no sampler {sampler!r}. Choose {' or '.join(SAMPLERS)}.")
-    for name, value, least in (("seed", seed, 0), ("draws", draws, 10), ("min_ess", min_ess, 1)):
-        if value is not None and value < least:
-            raise InputError(f"{name} is {value}. Give {least} or more.")
+    for name, value, least in (("seed", seed, 0), ("draws", draws, 10)):
+        if value is not None and not (isinstance(value, Integral) and value >= least):
+            raise InputError(f"{name} is {value!r}. Give {least} or more, as a whole number.")
+    if not (isinstance(min_ess, Real) and 1 <= min_ess < np.inf):
+        raise InputError(f"min_ess is {min_ess!r}. Give 1 or more.")

@@ -13,6 +13,12 @@ from airkrige.models.compat import import_pymc
 from airkrige.models.problem import Problem
 
 
+def pooled(chains: xr.Dataset) -> xr.Dataset:
+    """Lay the chains end to end along `sample`. Unlike `Dataset.stack`, this copes with an empty trend."""
+    chain, draw = np.indices((chains.sizes["chain"], chains.sizes["draw"])).reshape(2, -1)
+    return chains.isel(chain=xr.Variable("sample", chain), draw=xr.Variable("sample", draw)).transpose(..., "sample")
+
+
 @dataclass(frozen=True)
 class Posterior:
     """`draws` has the dimension `sample`. `normal_beta` is the coefficients' prior if they can be integrated out."""
@@ -72,10 +78,11 @@ class Posterior:
         for variable in model.free_RVs:
             if variable.name not in self.draws:
                 raise InputError(f"The mean function declares {variable.name!r}, which the fit has no draws of.")
-            if {"time", "station"} & set(self.draws[variable.name].dims):
+            axes = {"time", "station"} & set(self.draws[variable.name].dims)
+            if not all(np.array_equal(self.draws[dim].values, sites[dim].values) for dim in axes):
                 raise InputError(
-                    f"The mean's {variable.name!r} belongs to the fitted stations or days, so it cannot predict others. "
-                    "Model such an effect as a Field, with space='independent' or space='constant'."
+                    f"The mean's {variable.name!r} belongs to the fitted stations or days, so it cannot predict "
+                    "others. Model such an effect as a Field, with space='independent' or space='constant'."
                 )
         function = compile_quickly(model.free_RVs, [graph])
         arrays = [self.draws[variable.name].transpose("sample", ...).values for variable in model.free_RVs]

@@ -1,6 +1,6 @@
 """The plain facts of a fit: all that is saved beside its arrays."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from functools import cache
 from importlib.metadata import version
 from typing import Any
@@ -28,6 +28,11 @@ class Record:
     problems: list[str]
     notes: list[str]
     versions: dict[str, str]
+
+    @classmethod
+    def from_stored(cls, stored: dict[str, Any]) -> "Record":
+        """Pass over the fields of a later release. One that changes what a file means raises its format instead."""
+        return cls(**{field.name: stored[field.name] for field in fields(cls) if field.name in stored})
 
 
 @cache

@@ -32,7 +32,8 @@ class Stack(Predictive):
 
     def __init__(self, fits: Sequence[Fit], weights: Mapping[str, float] | pd.Series) -> None:
         given = pd.Series(weights, dtype=float)
-        if sorted(given.index) != sorted(fit.name for fit in fits) or not ((given >= 0).all() and given.sum() > 0):
+        usable = (given >= 0).all() and 0 < given.sum() < np.inf
+        if sorted(given.index) != sorted(fit.name for fit in fits) or not usable:
             raise InputError("A stack needs one weight for each fit, by its name: none negative, and not all zero.")
         self.fits = {fit.name: fit for fit in fits if given[fit.name] > 0}
         self.weights = (given[list(self.fits)] / given.sum()).rename("weight")

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Mapping
+from numbers import Integral
 from pathlib import Path
 from typing import Any
 
@@ -33,11 +34,12 @@ def read_tree(path: str | os.PathLike[str]) -> tuple[dict[str, xr.Dataset], dict
             tree = opened.load()
     except (OSError, ValueError, KeyError, RuntimeError) as error:
         raise InputError(f"{path} is not a saved fit, or is damaged ({error}). Fit the model again.") from None
-    if _VERSION not in tree.attrs:
+    if not isinstance(tree.attrs.get(_VERSION), Integral):
         raise InputError(f"{path} is NetCDF, but not a saved fit. Give the fit.nc that `airkrige fit` wrote.")
     if tree.attrs[_VERSION] > FORMAT_VERSION:
         raise InputError(
-            f"{path} has format {tree.attrs[_VERSION]}, and this airkrige reads up to {FORMAT_VERSION}. Upgrade airkrige."
+            f"{path} has format {tree.attrs[_VERSION]}, and this airkrige reads up to {FORMAT_VERSION}. "
+            "Upgrade airkrige."
         )
     groups = {node.path[1:]: _decode(node.to_dataset()) for node in tree.descendants if node.has_data}
     return groups, dict(tree.attrs)

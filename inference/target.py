@@ -35,7 +35,8 @@ class Target:
         self.structure, self.names = self.problem.structure, self.problem.covariance.names
         model, beta = self.model, self.model["beta"]
         others = [rv for rv in model.basic_RVs if rv not in (beta, model[OBSERVED])] + model.potentials
-        self.normal_beta = None if beta in set(ancestors(others)) else declaration.normal_beta
+        own_mean = [] if declaration.own_mean is None else [declaration.own_mean]
+        self.normal_beta = None if beta in set(ancestors(others + own_mean)) else declaration.normal_beta
         self.integrated = self.normal_beta is not None
         if not self.integrated and beta in model.free_RVs:
             others.append(beta)
@@ -163,5 +164,6 @@ class Target:
 
     def _is_helper(self, name: str) -> bool:
         """Tell the variables that only serve to build an ordered parameter or the vector of coefficients."""
-        stem, _, suffix = name.rpartition("_")
-        return (suffix == "excess" and stem in self.names) or (stem == "beta" and suffix.isdigit())
+        ordered = [f"{parameter.name}_excess" for parameter in self.problem.covariance.parameters if parameter.above]
+        apart = len(self.problem.trend.names) if self.model["beta"] in self.model.deterministics else 0
+        return name in ordered or name in (f"beta_{position}" for position in range(apart))
