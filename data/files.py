@@ -26,9 +26,12 @@ def atomic(path: str | os.PathLike[str]) -> Iterator[Path]:
         scratch.unlink(missing_ok=True)
 
 
-def check_outputs(paths: Iterable[Path], overwrite: bool) -> None:
-    """Refuse, before any work is done, outputs that would replace a file unasked or that cannot be written."""
+def check_outputs(paths: Iterable[Path], overwrite: bool, inputs: Iterable[str | Path | None] = ()) -> None:
+    """Refuse, before any work is done, outputs that cannot be written, or would replace an input or a file unasked."""
+    read = [Path(name) for name in inputs if name is not None and Path(name).exists()]
     for path in paths:
+        if path.exists() and any(map(path.samefile, read)):
+            raise InputError(f"{path} is one of the files being read, and is never overwritten. Choose another --out.")
         if path.is_dir():
             raise InputError(f"{path} is a folder, where a file is to be written. Choose another name.")
         if path.exists() and not overwrite:

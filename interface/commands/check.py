@@ -68,8 +68,5 @@ def _check_output(out: Path, sources: list[str], overwrite: bool) -> None:
 
     if out.is_dir() or out.suffix.lower() != ".csv":
         raise InputError(f"--out is the CSV file to write, such as clean.csv, and {out} is not one.")
-    if out.exists():
-        inputs = expand([dataset_source(name)[0] if name in DATASETS else name for name in sources])
-        if any(isinstance(path, Path) and path.samefile(out) for path in inputs):
-            raise InputError(f"{out} is one of the files being read, and is never overwritten. Choose another --out.")
-    check_outputs([out], overwrite)
+    inputs = expand([dataset_source(name)[0] if name in DATASETS else name for name in sources])
+    check_outputs([out], overwrite, [path for path in inputs if isinstance(path, Path)])

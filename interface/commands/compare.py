@@ -43,7 +43,7 @@ def compare(
     from airkrige.executors import open_executor
 
     names = list(comparing.model_arguments(models, {}))
-    check_outputs(comparison_files(out, names), overwrite)
+    check_outputs(comparison_files(out, names), overwrite, [*data, scoring.validation, reading.stations])
     network, validation = runs.load(data, reading, scoring)
     print(Account.of(network), end="\n\n", flush=True)
     arguments = runs.compare_arguments(fitting, scoring, validation)

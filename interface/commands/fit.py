@@ -40,7 +40,7 @@ def fit(
     from airkrige.models.catalogue import canonical_name
 
     name = canonical_name(model)
-    check_outputs(model_files(out, [name]), overwrite)
+    check_outputs(model_files(out, [name]), overwrite, [*data, scoring.validation, reading.stations])
     network, validation = runs.load(data, reading, scoring)
     print(Account.of(network), end="\n\n", flush=True)
     result = fit_and_score(name, network, cores=cores, **runs.compare_arguments(fitting, scoring, validation))

@@ -46,7 +46,7 @@ def predict(
     from airkrige.evaluation.outputs import prediction_table
     from airkrige.inference.loading import load_fit
 
-    check_outputs([out], overwrite)
+    check_outputs([out], overwrite, [fit, *sites, newer, reading.stations])
     loaded = load_fit(fit)
     if newer is not None:
         loaded = loaded.update(newer)

@@ -1,0 +1,114 @@
+"""Our likelihoods on Piemonte against other exact ones, on one core. Each pair is first checked to agree."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from measuring import Figure, timed
+from scipy.linalg import cholesky, lapack, solve_triangular
+
+import airkrige as ak
+from airkrige.inference.target import Target
+from airkrige.models.compat import import_pymc
+from airkrige.models.graphs import compile_quickly, no_compiler
+
+C = {"sigma2_omega": 0.126, "theta": 0.0041, "rho": 0.9, "sigma2_eps": 0.029}
+A2 = {"sigma2_omega": 0.3, "theta1": 0.3, "theta2": 0.008, "sigma2_eps": 0.022}
+A3 = {"sigma2_omega": 0.55, "a": 3.2, "alpha": 0.93, "c": 0.005, "gamma": 0.39, "nu": 3.4, "tau": 0.1}
+A3 |= {"sigma2_eps": 0.024}
+
+
+def measure() -> Iterator[Figure]:
+    network, _ = ak.load_dataset("piemonte")
+    yield _kalman(network)
+    yield from _gneiting(network)
+    yield _kronecker(network)
+
+
+def _ratio(what: str, ours: float, theirs: float, target: float) -> Figure:
+    measured = f"{theirs / ours:.1f} times ({ours * 1e3:.3g} ms against {theirs * 1e3:.4g} ms)"
+    return Figure(what, measured, f"≥ {target:g} times", theirs / ours >= target)
+
+
+def _value(model, values):
+    """Return our log-likelihood as a function, from the parameters on, of readings less their mean."""
+    problem = model._problem
+    residual, readings = problem.z - np.nanmean(problem.z), problem.observed.sum()
+
+    def log_likelihood():
+        logdet, gram = problem.structure.factor(values).gram(residual[..., None])
+        return -(readings * np.log(2 * np.pi) + logdet + gram[0, 0]) / 2
+
+    return log_likelihood, residual
+
+
+def _kalman(network) -> Figure:
+    from statsmodels.tsa.statespace.kalman_filter import KalmanFilter
+
+    model = ak.Model("C", network)
+    ours, residual = _value(model, C)
+    d = residual.shape[1]
+    innovations = C["sigma2_omega"] * np.exp(-C["theta"] * model._problem.structure.distance)
+    seconds = []
+    # Its other settings do not apply: collapsing needs fewer states than stations, and Chandrasekhar's no gaps.
+    for univariate in (False, True):
+        theirs = KalmanFilter(d, d, filter_univariate=univariate)
+        theirs.bind(np.asfortranarray(residual.T))
+        theirs["design"], theirs["selection"], theirs["state_cov"] = np.eye(d), np.eye(d), innovations
+        theirs["obs_cov"], theirs["transition"] = C["sigma2_eps"] * np.eye(d), C["rho"] * np.eye(d)
+        theirs.initialize_known(np.zeros(d), innovations / (1 - C["rho"] ** 2))
+        np.testing.assert_allclose(ours(), theirs.loglike(), rtol=1e-8)
+        seconds.append(timed(theirs.loglike, 200))
+    return _ratio("C's likelihood against statsmodels' fastest setting", timed(ours, 200), min(seconds), 4)
+
+
+def _gneiting(network) -> Iterator[Figure]:
+    model = ak.Model("A3-2", network)
+    ours, residual = _value(model, A3)
+    dense = ak.Model("A3-2", network, solver="dense")._problem.structure
+    # The dense matrix is built beforehand, so only its factorisation is timed.
+    matrix, readings = dense.inputs(A3)[0].ravel()[dense.solver.lookup], residual[dense.observed]
+
+    def theirs():
+        lower = cholesky(matrix, lower=True, check_finite=False)
+        white = solve_triangular(lower, readings, lower=True, check_finite=False)
+        return -(len(white) * np.log(2 * np.pi) + white @ white) / 2 - np.log(lower.diagonal()).sum(), lower
+
+    np.testing.assert_allclose(ours(), theirs()[0], rtol=1e-8)
+    yield _ratio("A3's likelihood against a dense Cholesky factor", timed(ours, 20), timed(theirs), 12)
+    target, rng = Target(model._declaration), np.random.default_rng(0)
+    point = np.array([-0.6, 1.0, 2.0, -5.0, -0.4, 1.0, -2.0, -3.7])
+    # Each call is at a new point, so that none reuses the last factor.
+    gradient = timed(lambda: target.with_gradient(point + 0.01 * rng.standard_normal(len(point))), 20)
+    inverse = timed(lambda: lapack.dpotri(theirs()[1], lower=True, overwrite_c=True), 3)
+    yield _ratio("A3's likelihood and gradient against a dense factor and inverse", gradient, inverse, 12)
+
+
+def _kronecker(network) -> Figure:
+    pm = import_pymc()
+    import pytensor
+    import pytensor.tensor as pt
+
+    from airkrige.models.ops.likelihood import Gram
+
+    problem = ak.Model("A2", network.assign(value=network.value.fillna(network.value.median())))._problem
+    residual, point = problem.z - problem.z.mean(), pt.dvector()
+    values = {name: point[i] for i, name in enumerate(A2)}
+    with no_compiler():
+        logdet, gram = Gram(problem.structure.solver)(residual[..., None], *problem.structure.inputs(values))
+        density = -(residual.size * np.log(2 * np.pi) + logdet + gram[0, 0]) / 2
+        ours = compile_quickly([point], [density, pt.grad(density, point)])
+    with pm.Model() as model:
+        free = {name: pm.Flat(name) for name in A2}
+        # PyMC's exponential kernel is exp(−r / 2ls).
+        in_time = free["sigma2_omega"] * pm.gp.cov.Exponential(1, ls=0.5 / free["theta1"])
+        in_space = pm.gp.cov.Exponential(2, ls=0.5 / free["theta2"])
+        grids = [np.arange(len(residual), dtype=float)[:, None], problem.structure.positions]
+        process = pm.gp.MarginalKron(cov_funcs=[in_time, in_space])
+        process.marginal_likelihood("z", Xs=grids, y=residual.ravel(), sigma=pt.sqrt(free["sigma2_eps"]))
+    density = model.logp()
+    theirs = pytensor.function(model.value_vars, [density, *pt.grad(density, model.value_vars)])
+    at, rng = np.array(list(A2.values())), np.random.default_rng(0)
+    # PyMC adds a little to each distance, which moves its value in the fifth digit.
+    np.testing.assert_allclose(ours(at)[0], theirs(*at)[0], rtol=1e-3)
+    seconds = timed(lambda: ours(at * rng.uniform(0.99, 1.01)), 100), timed(lambda: theirs(*at), 50)
+    return _ratio("A2's likelihood and gradient, gaps filled, against `pm.gp.MarginalKron`", *seconds, 3)

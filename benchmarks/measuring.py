@@ -1,0 +1,87 @@
+"""What every benchmark shares: the unit U, timing a call, and timing a whole process."""
+
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from contextlib import suppress
+from typing import NamedTuple
+
+import numpy as np
+import psutil
+from scipy.linalg import cholesky
+from threadpoolctl import threadpool_limits
+
+READINGS = 4054
+
+
+class Run(NamedTuple):
+    seconds: float
+    peak_mb: float
+    output: str
+
+
+class Figure(NamedTuple):
+    """One row of the results. `met` is None where there is no target."""
+
+    what: str
+    measured: str
+    target: str = ""
+    met: bool | None = None
+
+
+def timed(function, repeats: int = 5) -> float:
+    """Return the median seconds of a call on one BLAS thread, after one call to warm up."""
+    with threadpool_limits(1):
+        function()
+        return float(np.median([_once(function) for _ in range(repeats)]))
+
+
+def _once(function) -> float:
+    started = time.perf_counter()
+    function()
+    return time.perf_counter() - started
+
+
+def unit() -> float:
+    """Return U: the seconds of one single-threaded dense Cholesky factorisation of Piemonte's size, by SciPy."""
+    steps = np.arange(READINGS)
+    matrix = 1 / (1 + np.abs(steps[:, None] - steps)) + np.eye(READINGS)
+    return timed(lambda: cholesky(matrix, lower=True, check_finite=False))
+
+
+def run(*arguments, cache: str | None = None, program=("-m", "airkrige"), status: int = 0) -> Run:
+    """Run a new process, and return its wall time and the peak resident memory of it or of any one child.
+
+    With `cache`, an empty folder, it compiles its kernels afresh, as on the first run after installation.
+    """
+    fresh = {"NUMBA_CACHE_DIR": cache, "MPLCONFIGDIR": cache, "PYTENSOR_FLAGS": f"base_compiledir={cache}"}
+    command, peak = [sys.executable, *program, *map(str, arguments)], 0
+    with tempfile.TemporaryFile("w+") as log:
+        started = time.perf_counter()
+        with psutil.Popen(command, stdout=log, stderr=log, env=os.environ | (fresh if cache else {})) as process:
+            while process.returncode is None:
+                with suppress(psutil.Error):
+                    peak = max(peak, *(each.memory_info().rss for each in [process, *process.children(True)]))
+                with suppress(subprocess.TimeoutExpired):
+                    process.communicate(timeout=0.05)
+        seconds = time.perf_counter() - started
+        log.seek(0)
+        output = log.read()
+    if process.returncode != status:
+        raise RuntimeError(f"{' '.join(command)} exited with {process.returncode}:\n{output}")
+    return Run(seconds, peak / 1e6, output)
+
+
+def within(what: str, done: Run, u: float, units: float, megabytes: float | None = None) -> Figure:
+    """Set a run against a target in U, and in memory if it has one."""
+    measured = f"{done.seconds / u:.1f} U ({done.seconds:.1f} s), {done.peak_mb:.0f} MB"
+    target = f"≤ {units:g} U" + (f", ≤ {megabytes / 1000:g} GB" if megabytes else "")
+    return Figure(what, measured, target, done.seconds <= units * u and done.peak_mb <= (megabytes or np.inf))
+
+
+def markdown(header, rows) -> str:
+    """Return a table as Markdown."""
+    lines = [header, ["---"] * len(header), *rows]
+    return "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines)
