@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 from matplotlib import colormaps
 from matplotlib.axes import Axes
-from matplotlib.colors import ListedColormap, Normalize
+from matplotlib.colors import Colormap, ListedColormap, Normalize
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch, PathPatch
@@ -16,9 +16,13 @@ from matplotlib.ticker import MaxNLocator, PercentFormatter
 from airkrige.data.errors import InputError
 from airkrige.data.names import nearest
 from airkrige.evaluation.plots import style
+from airkrige.inference.maps.labels import UNSCALED
 from airkrige.inference.maps.layers import corners, one_layer, outline_of
 from airkrige.inference.maps.outline import as_path
 
+# Both are perceptually even. Their darkest ends are cut, where the outline and neighbouring shades would be lost.
+_AMOUNTS = ListedColormap(colormaps["magma"](np.linspace(1, 0.14, 256)))
+_COUNTS = ListedColormap(colormaps["viridis"](np.linspace(1, 0.04, 256)))
 _FLAGGED = "#D4D4D4"
 _STATION: dict[str, Any] = {"marker": "o", "linestyle": "", "markerfacecolor": "white", "markeredgecolor": style.INK}
 _PANEL_INCHES = 3.7
@@ -47,24 +51,14 @@ def map_sheet(result: xr.Dataset, *, date: Any = None, year: int | None = None) 
     """Return a page of a map's main figures, with its notes: those of the period, or of one `date`."""
     daily = date is not None or "period_mean" not in result
     layer, when = one_layer(result, daily, date, year)
-    if daily:
-        names = ["mean", "prob_exceed" if "prob_exceed" in layer else "median", "lower", "upper"]
-    else:
-        above = next((name for name in ("days_above", "steps_above") if name in layer), "percentile")
-        names = ["period_mean", above, "period_mean_lower", "period_mean_upper"]
-        last = "prob_break" if "prob_break" in layer else "percentile"
-        if last != above:
-            names = [*names[:1], *names[2:], above, *([last, "percentile"] if last == "prob_break" else [last])]
-            names += [f"{above}_upper"] * (len(names) == 5)
+    names = _panels(layer, daily)
     columns = len(names) // 2
     east, north = _extent(layer)
-    height = _PANEL_INCHES * float(np.clip(0.74 * np.ptp(north) / np.ptp(east), 0.3, 1.3)) + 0.55
+    height = _PANEL_INCHES * float(np.clip(0.78 * np.ptp(north) / np.ptp(east), 0.3, 1.3)) + 0.55
     width = columns * _PANEL_INCHES
     notes = [f"Model {layer.attrs['model']}. Figures are of {layer.attrs['quantity']}."]
-    notes += [f"Rule {layer.attrs['rule']}."] if "rule" in layer.attrs else []
-    notes += [
-        note for note in layer.attrs["notes"].splitlines() if not (daily and note.startswith(("The rule", "The p")))
-    ]
+    notes += [f"Rule {layer.attrs['rule']}."] if "prob_break" in names else []
+    notes += [note for note in layer.attrs["notes"].splitlines() if "prob_break" in names or note != UNSCALED]
     footer = textwrap.wrap(" ".join(notes), int(width * 17.5), max_lines=12)
     bottom, top = 0.42 + 0.135 * len(footer), 0.45 + 0.22 * bool(_alerts(layer))
     total = 2 * height + bottom + top
@@ -73,7 +67,9 @@ def map_sheet(result: xr.Dataset, *, date: Any = None, year: int | None = None) 
     for ax, name in zip(figure.subplots(2, columns, sharex=True, sharey=True).flat, names, strict=True):
         style.prepare(ax, "", "East (km)", "North (km)").label_outer()
         _panel(ax, layer, name)
-        title = textwrap.fill(_title(layer, name), 44, max_lines=2)
+        end = name.rpartition("_")[2]
+        title = f"{end.title()} end of its 95% interval" if end in ("lower", "upper") else _title(layer, name)
+        title = textwrap.fill(title.replace(" its ", " the ") if daily else title, 44, max_lines=2)
         ax.set_title(style.literal(title), loc="left", fontsize=9.5, fontweight="normal", color=style.INK)
     place = {"transform": figure.dpi_scale_trans, "va": "top"}
     heading = f"{style.short(layer.attrs['value_name'], 20)}, {when}"
@@ -87,16 +83,25 @@ def map_sheet(result: xr.Dataset, *, date: Any = None, year: int | None = None) 
     return figure
 
 
+def _panels(layer: xr.Dataset, daily: bool) -> list[str]:
+    if daily:
+        return ["mean", "prob_exceed" if "prob_exceed" in layer else "median", "lower", "upper"]
+    second = next(name for name in ("days_above", "steps_above", "percentile") if name in layer)
+    names = [name + end for name in ("period_mean", second) for end in ("", "_lower", "_upper")]
+    if "prob_break" in layer:
+        names[4:] = "percentile_upper" if second == "percentile" else "percentile", "prob_break"
+    return names
+
+
 def _alerts(layer: xr.Dataset) -> list[str]:
     return [] if layer.attrs["converged"] else ["NOT CONVERGED: do not rely on this map."]
 
 
 def _title(layer: xr.Dataset, name: str) -> str:
-    if name.endswith(("lower", "upper")):
-        of = {"": "", "period_mean": "period mean's "}.get(name[:-6])
-        if of is not None:
-            return f"{name[-5:].title()} end of the {of}95% interval"
-    return str(layer[name].attrs["long_name"])
+    """Return a variable's name in words, with its units."""
+    text = str(layer[name].attrs["long_name"])
+    units = "" if name.startswith("prob") or "_above" in name else layer.attrs["value_units"]
+    return f"{text} ({units})" if units else text
 
 
 def _entries(layer: xr.Dataset) -> dict[str, Any]:
@@ -104,8 +109,8 @@ def _entries(layer: xr.Dataset) -> dict[str, Any]:
     if layer["extrapolated"].any():
         entries["Covariates far outside the fitted range"] = Patch(color=_FLAGGED)
     if "limit" in layer.attrs:
-        label = f"Limit on the scale, {layer.attrs['limit']:g}"
-        entries[label] = Line2D([], [], color=style.BLUE, linewidth=2) if "mean" in layer else None
+        label = f"Limit, {layer.attrs['limit']:g} {style.literal(layer.attrs['value_units'])}"
+        entries[label] = Line2D([], [], color=style.GREEN, linewidth=2) if "mean" in layer else None
     return {label: handle for label, handle in entries.items() if handle is not None}
 
 
@@ -118,10 +123,10 @@ def _extent(layer: xr.Dataset) -> tuple[np.ndarray, np.ndarray]:
     return east, north
 
 
-def _scale(layer: xr.Dataset, name: str) -> tuple[str, Normalize, str]:
-    """Return the colours, their range and their label. Only cells that are shown in colour set the range."""
+def _scale(layer: xr.Dataset, name: str) -> tuple[Colormap, Normalize]:
+    """Return the colours and their range. Only cells that are shown in colour set the range."""
     if name.startswith("prob"):
-        return "viridis_r", Normalize(0, 1), ""
+        return _COUNTS, Normalize(0, 1)
     base = name.removesuffix("_lower").removesuffix("_upper")
     family = ("mean", "median", "lower", "upper")
     family = family if name in family else (base, f"{base}_lower", f"{base}_upper")
@@ -129,19 +134,19 @@ def _scale(layer: xr.Dataset, name: str) -> tuple[str, Normalize, str]:
     values = np.concatenate([layer[each].values[shown.values] for each in family if each in layer])
     values = values[np.isfinite(values)]
     # A few wild cells must not wash out the rest. The colour bar's arrow shows that there are some.
-    low, high = (min(0, values.min()), np.quantile(values, 0.98)) if values.size else (0, 1)
-    ticks = MaxNLocator(8, steps=[1, 2, 5, 10]).tick_values(low, high if high > low else low + 1)
-    if "_above" in name:
-        return "viridis_r", Normalize(0, max(1, ticks[-1])), name.partition("_")[0]
-    return "magma_r", Normalize(ticks[0], ticks[-1]), layer.attrs["value_units"]
+    low, high = (values.min(), np.quantile(values, 0.99)) if values.size else (0, 1)
+    ticks = MaxNLocator(12, steps=[1, 2, 5, 10], integer="_above" in name).tick_values(
+        low, high if high > low else low + 1
+    )
+    return _COUNTS if "_above" in name else _AMOUNTS, Normalize(ticks[0], ticks[-1])
 
 
 def _panel(ax: Axes, layer: xr.Dataset, name: str) -> None:
-    values, (colours, norm, units) = layer[name].values.astype(float), _scale(layer, name)
+    values, (colours, norm) = layer[name].values.astype(float), _scale(layer, name)
     flagged, edges = (layer["extrapolated"].values == 1) & np.isfinite(values), corners(layer)
     values[flagged] = np.nan
     meshes = [
-        ax.pcolormesh(*edges, values, cmap=colormaps[colours], norm=norm, rasterized=True),
+        ax.pcolormesh(*edges, values, cmap=colours, norm=norm, rasterized=True),
         ax.pcolormesh(*edges, np.where(flagged, 1, np.nan), cmap=ListedColormap([_FLAGGED]), rasterized=True),
     ]
     if (outline := outline_of(layer)) is not None:
@@ -161,8 +166,7 @@ def _panel(ax: Axes, layer: xr.Dataset, name: str) -> None:
     bar = ax.figure.colorbar(meshes[0], cax=ax.inset_axes((1.04, 0, 0.045, 1)), extend=beyond)
     bar.ax.spines["outline"].set_visible(False)
     bar.ax.tick_params(color=style.GREY, labelcolor=style.INK, labelsize=style.SMALL)
-    bar.set_label(style.literal(units), fontsize=style.SMALL, color=style.INK)
     if name.startswith("prob"):
         bar.ax.yaxis.set_major_formatter(PercentFormatter(1))
     elif "mean" in layer and norm.vmin <= layer.attrs.get("limit", np.nan) <= norm.vmax:
-        bar.ax.axhline(layer.attrs["limit"], color=style.BLUE, linewidth=2)
+        bar.ax.axhline(layer.attrs["limit"], color=style.GREEN, linewidth=2)

@@ -17,6 +17,10 @@ from airkrige.inference.maps.grid import Grid
 from airkrige.inference.maps.plan import Plan
 from airkrige.inference.predictive import Predictive
 
+UNSCALED = (
+    "The rule is for a calendar year. Its limits are applied, unscaled, to the mapped steps alone, so a period that is "
+    "not a whole year gives no verdict on compliance."
+)
 _CF_UNITS = {"µg/m³": "ug m-3", "mg/m³": "mg m-3", "ng/m³": "ng m-3"}
 _QUANTITIES = {
     True: "what a monitor would read, measurement noise included",

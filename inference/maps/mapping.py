@@ -122,10 +122,7 @@ def _dataset(
     if grid.outline is not None:
         variables["inside"] = ("y", "x"), contains(grid.outline, grid.x, grid.y).astype(np.int8)
     if plan.rule and not all(period.whole for period in plan.periods):
-        grid.notes.append(
-            "The rule is for a calendar year. Its limits are applied, unscaled, to the mapped steps alone, so a "
-            "period that is not a whole year gives no verdict on compliance."
-        )
+        grid.notes.append(labels.UNSCALED)
     attrs = labels.attributes(fit, grid, plan, "Map") | {"network_crs": network.attrs["crs"]}
     if plan.periods:
         attrs |= {"period": "\n".join(period.label for period in plan.periods), "draws": plan.draws, "seed": plan.seed}

@@ -48,12 +48,12 @@ class Survey:
         )
         if count := int(self.flagged.sum()):
             causes = "; ".join(
-                f"{name} in {n:,}, fitted from {ranges[name][0]:.4g} to {ranges[name][1]:.4g}"
+                f"{n:,} for {name}, which the stations have from {ranges[name][0]:.4g} to {ranges[name][1]:.4g}"
                 for name, n in far_in.most_common()
                 if n
             )
             text = f"{count:,} of {counted(int(grid.active.sum()), 'cell')} are flagged as extrapolated"
-            text += f" ({causes})." if causes else "."
+            text += f": {causes}." if causes else "."
             if count == grid.active.sum():
                 grid.cautions.append(f"{text} Check that the grid has the stations' units.")
             else:

@@ -1,0 +1,55 @@
+import io
+
+import numpy as np
+import pytest
+import xarray as xr
+from grids import quick_fit, small_grid
+from matplotlib.figure import Figure
+from synthetic import simulated_network
+
+import airkrige as ak
+
+
+@pytest.fixture(scope="module")
+def fit():
+    return quick_fit("C", simulated_network("C", days=12).assign_attrs(value_name=r"PM10 $\bad$"))
+
+
+@pytest.fixture(scope="module")
+def result(fit):
+    grid = small_grid(14)
+    grid["height"][0, 0] = 50
+    return fit.map(grid, rule="eu-pm10", outline=[[400, 5000], [495, 5000], [495, 5100], [400, 5100]])
+
+
+def words(figure):
+    figure.savefig(io.BytesIO(), format="png", dpi=30)
+    return " ".join([text.get_text() for text in figure.texts] + [ax.get_title("left") for ax in figure.axes])
+
+
+def test_a_panel_shows_the_values_and_greys_the_flagged_cells(result, tmp_path):
+    ak.save_map(result, tmp_path / "map.nc")
+    for source in (result, xr.load_dataset(tmp_path / "map.nc")):
+        ax = ak.plots.concentration_map(source, "upper", date="2024-01-03", ax=Figure().add_subplot())
+        coloured, grey = (mesh.get_array() for mesh in ax.collections)
+        assert np.argwhere(coloured.mask).tolist() == np.argwhere(~grey.mask).tolist() == [[0, 0]]
+        np.testing.assert_allclose(coloured[1:], result.upper[2, 1:])
+        np.testing.assert_allclose(ax.collections[0].get_coordinates()[0, 0], [397.5, 4990])
+        assert len(ax.lines[0].get_xdata()) == 8 and len(ax.patches) == 1 and "µg/m³" in ax.get_title("left")
+
+
+def test_sheets_say_what_they_show(result):
+    period = words(ak.plots.map_sheet(result.assign_attrs(converged=0)))
+    assert all(part in period for part in ("14 days, short of a year", "breaking eu-pm10", "NOT CONVERGED", "monitor"))
+    day = words(ak.plots.map_sheet(result, date="2024-01-14"))
+    assert "2024-01-14 (forecast)" in day and "NOT CONVERGED" not in day and "calendar" not in day
+
+
+def test_a_single_cell_without_a_limit_is_drawn(fit):
+    assert "Percentile 90" in words(ak.plots.map_sheet(fit.map(small_grid(shape=(1, 1)))))
+
+
+@pytest.mark.parametrize(("variable", "message"), [("mean", "Choose one date"), ("period_man", "'period_mean'")])
+def test_an_unclear_request_is_refused(result, variable, message):
+    with pytest.raises(ak.InputError, match=message):
+        ak.plots.concentration_map(result, variable)

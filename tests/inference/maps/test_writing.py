@@ -1,0 +1,55 @@
+"""GDAL, through rasterio, must find each value where it belongs."""
+
+import numpy as np
+import pytest
+import xarray as xr
+from grids import small_grid
+
+import airkrige as ak
+
+GRID = small_grid()
+CASES = {
+    "km": (GRID, 32632, (435_000, 5_090_000)),
+    "descending": (GRID.isel(y=[2, 1, 0]), 32632, (435_000, 5_010_000)),
+    "degrees": (
+        GRID.rename(x="lon", y="lat").assign_coords(lon=[8, 8.2, 8.4, 8.6], lat=[45, 45.3, 45.6]),
+        4326,
+        (8.2, 45.6),
+    ),
+}
+
+
+@pytest.mark.parametrize("suffix", [".nc", ".tif"])
+@pytest.mark.parametrize("case", CASES)
+def test_gdal_places_the_map(fit, tmp_path, case, suffix):
+    rasterio = pytest.importorskip("rasterio")
+    grid, epsg, point = CASES[case]
+    result, path = fit.map(grid), tmp_path / f"map{suffix}"
+    ak.save_map(result, path)
+    with rasterio.open(f'NETCDF:"{path}":period_mean' if suffix == ".nc" else path) as file:
+        band = 1 if suffix == ".nc" else file.descriptions.index("period_mean") + 1
+        row, column = file.index(*point)
+        assert file.crs.to_epsg() == epsg
+        np.testing.assert_allclose(file.xy(row, column), point)
+        assert file.read(band)[row, column] == result.period_mean[2, 1]
+
+
+def test_netcdf_keeps_everything(fit, tmp_path):
+    result = fit.map(GRID, rule="eu-pm10")
+    ak.save_map(result, tmp_path / "map.nc")
+    read = xr.load_dataset(tmp_path / "map.nc")
+    assert read.x.units == "m" and result.x.units == "km" and read["mean"].units == "ug m-3"
+    xr.testing.assert_identical(read.set_coords("crs").assign_coords(x=result.x, y=result.y), result)
+
+
+def test_what_cannot_be_written_is_refused(fit, tmp_path):
+    result = fit.map(GRID.isel(x=[0, 1, 3]))
+    (tmp_path / "file").touch()
+    for name, message in {
+        "map.csv": r"\.nc or \.tif",
+        "map.tif": "GeoTIFF needs",
+        "file/map.nc": "Cannot write",
+    }.items():
+        with pytest.raises(ak.InputError, match=message):
+            ak.save_map(result, tmp_path / name)
+    assert [path.name for path in tmp_path.iterdir()] == ["file"]

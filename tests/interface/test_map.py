@@ -1,0 +1,92 @@
+import subprocess
+import sys
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import xarray as xr
+from grids import quick_fit, small_grid
+from synthetic import simulated_network
+
+from airkrige.cli import main
+from airkrige.inference.maps import work
+
+
+@pytest.fixture
+def fit(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    fit = quick_fit("C", simulated_network("C", days=12))
+    fit.save("fit.nc")
+    small_grid().to_netcdf("grid.nc", engine="h5netcdf")
+    return fit
+
+
+def run(*flags):
+    return main(["map", "fit.nc", *flags])
+
+
+def test_a_period_map_with_its_picture_and_raster(fit, tmp_path, capsys):
+    pytest.importorskip("rasterio")
+    assert run("grid.nc", "--rule", "eu-pm10", "--seed", "1", "--geotiff", "--out", "out/map.nc") == 0
+    assert sorted(path.name for path in (tmp_path / "out").iterdir()) == ["map.nc", "map.png", "map.tif"]
+    assert "12 days, short of a year" in capsys.readouterr().out
+    expected = fit.map(small_grid(), rule="eu-pm10", seed=1)
+    np.testing.assert_array_equal(xr.load_dataset("out/map.nc").prob_break, expected.prob_break)
+
+
+def test_dates_on_a_built_grid_without_pymc(fit, tmp_path):
+    flags = ["map", "fit.nc", "--interpolate", "--resolution=20", "--date=2024-01-02,2024-01-05", "--out=map.nc"]
+    code = f"import sys; from airkrige.cli import main; assert main({flags}) == 0; assert 'pymc' not in sys.modules"
+    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True)
+    assert "interpolated from the stations" in done.stdout
+    assert sorted(path.name for path in tmp_path.glob("*.png")) == ["map-2024-01-02.png", "map-2024-01-05.png"]
+
+
+def test_no_file_is_replaced_unasked(fit, tmp_path, monkeypatch, capsys):
+    (tmp_path / "map.png").write_text("mine")
+    with monkeypatch.context() as patch:
+        patch.setattr(work, "run", lambda *arguments: pytest.fail("The work began."))
+        assert run("grid.nc", "--out", "map.nc") == 2 and "map.png exists" in capsys.readouterr().err
+        for read in ("fit.nc", "grid.nc"):
+            assert run("grid.nc", "--out", read, "--overwrite") == 2 and "being read" in capsys.readouterr().err
+    assert (tmp_path / "map.png").read_text() == "mine" and not (tmp_path / "map.nc").exists()
+    assert run("grid.nc", "--out", "map.nc", "--overwrite") == 0
+    assert (tmp_path / "map.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_an_unconverged_fit_is_mapped_marked_and_exits_1(fit, capsys):
+    fit._record = replace(fit._record, problems=["R-hat is 1.3"])
+    fit.save("fit.nc")
+    assert run("grid.nc", "--out", "map.nc", "--no-picture") == 1
+    written = xr.load_dataset("map.nc")
+    assert written.converged == 0 and "NOT CONVERGED: R-hat" in written.notes and "R-hat" in capsys.readouterr().err
+
+
+def test_a_caution_is_printed_once(fit, capsys):
+    assert run("grid.nc", "--end", "2024-02-01", "--out", "map.nc", "--no-picture") == 0
+    printed = capsys.readouterr()
+    assert "Warning: Of the period asked for" in printed.err and "asked for" not in printed.out
+
+
+def test_a_dask_scheduler_gives_the_same_map(fit):
+    distributed = pytest.importorskip("distributed")
+    local = {"host": "127.0.0.1", "protocol": "tcp", "dashboard_address": None}
+    with distributed.LocalCluster(n_workers=1, processes=False, **local) as cluster:
+        assert (
+            run("grid.nc", "--seed", "1", "--no-picture", "--out", "a.nc", "--scheduler", cluster.scheduler_address)
+            == 0
+        )
+    np.testing.assert_array_equal(xr.load_dataset("a.nc").percentile, fit.map(small_grid(), seed=1).percentile)
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        ("--out map.nc", "--interpolate"),
+        ("grid.nc --out map.png", "NetCDF file to write"),
+        ("grid.nc --out map.nc --rename height", "altitude=elevation"),
+        ("grid.nc --out map.nc --rule who", "eu-pm10-2030"),
+    ],
+)
+def test_bad_input_exits_2(fit, capsys, flags, message):
+    assert run(*flags.split()) == 2 and message in capsys.readouterr().err
