@@ -2,11 +2,12 @@
 
 import os
 import signal
+import sys
 import threading
 import time
 from collections.abc import Iterator
 from concurrent.futures import Executor
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any
 
 from airkrige.data.errors import InputError
@@ -19,6 +20,12 @@ def as_executor(given: Any) -> Executor | None:
     if given is not None and not hasattr(given, "submit"):
         raise InputError(f"An executor must be a concurrent.futures.Executor or a Dask Client, not {given!r}.")
     return given
+
+
+def off_cluster() -> AbstractContextManager[Any]:
+    """Hide any Dask client from xarray, which would ask the cluster to lock a NetCDF file in memory, and fail."""
+    dask = sys.modules.get("dask")
+    return nullcontext() if dask is None else dask.config.set(scheduler="synchronous")
 
 
 @contextmanager

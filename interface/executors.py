@@ -23,7 +23,7 @@ def open_executor(scheduler: str | None = None) -> Iterator[Executor | None]:
 
 @contextmanager
 def connect(scheduler: Any) -> Iterator[Any]:
-    """Yield a client of the scheduler at an address, and close it afterwards. What is no address is yielded as it is."""
+    """Yield a client of the scheduler at an address, and close it afterwards. Anything else is yielded as it is."""
     if not isinstance(scheduler, str):
         yield scheduler
         return
@@ -37,7 +37,7 @@ def connect(scheduler: Any) -> Iterator[Any]:
         client = Client(scheduler, timeout=PATIENCE, set_as_default=False)
     except (OSError, ValueError, RuntimeError, TypeError) as error:
         raise InputError(
-            f"No Dask scheduler answers at {scheduler} ({error}). Start one with `dask scheduler`, or check the address."
+            f"No Dask scheduler answers at {scheduler} ({error}). Check the address, or start `dask scheduler`."
         ) from None
     with client:
         yield client

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from airkrige.batch.jobs import TASKS, WAYS, Job, duplicates, locate, paths_among
-from airkrige.batch.keys import DEFAULTS, SHARED, checked
+from airkrige.batch.keys import DEFAULTS, MAP_DEFAULTS, SHARED, checked
 from airkrige.batch.periods import WHOLE
 from airkrige.data.datasets import DATASETS
 from airkrige.data.errors import InputError
@@ -17,9 +17,11 @@ from airkrige.data.names import counted, nearest
 from airkrige.data.options import ReadOptions
 from airkrige.data.sources import expand
 from airkrige.evaluation.compare import DEFAULT_MODELS
+from airkrige.inference.maps.rules import get_rule
 
 # Keys that mean something only beside a way to score.
 _COMPANIONS = {"folds": "spatial_folds", "forecast": "lead"}
+_RIVALS = (("grid", "resolution"), ("date", "start"), ("date", "end"))
 
 
 def read_jobs(source: str | os.PathLike[str] | Mapping[str, Any]) -> list[Job]:
@@ -73,7 +75,7 @@ class _Checker:
     def jobs(self, content: Mapping[str, Any]) -> list[Job]:
         loose = {key: value for key, value in content.items() if key not in TASKS}
         tables = loose.pop("data") if isinstance(loose.get("data"), Mapping) else {}
-        top = self._table(loose, "top level", ("data", *TASKS))
+        top = self._table(loose, "top level", ("data", *TASKS, *MAP_DEFAULTS))
         sets = {name: self._data_set(name, table) for name, table in tables.items()}
         if not any(content.get(task) not in (None, []) for task in TASKS):
             self.mistakes.append("top level: There are no jobs. Add a [[fit]], [[compare]] or [[map]] table.")
@@ -82,7 +84,7 @@ class _Checker:
             given = content.get(task, [])
             for number, table in enumerate(given if isinstance(given, list) else [given], 1):
                 place = f"[[{task}]] {number}"
-                own = self._table(table, place, ("data", "name"))
+                own = self._table(table, place, ("data", "name", *(MAP_DEFAULTS if task == "map" else ())))
                 names = own.get("data") or top.get("data") or sets
                 if not names and isinstance(table, Mapping) and "data" not in {*table, *loose}:
                     self.mistakes.append(f'{place}: There is no data. Add data = "FILE", or a [data.NAME] table.')
@@ -110,25 +112,23 @@ class _Checker:
         paths = [(key, found[key]) for key in paths_among(found)] + [("files", f) for f in found.get("files", ())]
         for key, written in paths:
             with self._at(f"{place}, {key}"):
-                self._find(written)
+                (get_rule if key == "rule" else _find)(locate(self.base, written))
+        with self._at(place):
+            ReadOptions(**{key: found[key] for key in ("x", "y", "lon", "lat") if key in found})
         if len(ways := _ways(found)) > 1:
             self.mistakes.append(f"{place}: {' and '.join(ways)} are different ways to score. Give one of them.")
         return found
-
-    def _find(self, written: str) -> None:
-        if written not in DATASETS:
-            expand(locate(self.base, written))
 
     def _data_set(self, name: str, table: Any) -> dict[str, Any]:
         place = f"[data.{name}]"
         if isinstance(table, Mapping) and "files" not in table and name not in DATASETS:
             self.mistakes.append(f'{place}: There are no files. Add files = "FILE".')
-        return {"files": (name,)} | self._table(table, place, ("files",))
+        return {"files": (name,)} | self._table(table, place, ("files", *MAP_DEFAULTS))
 
     def _unlisted(self, name: str, sets: Mapping[str, Any], place: str) -> dict[str, Any]:
         with self._at(f"{place}, data"):
             try:
-                self._find(name)
+                _find(locate(self.base, name))
             except InputError as error:
                 if sets:
                     raise InputError(f"{name!r} is no [data] table and no file. {nearest(name, sets)}") from error
@@ -138,14 +138,17 @@ class _Checker:
     def _expand(self, task: str, data: str, given: dict[str, Any], own: Mapping[str, Any], place: str) -> list[Job]:
         files, name, periods = given.pop("files"), given.pop("name", None), given.pop("periods", [WHOLE])
         models = given.pop("models", DEFAULT_MODELS if task == "compare" else ("C",))
-        given.pop("data", None)
+        given = {
+            key: value for key, value in given.items() if key != "data" and (task == "map" or key not in MAP_DEFAULTS)
+        }
+        for first, second in _RIVALS:
+            if first in given and second in given:
+                self.mistakes.append(f"{place}: A map takes {first} or {second}, not both. Remove one.")
         for way, companion in _COMPANIONS.items():
             if way not in given:
                 given.pop(companion, None)
                 if own.get(companion, DEFAULTS[companion]) != DEFAULTS[companion]:
                     self.mistakes.append(f"{place}: {companion} goes with {way}. Add {way}, or remove {companion}.")
-        with self._at(place):
-            ReadOptions(**{key: given[key] for key in ("x", "y", "lon", "lat") if key in given})
         groups = [tuple(dict.fromkeys(models))] if task == "compare" else [(model,) for model in models]
         # A comparison ranks its models over all folds together, and a map is of the fit to all stations.
         folds: Sequence[int | None] = range(1, given["folds"] + 1) if task == "fit" and "folds" in given else [None]
@@ -154,6 +157,11 @@ class _Checker:
             Job(period=period, models=group, fold=fold, settings=given, **shared)
             for period, group, fold in itertools.product(periods, groups, folds)
         ]
+
+
+def _find(source: str) -> None:
+    if source not in DATASETS:
+        expand(source)
 
 
 def _ways(settings: Mapping[str, Any]) -> list[str]:

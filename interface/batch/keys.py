@@ -1,26 +1,40 @@
 """The keys of a job file and the values that each takes. Settings come from the commands' own dataclasses."""
 
+import inspect
 import math
 import os
 from collections.abc import Callable, Mapping
 from dataclasses import fields
+from datetime import date
 from types import NoneType, UnionType
 from typing import Any, Literal, get_args, get_origin, get_type_hints
 
 from airkrige.batch.periods import parse_period
+from airkrige.commands.map import map_command
 from airkrige.data.errors import InputError
 from airkrige.data.options import ReadOptions
 from airkrige.data.steps import parse_step
 from airkrige.evaluation.fairmode import parse_uncertainty
+from airkrige.inference.maps.plan import DRAWS, make_plan
+from airkrige.inference.maps.rules import get_rule
+from airkrige.inference.maps.times import parse_dates
 from airkrige.inference.model import check_sampling
 from airkrige.models.catalogue import canonical_name
 from airkrige.settings import FitSettings, ScoreSettings
 
 _GROUPS = (FitSettings, ScoreSettings, ReadOptions)
 _HINTS = {name: hint for group in _GROUPS for name, hint in get_type_hints(group).items()}
-DEFAULTS = {field.name: field.default for group in _GROUPS for field in fields(group)}
+DEFAULTS: dict[str, Any] = {field.name: field.default for group in _GROUPS for field in fields(group)}
 # Where and how a data set is fitted can be said at any level of the file.
 SHARED = (*_HINTS, "models", "periods")
+
+# A batch settles these flags of the map command itself. The map's draws and reading options need other names, since
+# theirs are taken by the fit and its data.
+_NOT_KEYS = ("fit", "out", "newer", "seed", "overwrite", "cores", "scheduler", "draws", "reading")
+_MAP_FLAGS = [flag for flag in inspect.signature(map_command).parameters.values() if flag.name not in _NOT_KEYS]
+MAP_DEFAULTS = {flag.name: flag.default for flag in _MAP_FLAGS} | {"map_draws": DRAWS, "grid_options": {}}
+_HINTS |= {name: hint for name, hint in get_type_hints(map_command).items() if name in MAP_DEFAULTS}
+_HINTS["map_draws"] = int
 
 # The command line takes these as text with commas, where TOML has lists and numbers.
 _JOINED = ("holdout", "time", "fairmode", "crs")
@@ -38,11 +52,34 @@ def checked(key: str, value: Any) -> Any:
         return _each(parse_period, _items(value))
     if key in ("data", "files"):
         return _each(str, _texts(value))
+    if key in ("date", "start", "end"):
+        days = [day.isoformat() if isinstance(day, date) else day for day in _items(value)]
+        days = [day for text in _texts(days) for day in text.split(",")]
+        if len(parse_dates(days)) > 1 and key != "date":
+            raise InputError("Give one date.")
+        return days if key == "date" else days[0]
+    if key in ("rename", "grid_options"):
+        return _renaming(value) if key == "rename" else _grid_options(value)
     if key == "select" and isinstance(value, Mapping):
         value = [f"{column}={','.join(_texts(wanted))}" for column, wanted in value.items()]
     value = ",".join(_texts(value)) if key in _JOINED else _typed(value, _HINTS.get(key, str))
     _check_range(key, value)
     return value
+
+
+def _renaming(value: Any) -> dict[str, str]:
+    pairs: list[Any] = (
+        list(value.items()) if isinstance(value, Mapping) else [text.split("=", 1) for text in _texts(value)]
+    )
+    if any(len(pair) != 2 or not isinstance(pair[1], str) for pair in pairs):
+        raise InputError("Give the fit's name and then the grid's, as in {altitude = \"elevation\"}.")
+    return {pair[0]: pair[1] for pair in pairs}
+
+
+def _grid_options(value: Any) -> dict[str, Any]:
+    if not isinstance(value, Mapping) or "stations" in value:
+        raise InputError('Give a table of reading options that name no file, as in {crs = "EPSG:32632"}.')
+    return ReadOptions.from_mapping(value).given()
 
 
 def _typed(value: Any, hint: Any) -> Any:
@@ -69,6 +106,16 @@ def _check_range(key: str, value: Any) -> None:
         check_sampling(**{name: DEFAULTS[name] for name in ("sampler", "seed", "draws", "min_ess")} | {key: value})
     elif key == "fairmode":
         parse_uncertainty(value)
+    elif key in ("limit", "percentile", "map_draws"):
+        # A limit of 0 or less is possible with no transform, so only the job can refuse one.
+        make_plan(
+            **{"transform": "none", "noise": True, "limit": None, "draws": DRAWS, "seed": 0}
+            | {key.removeprefix("map_"): value}
+        )
+    elif key == "resolution" and value <= 0:
+        raise InputError(f"Give the cells' side in km, above 0, not {value:g}.")
+    elif key == "rule" and not value.lower().endswith(".toml"):
+        get_rule(value)
     elif key == "step":
         parse_step(value)
     elif key in ReadOptions.__dataclass_fields__ and key not in _PAIRED:

@@ -5,7 +5,8 @@ from dataclasses import dataclass, replace
 
 import pandas as pd
 
-from airkrige.batch.orders import DONE, FAILED, Result, explain
+from airkrige.batch.jobs import Job
+from airkrige.batch.orders import DONE, FAILED, Order, Result, explain
 from airkrige.batch.planning import Planned, estimate
 from airkrige.batch.pools import WorkerLost
 from airkrige.batch.records import make_record, result_in, why_run
@@ -18,9 +19,11 @@ from airkrige.models.ops.solver import Cost
 
 @dataclass(frozen=True)
 class Due:
-    """A job to run, and why. `refusal` is the error that it would meet on this machine, though perhaps not on another."""
+    """A job to run, and why. `refusal` is the error that it would meet here; a worker may have more memory."""
 
-    planned: Planned
+    job: Job
+    order: Order
+    hashes: dict[str, str]
     reason: str
     cost: Cost
     refusal: str | None
@@ -57,7 +60,7 @@ class Ledger:
             cost, refusal = estimate(planned.order), None
         except Exception as error:
             cost, refusal = Cost(0.0, 0.0), explain(error)
-        self.due[job.id] = Due(planned, reason or "asked to redo", cost, refusal)
+        self.due[job.id] = Due(job, planned.order, planned.hashes, reason or "asked to redo", cost, refusal)
 
     def _failure(self, job: str, cause: str) -> Result:
         return Result(FAILED, cause + " Its folder still holds the earlier result." * (job in self._earlier))
@@ -74,14 +77,14 @@ class Ledger:
 
     def finish(self, job: str, outcome: Result | BaseException) -> None:
         """Save what a worker returned, or note why there is nothing to save."""
-        planned = self.due.pop(job).planned
+        due = self.due.pop(job)
         if isinstance(outcome, BaseException):
             result = self._failure(job, str(outcome) if isinstance(outcome, WorkerLost) else explain(outcome))
         elif outcome.status == FAILED and (not outcome.files or job in self._earlier):
             result = replace(self._failure(job, outcome.cause), warnings=outcome.warnings, seconds=outcome.seconds)
         else:
             try:
-                self._store.commit(job, outcome.files, make_record(planned.job, planned.hashes or {}, outcome))
+                self._store.commit(job, outcome.files, make_record(due.job, due.hashes, outcome))
                 result = replace(outcome, files={})
             except OSError as error:
                 result = self._failure(job, f"Its result could not be written: {error}. Check the disk, and run again.")

@@ -1,4 +1,4 @@
-"""What a worker is sent, and what it sends back. Neither names a file: a worker may be on another machine."""
+"""What a worker is sent, and what it sends back. A worker opens no file of the user's: it may be on another machine."""
 
 import tempfile
 import threading
@@ -6,17 +6,19 @@ import time
 import traceback
 import warnings
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 import xarray as xr
 
+from airkrige.batch.grids import MapOrder
 from airkrige.data.errors import ConvergenceWarning, DataWarning, FitError, InputError
 from airkrige.evaluation.compare import compare
 from airkrige.evaluation.single import fit_and_score
 from airkrige.evaluation.trials import describe_failure
+from airkrige.inference.executors import off_cluster
 from airkrige.inference.record import package_versions
 
 DONE, UNCONVERGED, FAILED = "done", "unconverged", "failed"
@@ -35,6 +37,11 @@ class Order:
     network: xr.Dataset
     arguments: Mapping[str, Any]
     command: str | None = None
+    map: MapOrder | None = None
+
+    def packed(self) -> "Order":
+        """Return the order as it is sent, with any grid read in."""
+        return self if self.map is None else replace(self, map=self.map.packed())
 
 
 @dataclass
@@ -52,7 +59,7 @@ class Result:
 
 def carry_out(order: Order) -> Result:
     """Do one job. An error comes back as text, which needs none of the worker's classes to unpickle."""
-    with _ONE_AT_A_TIME, warnings.catch_warnings(record=True) as caught:
+    with _ONE_AT_A_TIME, off_cluster(), warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", DataWarning)
         warnings.simplefilter("ignore", ConvergenceWarning)  # The status says so.
         started = time.perf_counter()
@@ -83,7 +90,13 @@ def _fit(order: Order, folder: Path) -> Result:
     scored = fit_and_score(model, order.network, cores=1, progress=False, **order.arguments)
     scored.save(folder)
     status = FAILED if scored.prediction is None else UNCONVERGED if scored.troubles else DONE
-    return Result(status, "; ".join(scored.troubles), [_plain({"model": model, **scored.row})])
+    troubles = list(scored.troubles)
+    if order.map is not None:
+        try:
+            order.map.write(scored.fit, folder)
+        except Exception as error:  # The fit is still worth keeping.
+            status, troubles = FAILED, [*troubles, f"The map failed: {explain(error)}"]
+    return Result(status, "; ".join(troubles), [_plain({"model": model, **scored.row})])
 
 
 def _compare(order: Order, folder: Path) -> Result:

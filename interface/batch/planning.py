@@ -8,6 +8,7 @@ from typing import Any
 import xarray as xr
 
 from airkrige import runs
+from airkrige.batch.grids import MapOrder
 from airkrige.batch.jobs import WAYS, Job, locate, paths_among
 from airkrige.batch.orders import Order, explain
 from airkrige.batch.periods import Period
@@ -21,6 +22,7 @@ from airkrige.data.read import read_network, read_sites
 from airkrige.evaluation.compare import estimate_costs, model_arguments
 from airkrige.evaluation.folds import station_folds
 from airkrige.evaluation.schemes import make_scheme
+from airkrige.inference.model import Model
 from airkrige.models.ops.solver import Cost
 from airkrige.settings import FitSettings, ScoreSettings
 
@@ -104,7 +106,9 @@ class Planner:
             arguments |= {"holdout": groups[job.fold - 1], "folds": None, "spatial_folds": False}
         elif scoring.holdout is not None:
             arguments["holdout"] = _present(split_stations(whole, scoring.holdout)[1], network, job.period)
-        return Planned(job, Order(job.task, job.models, network, arguments, self._command), hashes)
+        mapping = MapOrder.of(job, network) if job.task == "map" else None
+        order = Order(job.task, job.models, network, arguments, self._command, mapping)
+        return Planned(job, order, hashes | (mapping.hashes() if mapping else {}))
 
 
 def _validation_source(job: Job, scoring: ScoreSettings) -> str | None:
@@ -144,5 +148,9 @@ def estimate(order: Order) -> Cost:
         scheme = make_scheme(order.network, **{key: order.arguments[key] for key in _SCHEME})
         shared = {key: order.arguments[key] for key in ("trend", "transform", "priors")}
         found = estimate_costs(scheme, model_arguments(order.models, shared))
+        more = Cost(0.0, 0.0)
+        if order.map is not None:
+            more = order.map.cost(Model(order.models[0], scheme.network, **shared)._problem)
     costs = [cost for cost in found.values() if isinstance(cost, Cost)]
-    return Cost(len(scheme.splits) * sum(cost.seconds for cost in costs), max(cost.memory for cost in costs))
+    seconds = len(scheme.splits) * sum(cost.seconds for cost in costs)
+    return Cost(seconds + more.seconds, max(cost.memory for cost in costs) + more.memory)

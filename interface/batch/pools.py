@@ -1,7 +1,7 @@
 """Keeping workers busy with a bounded number of calls, and outliving a worker that dies."""
 
 from collections import deque
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Generator, Sequence
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, CancelledError, Executor, Future, wait
 from contextlib import ExitStack
 from dataclasses import dataclass
@@ -22,11 +22,14 @@ class WorkerLost(RuntimeError):
 
 @dataclass(eq=False)
 class Call:
-    """`function(argument)`, which needs about `memory` bytes. `died` says that a worker has died while on it."""
+    """`function` of what `argument` returns when a worker is free, which needs about `memory` bytes.
+
+    `died` says that a worker has died while on it.
+    """
 
     key: str
     function: Callable[[Any], Any]
-    argument: Any
+    argument: Callable[[], Any]
     memory: float = 0.0
     died: bool = False
 
@@ -72,7 +75,7 @@ class LocalWorkers:
         return self._submit(pool, call)
 
     def _submit(self, pool: Executor, call: Call) -> Future[Any]:
-        future = pool.submit(call.function, call.argument)
+        future = pool.submit(call.function, call.argument())
         self._busy[call] = pool
         return future
 
@@ -104,7 +107,7 @@ class GivenWorkers:
         return len(running) < (_UNKNOWN_CAPACITY if threads is None else max(2, 2 * threads))
 
     def submit(self, call: Call) -> Future[Any]:
-        return self._executor.submit(call.function, call.argument)
+        return self._executor.submit(call.function, call.argument())
 
     def release(self, call: Call, error: BaseException | None) -> bool:
         return False
@@ -114,7 +117,7 @@ class GivenWorkers:
             future.cancel()
 
 
-def run_calls(calls: Sequence[Call], workers: Workers) -> Iterator[tuple[str, Any]]:
+def run_calls(calls: Sequence[Call], workers: Workers) -> Generator[tuple[str, Any], None, None]:
     """Yield each call's key with its result or its error, as they end. Close the iterator to stop the workers."""
     waiting = deque(calls)
     running: dict[Future[Any], Call] = {}

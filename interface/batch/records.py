@@ -8,7 +8,7 @@ from pathlib import Path, PurePosixPath
 from typing import Any
 
 from airkrige.batch.jobs import Job
-from airkrige.batch.keys import DEFAULTS
+from airkrige.batch.keys import DEFAULTS, MAP_DEFAULTS
 from airkrige.batch.orders import FAILED, Result
 from airkrige.data.errors import InputError
 
@@ -17,13 +17,14 @@ RECORD = "job.json"
 
 _FIELDS = {"format": int, "settings": dict, "data_hash": dict, "seed": int, "status": str, "rows": list, "files": dict}
 # These only say where data lies. What it holds is judged by its hash, so a new file redoes no earlier period.
-_PLACES = ("files", "stations", "validation", "grid")
+_PLACES = ("files", "stations", "validation", "grid", "outline", "rule")
 
 
 def settings_of(job: Job) -> dict[str, Any]:
     """Return all that a job was asked to do, defaults included, as JSON gives it back."""
     dates = {key: day and str(day) for key, day in asdict(job.period).items() if key != "name"}
-    return json.loads(json.dumps({"files": job.files, "models": job.models} | dates | DEFAULTS | dict(job.settings)))
+    asked = {"files": job.files, "models": job.models, "period": dates}
+    return json.loads(json.dumps(asked | DEFAULTS | (MAP_DEFAULTS if job.task == "map" else {}) | dict(job.settings)))
 
 
 def make_record(job: Job, hashes: dict[str, str], result: Result) -> dict[str, Any]:
@@ -72,7 +73,7 @@ def why_run(job: Job, hashes: dict[str, str], folder: Path, record: dict[str, An
     if record is None:
         return "new"
     # A setting that the record lacks came with a later version, and had its default.
-    earlier = json.loads(json.dumps(DEFAULTS)) | record["settings"]
+    earlier = json.loads(json.dumps(DEFAULTS | MAP_DEFAULTS)) | record["settings"]
     if changed := [key for key, value in settings_of(job).items() if key not in _PLACES and earlier.get(key) != value]:
         return f"{', '.join(changed)} changed"
     if record["data_hash"] != hashes:

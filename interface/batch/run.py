@@ -13,7 +13,7 @@ from airkrige.batch.jobfile import read_jobs, refuse
 from airkrige.batch.jobs import duplicates
 from airkrige.batch.ledger import Ledger
 from airkrige.batch.orders import carry_out
-from airkrige.batch.planning import Planned, Planner
+from airkrige.batch.planning import Planner
 from airkrige.batch.pools import Call, GivenWorkers, LocalWorkers, Workers, run_calls
 from airkrige.batch.store import Store
 from airkrige.batch.table import TableFile
@@ -81,7 +81,7 @@ def run_batch(
 
         def survey() -> Ledger:
             bar.stage("reading")
-            planned: list[Planned] = Planner(bar.say, command).plan(asked)
+            planned = Planner(bar.say, command).plan(asked)
             refuse(jobs, duplicates(each.job for each in planned))
             return Ledger(planned, store, redo, bar.say)
 
@@ -112,7 +112,7 @@ def _work(ledger: Ledger, table: TableFile, given: Any, cores: int, bar: Bar) ->
         if advice := advice_on(given):
             bar.say(advice)
     bar.stage("running", len(due))
-    calls = [Call(each.planned.job.id, carry_out, each.planned.order, each.cost.memory) for each in due]
+    calls = [Call(each.job.id, carry_out, each.order.packed, each.cost.memory) for each in due]
     with closing(run_calls(calls, workers)) as ended:
         for job, outcome in ended:
             ledger.finish(job, outcome)

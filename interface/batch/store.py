@@ -113,7 +113,8 @@ def _settle(folder: Path) -> None:
 
 
 def _hand_over(source: Path, target: Path, ours: set[Path]) -> None:
-    for path in sorted(set(source.iterdir()) - ours):
+    # Those whose names are free go first, so that no other is renamed to one of them.
+    for path in sorted(set(source.iterdir()) - ours, key=lambda path: os.path.lexists(target / path.name)):
         place = target / path.name
         if path.is_dir() and not path.is_symlink() and place.is_dir():
             _hand_over(path, place, set())
