@@ -11,6 +11,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import xarray as xr
+from threadpoolctl import threadpool_limits
 
 import airkrige as ak
 from airkrige.inference.maps.figures import cell_figures
@@ -71,6 +72,10 @@ def piemonte(model: str) -> dict[str, object]:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", ak.DataWarning)
-    rows = [simulated(model, 60, fitted=False) for model in TRUTH] + [simulated("C", 20, fitted=True)]
-    print(pd.DataFrame(rows).to_string(index=False), flush=True)
-    print(pd.DataFrame([piemonte(model) for model in ("A1", "B", "C", "D")]).to_string(index=False))
+    # The matrices are small, and on a busy machine more threads only wait for each other.
+    with threadpool_limits(1):
+        for model in ("C", "A1", "B"):
+            print(piemonte(model), flush=True)
+        for model in TRUTH:
+            print(simulated(model, 30, fitted=False), flush=True)
+        print(simulated("C", 10, fitted=True), flush=True)

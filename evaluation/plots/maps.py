@@ -71,7 +71,7 @@ def map_sheet(result: xr.Dataset, *, date: Any = None, year: int | None = None) 
         title = f"{end.title()} end of its 95% interval" if end in ("lower", "upper") else _title(layer, name)
         title = textwrap.fill(title.replace(" its ", " the ") if daily else title, 44, max_lines=2)
         ax.set_title(style.literal(title), loc="left", fontsize=9.5, fontweight="normal", color=style.INK)
-    place = {"transform": figure.dpi_scale_trans, "va": "top"}
+    place: dict[str, Any] = {"transform": figure.dpi_scale_trans, "va": "top"}
     heading = f"{style.short(layer.attrs['value_name'], 20)}, {when}"
     figure.text(0.12, total - 0.12, style.literal(heading), size=12, weight="bold", color=style.INK, **place)
     figure.text(0.12, total - 0.38, " ".join(_alerts(layer)), size=10, weight="bold", color=style.RED, **place)
@@ -128,7 +128,7 @@ def _scale(layer: xr.Dataset, name: str) -> tuple[Colormap, Normalize]:
     if name.startswith("prob"):
         return _COUNTS, Normalize(0, 1)
     base = name.removesuffix("_lower").removesuffix("_upper")
-    family = ("mean", "median", "lower", "upper")
+    family: tuple[str, ...] = ("mean", "median", "lower", "upper")
     family = family if name in family else (base, f"{base}_lower", f"{base}_upper")
     shown = (layer["extrapolated"] == 0) & (layer.get("inside", 1) == 1)
     values = np.concatenate([layer[each].values[shown.values] for each in family if each in layer])

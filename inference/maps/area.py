@@ -78,7 +78,7 @@ def area_mean(
     # The sample lends its spread, and not its error in the level.
     values = values + (mean - sampled) if fit.transform == "none" else values * (mean / sampled)
     result = _summary(fit, grid, plan, mean, values, together)
-    facts = {"cells": len(cells), "cells_drawn": len(chosen), "draws": draws, "seed": plan.seed}
+    facts: dict[str, Any] = {"cells": len(cells), "cells_drawn": len(chosen), "draws": draws, "seed": plan.seed}
     facts |= {"weight_covered": covered, "weight_extrapolated": float(share[survey.flagged.flat[cells]].sum())}
     kind = "area" if weights is None else weights if isinstance(weights, str) else "given"
     return result.assign_attrs(labels.attributes(fit, grid, plan, "Area mean") | facts | {"weights": kind})

@@ -59,7 +59,7 @@ def _daily(mixture: Mixture, plan: Plan) -> dict[str, np.ndarray]:
     else:
         found = {"mean": mixture.average(transform.mean)}
     if plan.limit is not None:
-        found["prob_exceed"] = 1 - mixture.cdf(transform.forward(np.float64(plan.limit)))
+        found["prob_exceed"] = 1 - mixture.cdf(transform.forward(np.array(plan.limit, float)))
     return found
 
 

@@ -42,7 +42,7 @@ def read_outline(source: Any, network: xr.Dataset, allow_far: bool = False) -> n
     if points.ndim != 2 or points.shape[1] != 2 or min(map(len, rings(points)), default=0) < 3:
         raise InputError(f"{name} is not a polygon. Give three or more rows of x and y for each ring.")
     known = np.isfinite(points).all(1)
-    x, y = to_network(*points[known].T, crs, network, name)
+    x, y = to_network(points[known, 0], points[known, 1], crs, network, name)
     require_near(x, y, network, name, allow_far)
     placed = np.full(points.shape, np.nan)
     placed[known] = np.column_stack([x, y])

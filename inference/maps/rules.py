@@ -126,6 +126,6 @@ def get_rule(given: Rule | str | os.PathLike[str]) -> Rule:
         if key not in known:
             raise InputError(f"{path}: a rule has no {key!r}. {nearest(key, known)}")
     try:
-        return Rule(**{"name": path.stem} | content)
+        return Rule(content.pop("name", path.stem), **content)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None

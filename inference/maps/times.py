@@ -77,8 +77,9 @@ def choose(
         low, high = (None if given is None else parse_dates(given)[0] for given in (start, end))
         if high is not None and step < DAY and high == high.astype("datetime64[D]") and len(str(end)) == 10:
             high += (DAY - step).to_timedelta64()
-        times = offered
-        if times is None:
+        if offered is not None:
+            times = offered
+        else:
             times = pd.date_range(origin, last if high is None else high, freq=step, unit="ns").to_numpy()
         times = np.sort(
             times[(times >= (times if low is None else low)) & (times <= (times if high is None else high))]

@@ -27,7 +27,7 @@ def cell_weights(grid: Grid, given: Any) -> np.ndarray:
 def _as_array(grid: Grid, given: Any) -> np.ndarray:
     if isinstance(given, xr.DataArray):
         given = given.squeeze(
-            [dim for dim in given.dims if given.sizes[dim] == 1 and given.ndim > 2 and dim not in "yx"]
+            [dim for dim in given.dims if given.sizes[dim] == 1 and given.ndim > 2 and dim not in ("y", "x")]
         )
         if given.ndim == 2 and all(dim in given.coords for dim in given.dims):
             return _aligned(grid, given)
