@@ -42,7 +42,7 @@ def read_tree(path: str | os.PathLike[str]) -> tuple[dict[str, xr.Dataset], dict
             "Upgrade airkrige."
         )
     groups = {node.path[1:]: _decode(node.to_dataset()) for node in tree.descendants if node.has_data}
-    return groups, dict(tree.attrs)
+    return groups, {str(name): value for name, value in tree.attrs.items()}
 
 
 def _encode(data: xr.Dataset) -> xr.Dataset:
