@@ -80,7 +80,9 @@ def _label_spots(lines: ContourSet, corner: np.ndarray) -> list[tuple[float, flo
     for path in lines.get_paths():
         points = np.asarray(path.vertices) / corner
         spot = points[len(points) // 2]
-        if np.minimum(spot, 1 - spot).min() > 0.025 and all((abs(spot - other) > 0.04).any() for other in spots):
+        if np.minimum(spot, 1 - spot).min() > 0.025 and all(
+            (abs(spot - other) > (0.09, 0.045)).any() for other in spots
+        ):
             spots.append(spot)
     return [tuple(spot * corner) for spot in spots]
 
@@ -88,8 +90,8 @@ def _label_spots(lines: ContourSet, corner: np.ndarray) -> list[tuple[float, flo
 def correlation_check(fit: Fitted, lags: Sequence[int] = (0, 1, 2, 3), ax: Axes | None = None) -> Axes:
     """Plot the correlation of the fit's residuals (points) against the model's (lines), by distance, at each lag.
 
-    Hollow points at distance 0 are each station with itself. All points share the same few spells of weather, so they
-    tend to lie above or below a line together.
+    Hollow points at distance 0 are each station with itself, and the dashes there are the model's values for them.
+    All points share the same few spells of weather, so they tend to lie above or below a line together.
     """
     if not 1 <= len(lags) <= len(style.SERIES) or any(lag < 0 or lag != int(lag) for lag in lags):
         raise InputError(f"Give 1 to {len(style.SERIES)} lags, each a whole number of steps from 0 up, not {lags}.")
@@ -109,6 +111,9 @@ def correlation_check(fit: Fitted, lags: Sequence[int] = (0, 1, 2, 3), ax: Axes 
         (entries[f"Lag {lag}"],) = ax.plot(apart, points[1:], marker, color=colour, markersize=5)
         if lag:
             ax.plot(0, points[0], marker, color=colour, markerfacecolor="white", markersize=5)
+            # A lasting difference between sites lifts this above the start of the curve.
+            own = fit.correlation(np.zeros(1), np.array([lag]))
+            ax.hlines(own, -0.015 * grid[-1], 0.015 * grid[-1], color=colour, linewidth=1.5, zorder=1.5)
     entries["Same station"] = Line2D([], [], color=style.GREY, marker="o", markerfacecolor="white", markersize=5, ls="")
     entries["Model"] = Line2D([], [], color=style.GREY, linewidth=1.5)
     ax.set_xlim(-0.02 * grid[-1], grid[-1])

@@ -1,5 +1,6 @@
 """The look that the figures share. All of it is set on the axes, so Matplotlib's own settings are left alone."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -19,6 +20,7 @@ SMALL = 8.5
 MAP_SIZE = (6.4, 6.4)
 DISTANCE = "Distance between stations (km)"
 _ROW_INCHES = 0.16
+_LETTER_INCHES = 0.53 * SMALL / 72
 
 
 def figure_size(rows: int = 0) -> tuple[float, float]:
@@ -47,14 +49,18 @@ def prepare(ax: Axes | None, title: str, xlabel: str, ylabel: str, size: tuple[f
 def legend(ax: Axes, entries: dict[str, Any], columns: int = 4) -> None:
     """Put a legend between the title and the axes, where it can hide no data. A narrow figure gets more rows."""
     columns = min(columns, len(entries))
-    while columns > 1 and _legend_inches(list(entries), columns) > ax.bbox.width / ax.figure.dpi:
+    # Names of rows that are longer than numbers will take their room from the axes.
+    letters = max((len(label.get_text()) for label in ax.get_yticklabels()), default=0)
+    room = ax.bbox.width / ax.figure.dpi - max(letters - 8, 0) * _LETTER_INCHES
+    while columns > 1 and _legend_inches(list(entries), columns) > room:
         columns -= 1
+    rows = math.ceil(len(entries) / columns)
     ax.legend(
         list(entries.values()),
         list(entries),
         loc="lower left",
         bbox_to_anchor=(0, 1),
-        ncols=columns,
+        ncols=math.ceil(len(entries) / rows),
         frameon=False,
         fontsize=SMALL,
         borderaxespad=0.3,
@@ -63,14 +69,14 @@ def legend(ax: Axes, entries: dict[str, Any], columns: int = 4) -> None:
         handlelength=1.5,
         handletextpad=0.5,
     )
-    pad = 9 + 13 * -(-len(entries) // columns)
+    pad = 9 + 13 * rows
     ax.set_title(ax.get_title("left"), loc="left", fontsize=11, fontweight="bold", color=INK, pad=pad)
 
 
 def _legend_inches(labels: list[str], columns: int) -> float:
     """Estimate a legend's width, since measuring it would cost a drawing."""
     letters = sum(max(map(len, column)) for column in np.array_split(labels, columns))
-    return (0.53 * letters + 3.4 * columns - 1.4) * SMALL / 72
+    return letters * _LETTER_INCHES + (3.4 * columns - 1.4) * SMALL / 72
 
 
 def literal(text: str) -> str:

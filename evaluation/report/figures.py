@@ -66,7 +66,8 @@ def fit_figures(comparison: Comparison, shown: str) -> list[Picture]:
         ),
         picture(
             "Fitted correlation in space and time",
-            "The darker the colour, the more one reading says about another that far away and that much later.",
+            "The darker the colour, the more one reading says about another that far away and that much later. "
+            "The model is defined at whole lags only.",
             partial(plots.correlation_surface, fit),
         ),
     ]

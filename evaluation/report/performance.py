@@ -78,8 +78,13 @@ def station_errors(comparison: Comparison) -> Table:
         Row(str(station), [Cell(number(error, form), style="strong" if error == row.min() else "") for error in row])
         for station, row in errors.iterrows()
     ]
-    marks = [Cell(name, "NOT CONVERGED", "marked") if name in comparison.problems else name for name in names]
-    return Table(["Station", *marks], rows)
+    return Table(["Station", *(_heading(name, name in comparison.problems) for name in names)], rows)
+
+
+def _heading(model: str, unconverged: bool) -> Cell:
+    # Long names may break in the middle of a word, so that every column fits on paper.
+    styles = ["wrap"] * (len(model) > 6) + ["marked"] * unconverged
+    return Cell(model, "NOT CONVERGED" * unconverged, " ".join(styles))
 
 
 def station_scores(comparison: Comparison, shown: str) -> Table:

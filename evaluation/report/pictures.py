@@ -9,8 +9,11 @@ from threading import Lock
 from typing import NamedTuple
 
 import matplotlib.style
+import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.contour import ContourSet
 from matplotlib.figure import Figure
+from matplotlib.layout_engine import ConstrainedLayoutEngine
 
 from airkrige.data.errors import DataWarning, InputError
 
@@ -37,24 +40,29 @@ def picture(title: str, caption: str, draw: Callable[..., Axes], height: float =
         # The comparison has given the first already, and the browser sets the text in fonts of its own.
         warnings.simplefilter("ignore", DataWarning)
         warnings.filterwarnings("ignore", "Glyph .* missing from font")
-        figure, text = Figure(figsize=(WIDTH, height), layout="constrained"), io.StringIO()
+        layout, text = ConstrainedLayoutEngine(), io.StringIO()
+        figure = Figure(figsize=(WIDTH, height), layout=layout)
         try:
             ax = draw(ax=figure.add_subplot())
         except InputError as reason:
             return Picture(title, str(reason))
         ax.set_title("", loc="left")
         _rasterise_crowds(ax)
-        figure.savefig(text, format="svg", dpi=160, metadata=dict.fromkeys(("Date", "Creator", "Format", "Type")))
+        # Left to savefig, the layout would cost a whole extra drawing.
+        layout.execute(figure)
+        figure.set_layout_engine(None)
+        figure.savefig(text, format="svg", dpi=135, metadata=dict.fromkeys(("Date", "Creator", "Format", "Type")))
     svg = _NOT_IN_XML.sub("", text.getvalue()).encode(errors="replace")
     return Picture(title, caption, "data:image/svg+xml;base64," + base64.b64encode(svg).decode())
 
 
 def _rasterise_crowds(ax: Axes) -> None:
     """Keep the file's size from growing with the data."""
-    counts = [(line, len(line.get_xydata())) for line in ax.lines] + [  # type: ignore[arg-type]
-        (part, len(part.get_offsets()) + sum(map(len, part.get_paths())))  # type: ignore[arg-type]
-        for part in ax.collections
-    ]
-    for artist, count in counts:
-        if count > _MOST_VECTOR_POINTS and not hasattr(artist, "levels"):
-            artist.set_rasterized(True)
+    for line in ax.lines:
+        if np.size(line.get_xdata()) > _MOST_VECTOR_POINTS:
+            line.set_rasterized(True)
+    for part in ax.collections:
+        points = np.shape(part.get_offsets())[0] + sum(map(len, part.get_paths()))
+        # Contours do not grow with the data, so they can stay sharp.
+        if points > _MOST_VECTOR_POINTS and not isinstance(part, ContourSet):
+            part.set_rasterized(True)
