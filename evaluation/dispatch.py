@@ -25,8 +25,8 @@ def run_trials(
     """Run every trial, the longest first so that workers finish together."""
     order = sorted(trials, key=lambda key: -costs[key].seconds)
     total, cores = sum(cost.seconds for cost in costs.values()), thread_count(cores, float("inf"))
-    room = int(budget.available_memory() // max(cost.memory for cost in costs.values()))
-    workers = max(1, min(cores, len(trials), room)) if total > _WORTH_PROCESSES else 1
+    wanted = min(cores, len(trials)) if total > _WORTH_PROCESSES else 1
+    workers = budget.within_memory(wanted, max(cost.memory for cost in costs.values()))
     if executor is None and workers == 1:
         with progress_bar("Comparison", progress and len(trials) > 1 and total > budget.LONG) as bar:
             bar.say(f"{len(trials)} fits will take about {budget.as_duration(total)}.")

@@ -54,7 +54,7 @@ def write_model(
     """Write one model's fit, summary and predictions. A stack's summary is its weights."""
     saved, summary, predictions = model_files(folder, [fit.name])
     fit.save(saved)
-    write_table(fit.summary() if isinstance(fit, Fit) else fit.weights.rename_axis("model").to_frame(), summary)
+    write_table(fit.summary() if isinstance(fit, Fit) else fit.weights.to_frame(), summary)
     if prediction is None:
         predictions.unlink(missing_ok=True)
     else:

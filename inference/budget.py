@@ -32,6 +32,11 @@ def require_memory(needed: float, job: str, advice: str) -> None:
         raise InputError(f"{job} needs about {as_size(needed)} of memory, and {as_size(available)} is free. {advice}")
 
 
+def within_memory(workers: int, each: float) -> int:
+    """Return how many of `workers` that take `each` bytes can run at once; at least one."""
+    return max(1, min(workers, int(available_memory() // each)))
+
+
 def fit_cost(structure: Structure) -> Cost:
     """Estimate a default fit on one core, from the solver's cost and the likelihoods that a fit usually takes."""
     likelihood, size = structure.solver.cost(), len(structure.covariance.names)

@@ -1,17 +1,25 @@
 """Predicting each station, or each reading, from all the others at the fit's own parameters."""
 
+from collections.abc import Callable, Iterable
+
 import numpy as np
 
-from airkrige.inference.conditional import Conditional
+from airkrige.inference.budget import require_memory, within_memory
+from airkrige.inference.conditional import Sites
 from airkrige.inference.mixture import Mixture
 from airkrige.inference.parallel import side_by_side, thread_count
 from airkrige.inference.posterior import Posterior
-from airkrige.inference.predictor import Predictor, prediction_structure
+from airkrige.inference.predictor import prediction_structure
 from airkrige.inference.separable import Separable
-from airkrige.inference.stationary import General
-from airkrige.models.evidence import evidence
-from airkrige.models.ops.kalman import KalmanFactor
+from airkrige.models.covariance import Values
+from airkrige.models.evidence import columns, evidence
+from airkrige.models.ops.kalman import Kalman, KalmanFactor
+from airkrige.models.ops.kalman_precision import precisions_cost, station_precisions
+from airkrige.models.ops.solver import Cost, Factor, inner
 from airkrige.models.ops.stationary import StationaryFactor
+from airkrige.models.parameters import NOISE
+from airkrige.models.problem import Problem
+from airkrige.models.structure import Structure
 
 
 def leave_stations_out(posterior: Posterior, cores: int | None = None) -> Mixture:
@@ -20,35 +28,72 @@ def leave_stations_out(posterior: Posterior, cores: int | None = None) -> Mixtur
     Coefficients with normal priors are estimated again without the station. The covariance's parameters are not.
     """
     problem = posterior.problem
-    predictor = Predictor(posterior, problem.network.time.values[-1], cores)
-    stations = np.flatnonzero(problem.observed.any(0)).tolist()
-    sites = predictor.locate(problem.network)
+    structure = prediction_structure(problem)
+    method, cost = _cheaper_method(structure)
+    require_memory(cost.memory, "Leaving out each station", "Give validation stations, or fit fewer stations or days.")
 
-    def by_smoothing(whole: Conditional, own: np.ndarray | float) -> np.ndarray:
-        moments = np.full((2, *problem.z.shape), np.nan)
-        for station in stations:
-            rest = prediction_structure(problem, problem.observed & (np.arange(problem.z.shape[1]) != station))
-            one = slice(station, station + 1)
-            moments[..., one] = Separable(rest, whole.values, whole.B, whole.prior).moments(sites.part(one))
-        moments[0] += own
-        moments[1] += whole.noise
-        return moments
+    def at_draw(draw: int, own: np.ndarray | float) -> np.ndarray:
+        prior = posterior.beta_prior(draw)
+        return method(problem, structure, posterior.values[draw], columns(problem.z - own, problem.X, *prior), prior)
 
-    def by_precision(whole: General, own: np.ndarray | float) -> np.ndarray:
-        moments = np.full((2, *problem.z.shape), np.nan)
-        for station in stations:
-            days = problem.observed[:, station]
-            covariance = np.linalg.inv(whole.factor.station_precision(station)[np.ix_(days, days)])
-            # These are each column's errors of prediction from the other stations.
-            errors = covariance @ whole.solved[days, station]
-            trend = evidence(0.0, whole.gram - whole.solved[days, station].T @ errors, 0)
-            moments[0, days, station] = problem.z[days, station] - errors[:, 0] + errors[:, 1:] @ trend.mean
-            moments[1, days, station] = covariance.diagonal() + ((errors[:, 1:] @ trend.root) ** 2).sum(1)
-        return moments
+    with side_by_side(within_memory(thread_count(cores, cost.seconds), cost.memory)) as mapper:
+        found = np.where(
+            problem.observed, mapper(at_draw, range(len(posterior)), posterior.own_means(problem.network)), np.nan
+        )
+    return Mixture(problem.z - found[:, 0], np.sqrt(found[:, 1]), np.full(len(posterior), 1 / len(posterior)))
 
-    task = by_smoothing if problem.structure.fields else by_precision
-    moments = np.where(problem.observed, predictor.each(task, posterior.own_means(problem.network)), np.nan)
-    return Mixture(moments[:, 0], np.sqrt(moments[:, 1]), np.full(len(posterior), 1 / len(posterior)))
+
+def _cheaper_method(structure: Structure) -> tuple[Callable[..., np.ndarray], Cost]:
+    """The blocks of the precision cost the cube of the days, and smoothing afresh one more power of the stations."""
+    solver, cost = structure.solver, structure.solver.cost()
+    if not isinstance(solver, Kalman):
+        return _by_precision, Cost(4 * cost.seconds, cost.memory)
+    blocks, afresh = precisions_cost(solver), Cost(5 * solver.stations * cost.seconds, cost.memory)
+    if blocks.seconds < afresh.seconds and blocks.memory < max(2e9, 4 * cost.memory):
+        return _by_precision, blocks
+    return _by_smoothing, afresh
+
+
+def _by_smoothing(
+    problem: Problem, structure: Structure, values: Values, B: np.ndarray, prior: np.ndarray
+) -> np.ndarray:
+    """Return each reading's error of prediction and its variance, as (2, T, d), smoothing once for each station."""
+    T, d = problem.z.shape
+    found, sites = np.empty((2, T, d)), Sites(structure.positions, structure.same, np.arange(T), problem.X)
+    for station in range(d):
+        rest, one = (
+            prediction_structure(problem, problem.observed & (np.arange(d) != station)),
+            slice(station, station + 1),
+        )
+        found[..., one] = Separable(rest, values, B, prior).moments(sites.part(one))
+    found[0] = B[..., 0] + problem.X @ prior[0] - found[0]
+    found[1] += values[NOISE.name]
+    return found
+
+
+def _by_precision(
+    problem: Problem, structure: Structure, values: Values, B: np.ndarray, prior: np.ndarray
+) -> np.ndarray:
+    """Return the same from each station's block of Σ⁻¹, whose inverse is its covariance given the others."""
+    factor = structure.factor(values)
+    solved, found = factor.solve(B), np.zeros((2, *problem.z.shape))
+    gram = inner(B, solved)
+    for station, block in enumerate(_precision_blocks(factor, structure)):
+        days = problem.observed[:, station]
+        covariance = np.linalg.inv(block[np.ix_(days, days)])
+        # These are each column's errors of prediction from the other stations.
+        errors = covariance @ solved[days, station]
+        trend = evidence(0.0, gram - solved[days, station].T @ errors, 0)
+        found[0, days, station] = errors[:, 0] - errors[:, 1:] @ trend.mean
+        found[1, days, station] = covariance.diagonal() + ((errors[:, 1:] @ trend.root) ** 2).sum(1)
+    return found
+
+
+def _precision_blocks(factor: Factor, structure: Structure) -> Iterable[np.ndarray]:
+    if isinstance(factor, KalmanFactor):
+        return station_precisions(factor)
+    assert isinstance(factor, StationaryFactor)
+    return map(factor.station_precision, range(structure.solver.stations))
 
 
 def conditional_log_densities(posterior: Posterior, cores: int | None = None) -> np.ndarray:
@@ -64,9 +109,8 @@ def conditional_log_densities(posterior: Posterior, cores: int | None = None) ->
         if isinstance(factor, KalmanFactor):
             solved, diagonal = factor.solve_with_diagonal(residual)
         else:
-            assert isinstance(factor, StationaryFactor)
             solved = factor.solve(residual)
-            diagonal = np.column_stack([factor.station_precision(j).diagonal() for j in range(observed.shape[1])])
+            diagonal = np.column_stack([block.diagonal() for block in _precision_blocks(factor, structure)])
         a, q = solved[observed, 0], diagonal[observed]
         return (np.log(q / (2 * np.pi)) - a**2 / q) / 2
 

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from airkrige.inference.budget import as_duration, available_memory
+from airkrige.inference.budget import as_duration, within_memory
 from airkrige.inference.chains import CHAINS, Chains
 from airkrige.inference.mode import find_mode, starting_point
 from airkrige.inference.nuts import TUNE, sample_nuts
@@ -37,7 +37,7 @@ def sample(
     """
     target, rng = Target(declaration), np.random.default_rng(seed)
     cost = target.structure.solver.cost()
-    with side_by_side(int(np.clip(available_memory() // cost.memory, 1, threads)), bar.advance) as mapper:
+    with side_by_side(within_memory(threads, cost.memory), bar.advance) as mapper:
         bar.stage("finding the mode")
         laplace = find_mode(target, starting_point(target, typical), mapper)
         nuts_draws = draws or max(100, int(min_ess))

@@ -36,7 +36,7 @@ class Stack(Predictive):
         if sorted(given.index) != sorted(fit.name for fit in fits) or not usable:
             raise InputError("A stack needs one weight for each fit, by its name: none negative, and not all zero.")
         self.fits = {fit.name: fit for fit in fits if given[fit.name] > 0}
-        self.weights = (given[list(self.fits)] / given.sum()).rename("weight")
+        self.weights = (given[list(self.fits)] / given.sum()).rename("weight").rename_axis("model")
         first = next(iter(self.fits.values()))
         self.network, self.transform = first.network, first.transform
         if any(fit.transform != self.transform or not fit.network.equals(self.network) for fit in self.fits.values()):

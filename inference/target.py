@@ -147,15 +147,19 @@ class Target:
             return -np.inf, np.zeros(self.size)
         return (float(density), gradient) if np.isfinite(density) else (-np.inf, np.zeros(self.size))
 
-    def named(self, points: np.ndarray, beta: np.ndarray | None) -> dict[str, np.ndarray]:
-        """Return the model's variables by name at each point, given the coefficients if they were integrated out."""
+    @cached_property
+    def _naming(self) -> tuple[list[Any], Callable[..., list[np.ndarray]]]:
         wanted = [rv for rv in self.model.free_RVs + self.model.deterministics if not self._is_helper(rv.name)]
         batch, coefficients = pt.dmatrix(), pt.dmatrix()
         with no_compiler():
             graphs, parts = self.model.replace_rvs_by_values(wanted), self._split(batch)
             if self.integrated:
                 parts[self.model.rvs_to_values[self.model["beta"]]] = coefficients
-            function = compile_quickly([batch, coefficients], vectorize_graph(graphs, parts))
+            return wanted, compile_quickly([batch, coefficients], vectorize_graph(graphs, parts))
+
+    def named(self, points: np.ndarray, beta: np.ndarray | None) -> dict[str, np.ndarray]:
+        """Return the model's variables by name at each point, given the coefficients if they were integrated out."""
+        wanted, function = self._naming
         results = function(points, np.zeros((len(points), 0)) if beta is None else beta)
         return {
             rv.name: result if result.ndim > rv.ndim else np.broadcast_to(result, (len(points), *result.shape))

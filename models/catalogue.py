@@ -34,7 +34,7 @@ MODELS = {
     "B-static": Named(
         Field("omega", time="constant", rename=_PAPER_NAMES) + _LEVEL,
         "a regional level that carries over, and a spatial field that never changes",
-        3,
+        2,
     ),
     "C": Named(
         Covariance(Field("omega", time="ar1", innovation=True, rename=_PAPER_NAMES)),

@@ -15,6 +15,7 @@ import numpy as np
 import pytensor
 import scipy.special
 from pytensor.compile.mode import Mode
+from pytensor.compile.ops import ViewOp
 from pytensor.graph.traversal import graph_inputs, toposort
 from pytensor.tensor.elemwise import CAReduce, DimShuffle, Elemwise
 
@@ -74,6 +75,8 @@ def compile_quickly(inputs: Sequence[Any], outputs: Sequence[Any]) -> Callable[.
 def _in_numpy(node: Any) -> Callable[..., Sequence[Any]]:
     """Return a function from a node's inputs to its outputs."""
     op, kind = node.op, type(getattr(node.op, "scalar_op", None)).__name__
+    if isinstance(getattr(op, "core_op", op), ViewOp):  # A Deterministic's name, perhaps over a batch.
+        return lambda x: [x]
     if isinstance(op, DimShuffle):
         order, new = [*op.shuffle, *op.drop], tuple(None if axis == "x" else slice(None) for axis in op.new_order)
         index = (*new, *[0] * len(op.drop), ...)

@@ -10,6 +10,7 @@ from synthetic import BETA, TRUTH, fixed_fit, simulated_network
 import airkrige as ak
 from airkrige.inference.leave_out import leave_stations_out
 from airkrige.models.compat import group
+from airkrige.models.ops.solver import Cost
 
 
 @pytest.fixture(scope="module")
@@ -38,7 +39,9 @@ def check_stations_left_out(fit, dense):
 
 @pytest.mark.parametrize("beta", [None, BETA], ids=["integrated", "fixed"])
 @pytest.mark.parametrize("name", SOLVERS)
-def test_leave_stations_out(network, name, beta):
+@pytest.mark.parametrize("seconds", [0, np.inf], ids=["precision", "smoothing"])
+def test_leave_stations_out(network, name, beta, seconds, monkeypatch):
+    monkeypatch.setattr("airkrige.inference.leave_out.precisions_cost", lambda solver: Cost(seconds, 1))
     covariance, kernel, p, _ = case(name)
     check_stations_left_out(fixed_fit(covariance, network, p, beta), oracles.Gaussian(kernel, p, network, beta))
 

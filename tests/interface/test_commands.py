@@ -102,7 +102,7 @@ def test_the_command_that_is_shown_gives_the_same_settings_again():
 
 
 def test_help_imports_no_heavy_library():
-    code = "import sys; from airkrige.cli import main; main(['--help']); print(sorted({'numpy', 'pandas'} & set(sys.modules)))"
+    code = "import sys, airkrige.cli as c; c.main(['--help']); print(sorted({'numpy', 'pandas'} & set(sys.modules)))"
     printed = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout
     assert "compare" in printed
     assert printed.splitlines()[-1] == "[]"
