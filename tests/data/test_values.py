@@ -159,7 +159,7 @@ def test_constant_and_collinear_covariates_are_reported(frame):
 def test_covariates_with_awkward_names_survive_every_file(frame, tmp_path):
     frame = frame.rename(columns={"temp": "wind (m/s)", "altitude": "=1+1"})
     read = read_network(frame, covariates=["wind (m/s)", "=1+1", "lon", "lat"])
-    assert list(read.data_vars) == ["value", "wind (m_s)", "=1+1", "lon_", "lat_"]
+    assert list(read.data_vars) == ["value", "wind (m/s)", "=1+1", "lon_", "lat_"]
     write_table(clean_table(read), tmp_path / "clean.csv")
     read.to_netcdf(tmp_path / "network.nc", engine="h5netcdf")
     xr.testing.assert_equal(read_network(tmp_path / "clean.csv"), read.drop_vars(["lon", "lat"]))
