@@ -108,10 +108,8 @@ def _check_range(key: str, value: Any) -> None:
         parse_uncertainty(value)
     elif key in ("limit", "percentile", "map_draws"):
         # A limit of 0 or less is possible with no transform, so only the job can refuse one.
-        make_plan(
-            **{"transform": "none", "noise": True, "limit": None, "draws": DRAWS, "seed": 0}
-            | {key.removeprefix("map_"): value}
-        )
+        usual: dict[str, Any] = {"transform": "none", "noise": True, "limit": None, "draws": DRAWS, "seed": 0}
+        make_plan(**usual | {key.removeprefix("map_"): value})
     elif key == "resolution" and value <= 0:
         raise InputError(f"Give the cells' side in km, above 0, not {value:g}.")
     elif key == "rule" and not value.lower().endswith(".toml"):

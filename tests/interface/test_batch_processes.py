@@ -98,7 +98,7 @@ def test_ctrl_c_keeps_finished_jobs_and_leaves_no_process(tmp_path):
     write_batch(tmp_path, ENDLESS)
     table = tmp_path / "out/results.csv"
     with batch_process(tmp_path, cores=2) as process:
-        wait_for(lambda: not alive(process) or (table.exists() and ",done," in table.read_text()))
+        wait_for(lambda: not alive(process) or (table.exists() and pd.read_csv(table)["status"][0] != "waiting"))
         family = process.children(recursive=True)
         os.killpg(process.pid, signal.SIGINT)  # As a terminal does: to the batch and its workers.
         _, said = process.communicate(timeout=PATIENCE)
