@@ -17,8 +17,8 @@ _NO_CLASS = ("NA", "N/A", "#N/A", "n/a", "NaN", "nan", "NULL", "null", "n.d.", "
 
 
 def variable_name(covariate: str) -> str:
-    """Return the name that a covariate has in a network. A few names are taken."""
-    return f"{covariate}_" if covariate in RESERVED else covariate
+    """Return the name that a covariate has in a network. NetCDF allows no slash, and a few names are taken."""
+    return f"{covariate}_" if covariate in RESERVED else covariate.replace("/", "_")
 
 
 def read_covariate(

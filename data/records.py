@@ -14,7 +14,7 @@ import pandas as pd
 from airkrige.data import shapes
 from airkrige.data.cells import Table, recode
 from airkrige.data.columns import CLEAN_COLUMNS, Chooser
-from airkrige.data.covariates import PREFIX, read_covariate, variable_name
+from airkrige.data.covariates import PREFIX, read_covariate
 from airkrige.data.datecolumns import join_time
 from airkrige.data.errors import InputError
 from airkrige.data.names import counted, listing, name_key, nearest
@@ -184,7 +184,7 @@ def read_covariates(chooser: Chooser, reading: Reading) -> tuple[dict[str, Any],
     reading.columns += chooser.table.columns
     found = {name: column for name in reading.options.covariates or () if (column := chooser.find(name))}
     covariates = {
-        PREFIX + variable_name(name): read_covariate(chooser, column, reading.is_categorical(name), reading.account)
+        PREFIX + reading.variable_name(name): read_covariate(chooser, column, reading.is_categorical(name), reading.account)
         for name, column in found.items()
     }
     return covariates, list(found.values())
@@ -193,7 +193,7 @@ def read_covariates(chooser: Chooser, reading: Reading) -> tuple[dict[str, Any],
 def require_covariates(records: pd.DataFrame, reading: Reading) -> None:
     """Refuse to go on if a wanted covariate is in none of the tables."""
     for name in reading.options.covariates or ():
-        if PREFIX + variable_name(name) not in records:
+        if PREFIX + reading.variable_name(name) not in records:
             why = "for --covariates" if reading.like is None else "and the network has that covariate, so add it"
             raise InputError(f"{reading.source} has no column {name!r} {why}. {nearest(name, reading.columns)}")
 

@@ -7,6 +7,7 @@ import xarray as xr
 
 from airkrige.data.account import Account
 from airkrige.data.covariates import variable_name
+from airkrige.data.layout import covariate_names
 from airkrige.data.options import ReadOptions
 
 
@@ -34,10 +35,15 @@ class Reading:
     xy_unit: str | None = None
     utc_offset: str = ""
 
+    def variable_name(self, covariate: str) -> str:
+        """Return a covariate's name in the result. Sites follow their network, which may have been made by hand."""
+        known = self.like is not None and covariate in covariate_names(self.like)
+        return covariate if known else variable_name(covariate)
+
     def variable_names(self) -> list[str]:
         """Return the names that the wanted covariates have in a network."""
-        return [variable_name(name) for name in self.options.covariates or ()]
+        return [self.variable_name(name) for name in self.options.covariates or ()]
 
     def is_categorical(self, covariate: str) -> bool | None:
         """Return whether a covariate must hold classes, or None if its cells are to decide."""
-        return None if self.like is None else self.like[variable_name(covariate)].dtype == object
+        return None if self.like is None else self.like[self.variable_name(covariate)].dtype == object

@@ -10,7 +10,7 @@ import xarray as xr
 from airkrige.data.errors import InputError
 from airkrige.data.layout import on_axis
 from airkrige.data.network import time_step
-from airkrige.inference.budget import available_memory, require_memory
+from airkrige.inference.budget import require_memory, within_memory
 from airkrige.inference.conditional import Conditional, Joint, Sites
 from airkrige.inference.mixture import Mixture
 from airkrige.inference.parallel import side_by_side, thread_count
@@ -60,7 +60,7 @@ class Predictor:
             f"Predicting from {solver.stations:,} stations over {solver.days:,} steps",
             "Fit a shorter period or fewer stations, or forecast less far ahead.",
         )
-        self.threads = int(np.clip(available_memory() // cost.memory, 1, thread_count(cores, np.inf)))
+        self.threads = within_memory(thread_count(cores, np.inf), cost.memory)
         each = Separable.memory(solver, problem.X.shape[2]) if isinstance(solver, Kalman) else cost.memory
         self._room = int(_KEPT // (each + problem.X.nbytes))
         self._kept: dict[int, Conditional] = {}
@@ -89,6 +89,8 @@ class Predictor:
         station = network.indexes["station"].get_indexer(sites.station.values)
         near = np.linalg.norm(places - self.structure.positions[station], axis=1) <= _SAME_SPOT
         same = (station[:, None] == np.arange(network.sizes["station"])) & near[:, None]
+        # A rough covariance falls steeply over the first metre, so a station keeps its own position.
+        places = np.where(same.any(1)[:, None], self.structure.positions[station], places)
         return Sites(places, same, days, self.problem.trend.design(sites))
 
     def each(self, task: Callable[..., Any], *arguments: Any, done: Callable[[], None] = lambda: None) -> list[Any]:

@@ -4,10 +4,11 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+from synthetic import simulated_network
 
 from airkrige.data.account import Account
 from airkrige.data.errors import DataWarning, InputError
-from airkrige.data.read import read_network
+from airkrige.data.read import read_network, read_sites
 from airkrige.data.tables import clean_table, write_table
 
 pytestmark = pytest.mark.filterwarnings("ignore::airkrige.data.errors.DataWarning")
@@ -159,8 +160,14 @@ def test_constant_and_collinear_covariates_are_reported(frame):
 def test_covariates_with_awkward_names_survive_every_file(frame, tmp_path):
     frame = frame.rename(columns={"temp": "wind (m/s)", "altitude": "=1+1"})
     read = read_network(frame, covariates=["wind (m/s)", "=1+1", "lon", "lat"])
-    assert list(read.data_vars) == ["value", "wind (m/s)", "=1+1", "lon_", "lat_"]
+    assert list(read.data_vars) == ["value", "wind (m_s)", "=1+1", "lon_", "lat_"]
     write_table(clean_table(read), tmp_path / "clean.csv")
     read.to_netcdf(tmp_path / "network.nc", engine="h5netcdf")
     xr.testing.assert_equal(read_network(tmp_path / "clean.csv"), read.drop_vars(["lon", "lat"]))
     xr.testing.assert_equal(read_network(tmp_path / "network.nc"), read)
+
+
+def test_sites_of_a_hand_made_network_keep_its_names():
+    network = simulated_network().rename(wind="wind m/s")
+    sites = read_sites(network.to_dataframe().reset_index(), network)
+    np.testing.assert_allclose(sites["wind m/s"], network["wind m/s"])
