@@ -1,51 +1,16 @@
-"""Time and peak memory of `airkrige map` on Piemonte's grid of 4,032 cells.
+"""Time and peak memory of `airkrige map` on Piemonte's grid of 4,032 cells, from the fits that `commands` leaves."""
 
-Usage: python benchmarks/maps.py FIT.nc [FIT.nc ...]
-
-Each fit must be of Piemonte. A3's is mapped for one day, and any other for all 182, period figures included.
-"""
-
-import json
-import subprocess
-import sys
-import tempfile
-import time
-from contextlib import suppress
+from collections.abc import Iterator
 from pathlib import Path
 
-import psutil
-
-import airkrige as ak
+from measuring import Figure, run
 
 
-def run(fit: str | Path, *flags: str) -> dict[str, float]:
-    """Return the wall time and peak memory of one map in a new process, start-up and files included."""
-    with tempfile.TemporaryDirectory() as folder:
-        command = [sys.executable, "-m", "airkrige", "map", str(fit), "piemonte", "--limit", "50", *flags]
-        command += ["--out", str(Path(folder) / "map.nc")]
-        start, peak = time.perf_counter(), 0
-        with psutil.Popen(command, stdout=subprocess.DEVNULL) as process:
-            while process.poll() is None:
-                with suppress(psutil.NoSuchProcess):
-                    peak = max(peak, process.memory_info().rss)
-                time.sleep(0.02)
-        seconds = time.perf_counter() - start
-    if process.returncode:
-        raise subprocess.CalledProcessError(process.returncode, command)
-    return {"seconds": round(seconds, 1), "peak_mb": round(peak / 1e6)}
-
-
-def measure(*fits: str | Path) -> dict[str, dict[str, float]]:
-    """Return the seconds and peak memory for each saved fit, by model and number of days."""
-    found = {}
-    for fit in fits:
-        name = ak.load_fit(fit).name
-        if name.startswith("A3"):
-            found[f"{name}, 1 day"] = run(fit, "--date", "2006-01-30")
-        else:
-            found[f"{name}, 182 days"] = run(fit)
-    return found
-
-
-if __name__ == "__main__":
-    print(json.dumps(measure(*sys.argv[1:]), indent=1))
+def measure(folder: Path) -> Iterator[Figure]:
+    one_day = ("--date", "2006-01-30")
+    for model, flags, targeted in (("C", (), True), ("D", (), False), ("A3-2", one_day, True)):
+        fit, out = folder / "piemonte" / model / "fit.nc", folder / f"map-{model}.nc"
+        done = run("map", fit, "piemonte", "--limit", 50, *flags, "--seed", 1, "--out", out, "--overwrite")
+        what = f"`map` of {model}, 4,032 cells, {'one day' if flags else '182 days and the period'}"
+        verdict = ("≤ 60 s, ≤ 2 GB", done.seconds <= 60 and done.peak_mb <= 2000) if targeted else ()
+        yield Figure(what, f"{done.seconds:.1f} s, {done.peak_mb:.0f} MB", *verdict)

@@ -74,7 +74,7 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore", ak.DataWarning)
     # The matrices are small, and on a busy machine more threads only wait for each other.
     with threadpool_limits(1):
-        for model in ("C", "A1", "B"):
+        for model in ("A1", "B", "C", "D"):
             print(piemonte(model), flush=True)
         for model in TRUTH:
             print(simulated(model, 30, fitted=False), flush=True)

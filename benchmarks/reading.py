@@ -1,18 +1,12 @@
-"""Time and peak memory of `airkrige check` on a million rows.
+"""Time and peak memory of `airkrige check` on a million rows."""
 
-Usage: python benchmarks/reading.py
-"""
-
-import json
-import subprocess
-import sys
 import tempfile
-import time
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
-import psutil
+from measuring import Figure, run
 
 COVARIATES = ["altitude", "wind", "temperature", "rain"]
 
@@ -38,27 +32,9 @@ def write_readings(path: Path, stations: int, days: int) -> None:
     frame.sample(frac=1, random_state=0).to_csv(path, index=False)
 
 
-def measure(stations: int = 500, days: int = 2000) -> dict[str, float]:
-    """Return the rows, file size, wall time and peak memory of one run in a new process, start-up included."""
+def measure() -> Iterator[Figure]:
     with tempfile.TemporaryDirectory() as folder:
-        path = Path(folder) / "readings.csv"
-        write_readings(path, stations, days)
-        command = [sys.executable, "-m", "airkrige", "check", str(path), "--covariates", ",".join(COVARIATES)]
-        start, peak = time.perf_counter(), 0
-        with psutil.Popen(command, stdout=subprocess.DEVNULL) as process:
-            while process.poll() is None:
-                peak = max(peak, process.memory_info().rss)
-                time.sleep(0.005)
-        seconds = time.perf_counter() - start
-        if process.returncode:
-            raise subprocess.CalledProcessError(process.returncode, command)
-        return {
-            "rows": stations * days,
-            "file_mb": round(path.stat().st_size / 1e6, 1),
-            "seconds": round(seconds, 2),
-            "peak_mb": round(peak / 1e6),
-        }
-
-
-if __name__ == "__main__":
-    print(json.dumps(measure()))
+        write_readings(path := Path(folder) / "readings.csv", 500, 2000)
+        done = run("check", path, "--covariates", ",".join(COVARIATES))
+    measured, met = f"{done.seconds:.1f} s, {done.peak_mb:.0f} MB", done.seconds <= 10 and done.peak_mb <= 1000
+    yield Figure("`check` of a million rows", measured, "≤ 10 s, ≤ 1 GB", met)
