@@ -36,7 +36,7 @@ def advise(criteria: pd.DataFrame, differences: pd.DataFrame, units: str) -> str
         seconds = tied["fit_seconds"].min()
         clauses.append(
             f"{quickest} takes {_seconds(seconds)} and these readings cannot tell the two apart"
-            if seconds * _MUCH_QUICKER <= row["fit_seconds"]
+            if max(seconds, 1) * _MUCH_QUICKER <= row["fit_seconds"]
             else f"these readings cannot tell it apart from {_and(list(tied.index))}"
         )
     plain = criteria.loc[criteria["kind"] == "baseline", "rmse"]

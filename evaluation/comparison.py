@@ -17,7 +17,18 @@ from airkrige.evaluation.ranking import differences
 from airkrige.evaluation.schemes import Scheme
 from airkrige.evaluation.scores import Scale, by_station, pointwise
 from airkrige.evaluation.trials import Outcome
+from airkrige.inference.display import html_alert
 from airkrige.inference.stack import Stack
+
+# A notebook has room for the headings that a terminal shortens.
+_HEADINGS = {
+    "params": "parameters",
+    "non-conj": "not conjugate",
+    "matrix": "largest matrix",
+    "fit s": "fit (s)",
+    "predict s": "predict (s)",
+    "MQI<=1": "stations with MQI ≤ 1",
+}
 
 
 class Comparison:
@@ -135,13 +146,10 @@ class Comparison:
         return "\n\n".join([printable(self.criteria).to_string(), *below, small_print])
 
     def _repr_html_(self) -> str:
-        alert = '<p style="background:#b3261e;color:#fff;padding:.5em">{}</p>'
-        return (
-            "<div>"
-            + "".join(alert.format(escape(text)) for text in self._alerts())
-            + printable(self.criteria).to_html(border=0)
-            + f"<p><strong>{escape(self.advice)}</strong></p><p>{escape(' '.join(self._small_print()))}</p></div>"
-        )
+        alerts = "".join(map(html_alert, self._alerts()))
+        table = printable(self.criteria).rename(columns=_HEADINGS).replace({r"\*": "★"}, regex=True).to_html(border=0)
+        small_print = "<br>".join(map(escape, self._small_print()))
+        return f"<div>{alerts}<p><strong>{escape(self.advice)}</strong></p>{table}<p>{small_print}</p></div>"
 
 
 def failures_of(outcomes: Mapping[str, Sequence[Outcome]]) -> dict[str, str]:

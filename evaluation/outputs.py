@@ -69,7 +69,8 @@ def write_comparison(
     check_outputs(files, overwrite)
     for file in files:  # A file of an earlier run must not pass for one of this run.
         file.unlink(missing_ok=True)
-    for fit in [*comparison.fits.values(), *([comparison.stack] if comparison.stack else [])]:
+    saved: list[Fit | Stack | None] = [*comparison.fits.values(), comparison.stack]
+    for fit in filter(None, saved):
         write_model(folder, fit, comparison.predictions.get(fit.name), comparison.held_out)
     for name in ("criteria", "scores", "differences"):
         write_table(getattr(comparison, name), folder / f"{name}.csv")

@@ -5,12 +5,14 @@ from html import escape
 
 import pandas as pd
 
+_FORMATS = {"r_hat": "{:.3f}".format, "ess_bulk": "{:.0f}".format}
+
 
 def as_text(title: str, facts: Mapping[str, str], table: pd.DataFrame | None = None, alert: str = "") -> str:
     """Return a title, an alert, aligned facts and a table as plain text."""
     width = max(map(len, facts), default=0) + 2
     lines = [f"  {name:<{width}}" + fact.replace("\n", "\n  " + " " * width) for name, fact in facts.items()]
-    rows = [] if table is None else ["", table.to_string(float_format=_number)]
+    rows = [] if table is None else ["", table.to_string(float_format=_number, formatters=_FORMATS)]
     return "\n".join([title, *([alert] if alert else []), *lines, *rows])
 
 
@@ -20,9 +22,14 @@ def as_html(title: str, facts: Mapping[str, str], table: pd.DataFrame | None = N
     rows = "".join(
         f"<tr><th {cell}>{escape(name)}</th><td {cell}>{escape(fact)}</td></tr>" for name, fact in facts.items()
     )
-    warning = f'<p style="background:#b3261e;color:#fff;padding:.5em">{escape(alert)}</p>' if alert else ""
-    body = "" if table is None else table.to_html(float_format=_number, border=0)
+    warning = html_alert(alert) if alert else ""
+    body = "" if table is None else table.to_html(float_format=_number, formatters=_FORMATS, border=0)
     return f"<div><p><strong>{escape(title)}</strong></p>{warning}<table>{rows}</table>{body}</div>"
+
+
+def html_alert(text: str) -> str:
+    """Return a warning that cannot be missed."""
+    return f'<p style="background:#b3261e;color:#fff;padding:.5em">{escape(text)}</p>'
 
 
 def _number(value: float) -> str:

@@ -158,6 +158,8 @@ class Fit(Predictive):
             "sampling": f"{sizes['chain']} chains of {sizes['draw']} draws by the {self.sampler} sampler "
             f"in {self.seconds:.1f} s, seed {self.seed}",
         }
+        if self.converged:
+            facts["checks"] = "converged; lower and upper bound a 95% interval"
         if record.notes:
             facts["notes"] = "\n".join(record.notes)
         alert = f"NOT CONVERGED: {'; '.join(self.problems)}." if self.problems else ""

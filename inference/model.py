@@ -218,7 +218,7 @@ class Model:
             "trend": " + ".join(trend.names + (["own mean"] if self._mean else [])) or "0",
             "covariance": f"{self.covariance!r} + noise sigma2_eps",
             "solver": solver.name,
-            f"{self._prior_set} priors": "\n".join(
+            "priors": "\n".join(
                 f"{ordered.get(name, name)} ~ {describe(prior)}" for name, prior in self._priors.items()
             ),
         }

@@ -31,9 +31,11 @@ class Bar:
 
 @contextmanager
 def progress_bar(title: str, show: bool = True) -> Iterator[Bar]:
-    """Yield a bar that is drawn in a terminal and erased at the end. Elsewhere only what it says is printed."""
-    console = Console(file=sys.stderr, quiet=not show, force_jupyter=False)
-    if show and "ipykernel" in sys.modules and find_spec("ipywidgets"):
+    """Yield a bar that is drawn in a terminal or with ipywidgets, and erased at the end. Elsewhere only what it says is printed."""
+    # A notebook's kernel passes for a terminal, and would keep every frame of the bar in the notebook.
+    kernel = "ipykernel" in sys.modules
+    console = Console(file=sys.stderr, quiet=not show, force_jupyter=False, force_terminal=False if kernel else None)
+    if show and kernel and find_spec("ipywidgets"):
         console = Console()
     columns = TextColumn("{task.description}", markup=False), BarColumn(), MofNCompleteColumn(), TimeElapsedColumn()
     drawn = show and (console.is_terminal or console.is_jupyter)

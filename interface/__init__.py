@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from airkrige.batch.run import run_batch as run_batch
+    from airkrige.data.account import Account as Account
     from airkrige.data.datasets import load_dataset as load_dataset
     from airkrige.data.errors import ConvergenceWarning as ConvergenceWarning
     from airkrige.data.errors import DataWarning as DataWarning
@@ -34,6 +35,7 @@ if TYPE_CHECKING:
     from airkrige.models.gneiting import Gneiting as Gneiting
 
 _HOMES = {
+    "Account": "data.account",
     "Comparison": "evaluation.comparison",
     "ConvergenceWarning": "data.errors",
     "DataWarning": "data.errors",

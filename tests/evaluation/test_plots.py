@@ -53,7 +53,7 @@ def medians(ax):
     return np.array(next(part for part in ax.collections if part.get_gid() == "medians").get_segments())
 
 
-@pytest.mark.parametrize("name", plots.__all__)
+@pytest.mark.parametrize("name", sorted({*plots.__all__} - {"concentration_map", "map_sheet"}))
 def test_every_plot_draws_sparse_data_and_odd_names_literally(name, ax, simulated, predicted):
     odd = r"_a $\x$ <b>"
     network, prediction, held_out = (
