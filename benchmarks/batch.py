@@ -1,20 +1,16 @@
-"""Wall time of twelve monthly Lombardy fits in `airkrige batch`, with one worker and with two.
+"""Wall time of twelve monthly fits to all of Lombardy's PM10 stations in 2019, with one worker and with two."""
 
-Usage: python benchmarks/batch.py AGRIMONIA.parquet
-
-The file is the one that scripts/cut_lombardy.py takes. The fits are to all of its PM10 stations in 2019.
-"""
-
-import argparse
 import json
-import runpy
-import subprocess
 import sys
 import tempfile
-import time
+from collections.abc import Iterator
 from pathlib import Path
 
 import pandas as pd
+from measuring import Figure, run
+
+sys.path.append(str(Path(__file__).parents[1] / "scripts"))
+from cut_lombardy import cut
 
 JOBS = """
 [data.pm10]
@@ -22,47 +18,27 @@ files = "readings.csv"
 covariates = ["altitude", "wind", "boundary_layer", "temperature", "rain", "emissions"]
 
 [[fit]]
-model = "{model}"
+model = "C"
 periods = {periods}
 """
+MONTHS = [f"2019-{month:02d}" for month in range(1, 13)]
 
 
-def run(folder: Path, model: str, periods: list[str], workers: int) -> tuple[float, pd.DataFrame]:
-    """Return the wall time of a batch in a new process, start-up included, and its table."""
-    (folder / "jobs.toml").write_text(JOBS.format(model=model, periods=json.dumps(periods)), encoding="utf-8")
+def _batch(folder: Path, periods: list[str], workers: int) -> tuple[float, pd.DataFrame]:
+    """Return the wall time of a batch in a new process, start-up included, and its scores."""
+    (folder / "jobs.toml").write_text(JOBS.format(periods=json.dumps(periods)), encoding="utf-8")
     out = Path(tempfile.mkdtemp(dir=folder))
-    command = [sys.executable, "-m", "airkrige", "batch", "jobs.toml", "--out", str(out), "--cores", str(workers)]
-    started = time.perf_counter()
-    done = subprocess.run(command, cwd=folder, capture_output=True, text=True, check=False)
-    seconds = time.perf_counter() - started
-    if done.returncode:
-        raise RuntimeError(f"The batch exited with {done.returncode}:\n{done.stderr}")
-    return seconds, pd.read_csv(out / "results.csv")
+    done = run("batch", folder / "jobs.toml", "--out", out, "--cores", workers)
+    return done.seconds, pd.read_csv(out / "results.csv")[["job", "seed", "rmse", "crps", "min_ess"]]
 
 
-def measure(agrimonia_path: str | Path, model: str = "C", months: int = 12) -> dict[str, float]:
-    """Return the two wall times, their ratio, and whether the two runs gave the same scores."""
-    cut = runpy.run_path(str(Path(__file__).parents[1] / "scripts" / "cut_lombardy.py"))["cut"]
-    readings = cut(agrimonia_path, "2019-01-01", "2019-12-31")
-    periods = [f"2019-{month:02d}" for month in range(1, months + 1)]
+def measure(agrimonia: Path) -> Iterator[Figure]:
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
-        readings.to_csv(folder / "readings.csv", index=False)
+        cut(agrimonia, "2019-01-01", "2019-12-31").to_csv(folder / "readings.csv", index=False)
         # Otherwise the one worker alone would pay for compiling the kernels, which would flatter the two.
-        run(folder, model, periods[:1], 1)
-        (one, alone), (two, shared) = (run(folder, model, periods, workers) for workers in (1, 2))
-    scores = ["job", "seed", "rmse", "crps", "min_ess"]
-    return {
-        "jobs": len(alone),
-        "stations": readings["station"].nunique(),
-        "one_worker_seconds": round(one, 1),
-        "two_workers_seconds": round(two, 1),
-        "speed_up": round(one / two, 2),
-        "same_results": alone[scores].equals(shared[scores]),
-    }
-
-
-if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description="Time a batch with one worker and with two.")
-    parser.add_argument("parquet", type=Path)
-    print(json.dumps(measure(parser.parse_args().parquet)))
+        _batch(folder, MONTHS[:1], 1)
+        (one, alone), (two, shared) = (_batch(folder, MONTHS, workers) for workers in (1, 2))
+    pd.testing.assert_frame_equal(alone, shared, check_exact=True)
+    measured = f"{one / two:.2f} times ({two:.0f} s against {one:.0f} s)"
+    yield Figure("`batch` of twelve monthly fits of C, two workers against one", measured, "≥ 1.6", one / two >= 1.6)
