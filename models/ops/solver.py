@@ -47,6 +47,9 @@ class Solver(ABC):
         self.days, self.stations = self.observed.shape
         self.readings = int(self.observed.sum())
         self.gaps = self.observed.size - self.readings
+        # Once it has freed a block this large, glibc keeps smaller ones for reuse. Otherwise it would hand a
+        # factor's memory back after each likelihood, and mapping it again takes a tenth of the time.
+        np.empty(30_000_000, np.uint8)
 
     @abstractmethod
     def factor(self, *inputs: np.ndarray) -> Factor:

@@ -9,24 +9,27 @@ from functools import cached_property
 
 import numpy as np
 from scipy import fft
-from scipy.linalg import blas
+from scipy.linalg import blas, lapack
 
 from airkrige.models.ops.gaps import FullTableFactor
-from airkrige.models.ops.solver import Cost, Solver, checked
+from airkrige.models.ops.solver import Cost, Solver, checked, inner
 from airkrige.models.ops.stationary import StationaryFactor, shifted
 from airkrige.models.ops.tiles import SIDE
-from airkrige.models.ops.toeplitz_kernels import precision_entries, whittle
+from airkrige.models.ops.toeplitz_entries import Stretches, entries_pullback, precision_entries, stretches
+from airkrige.models.ops.toeplitz_kernels import whittle
 
 # Up to this many days, solving for each is cheaper than the recursion that gives them all.
 _FEW_DAYS = 3
-# Gaps are transformed in batches whose spectra stay in the processor's cache.
-_GAPS_AT_ONCE = 48
 
 
 class Toeplitz(Solver):
     """Takes K (T, d, d), the symmetric covariance at each lag, noise included."""
 
     name = "toeplitz"
+
+    @cached_property
+    def gap_plan(self) -> Stretches:
+        return stretches(*np.nonzero(~self.observed.T), self.days)
 
     def factor(self, *inputs: np.ndarray) -> "ToeplitzFactor":
         return ToeplitzFactor(self, *inputs)
@@ -35,7 +38,7 @@ class Toeplitz(Solver):
         T, d, m = float(self.days), float(self.stations), float(self.gaps)
         recursion = T**2 * d**2 * (1e-10 + 5.5e-11 * d) + 1e-7 * T * d**2 + 1e-5 * T
         gaps = min(1.5e-11 * m**2 * T * d, 1e-10 * T**2 * d**3) + 1.5e-8 * m**2 + 1.1e-11 * m**3
-        return Cost(6e-4 + recursion + gaps, 320 * T * d**2 + 24 * m * (T * d + m))
+        return Cost(6e-4 + recursion + gaps, 320 * T * d**2 + 24 * m * (T * d + 2 * m))
 
     def largest_matrix(self) -> int:
         return max(self.stations, self.gaps)
@@ -44,7 +47,7 @@ class Toeplitz(Solver):
 class ToeplitzFactor(FullTableFactor, StationaryFactor):
     def __init__(self, solver: Toeplitz, K: np.ndarray) -> None:
         self.T, self.d = T, d = solver.days, solver.stations
-        self.length = fft.next_fast_len(2 * T - 1, real=True)
+        self.gap_plan, self.length = solver.gap_plan, fft.next_fast_len(2 * T - 1, real=True)
         # Independent stations of variance 1 pad the blocks to a size that the kernel takes, and change nothing.
         padded = np.pad(np.asarray(K, float), ((0, 0), (0, -d % SIDE), (0, -d % SIDE)))
         padded[0, d:, d:] = np.eye(-d % SIDE)
@@ -74,8 +77,7 @@ class ToeplitzFactor(FullTableFactor, StationaryFactor):
         return fft.irfft(spectrum, self.length, axis=0)[: self.T]
 
     def _gap_block(self) -> np.ndarray:
-        starts = np.searchsorted(self.gap_stations, np.arange(self.d + 1))
-        return precision_entries(self.P, self.gap_days.copy(), starts)
+        return precision_entries(self.left, self.right, self.gap_plan, len(self.gap_days))
 
     def _full_solve(self, B: np.ndarray) -> np.ndarray:
         return self._series(self.left_spectrum @ self._spectrum(self._halfway(B) * self.signs[:, None]))
@@ -111,14 +113,26 @@ class ToeplitzFactor(FullTableFactor, StationaryFactor):
         # K[l] collects block diagonals l and −l of the derivative in S. Their sums are cross-correlations.
         remaining = (self.T - np.arange(self.T))[:, None, None]
         inverse = self._spectrum(remaining * self.right) @ self.left_spectrum.conj().mT
-        for start in range(0, self.solver.gaps, _GAPS_AT_ONCE):
-            spectrum = self._spectrum(self.removed[start : start + _GAPS_AT_ONCE].swapaxes(0, 1))
-            inverse -= spectrum.mT @ spectrum.conj()
+        if self.solver.gaps:
+            half = self._spectrum(self._through_generator()) @ self.left_spectrum[..., : self.d].conj().mT
+            inverse -= (half + half.conj().mT) / 2
         spectrum = self._spectrum(A)
         sums = self._series(d_logdet * inverse - spectrum @ d_gram @ spectrum.conj().mT)
         d_K = sums + sums.mT
         d_K[0] /= 2
         return [2 * A @ d_gram, d_K]
+
+    def _through_generator(self) -> np.ndarray:
+        """Return Z, for which the derivative of log|M| in S is −ZP′. That spares forming `removed`.
+
+        M depends on S only through X = P P₀′, the first block column of S⁻¹, and dX = −S⁻¹ dS X. The correction
+        to the first block is for the factor X₀⁻¹ in S⁻¹ = L(X) X₀⁻¹ L(X)′ − ….
+        """
+        weights = 2 * lapack.dpotri(self.gap_factor, lower=True)[0]
+        weights[np.diag_indices_from(weights)] /= 2
+        d_P = entries_pullback(self.right, self.gap_plan, weights)
+        d_P[0] -= np.linalg.solve(self.P[0].T, inner(self.P, d_P) / 2)
+        return self._full_solve(d_P)
 
     def station_precision(self, station: int) -> np.ndarray:
         block = _accumulate_diagonals(self.left[:, station] @ self.right[:, station].T)

@@ -1,4 +1,4 @@
-"""The two loops of the block Toeplitz solver. The symbols are those of `toeplitz.py`."""
+"""Whittle's recursion, for the block Toeplitz solver. The symbols are those of `toeplitz.py`."""
 
 import numpy as np
 
@@ -52,51 +52,3 @@ def _copy(target: np.ndarray, source: np.ndarray) -> None:
     to, given = target.reshape(-1), source.reshape(-1)
     for k in range(len(given)):
         to[k] = given[k]
-
-
-@kernel
-def precision_entries(P: np.ndarray, days: np.ndarray, starts: np.ndarray) -> np.ndarray:
-    """Return the lower triangle of S⁻¹ at some cells: station i's are `days[starts[i] : starts[i + 1]]`, rising.
-
-    An entry is a sum along its block diagonal, so it carries on from the last one on that diagonal. S⁻¹ is
-    unchanged by reversing time, so each sum starts from the nearer end.
-    """
-    T, d, _ = P.shape
-    # Each station's rows of P and of Q, day after day.
-    p, q = np.zeros((d, T * d)), np.zeros((d, T * d))
-    for i in range(d):
-        for t in range(T * (starts[i] < starts[i + 1])):
-            _copy(p[i, t * d : (t + 1) * d], P[t, i])
-            if t:
-                _copy(q[i, t * d : (t + 1) * d], P[T - t, i])
-    out, sums, reached = np.zeros((len(days), len(days))), np.empty(2 * T), np.empty(2 * T, np.int64)
-    for i in range(d):
-        for j in range(i + 1):
-            for reverse in range(2):
-                sums.fill(0.0)
-                reached.fill(0)
-                for n in range(starts[i], starts[i + 1]):
-                    a = starts[i] + starts[i + 1] - 1 - n if reverse else n
-                    for b in range(starts[j], min(starts[j + 1], a + 1)):
-                        if (days[a] + days[b] >= T) != reverse:
-                            continue
-                        t, u = (T - 1 - days[a], T - 1 - days[b]) if reverse else (days[a], days[b])
-                        diagonal = T + t - u
-                        length = min(t, u) + 1 - reached[diagonal]
-                        first, second = (
-                            slice((t + 1 - length) * d, (t + 1) * d),
-                            slice((u + 1 - length) * d, (u + 1) * d),
-                        )
-                        total = sums[diagonal] + _difference(p[i, first], p[j, second], q[i, first], q[j, second])
-                        out[a, b] = sums[diagonal] = total
-                        reached[diagonal] += length
-    return out
-
-
-@kernel
-def _difference(a: np.ndarray, b: np.ndarray, c: np.ndarray, d: np.ndarray) -> float:
-    """Return a·b − c·d."""
-    total = 0.0
-    for k in range(len(a)):
-        total += a[k] * b[k] - c[k] * d[k]
-    return total
