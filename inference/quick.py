@@ -24,13 +24,15 @@ def sample_quickly(proposal: Proposal, draws: int, min_ess: float, bar: Bar) -> 
         bar.stage("adapting")
         walk = _Walk(proposal, proposal.adapt(batches))
         more, longest = draws, max(2 * draws, int(2.5 * attempt * min_ess))
+        # The last attempt goes on unless even its longest chains would fall short.
+        poor = _POOR if attempt < _ATTEMPTS else min_ess / (CHAINS * longest)
         while True:
             bar.stage("sampling", CHAINS * more)
             walk.extend(more)
             chains, length = walk.chains(min_ess), len(walk.states)
             if not chains.problems:
                 return chains
-            if length >= longest or (attempt < _ATTEMPTS and efficiency(walk.log_weights()) < _POOR):
+            if length >= longest or efficiency(walk.log_weights()) < poor:
                 break
             more = max(25, length // 5)
         batches = walk.batches

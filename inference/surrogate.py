@@ -9,12 +9,15 @@ process, on whichever coordinates predict left-out values best: the parameters',
 from collections.abc import Mapping
 
 import numpy as np
+from scipy.linalg import blas, lapack
 
 from airkrige.models.parameters import NOISE
 from airkrige.models.structure import Structure
 
 _MOST_POINTS = 450
-_ROWS_AT_ONCE = 512
+_ROWS_AT_ONCE = 128
+# In log-likelihood below the best point: where a guess no longer matters, and where a point no longer teaches.
+_HOPELESS, _FARTHEST = 20.0, 200.0
 
 
 class Signature:
@@ -50,33 +53,47 @@ class Regression:
         _, spread, axes = np.linalg.svd(centred, full_matrices=False)
         rank = max(1, min(rank, int((spread > 1e-6 * spread[0]).sum())))
         self.projection = axes[:rank].T / np.maximum(spread[:rank], 1e-12)
-        self.z = z = (coordinates - self.centre) @ self.projection
-        self.reach, self.level = 1.5 * np.sqrt((z**2).sum(1).max()), y.max()
-        inner, squares = z @ z.T, (z**2).sum(1)
-        quadratic = 100 + 10 * inner + inner**2
-        apart = squares[:, None] + squares - 2 * inner
-        self.error = np.inf
+        self.z, self.level, self.error = (coordinates - self.centre) @ self.projection, y.max(), np.inf
         for height, width, noise in ((30.0, 10.0, 0.01), (30.0, 4.0, 0.05), (2.0, 1.5, 0.1)):
-            sharpness = 1 / (2 * width * rank)
-            kernel = quadratic + height**2 * np.exp(-sharpness * apart) + np.diag((noise / weights) ** 2)
-            inverse = np.linalg.inv(kernel)
-            dual = inverse @ (y - self.level)
-            error = np.average(np.minimum((dual / inverse.diagonal()) ** 2, 4), weights=weights**2)
+            bumps = height**2, 1 / (2 * width * rank)
+            kernel = _kernel(self.z, self.z, *bumps) + np.diag((noise / weights) ** 2)
+            whiten = lapack.dtrtri(np.linalg.cholesky(kernel), lower=True)[0]
+            dual, precision = whiten.T @ (whiten @ (y - self.level)), (whiten**2).sum(0)
+            error = np.average(np.minimum((dual / precision) ** 2, 4), weights=weights**2)
             if error < self.error:
-                self.error, self.sharpness, self.bumps = error, sharpness, height**2 * dual
-                self.constant, self.linear, self.square = 100 * dual.sum(), 10 * dual @ z, z.T * dual @ z
+                self.error, self.bumps, self.whiten, self.dual = error, bumps, whiten, dual
+                # The ratio of the errors at left-out points to the process's own standard deviations there.
+                self.doubt = np.sqrt(np.mean(dual**2 / precision))
 
     def __call__(self, coordinates: np.ndarray) -> np.ndarray:
-        z = (coordinates - self.centre) @ self.projection
-        squares = np.einsum("nr,nr->n", z, z)
-        out = self.constant + z @ self.linear + np.einsum("nr,nr->n", z @ self.square, z)
-        left = np.column_stack([2 * z, -squares, -np.ones(len(z))]) * self.sharpness
-        right = np.column_stack([self.z, np.ones(len(self.z)), (self.z**2).sum(1)]).T
-        for start in range(0, len(z), _ROWS_AT_ONCE):
-            exponent = left[start : start + _ROWS_AT_ONCE] @ right
-            out[start : start + _ROWS_AT_ONCE] += np.exp(exponent, out=exponent) @ self.bumps
-        # Far from what it has seen, it may not promise much: a quadratic can turn upward there.
-        return self.level + np.minimum(out, 2 - np.maximum(np.sqrt(squares) - self.reach, 0) ** 2)
+        """Return a guess, lowered by as much as its standard deviation exceeds 1.
+
+        Far from the points a quadratic can turn upward, and would lead the proposal away from the posterior.
+        """
+        parts = np.array_split((coordinates - self.centre) @ self.projection, -(-len(coordinates) // _ROWS_AT_ONCE))
+        return self.level + np.concatenate([self._cautious(z) for z in parts])
+
+    def _cautious(self, z: np.ndarray) -> np.ndarray:
+        cross = _kernel(z, self.z, *self.bumps)
+        guess = np.minimum(cross @ self.dual, 2)
+        # The variance is the dear part, and lowers nothing that matters where the guess is already hopeless.
+        hopeful = guess > -_HOPELESS
+        squares = np.einsum("nr,nr->n", z[hopeful], z[hopeful])
+        known = blas.dtrmm(1.0, self.whiten, cross[hopeful].T, lower=True, overwrite_b=True)
+        variance = 100 + squares * (10 + squares) + self.bumps[0] - np.einsum("kn,kn->n", known, known)
+        guess[hopeful] -= np.maximum(self.doubt * np.sqrt(np.maximum(variance, 0)) - 1, 0)
+        return guess
+
+
+def _kernel(a: np.ndarray, b: np.ndarray, variance: float, sharpness: float) -> np.ndarray:
+    """Return the covariance of a random quadratic plus smooth bumps, between each row of `a` and of `b`."""
+    inner = a @ b.T
+    bumps = inner * (2 * sharpness)
+    bumps -= (sharpness * (a**2).sum(1) - np.log(variance))[:, None]
+    bumps -= sharpness * (b**2).sum(1)
+    np.exp(bumps, out=bumps)
+    bumps += 100 + inner * (10 + inner)
+    return bumps
 
 
 class Surrogate:
@@ -99,7 +116,7 @@ class Surrogate:
         density = np.where(np.isfinite(features).all(1), log_likelihood + log_prior, -np.inf)
         drop = np.maximum(density.max() - density - size, 0)
         # The latest points are the nearest to draws from the posterior.
-        near = drop <= max(40, np.sort(drop)[min(4 * size, len(drop) - 1)])
+        near = drop <= max(_FARTHEST, np.sort(drop)[min(4 * size, len(drop) - 1)])
         kept = np.flatnonzero(near & np.isfinite(drop))[-_MOST_POINTS:]
         y, drop = log_likelihood[kept], drop[kept]
         self.on_points = Regression(points[kept], y, drop, size)

@@ -11,7 +11,7 @@ from synthetic import TRUTH, simulated_network
 import airkrige as ak
 from airkrige.inference import nuts, parallel, proposal, sampling
 from airkrige.inference.diagnostics import shortcomings, summarise
-from airkrige.inference.surrogate import Surrogate
+from airkrige.inference.surrogate import Regression, Surrogate
 from airkrige.inference.target import Target
 from airkrige.models.compat import group, pareto_k
 
@@ -177,3 +177,21 @@ def test_the_checks_catch_each_way_of_failing():
 def test_bad_settings_are_refused(tiny, setting):
     with pytest.raises(ak.InputError, match=next(iter(setting))):
         ak.Model("A1", tiny).fit(**setting)
+
+
+def test_the_surrogate_promises_nothing_far_from_its_points():
+    """A saddle rises without end along one axis, which is no reason to go there."""
+    rng = np.random.default_rng(0)
+    points = rng.normal(size=(150, 3))
+    height = np.sin(2 * points[:, 0]) + 0.3 * points[:, 1] ** 2 - points[:, 2] ** 2
+    regression = Regression(points, height, np.zeros(150), 3)
+    np.testing.assert_allclose(regression(points), height, atol=0.3)
+    assert (regression(np.array([[0.0, 60, 0], [0, -100, 0]])) < height.max() - 5).all()
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::airkrige.DataWarning")
+def test_the_quick_sampler_follows_the_ridges_of_a3_2_on_lombardy(monkeypatch):
+    monkeypatch.setattr(sampling, "_LONGEST_FALLBACK", 0)
+    fit = ak.Model("A3-2", ak.load_dataset("lombardy")[0]).fit(seed=1, min_ess=100, cores=1, progress=False)
+    assert fit.converged and group(fit.idata, "sample_stats").attrs["efficiency"] > 0.5
