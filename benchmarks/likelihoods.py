@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 import numpy as np
-from measuring import Figure, timed
+from measuring import Figure, in_turns
 from scipy.linalg import cholesky, lapack, solve_triangular
 
 import airkrige as ak
@@ -48,7 +48,7 @@ def _kalman(network) -> Figure:
     ours, residual = _value(model, C)
     d = residual.shape[1]
     innovations = C["sigma2_omega"] * np.exp(-C["theta"] * model._problem.structure.distance)
-    seconds = []
+    filters = []
     # Its other settings do not apply: collapsing needs fewer states than stations, and Chandrasekhar's no gaps.
     for univariate in (False, True):
         theirs = KalmanFilter(d, d, filter_univariate=univariate)
@@ -57,8 +57,9 @@ def _kalman(network) -> Figure:
         theirs["obs_cov"], theirs["transition"] = C["sigma2_eps"] * np.eye(d), C["rho"] * np.eye(d)
         theirs.initialize_known(np.zeros(d), innovations / (1 - C["rho"] ** 2))
         np.testing.assert_allclose(ours(), theirs.loglike(), rtol=1e-8)
-        seconds.append(timed(theirs.loglike, 200))
-    return _ratio("C's likelihood against statsmodels' fastest setting", timed(ours, 200), min(seconds), 4)
+        filters.append(theirs.loglike)
+    seconds, *others = in_turns(ours, *filters, repeats=200)
+    return _ratio("C's likelihood against statsmodels' fastest setting", seconds, min(others), 4)
 
 
 def _gneiting(network) -> Iterator[Figure]:
@@ -74,12 +75,15 @@ def _gneiting(network) -> Iterator[Figure]:
         return -(len(white) * np.log(2 * np.pi) + white @ white) / 2 - np.log(lower.diagonal()).sum(), lower
 
     np.testing.assert_allclose(ours(), theirs()[0], rtol=1e-8)
-    yield _ratio("A3's likelihood against a dense Cholesky factor", timed(ours, 20), timed(theirs), 12)
+    yield _ratio("A3's likelihood against a dense Cholesky factor", *in_turns(ours, theirs, repeats=7), 12)
     target, rng = Target(model._declaration), np.random.default_rng(0)
     point = np.array([-0.6, 1.0, 2.0, -5.0, -0.4, 1.0, -2.0, -3.7])
     # Each call is at a new point, so that none reuses the last factor.
-    gradient = timed(lambda: target.with_gradient(point + 0.01 * rng.standard_normal(len(point))), 20)
-    inverse = timed(lambda: lapack.dpotri(theirs()[1], lower=True, overwrite_c=True), 3)
+    gradient, inverse = in_turns(
+        lambda: target.with_gradient(point + 0.01 * rng.standard_normal(len(point))),
+        lambda: lapack.dpotri(theirs()[1], lower=True, overwrite_c=True),
+        repeats=5,
+    )
     yield _ratio("A3's likelihood and gradient against a dense factor and inverse", gradient, inverse, 12)
 
 
@@ -106,9 +110,10 @@ def _kronecker(network) -> Figure:
         process = pm.gp.MarginalKron(cov_funcs=[in_time, in_space])
         process.marginal_likelihood("z", Xs=grids, y=residual.ravel(), sigma=pt.sqrt(free["sigma2_eps"]))
     density = model.logp()
-    theirs = pytensor.function(model.value_vars, [density, *pt.grad(density, model.value_vars)])
+    # Installed by pip, PyTensor's C back end may find no BLAS. Numba's always has one, so that is the fair rival.
+    theirs = pytensor.function(model.value_vars, [density, *pt.grad(density, model.value_vars)], mode="NUMBA")
     at, rng = np.array(list(A2.values())), np.random.default_rng(0)
     # PyMC adds a little to each distance, which moves its value in the fifth digit.
     np.testing.assert_allclose(ours(at)[0], theirs(*at)[0], rtol=1e-3)
-    seconds = timed(lambda: ours(at * rng.uniform(0.99, 1.01)), 100), timed(lambda: theirs(*at), 50)
+    seconds = in_turns(lambda: ours(at * rng.uniform(0.99, 1.01)), lambda: theirs(*at), repeats=30)
     return _ratio("A2's likelihood and gradient, gaps filled, against `pm.gp.MarginalKron`", *seconds, 3)

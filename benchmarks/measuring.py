@@ -38,6 +38,11 @@ def timed(function, repeats: int = 5) -> float:
         return float(np.median([_once(function) for _ in range(repeats)]))
 
 
+def in_turns(*functions, repeats: int) -> list[float]:
+    """Time calls as `timed` does, taking turns, so that a change in the machine's speed falls on all alike."""
+    return list(np.median([[timed(function, 1) for function in functions] for _ in range(repeats)], axis=0))
+
+
 def _once(function) -> float:
     started = time.perf_counter()
     function()
