@@ -15,6 +15,8 @@ _ATTEMPTS = 3
 _MAX_PARETO_K = 0.7
 # Below this efficiency, a better proposal is worth more than longer chains.
 _POOR = 0.3
+# R-hat needs about this effective size to settle below its limit, however low `min_ess` is set.
+_FOR_R_HAT = 400
 
 
 def sample_quickly(proposal: Proposal, draws: int, min_ess: float, bar: Bar) -> Chains:
@@ -23,7 +25,7 @@ def sample_quickly(proposal: Proposal, draws: int, min_ess: float, bar: Bar) -> 
     for attempt in range(1, _ATTEMPTS + 1):
         bar.stage("adapting")
         walk = _Walk(proposal, proposal.adapt(batches))
-        more, longest = draws, max(2 * draws, int(2.5 * attempt * min_ess))
+        more, longest = draws, max(2 * draws, int(2.5 * attempt * max(min_ess, _FOR_R_HAT)))
         # The last attempt goes on unless even its longest chains would fall short.
         poor = _POOR if attempt < _ATTEMPTS else min_ess / (CHAINS * longest)
         while True:
