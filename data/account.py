@@ -1,13 +1,12 @@
 """The record of what was read, chosen, set aside and changed."""
 
 import json
-import warnings
 from dataclasses import asdict, dataclass, field
 
 import numpy as np
 import xarray as xr
 
-from airkrige.data.errors import DataWarning
+from airkrige.data.errors import warn
 from airkrige.data.names import counted
 from airkrige.data.steps import format_time
 
@@ -76,7 +75,7 @@ class Account:
         counts = [f"{verb} {counted(n, 'reading')}: {reason}." for (verb, reason), n in self._counts_to_warn.items()]
         self._counts_to_warn, notes, self._notes_to_warn = {}, self._notes_to_warn, []
         for message in counts + notes:
-            warnings.warn(message, DataWarning, stacklevel=3)
+            warn(message)
         return network.assign_attrs(account=json.dumps(asdict(self), ensure_ascii=False))
 
     def lines(self) -> list[str]:

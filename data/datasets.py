@@ -40,6 +40,7 @@ def load_dataset(name: str) -> tuple[xr.Dataset, xr.Dataset]:
 
 def dataset_outline(name: str) -> np.ndarray | None:
     """Return the border of a data set's region as rows of x and y in km, or None if there is none to draw."""
+    _check_name(name)
     return piemonte.piemonte_outline() if name == "piemonte" else None
 
 

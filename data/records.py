@@ -184,7 +184,9 @@ def read_covariates(chooser: Chooser, reading: Reading) -> tuple[dict[str, Any],
     reading.columns += chooser.table.columns
     found = {name: column for name in reading.options.covariates or () if (column := chooser.find(name))}
     covariates = {
-        PREFIX + reading.variable_name(name): read_covariate(chooser, column, reading.is_categorical(name), reading.account)
+        PREFIX + reading.variable_name(name): read_covariate(
+            chooser, column, reading.is_categorical(name), reading.account
+        )
         for name, column in found.items()
     }
     return covariates, list(found.values())

@@ -10,7 +10,8 @@ from airkrige.data.names import name_key
 _ROLES = {
     "station": (
         "stationid siteid aqssiteid idstation idstations stationcode sitecode samplingpoint samplingpointid idstazione "
-        "locationid monitorid codestation codesite stationscode codicestazione airqualitystationeoicode",
+        "locationid monitorid codestation codesite stationscode codicestazione airqualitystationeoicode "
+        "airqualitystation",
         "station site stazione estacion estacao stacja messstation messstelle monitor stn stationno stationnumber",
         "sensorid idsensore sensor stationname sitename localsitename nomestazione location locationname "
         "denominazionestazione nomstation nomsite",

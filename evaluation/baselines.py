@@ -1,14 +1,12 @@
 """Plain predictions that a space-time model has to beat to be worth its cost."""
 
-import warnings
-
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from airkrige.data.errors import DataWarning, InputError
+from airkrige.data.errors import InputError, warn
+from airkrige.data.geometry import distances
 from airkrige.data.transforms import get_transform
-from airkrige.evaluation.geometry import distances
 from airkrige.evaluation.readings import transformed_readings
 from airkrige.inference.mixture import Mixture, prediction_dataset
 
@@ -33,7 +31,7 @@ def trend_baseline(
         )
     rows = np.isfinite(z) & np.isfinite(design).all(axis=-1)
     if lost := int(np.isfinite(z).sum() - rows.sum()):
-        warnings.warn(f"{lost} readings lack a covariate, and are left out of the trend.", DataWarning, stacklevel=2)
+        warn(f"{lost} readings lack a covariate, and are left out of the trend.")
     # Columns of one length let the rank be judged whatever the covariates' units.
     lengths = np.linalg.norm(design[rows], axis=0)
     lengths[lengths == 0] = 1
@@ -68,7 +66,7 @@ def idw_baseline(network: xr.Dataset, sites: xr.Dataset, transform: str, *, powe
     sd = np.full(mean.shape, np.sqrt(np.nanmean(errors**2)))
     if (empty := np.isnan(mean).all(axis=1)).any():
         message = f"No station has a reading at {empty.sum()} of the times, so the stations' means are weighted there."
-        warnings.warn(message, DataWarning, stacklevel=2)
+        warn(message)
         levels = np.nanmean(z, axis=0, keepdims=True)
         mean[empty] = _weighted(levels, to_sites)
         sd[empty] = np.sqrt(np.nanmean((z - _weighted(levels, to_others)) ** 2))

@@ -7,14 +7,14 @@ from typing import Any
 
 import xarray as xr
 
-from airkrige.data.errors import ConvergenceWarning, DataWarning, FitError, InputError
+from airkrige.data.errors import ConvergenceWarning, DataWarning, FitError, InputError, warn
 from airkrige.evaluation.assembly import BASELINES, STACK
 from airkrige.evaluation.comparison import Comparison, failures_of, problems_of
 from airkrige.evaluation.dispatch import run_trials
 from airkrige.evaluation.fairmode import Uncertainty, parse_uncertainty
-from airkrige.evaluation.schemes import Scheme, make_scheme
+from airkrige.evaluation.schemes import Scheme, make_scheme, stations_with_readings
 from airkrige.evaluation.scores import Scale, check_scale
-from airkrige.evaluation.trials import Outcome, Trial
+from airkrige.evaluation.trials import Outcome, Trial, trial_cost
 from airkrige.inference.executors import as_executor
 from airkrige.inference.model import Model, check_sampling
 from airkrige.models.catalogue import PAPER_MODELS, canonical_name
@@ -84,7 +84,7 @@ def compare(
     check_sampling(sampler, seed, draws, min_ess)
     ways = {"folds": folds, "spatial_folds": spatial_folds, "forecast": forecast, "lead": lead}
     scheme = make_scheme(network, transform, validation=validation, holdout=holdout, seed=seed, **ways)  # type: ignore[arg-type]
-    if scheme.kind == "leave-one-out" and int((scheme.network.value.count("time") > 0).sum()) < 3:
+    if scheme.kind == "leave-one-out" and stations_with_readings(scheme.network) < 3:
         raise InputError("Leaving stations out needs at least 3 with readings. Give validation stations, or forecast.")
     arguments = model_arguments(models, {"trend": trend, "transform": transform, "priors": priors})
     if scale == "transformed" and any(each["transform"] != transform for each in arguments.values()):
@@ -117,14 +117,19 @@ def model_arguments(models: Models, shared: Mapping[str, Any]) -> dict[str, dict
     }
 
 
+def _extras(scheme: Scheme, arguments: Mapping[str, Any]) -> tuple[bool, bool]:
+    """Return whether a trial is `scored` by leaving out each station, and whether it must `rehearse` for a stack."""
+    return scheme.kind == "leave-one-out", len(arguments) > 1 and stations_with_readings(scheme.network) > 1
+
+
 def estimate_costs(scheme: Scheme, arguments: Mapping[str, Mapping[str, Any]]) -> dict[str, Cost | InputError]:
-    """Return the cost of one fit of each model, or why it is refused. If all are refused, raise the first reason."""
+    """Return the cost of one trial of each model, or why it is refused. If all are refused, raise the first reason."""
     found: dict[str, Cost | InputError] = {}
     for name, given in arguments.items():
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore", DataWarning)  # The fit itself gives them.
-                found[name] = Model(network=scheme.network, **given).estimate()
+                found[name] = trial_cost(Model(network=scheme.network, **given), *_extras(scheme, arguments))
         except InputError as error:
             found[name] = error
     refusals = [each for each in found.values() if isinstance(each, InputError)]
@@ -144,15 +149,14 @@ def run_scheme(
     """Return each model's outcome on each split, and pass on the warnings that they gave."""
     estimates, numbers = estimate_costs(scheme, arguments), range(len(scheme.splits))
     costs = {(name, n): cost for name, cost in estimates.items() if isinstance(cost, Cost) for n in numbers}
-    several_stations = int((scheme.network.value.count("time") > 0).sum()) > 1
-    scored, rehearse = scheme.kind == "leave-one-out", len(arguments) > 1 and several_stations
+    scored, rehearse = _extras(scheme, arguments)
     trials = {(name, n): Trial(arguments[name], sampling, scheme.splits[n], scored, rehearse) for name, n in costs}
     done = run_trials(trials, costs, as_executor(executor), cores, progress)
     outcomes = {
         name: [done.get((name, n)) or Outcome(failure=str(estimates[name])) for n in numbers] for name in arguments
     }
     for message in dict.fromkeys(message for outcome in done.values() for message in outcome.warnings):
-        warnings.warn(message, DataWarning, stacklevel=3)
+        warn(message)
     for name, problems in problems_of(outcomes).items():
-        warnings.warn(f"Model {name} has not converged: {'; '.join(problems)}.", ConvergenceWarning, stacklevel=3)
+        warn(f"Model {name} has not converged: {'; '.join(problems)}.", ConvergenceWarning)
     return outcomes

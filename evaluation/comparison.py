@@ -126,7 +126,7 @@ class Comparison:
         return self.network.attrs["units"] if self.scale == "concentration" else f"on the {self.transform} scale"
 
     def save(self, folder: str | os.PathLike[str], *, overwrite: bool = False, command: str | None = None) -> None:
-        """Write the tables, a folder for each model and `report.html`, which shows `command` as the way to repeat it."""
+        """Write the tables, a folder for each model and `report.html`, which gives `command` as how to repeat it."""
         from airkrige.evaluation.outputs import write_comparison
 
         write_comparison(self, folder, overwrite=overwrite, command=command)

@@ -6,6 +6,7 @@ from contextlib import nullcontext
 from dataclasses import replace
 from typing import TypeVar
 
+from airkrige.data.errors import FitError
 from airkrige.evaluation.trials import Outcome, Trial, describe_failure, run_trial
 from airkrige.inference import budget
 from airkrige.inference.executors import local_pool
@@ -17,6 +18,7 @@ Key = TypeVar("Key", bound=Hashable)
 
 # Below this many seconds of work in all, starting processes costs more than it saves.
 _WORTH_PROCESSES = 12.0
+_CANCELLED = "It was cancelled, or the scheduler went away. Check the cluster, and compare again."
 
 
 def run_trials(
@@ -46,7 +48,7 @@ def run_trials(
         futures = {pool.submit(run_trial, _with(trials[key], cores=threads, progress=False)): key for key in order}
         try:
             for future in as_completed(futures):
-                error = future.exception()
+                error = FitError(_CANCELLED) if future.cancelled() else future.exception()
                 outcomes[futures[future]] = Outcome(failure=describe_failure(error)) if error else future.result()
                 bar.advance()
         finally:

@@ -5,9 +5,9 @@ import pandas as pd
 import xarray as xr
 
 from airkrige.data.errors import InputError
+from airkrige.data.geometry import distances
 from airkrige.data.layout import covariate_names, in_cells
 from airkrige.data.network import check_network
-from airkrige.evaluation.geometry import distances
 from airkrige.evaluation.readings import transformed_readings
 
 # A correlation from fewer pairs of readings than this is mostly noise.

@@ -4,7 +4,7 @@ import numpy as np
 import xarray as xr
 
 from airkrige.data.errors import InputError
-from airkrige.evaluation.geometry import positions
+from airkrige.data.geometry import positions
 
 
 def station_folds(network: xr.Dataset, k: int, *, spatial: bool = False, seed: int | None = 0) -> list[list[str]]:

@@ -1,6 +1,5 @@
 """Differences between models that were scored on the same readings, and the stars that follow from them."""
 
-import warnings
 from collections.abc import Mapping
 from itertools import permutations
 
@@ -9,7 +8,7 @@ import pandas as pd
 import xarray as xr
 from scipy.special import stdtrit
 
-from airkrige.data.errors import DataWarning, InputError
+from airkrige.data.errors import InputError, warn
 
 STAR_RULE = (
     "Models are ranked by CRPS from three stars down to one, and a star is lost only where the stations show, with 95% "
@@ -70,7 +69,7 @@ def _totals(models: Mapping[str, xr.Dataset], score: str) -> tuple[np.ndarray, n
         raise InputError("The models were scored on different values. Use the same held-out data and scale for all.")
     if lost := int(scored.any(axis=0).sum() - shared.sum()):
         message = f"{lost} readings were not scored by every model, and are left out of the ranking."
-        warnings.warn(message, DataWarning, stacklevel=3)
+        warn(message)
     stations = shared.any(axis=0)
     return np.where(shared, values, 0).sum(axis=1)[:, stations], shared.sum(axis=0)[stations]
 

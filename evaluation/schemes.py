@@ -79,6 +79,11 @@ def make_scheme(
     )
 
 
+def stations_with_readings(network: xr.Dataset) -> int:
+    """Count the stations that have at least one reading."""
+    return int(network.value.notnull().any("time").sum())
+
+
 def _at_stations(network: xr.Dataset, held_out: xr.Dataset) -> Scheme:
     source = held_out.attrs["source"]
     if "value" not in held_out or not held_out.value.count():
@@ -90,7 +95,7 @@ def _at_stations(network: xr.Dataset, held_out: xr.Dataset) -> Scheme:
             f"{source} repeats readings of the fitted stations {listing(repeated)}, so its scores would flatter. "
             "Remove them from one of the two, or use --holdout."
         )
-    stations = counted(int((held_out.value.count("time") > 0).sum()), "validation station")
+    stations = counted(stations_with_readings(held_out), "validation station")
     return Scheme("validation", [Split(network, held_out)], held_out, f"Scored at {stations} that no model has seen.")
 
 

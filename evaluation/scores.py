@@ -1,13 +1,12 @@
 """Scores of a prediction against readings that it has not seen."""
 
-import warnings
 from typing import Literal
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from airkrige.data.errors import DataWarning, InputError
+from airkrige.data.errors import InputError, warn
 from airkrige.data.names import listing
 from airkrige.data.transforms import get_transform
 from airkrige.evaluation.crps import crps
@@ -105,7 +104,7 @@ def by_station(cells: xr.Dataset) -> pd.DataFrame:
     undefined = table.index[(table["n"] > 0) & table["nmbf"].isna()]
     if len(undefined):
         message = f"NMBF, WNNR and NNR are NaN at {listing(undefined)}: values there are negative or zero."
-        warnings.warn(message, DataWarning, stacklevel=2)
+        warn(message)
     return table
 
 
@@ -153,4 +152,4 @@ def _warn(readings: xr.DataArray, affected: np.ndarray, fate: str) -> None:
     if affected.any():
         stations = listing(readings["station"].values[affected.any(axis=0)])
         message = f"{affected.sum()} of {int(readings.count())} held-out readings (at {stations}) {fate}."
-        warnings.warn(message, DataWarning, stacklevel=3)
+        warn(message)

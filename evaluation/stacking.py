@@ -1,6 +1,5 @@
 """Stacking: one predictive distribution made by mixing those of several models."""
 
-import warnings
 from collections.abc import Mapping
 
 import numpy as np
@@ -9,7 +8,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 from scipy.optimize import minimize
 
-from airkrige.data.errors import DataWarning, InputError
+from airkrige.data.errors import InputError, warn
 from airkrige.data.names import listing
 from airkrige.data.transforms import get_transform
 from airkrige.inference.mixture import CELL_DIMS, Mixture, prediction_dataset
@@ -33,7 +32,7 @@ def stacking_weights(log_densities: Mapping[str, ArrayLike]) -> pd.Series:
         raise InputError("No reading has a log density from every model. Score all of them on the same readings.")
     if lost := int((~np.isnan(logs)).any(axis=0).sum() - usable.sum()):
         message = f"{lost} readings lack a usable density from some model, and do not count toward the stack's weights."
-        warnings.warn(message, DataWarning, stacklevel=2)
+        warn(message)
     densities = np.exp(logs[:, usable] - best[usable])
 
     def loss(weights: np.ndarray) -> tuple[float, np.ndarray]:

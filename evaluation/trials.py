@@ -9,15 +9,16 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from airkrige.data.errors import DataWarning, InputError
+from airkrige.data.errors import DataWarning, FitError, InputError
 from airkrige.data.network import append_readings, time_step
 from airkrige.data.transforms import get_transform
 from airkrige.evaluation.schemes import Split
 from airkrige.inference.fit import Fit
-from airkrige.inference.leave_out import leave_stations_out
+from airkrige.inference.leave_out import leave_out_cost, leave_stations_out
 from airkrige.inference.mixture import Mixture, prediction_dataset
 from airkrige.inference.model import Model
 from airkrige.inference.predictor import Predictor
+from airkrige.models.ops.solver import Cost
 
 # Posterior draws behind a prediction that conditions afresh for every station or every step.
 _FEW_DRAWS = 8
@@ -64,9 +65,18 @@ def run_trial(trial: Trial) -> Outcome:
     return outcome
 
 
+def trial_cost(model: Model, scored: bool, rehearse: bool) -> Cost:
+    """Estimate a trial. Beside the fit, only leaving out each station takes a time worth counting."""
+    fit, draws = model.estimate(), _FEW_DRAWS if scored else _FEW_DRAWS // 2 * rehearse
+    if not draws:
+        return fit
+    each = leave_out_cost(model._problem)
+    return Cost(fit.seconds + draws * each.seconds, fit.memory + each.memory)
+
+
 def describe_failure(error: BaseException) -> str:
     """Return an error as one message, with its type unless it is one that we wrote for users."""
-    return str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}"
+    return str(error) if isinstance(error, InputError | FitError) else f"{type(error).__name__}: {error}"
 
 
 def _predict(fit: Fit, trial: Trial, outcome: Outcome) -> None:

@@ -2,7 +2,6 @@
 
 import json
 import os
-import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import asdict
 from functools import cached_property
@@ -12,7 +11,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from airkrige.data.errors import DataWarning, InputError
+from airkrige.data.errors import InputError, warn
 from airkrige.data.network import append_readings, screen
 from airkrige.inference import derived, storage
 from airkrige.inference.display import as_html, as_text
@@ -97,7 +96,7 @@ class Fit(Predictive):
         groups = {"fitted_network": self.network, **self._groups, "network": network}
         updated = Fit(self._record, groups, self._covariance, self._mean)
         if unused := int(network.value.count()) - int(updated._posterior.problem.observed.sum()):
-            warnings.warn(f"{unused} new readings are not used: the trend cannot be computed there.", DataWarning, 2)
+            warn(f"{unused} new readings are not used: the trend cannot be computed there.")
         return updated
 
     def latent(self, draws: int = 200, *, seed: int | None = None) -> xr.Dataset:

@@ -43,6 +43,11 @@ def leave_stations_out(posterior: Posterior, cores: int | None = None) -> Mixtur
     return Mixture(problem.z - found[:, 0], np.sqrt(found[:, 1]), np.full(len(posterior), 1 / len(posterior)))
 
 
+def leave_out_cost(problem: Problem) -> Cost:
+    """Estimate `leave_stations_out` at one draw of the parameters."""
+    return _cheaper_method(prediction_structure(problem))[1]
+
+
 def _cheaper_method(structure: Structure) -> tuple[Callable[..., np.ndarray], Cost]:
     """The blocks of the precision cost the cube of the days, and smoothing afresh one more power of the stations."""
     solver, cost = structure.solver, structure.solver.cost()

@@ -2,7 +2,6 @@
 
 import secrets
 import time
-import warnings
 from collections.abc import Callable, Mapping
 from functools import cached_property
 from numbers import Integral, Real
@@ -12,7 +11,7 @@ import cloudpickle
 import numpy as np
 import xarray as xr
 
-from airkrige.data.errors import ConvergenceWarning, DataWarning, InputError
+from airkrige.data.errors import ConvergenceWarning, InputError, warn
 from airkrige.data.network import check_network, screen
 from airkrige.inference import budget
 from airkrige.inference.display import as_html, as_text
@@ -78,7 +77,7 @@ class Model:
             raise InputError(f"The network has no reading that the {transform} transform can take. Check the values.")
         self._problem = Problem(self.covariance, self.network, Trend(self.network, trend), transform, solver)
         for note in self._problem.trend.notes:
-            warnings.warn(note, DataWarning, stacklevel=2)
+            warn(note)
         structure = self._problem.structure
         budget.require_memory(
             structure.solver.cost().memory,
@@ -199,7 +198,7 @@ class Model:
         )
         if chains.problems:
             message = f"Model {self.name} has not converged: {'; '.join(chains.problems)}."
-            warnings.warn(message, ConvergenceWarning, stacklevel=2)
+            warn(message, ConvergenceWarning)
         groups = {
             "posterior": chains.posterior,
             "sample_stats": chains.sample_stats,

@@ -1,7 +1,6 @@
 """What can be asked of anything that predicts: one fit, or a stack of them."""
 
 import os
-import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from typing import Any, Literal, Protocol
@@ -9,7 +8,7 @@ from typing import Any, Literal, Protocol
 import numpy as np
 import xarray as xr
 
-from airkrige.data.errors import DataWarning, InputError
+from airkrige.data.errors import InputError, warn
 from airkrige.data.read import read_sites
 from airkrige.data.transforms import get_transform
 from airkrige.inference.budget import require_memory
@@ -212,7 +211,7 @@ class Predictive(ABC):
         prediction, value = self.predict(self.network, cores=cores), self.network.value
         if unfilled := int((value.isnull() & prediction["mean"].isnull()).sum()):
             message = f"{unfilled:,} gaps stay empty, since their covariates are missing too."
-            warnings.warn(message, DataWarning, stacklevel=2)
+            warn(message)
         filled = {name: value.fillna(prediction[name]) for name in ("mean", "median", "lower", "upper")}
         marks = value.isnull() & prediction["mean"].notnull()
         return xr.Dataset({"value": filled.pop("mean"), **filled, "filled": marks}, attrs=prediction.attrs)

@@ -8,6 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from airkrige.data.errors import InputError
+from airkrige.data.geometry import positions
 from airkrige.data.layout import on_axis
 from airkrige.data.network import time_step
 from airkrige.inference.budget import require_memory, within_memory
@@ -19,7 +20,7 @@ from airkrige.inference.separable import Separable
 from airkrige.inference.stationary import General
 from airkrige.models.evidence import columns
 from airkrige.models.ops.kalman import Kalman
-from airkrige.models.problem import Problem, positions
+from airkrige.models.problem import Problem
 from airkrige.models.structure import Structure
 
 # The coefficients are integrated exactly, so the parameters that are left move a prediction very little.

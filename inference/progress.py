@@ -31,7 +31,7 @@ class Bar:
 
 @contextmanager
 def progress_bar(title: str, show: bool = True) -> Iterator[Bar]:
-    """Yield a bar that is drawn in a terminal or with ipywidgets, and erased at the end. Elsewhere only what it says is printed."""
+    """Yield a bar that is drawn in a terminal or with ipywidgets, and then erased. Elsewhere it only `say`s."""
     # A notebook's kernel passes for a terminal, and would keep every frame of the bar in the notebook.
     kernel = "ipykernel" in sys.modules
     console = Console(file=sys.stderr, quiet=not show, force_jupyter=False, force_terminal=False if kernel else None)

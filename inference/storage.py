@@ -10,6 +10,7 @@ import xarray as xr
 
 from airkrige.data.errors import InputError
 from airkrige.data.files import atomic
+from airkrige.inference.executors import off_cluster
 
 FORMAT_VERSION = 1
 RECORD_ATTRIBUTE = "airkrige_record"
@@ -20,7 +21,7 @@ def write_tree(path: str | os.PathLike[str], groups: Mapping[str, xr.Dataset], a
     """Write groups atomically. A group's name may be a path, such as "member_0/posterior"."""
     root = xr.Dataset(attrs={_VERSION: FORMAT_VERSION, **attrs})
     tree = xr.DataTree.from_dict({"/": root, **{name: _encode(data) for name, data in groups.items()}})
-    with atomic(path) as scratch:
+    with atomic(path) as scratch, off_cluster():
         # HDF5 can crash the interpreter when a write fails, so the file is made in memory first.
         scratch.write_bytes(tree.to_netcdf(engine="h5netcdf"))
 

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from airkrige.batch.run import run_batch as run_batch
     from airkrige.data.account import Account as Account
+    from airkrige.data.datasets import dataset_outline as dataset_outline
     from airkrige.data.datasets import load_dataset as load_dataset
     from airkrige.data.errors import ConvergenceWarning as ConvergenceWarning
     from airkrige.data.errors import DataWarning as DataWarning
@@ -49,6 +50,7 @@ _HOMES = {
     "Stack": "inference.stack",
     "Stationary": "models.custom",
     "compare": "evaluation.compare",
+    "dataset_outline": "data.datasets",
     "explore": "evaluation.explore",
     "load_dataset": "data.datasets",
     "load_fit": "inference.loading",

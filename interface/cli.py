@@ -1,5 +1,6 @@
 """The command line. Commands import their heavy libraries when they run, so that `--help` is quick."""
 
+import io
 import sys
 import warnings
 from collections.abc import Iterator, Sequence
@@ -40,6 +41,9 @@ app.command(batch)
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command and return its exit status."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        # A console or a log file that lacks µ or a station's alphabet must not stop a run.
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         with _plain_warnings():
             return app(argv, exit_on_error=False, print_error=False) or 0

@@ -24,8 +24,13 @@ def load(data: Sequence[str], reading: ReadOptions, scoring: ScoreSettings) -> t
         source = data[0]
     if source is None or source.lower() == "none":
         return network, None
+    return network, read_validation(source, network, reading)
+
+
+def read_validation(source: str, network: xr.Dataset, reading: ReadOptions) -> xr.Dataset:
+    """Read validation stations from a file that is written as the network's is."""
     options = {name: value for name, value in reading.given().items() if name in _SHARED_WITH_VALIDATION}
-    return network, read_sites(source, network, **options)
+    return read_sites(source, network, **options)
 
 
 def compare_arguments(fitting: FitSettings, scoring: ScoreSettings, validation: xr.Dataset | None) -> dict[str, Any]:

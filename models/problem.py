@@ -3,16 +3,12 @@
 import numpy as np
 import xarray as xr
 
+from airkrige.data.geometry import positions
 from airkrige.data.transforms import get_transform
 from airkrige.models.covariance import Covariance, Values
 from airkrige.models.evidence import columns, evidence
 from airkrige.models.structure import Structure
 from airkrige.models.trend import Trend
-
-
-def positions(sites: xr.Dataset) -> np.ndarray:
-    """Return the sites' x and y as (n, 2), in km."""
-    return np.column_stack([sites.x.values, sites.y.values]).astype(float)
 
 
 class Problem:

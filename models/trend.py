@@ -1,13 +1,11 @@
 """The trend's design matrix, standardised on the fitting rows and then reused for any sites."""
 
-import warnings
-
 import numpy as np
 import pandas as pd
 import xarray as xr
 from formulaic.errors import FormulaicError
 
-from airkrige.data.errors import DataWarning, InputError
+from airkrige.data.errors import InputError, warn
 from airkrige.data.network import covariate_names
 from airkrige.models.formula import FUNCTIONS, parse, restore_names
 
@@ -107,7 +105,7 @@ class Trend:
             if unseen.any():
                 found = ", ".join(map(repr, sorted(set(frame[name][unseen]))[:5]))
                 message = f"{unseen.sum()} cells are not predicted: no fitted reading has {name} = {found}."
-                warnings.warn(message, DataWarning, stacklevel=2)
+                warn(message)
                 frame = frame[~unseen]
         if len(frame):
             try:

@@ -1,5 +1,6 @@
 """Pictures of a map, drawn from its Dataset or its file alone."""
 
+import io
 import textwrap
 from typing import Any
 
@@ -26,6 +27,14 @@ _COUNTS = ListedColormap(colormaps["viridis"](np.linspace(1, 0.04, 256)))
 _FLAGGED = "#D4D4D4"
 _STATION: dict[str, Any] = {"marker": "o", "linestyle": "", "markerfacecolor": "white", "markeredgecolor": style.INK}
 _PANEL_INCHES = 3.7
+
+
+class _Sheet(Figure):
+    """A figure that Jupyter shows even if pyplot has not been started."""
+
+    def _repr_png_(self) -> bytes:
+        self.savefig(content := io.BytesIO(), format="png")
+        return content.getvalue()
 
 
 def concentration_map(
@@ -62,7 +71,7 @@ def map_sheet(result: xr.Dataset, *, date: Any = None, year: int | None = None) 
     footer = textwrap.wrap(" ".join(notes), int(width * 17.5), max_lines=12)
     bottom, top = 0.42 + 0.135 * len(footer), 0.45 + 0.22 * bool(_alerts(layer))
     total = 2 * height + bottom + top
-    figure = Figure(figsize=(width, total), layout="constrained")
+    figure = _Sheet(figsize=(width, total), layout="constrained")
     figure.get_layout_engine().set(rect=(0, bottom / total, 1, 2 * height / total))  # type: ignore[union-attr, call-arg]
     for ax, name in zip(figure.subplots(2, columns, sharex=True, sharey=True).flat, names, strict=True):
         style.prepare(ax, "", "East (km)", "North (km)").label_outer()

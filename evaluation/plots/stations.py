@@ -9,8 +9,8 @@ from matplotlib.patches import Patch
 from numpy.typing import ArrayLike
 
 from airkrige.data.errors import InputError
+from airkrige.data.geometry import positions
 from airkrige.data.network import check_network, time_step
-from airkrige.evaluation.geometry import positions
 from airkrige.evaluation.plots import style
 from airkrige.evaluation.plots.boxes import draw_boxes
 from airkrige.evaluation.readings import readings_of

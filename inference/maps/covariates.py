@@ -4,9 +4,9 @@ import numpy as np
 import xarray as xr
 from scipy.spatial.distance import cdist
 
+from airkrige.data.geometry import positions
 from airkrige.data.layout import in_cells, is_missing
 from airkrige.data.projection import DEGREES, convert
-from airkrige.models.problem import positions
 
 # A covariate is far outside the fitted range if it is beyond an end by more than this share of the range's width.
 MARGIN = 0.5

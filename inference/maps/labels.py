@@ -1,13 +1,12 @@
 """The names, units and attributes of results, by the CF conventions."""
 
-import warnings
 from importlib.metadata import version
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from airkrige.data.errors import DataWarning
+from airkrige.data.errors import warn
 from airkrige.data.names import counted
 from airkrige.data.projection import km_per_unit, parse_crs
 from airkrige.data.steps import format_time
@@ -20,6 +19,10 @@ from airkrige.inference.predictive import Predictive
 UNSCALED = (
     "The rule is for a calendar year. Its limits are applied, unscaled, to the mapped steps alone, so a period that is "
     "not a whole year gives no verdict on compliance."
+)
+TOO_NARROW = (
+    "This model has no lasting differences between sites, so its intervals and probabilities for the period are likely "
+    "to be far too sure. Model D has them."
 )
 _CF_UNITS = {"µg/m³": "ug m-3", "mg/m³": "mg m-3", "ng/m³": "ng m-3"}
 _QUANTITIES = {
@@ -86,7 +89,7 @@ def attributes(fit: Predictive, grid: Grid, plan: Plan, title: str) -> dict[str,
     if ahead := int((grid.times > last).sum()):
         notes.append(f"Forecast: {counted(ahead, 'step')} after the last reading, {format_time(last)}.")
     for caution in grid.cautions:
-        warnings.warn(caution, DataWarning, stacklevel=4)
+        warn(caution)
     attrs = {
         "Conventions": "CF-1.10",
         "title": f"{title} of {network.attrs['value_name']}",

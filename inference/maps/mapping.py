@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 from airkrige.data.errors import InputError
+from airkrige.data.geometry import positions
 from airkrige.data.network import time_step
 from airkrige.data.steps import DAY
 from airkrige.inference.budget import require_memory
@@ -24,7 +25,6 @@ from airkrige.inference.maps.survey import Survey
 from airkrige.inference.parallel import thread_count
 from airkrige.inference.predictive import Predictive
 from airkrige.inference.progress import progress_bar
-from airkrige.models.problem import positions
 
 _PERIOD_FIGURES = 12
 
@@ -78,6 +78,8 @@ def make_map(
         plan = replace(plan, daily=daily, periods=times.periods(grid.times, step, by_year) if period else [])
         approve(Preview(grid.axes, grid.times, [each.year for each in plan.periods]))
         engine, cells = fit._predictor(grid.times[-1], cores=cores), np.flatnonzero(grid.active)
+        if period and work.forgets_each_site(engine):
+            grid.notes.append(labels.TOO_NARROW)
         size = len(grid.times), draws * period
         require_memory(3 * work.cell_bytes(engine, *size), f"Each cell, with {draws:,} draws,", "Ask for fewer draws.")
         job = f"Mapping {len(cells):,} cells over {size[0]:,} steps"
@@ -89,7 +91,8 @@ def make_map(
             for name, values in found.items():
                 if name not in figures:
                     figures[name] = np.full((len(values), *grid.axes.shape), np.nan, np.float32)
-                figures[name].reshape(len(values), -1)[:, chunk] = values
+                with np.errstate(over="ignore"):  # A wildly extrapolated cell is flagged, and may be inf.
+                    figures[name].reshape(len(values), -1)[:, chunk] = values
             bar.advance(len(chunk))
     return _dataset(fit, grid, plan, survey, figures, by_year)
 

@@ -93,7 +93,7 @@ def _load(
         source = piemonte_grid()
     elif isinstance(source, xr.DataArray):
         source = source.to_dataset(name=source.name or "unnamed")
-    elif isinstance(source, str | os.PathLike) and (opened := _open_netcdf(Path(source).expanduser())) is not None:
+    elif isinstance(source, str | os.PathLike) and (opened := open_lazily(Path(source).expanduser())) is not None:
         source = files.enter_context(opened)
     if source is not None and not (isinstance(source, xr.Dataset) and "station" not in source.dims):
         sites = read_cells(source, network, needed, extra, rename, options)
@@ -103,7 +103,7 @@ def _load(
     if source is None:
         return "the grid built for the map", lattice.build_axes(network, resolution, outline), xr.Dataset(), None
     axes, up, across = find_axes(source, network, options, name)
-    clock = _time_name(source, options.time, name)
+    clock = time_name(source, options.time, name)
     if clock is not None and source[clock].ndim == 0:
         source = source.expand_dims(clock)
     dims = {up: "y", across: "x"} | ({} if clock is None else {source[clock].dims[0]: "time"})
@@ -117,7 +117,8 @@ def _load(
     return name, axes, xr.Dataset(variables, {} if clock is None else {"time": source[clock].to_numpy()}), None
 
 
-def _open_netcdf(path: Path) -> xr.Dataset | None:
+def open_lazily(path: Path) -> xr.Dataset | None:
+    """Open a NetCDF file without reading its variables, or return None for any other file."""
     try:
         with path.open("rb") as file:
             engine = _ENGINES.get(file.read(4))
@@ -129,7 +130,8 @@ def _open_netcdf(path: Path) -> xr.Dataset | None:
         raise InputError(f"{path} looks like NetCDF, but cannot be read ({error}). Export it again.") from None
 
 
-def _time_name(data: xr.Dataset, given: str | None, source: str) -> str | None:
+def time_name(data: xr.Dataset, given: str | None, source: str) -> str | None:
+    """Return the name of a grid's time axis, or None if it has none."""
     if given is not None:
         if given not in data.variables or data[given].ndim > 1:
             raise InputError(f"{source} has no time axis {given!r}. {nearest(given, map(str, data.coords))}")

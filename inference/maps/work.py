@@ -36,6 +36,14 @@ def trend_inputs(fit: Predictive) -> tuple[list[str], list[str]]:
     return [name for name in covariate_names(fit.network) if every or name in used], sorted(used & {"x", "y"})
 
 
+def forgets_each_site(engine: Engine) -> bool:
+    """Return whether every model takes a site's departure from its surroundings as fresh on each step, as A1 does."""
+    return all(
+        each.structure.fields and all(f.time == "white" or f.space == "constant" for f in each.structure.fields)
+        for each in members(engine)
+    )
+
+
 def cell_bytes(engine: Engine, steps: int, draws: int) -> float:
     """Return the bytes that one cell of a chunk takes."""
     predictors = members(engine)

@@ -12,6 +12,7 @@ from airkrige.data.errors import InputError
 from airkrige.data.files import atomic
 from airkrige.data.projection import km_per_unit
 from airkrige.data.steps import format_time
+from airkrige.inference.executors import off_cluster
 from airkrige.inference.maps.axes import Axes, to_km
 from airkrige.inference.maps.labels import own_unit
 from airkrige.inference.maps.layers import axes_of
@@ -75,7 +76,8 @@ def _netcdf(result: xr.Dataset) -> Any:
         if variable.dims[-2:] == ("y", "x"):
             layer = (1,) * (variable.ndim - 2) + variable.shape[-2:]
             encoding[name] = {"zlib": True, "complevel": 1, "shuffle": True, "chunksizes": layer}
-    return result.to_netcdf(engine="h5netcdf", encoding=encoding)
+    with off_cluster():
+        return result.to_netcdf(engine="h5netcdf", encoding=encoding)
 
 
 def _geotiff(result: xr.Dataset) -> bytes:

@@ -14,7 +14,6 @@ import xarray as xr
 
 from airkrige.batch.jobs import Job, locate, paths_among
 from airkrige.batch.keys import MAP_DEFAULTS
-from airkrige.commands.map import write_map
 from airkrige.data.datasets import DATASETS, piemonte_grid
 from airkrige.data.errors import InputError
 from airkrige.data.sources import expand
@@ -26,6 +25,7 @@ from airkrige.inference.maps.plan import DRAWS
 from airkrige.inference.maps.rules import get_rule
 from airkrige.inference.maps.times import parse_dates
 from airkrige.inference.predictor import COMPONENTS
+from airkrige.map_files import write_map
 from airkrige.models.ops.solver import Cost
 from airkrige.models.problem import Problem
 
@@ -63,14 +63,14 @@ class MapOrder:
         """Return this with its grid read. Grids can be large, so one is held only while its job is in flight."""
         if self.grid is None or self.grid == "lombardy":  # The second has none, and the map will say so.
             return self
-        opened = piemonte_grid() if self.grid == "piemonte" else opening._open_netcdf(Path(self.grid))
+        opened = piemonte_grid() if self.grid == "piemonte" else opening.open_lazily(Path(self.grid))
         if opened is None:
             return replace(self, content=Path(self.grid).read_bytes())
         with opened:
             return replace(self, content=self._mapped_days(opened).compute().drop_encoding())
 
     def _mapped_days(self, grid: xr.Dataset) -> xr.Dataset:
-        clock = opening._time_name(grid, self.options.get("time"), str(self.grid))
+        clock = opening.time_name(grid, self.options.get("time"), str(self.grid))
         if clock is None or grid[clock].ndim != 1 or grid[clock].dtype.kind != "M":
             return grid
         days = grid[clock].to_numpy().astype("datetime64[D]")

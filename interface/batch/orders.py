@@ -18,7 +18,6 @@ from airkrige.data.errors import ConvergenceWarning, DataWarning, FitError, Inpu
 from airkrige.evaluation.compare import compare
 from airkrige.evaluation.single import fit_and_score
 from airkrige.evaluation.trials import describe_failure
-from airkrige.inference.executors import off_cluster
 from airkrige.inference.record import package_versions
 
 DONE, UNCONVERGED, FAILED = "done", "unconverged", "failed"
@@ -59,7 +58,7 @@ class Result:
 
 def carry_out(order: Order) -> Result:
     """Do one job. An error comes back as text, which needs none of the worker's classes to unpickle."""
-    with _ONE_AT_A_TIME, off_cluster(), warnings.catch_warnings(record=True) as caught:
+    with _ONE_AT_A_TIME, warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", DataWarning)
         warnings.simplefilter("ignore", ConvergenceWarning)  # The status says so.
         started = time.perf_counter()

@@ -14,11 +14,11 @@ from airkrige.batch.orders import Order, explain
 from airkrige.batch.periods import Period
 from airkrige.data.account import Account
 from airkrige.data.datasets import DATASETS
-from airkrige.data.errors import DataWarning, InputError
+from airkrige.data.errors import DataWarning, InputError, warn
 from airkrige.data.names import listing
 from airkrige.data.network import data_hash, split_stations
 from airkrige.data.options import ReadOptions
-from airkrige.data.read import read_network, read_sites
+from airkrige.data.read import read_network
 from airkrige.evaluation.compare import estimate_costs, model_arguments
 from airkrige.evaluation.folds import station_folds
 from airkrige.evaluation.schemes import make_scheme
@@ -87,7 +87,7 @@ class Planner:
         empty = [one for one in periods if one != job.period and not one.cut(network).value.count()]
         if empty:
             message = f"{job.data} has no reading in {listing(one.name for one in empty)}, so no job is made there."
-            warnings.warn(message, DataWarning, stacklevel=2)
+            warn(message)
         return [one for one in periods if one not in empty]
 
     def _cut(self, data: xr.Dataset, period: Period, what: str) -> tuple[xr.Dataset, str]:
@@ -98,7 +98,7 @@ class Planner:
         network, hashes["network"] = self._cut(whole, job.period, job.data)
         validation = None
         if source := _validation_source(job, scoring):
-            sites = self._once(("sites", id(whole), source), _read_validation, source, whole, reading)
+            sites = self._once(("sites", id(whole), source), runs.read_validation, source, whole, reading)
             validation, hashes["validation"] = self._cut(sites, job.period, f"The validation set of {job.data}")
         arguments = runs.compare_arguments(replace(job.group(FitSettings), seed=job.seed), scoring, validation)
         if job.fold and scoring.folds:
@@ -115,10 +115,6 @@ def _validation_source(job: Job, scoring: ScoreSettings) -> str | None:
     if any(way in job.settings for way in WAYS):
         return scoring.validation if "validation" in paths_among(job.settings) else None
     return job.files[0] if len(job.files) == 1 and job.files[0] in DATASETS else None
-
-
-def _read_validation(source: str, network: xr.Dataset, reading: ReadOptions) -> xr.Dataset:
-    return read_sites(source, network, **{key: getattr(reading, key) for key in runs._SHARED_WITH_VALIDATION})
 
 
 def _cut(data: xr.Dataset, period: Period, what: str) -> tuple[xr.Dataset, str]:

@@ -9,7 +9,6 @@ import json
 import os
 import shutil
 import uuid
-import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -18,7 +17,7 @@ from typing import Any
 from filelock import FileLock, Timeout
 
 from airkrige.batch.records import RECORD, digest_of, read_record
-from airkrige.data.errors import DataWarning, InputError
+from airkrige.data.errors import InputError, warn
 from airkrige.data.files import PARTIAL_SUFFIX, check_outputs
 
 _ASIDE = ".replaced"
@@ -121,7 +120,7 @@ def _hand_over(source: Path, target: Path, ours: set[Path]) -> None:
         elif os.path.lexists(place):
             names = (place.with_name(f"{place.stem}.kept-{number}{place.suffix}") for number in itertools.count(1))
             kept = path.rename(next(name for name in names if not os.path.lexists(name)))
-            warnings.warn(f"{place} was not as a batch left it. It is kept as {kept.name}.", DataWarning, stacklevel=2)
+            warn(f"{place} was not as a batch left it. It is kept as {kept.name}.")
         else:
             path.rename(place)
     for path in ours:

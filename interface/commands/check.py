@@ -1,16 +1,10 @@
 """`airkrige check`: say what was read and what was set aside."""
 
-import sys
 import warnings
 from pathlib import Path
-from typing import Annotated
 
-from cyclopts import Parameter
-
+from airkrige.commands.shared import READING, Reading
 from airkrige.data.errors import DataWarning, InputError
-from airkrige.data.options import ReadOptions
-
-_DEFAULTS = ReadOptions()
 
 
 def check(
@@ -20,7 +14,7 @@ def check(
     out: Path | None = None,
     transform: str = "log",
     overwrite: bool = False,
-    reading: Annotated[ReadOptions, Parameter(name="*")] = _DEFAULTS,
+    reading: Reading = READING,
 ) -> int:
     """Read monitoring data, and say what was read and what was set aside.
 
@@ -56,8 +50,7 @@ def check(
         # The table has no room for the coordinate system.
         hint = f"; read it with --crs '{network.attrs['crs']}' to keep the CRS" if network.attrs["crs"] else ""
         lines.append(f"Wrote: {out} ({len(table):,} rows){hint}")
-    encoding = sys.stdout.encoding or "utf-8"
-    print("\n".join(lines).encode(encoding, "backslashreplace").decode(encoding))
+    print("\n".join(lines))
     return 0
 
 

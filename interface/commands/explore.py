@@ -1,14 +1,9 @@
 """`airkrige explore`: the figures that need no fit, and the models that they suggest."""
 
 from pathlib import Path
-from typing import Annotated
 
-from cyclopts import Parameter
-
+from airkrige.commands.shared import READING, Reading
 from airkrige.data.errors import InputError
-from airkrige.data.options import ReadOptions
-
-_DEFAULTS = ReadOptions()
 
 
 def explore(
@@ -20,7 +15,7 @@ def explore(
     transform: str = "log",
     limit: float | None = None,
     overwrite: bool = False,
-    reading: Annotated[ReadOptions, Parameter(name="*")] = _DEFAULTS,
+    reading: Reading = READING,
 ) -> int:
     """Draw the figures that need no fit, and say which models the data suggest.
 
@@ -40,14 +35,15 @@ def explore(
         Replace the results of an earlier run in that folder.
     """
     from airkrige.data.datasets import DATASETS, dataset_outline
-    from airkrige.data.read import read_network, read_sites
+    from airkrige.data.read import read_network
     from airkrige.evaluation import explore as exploring
+    from airkrige.runs import read_validation
 
     if (out / exploring.FINDINGS_FILE).exists() and not overwrite:
         raise InputError(f"{out} holds an earlier exploration. Give --overwrite to replace it.")
     network = read_network(data, **reading.given())
     named = data[0] if len(data) == 1 and data[0] in DATASETS else None
-    held_out = read_sites(source, network) if (source := validation or named) else None
+    held_out = read_validation(source, network, reading) if (source := validation or named) else None
     outline = dataset_outline(named) if named and not reading.crs else None
     print(exploring.explore(network, out, validation=held_out, transform=transform, outline=outline, limit=limit))
     print(f"Wrote the figures and {exploring.FINDINGS_FILE} to {out}")

@@ -1,18 +1,12 @@
 """`airkrige map`: daily and period maps from a saved fit."""
 
-import os
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated, Any
 
 from cyclopts import Parameter
 
 from airkrige.commands.shared import READING, Reading
-from airkrige.data.errors import ConvergenceWarning, InputError
-
-if TYPE_CHECKING:
-    import xarray as xr
-
-    from airkrige.inference.predictive import Predictive
+from airkrige.data.errors import ConvergenceWarning, InputError, warn
 
 Switch = Annotated[bool, Parameter(negative="")]
 
@@ -38,7 +32,7 @@ def map_command(
     noise: bool = True,
     newer: str | None = None,
     draws: int | None = None,
-    seed: int | None = None,
+    seed: int = 1,
     picture: bool = True,
     geotiff: Switch = False,
     overwrite: Switch = False,
@@ -99,11 +93,11 @@ def map_command(
     scheduler
         Address of a Dask scheduler to do the work.
     """
-    import sys
     import warnings
 
     from airkrige.executors import open_executor
     from airkrige.inference.loading import load_fit
+    from airkrige.map_files import write_map
 
     if any("=" not in pair for pair in rename):
         raise InputError("--rename takes the fit's name and then the grid's, as in --rename altitude=elevation.")
@@ -124,60 +118,7 @@ def map_command(
     lines += [f"Wrote: {path}" for path in written]
     for warning in caught:
         warnings.showwarning(warning.message, warning.category, warning.filename, warning.lineno)
-    encoding = sys.stdout.encoding or "utf-8"
-    print("\n".join(lines).encode(encoding, "backslashreplace").decode(encoding))
+    print("\n".join(lines))
     if not loaded.converged:
-        warnings.warn(f"The fit has not converged: {'; '.join(loaded.problems)}.", ConvergenceWarning, stacklevel=1)
+        warn(f"The fit has not converged: {'; '.join(loaded.problems)}.", ConvergenceWarning)
     return 0 if loaded.converged else 1
-
-
-def write_map(
-    fit: "Predictive",
-    grid: Any,
-    out: str | os.PathLike[str],
-    *,
-    picture: bool = True,
-    geotiff: bool = False,
-    overwrite: bool = False,
-    keep: tuple[Any, ...] = (),
-    **options: Any,
-) -> "tuple[xr.Dataset, list[Path]]":
-    """Make a map with the `options` of `fit.map`, write it to `out` and beside it, and return it and its files.
-
-    Every file is checked before the work. The files that are read, and those to `keep`, are never replaced.
-    """
-    import io
-
-    from airkrige.data.files import check_outputs
-    from airkrige.data.steps import format_time
-    from airkrige.inference.maps import writing
-    from airkrige.inference.maps.mapping import Preview, make_map
-
-    out = Path(out)
-    if out.suffix.lower() != ".nc" or out.is_dir():
-        raise InputError(f"--out is the NetCDF file to write, such as map.nc, and {out} is not one.")
-    sources = [Path(item).expanduser() for item in (grid, *keep) if isinstance(item, str | os.PathLike)]
-    rasters, sheets = [out.with_suffix(".tif")] * geotiff, dict[Path, dict[str, Any]]()
-
-    def approve(coming: Preview) -> None:
-        if geotiff:
-            writing.require_geotiff(coming.axes)
-        pages: dict[str, dict[str, Any]] = {str(year): {"year": year} for year in coming.years}
-        pages = pages or {format_time(time).replace(":", ""): {"date": time} for time in coming.times}
-        for label, page in pages.items() if picture else ():
-            sheets[out.with_name(f"{out.stem}{f'-{label}' * (len(pages) > 1)}.png")] = page
-        for path in (out, *rasters, *sheets):
-            if path.exists() and any(source.exists() and source.samefile(path) for source in sources):
-                raise InputError(f"{path} is one of the files being read, and is never replaced. Choose another --out.")
-        check_outputs([out, *rasters, *sheets], overwrite)
-
-    result = make_map(fit, grid, approve=approve, **options)
-    writing.save_map(result, out)
-    for path in rasters:
-        writing.save_map(result.drop_dims("time", errors="ignore") if "period_mean" in result else result, path)
-    for path, page in sheets.items():
-        from airkrige.evaluation.plots.maps import map_sheet
-
-        map_sheet(result, **page).savefig(content := io.BytesIO(), format="png", dpi=150)
-        writing.write_bytes(path, content.getvalue())
-    return result, [out, *rasters, *sheets]

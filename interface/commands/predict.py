@@ -36,9 +36,8 @@ def predict(
     cores
         Most cores to use. By default, all.
     """
-    import warnings
 
-    from airkrige.data.errors import ConvergenceWarning, DataWarning
+    from airkrige.data.errors import ConvergenceWarning, warn
     from airkrige.data.files import check_outputs
     from airkrige.data.names import counted
     from airkrige.data.read import read_sites
@@ -56,8 +55,8 @@ def predict(
     write_table(table, out)
     if missing := int(prediction["mean"].isnull().sum()):
         message = f"{missing:,} of {prediction['mean'].size:,} station-days have no prediction: they lack a covariate."
-        warnings.warn(message, DataWarning, stacklevel=1)
+        warn(message)
     print(f"Wrote {counted(len(table), 'row')} for {counted(places.sizes['station'], 'site')} to {out}")
     if not loaded.converged:
-        warnings.warn(f"The fit has not converged: {'; '.join(loaded.problems)}.", ConvergenceWarning, stacklevel=1)
+        warn(f"The fit has not converged: {'; '.join(loaded.problems)}.", ConvergenceWarning)
     return 0 if loaded.converged else 1

@@ -29,7 +29,8 @@ class Toeplitz(Solver):
 
     @cached_property
     def gap_plan(self) -> Stretches:
-        return stretches(*np.nonzero(~self.observed.T), self.days)
+        stations, days = np.nonzero(~self.observed.T)
+        return stretches(stations, days, self.days)
 
     def factor(self, *inputs: np.ndarray) -> "ToeplitzFactor":
         return ToeplitzFactor(self, *inputs)

@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+import airkrige as ak
 from airkrige.data.datasets import dataset_outline, load_dataset, piemonte_file, piemonte_grid
 from airkrige.data.errors import InputError
 
@@ -95,3 +96,10 @@ def test_a_local_folder_replaces_the_download(served, tmp_path, monkeypatch):
     local.write_bytes(b"edited")
     with pytest.raises(InputError, match="fails its checksum"):
         fetch()
+
+
+def test_a_warning_points_at_the_users_own_line():
+    network, _ = ak.load_dataset("lombardy")
+    with pytest.warns(ak.DataWarning, match="zero or negative") as caught:
+        ak.Model("A1", network)
+    assert {warning.filename for warning in caught} == {__file__}

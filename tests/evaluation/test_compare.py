@@ -1,6 +1,6 @@
 """Comparisons with real fits. They are small, and A1 and C are the cheapest models."""
 
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Executor, Future, ThreadPoolExecutor
 
 import numpy as np
 import pandas as pd
@@ -9,6 +9,8 @@ from synthetic import simulated_network
 
 import airkrige as ak
 from airkrige.evaluation import trials
+from airkrige.evaluation.compare import estimate_costs, model_arguments
+from airkrige.evaluation.schemes import make_scheme
 from airkrige.inference.mixture import Mixture
 
 QUICK = {"seed": 3, "min_ess": 100, "cores": 1, "progress": False}
@@ -141,3 +143,24 @@ def test_bad_arguments_are_refused_before_any_fit(network, monkeypatch, argument
 def test_fitted_readings_are_refused_as_validation(network):
     with pytest.raises(ak.InputError, match="repeats readings of the fitted stations 's0'"):
         ak.compare(network, validation=network.isel(station=[0]))
+
+
+def test_cancelled_work_is_a_failure_with_a_cause(network):
+    class Cancelling(Executor):
+        def submit(self, *arguments):
+            future = Future()
+            future.cancel()
+            future.set_running_or_notify_cancel()
+            return future
+
+    with pytest.raises(ak.FitError, match="A1: It was cancelled"):
+        ak.compare(network, models="A1", executor=Cancelling(), progress=False)
+
+
+def test_the_estimate_counts_leaving_out_each_station():
+    network = simulated_network("C", stations=60, days=200)
+    arguments = model_arguments("C", {})
+    left_out, held_out = (
+        estimate_costs(make_scheme(network, "log", **how), arguments)["C"] for how in ({}, {"forecast": 1})
+    )
+    assert left_out.seconds > held_out.seconds + 1 and left_out.memory > held_out.memory + 8 * 60 * 200**2

@@ -5,8 +5,8 @@ import pytest
 from statsmodels.nonparametric.smoothers_lowess import lowess as reference_lowess
 
 from airkrige.data.errors import DataWarning, InputError
+from airkrige.data.geometry import distances
 from airkrige.evaluation import empirical
-from airkrige.evaluation.geometry import distances
 from airkrige.evaluation.lowess import lowess
 
 

@@ -53,3 +53,7 @@ def test_a_single_cell_without_a_limit_is_drawn(fit):
 def test_an_unclear_request_is_refused(result, variable, message):
     with pytest.raises(ak.InputError, match=message):
         ak.plots.concentration_map(result, variable)
+
+
+def test_a_sheet_shows_itself_in_jupyter(result):
+    assert ak.plots.map_sheet(result)._repr_png_().startswith(b"\x89PNG")

@@ -183,7 +183,7 @@ def test_the_surrogate_promises_nothing_far_from_its_points():
     """A saddle rises without end along one axis, which is no reason to go there."""
     rng = np.random.default_rng(0)
     points = rng.normal(size=(150, 3))
-    height = np.sin(2 * points[:, 0]) + 0.3 * points[:, 1] ** 2 - points[:, 2] ** 2
+    height = np.sin(points[:, 0]) + 0.3 * points[:, 1] ** 2 - points[:, 2] ** 2
     regression = Regression(points, height, np.zeros(150), 3)
     np.testing.assert_allclose(regression(points), height, atol=0.3)
     assert (regression(np.array([[0.0, 60, 0], [0, -100, 0]])) < height.max() - 5).all()

@@ -6,6 +6,7 @@ import subprocess
 import sys
 from contextlib import ExitStack
 
+import numpy as np
 import pandas as pd
 import psutil
 import pytest
@@ -175,3 +176,16 @@ def test_without_dask_the_install_line_is_given(monkeypatch):
     monkeypatch.setitem(sys.modules, "distributed", None)
     with pytest.raises(ak.InputError, match="pip install"), executors.open_executor("unused"):
         pytest.fail("There is no Dask to connect with.")
+
+
+@pytest.mark.slow
+def test_files_are_written_and_read_while_a_client_is_the_default(cluster, tmp_path):
+    fit = fixed_fit("C", simulated_network("C", days=10))
+    result = fit.map(resolution=50, interpolate=True, period=False)
+    fit.network.to_netcdf(tmp_path / "network.nc", engine="h5netcdf")
+    with distributed.Client(cluster.address):
+        fit.save(tmp_path / "fit.nc")
+        ak.save_map(result, tmp_path / "map.nc")
+        assert ak.load_fit(tmp_path / "fit.nc").summary().equals(fit.summary())
+        np.testing.assert_array_equal(ak.read_network(tmp_path / "network.nc").value, fit.network.value)
+    np.testing.assert_array_equal(xr.load_dataset(tmp_path / "map.nc")["mean"], result["mean"])

@@ -1,3 +1,4 @@
+import io
 import shlex
 import subprocess
 import sys
@@ -106,3 +107,9 @@ def test_help_imports_no_heavy_library():
     printed = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout
     assert "compare" in printed
     assert printed.splitlines()[-1] == "[]"
+
+
+def test_a_console_without_the_letters_of_a_unit_stops_nothing(monkeypatch):
+    monkeypatch.setattr(sys, "stdout", console := io.TextIOWrapper(io.BytesIO(), "ascii", write_through=True))
+    assert main(["check", "lombardy"]) == 0
+    assert rb"\xb5g/m\xb3" in console.buffer.getvalue()

@@ -10,7 +10,7 @@ import pytest
 import xarray as xr
 from grids import as_sites, flat, quick_fit, small_grid
 from oracles import Gaussian
-from synthetic import TRUTH, simulated_network
+from synthetic import TRUTH, fixed_fit, simulated_network
 
 import airkrige as ak
 from airkrige.data.datasets import piemonte_grid
@@ -159,7 +159,7 @@ def test_periods_are_labelled_and_split_by_calendar_year():
     np.testing.assert_allclose(found.days_above.sel(year=2023), found.prob_exceed.sel(time="2023").sum("time"), 1e-5)
     assert not found.whole_year and "no verdict" in found.notes
     year = fit.map(grid, rule="eu-pm10", draws=40, start="2023-01-01", end="2023-12-31")
-    assert year.whole_year and year.notes == "" and year.prob_break.dims == ("y", "x")
+    assert year.whole_year and "no verdict" not in year.notes and year.prob_break.dims == ("y", "x")
     assert "365 days, not a calendar year" in fit.map(grid, draws=40, end="2023-12-24").period
     assert fit.map(grid, draws=40, end="2023-01-05", by_year=True).sizes["year"] == 2
     assert "11 days with 1 more missing" in fit.map(grid.isel(time=np.r_[:5, 6:12])).period
@@ -224,3 +224,10 @@ def test_piemonte_flags_the_alps(piemonte):
     found, altitude = fit.map("piemonte", date="2006-01-30"), piemonte_grid().A.values
     assert found["mean"].count() == 4032
     assert found.extrapolated.values[altitude > 800].all() and found.extrapolated.values[altitude < 500].mean() < 0.01
+
+
+@pytest.mark.parametrize(("model", "warned"), [("A1", True), ("B", True), ("C", False), ("A3-1", False)])
+def test_a_model_with_no_memory_of_a_site_says_that_its_period_figures_are_too_sure(model, warned):
+    fit = fixed_fit(model, simulated_network(model, days=5))
+    period, daily = (fit.map(resolution=60, interpolate=True, period=wanted) for wanted in (True, False))
+    assert ("too sure" in period.attrs["notes"]) == warned and "too sure" not in daily.attrs["notes"]

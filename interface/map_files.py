@@ -1,0 +1,57 @@
+"""Making a map and writing its files: the work behind `map` and the map jobs of `batch`."""
+
+import io
+import os
+from pathlib import Path
+from typing import Any
+
+import xarray as xr
+
+from airkrige.data.errors import InputError
+from airkrige.data.files import check_outputs
+from airkrige.data.steps import format_time
+from airkrige.inference.maps import writing
+from airkrige.inference.maps.mapping import Preview, make_map
+from airkrige.inference.predictive import Predictive
+
+
+def write_map(
+    fit: Predictive,
+    grid: Any,
+    out: str | os.PathLike[str],
+    *,
+    picture: bool = True,
+    geotiff: bool = False,
+    overwrite: bool = False,
+    keep: tuple[Any, ...] = (),
+    **options: Any,
+) -> tuple[xr.Dataset, list[Path]]:
+    """Make a map with the `options` of `fit.map`, write it to `out` and beside it, and return it and its files.
+
+    Every file is checked before the work. The files that are read, and those to `keep`, are never replaced.
+    """
+    out = Path(out)
+    if out.suffix.lower() != ".nc" or out.is_dir():
+        raise InputError(f"--out is the NetCDF file to write, such as map.nc, and {out} is not one.")
+    sources = [Path(item).expanduser() for item in (grid, *keep) if isinstance(item, str | os.PathLike)]
+    rasters, sheets = [out.with_suffix(".tif")] * geotiff, dict[Path, dict[str, Any]]()
+
+    def approve(coming: Preview) -> None:
+        if geotiff:
+            writing.require_geotiff(coming.axes)
+        pages: dict[str, dict[str, Any]] = {str(year): {"year": year} for year in coming.years}
+        pages = pages or {format_time(time).replace(":", ""): {"date": time} for time in coming.times}
+        for label, page in pages.items() if picture else ():
+            sheets[out.with_name(f"{out.stem}{f'-{label}' * (len(pages) > 1)}.png")] = page
+        check_outputs([out, *rasters, *sheets], overwrite, sources)
+
+    result = make_map(fit, grid, approve=approve, **options)
+    writing.save_map(result, out)
+    for path in rasters:
+        writing.save_map(result.drop_dims("time", errors="ignore") if "period_mean" in result else result, path)
+    for path, page in sheets.items():
+        from airkrige.evaluation.plots.maps import map_sheet
+
+        map_sheet(result, **page).savefig(content := io.BytesIO(), format="png", dpi=150)
+        writing.write_bytes(path, content.getvalue())
+    return result, [out, *rasters, *sheets]
