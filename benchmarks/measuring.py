@@ -62,13 +62,15 @@ def run(*arguments, cache: str | None = None, program=("-m", "airkrige"), status
     With `cache`, an empty folder, it compiles its kernels afresh, as on the first run after installation.
     """
     fresh = {"NUMBA_CACHE_DIR": cache, "MPLCONFIGDIR": cache, "PYTENSOR_FLAGS": f"base_compiledir={cache}"}
-    command, peak = [sys.executable, *program, *map(str, arguments)], 0
+    command, peak, children, looks = [sys.executable, *program, *map(str, arguments)], 0, [], 0
     with tempfile.TemporaryFile("w+") as log:
         started = time.perf_counter()
         with psutil.Popen(command, stdout=log, stderr=log, env=os.environ | (fresh if cache else {})) as process:
             while process.returncode is None:
                 with suppress(psutil.Error):
-                    peak = max(peak, *(each.memory_info().rss for each in [process, *process.children(True)]))
+                    # Listing the children is dear enough to slow them.
+                    children = process.children(True) if (looks := looks + 1) % 20 == 0 else children
+                    peak = max(peak, *(each.memory_info().rss for each in [process, *children]))
                 with suppress(subprocess.TimeoutExpired):
                     process.communicate(timeout=0.05)
         seconds = time.perf_counter() - started

@@ -1,5 +1,7 @@
 """Executors for work that runs in other processes. Anything with `concurrent.futures`' interface will do."""
 
+import atexit
+import gc
 import os
 import signal
 import sys
@@ -28,6 +30,12 @@ def off_cluster() -> AbstractContextManager[Any]:
     return nullcontext() if dask is None else dask.config.set(scheduler="synchronous")
 
 
+def collect_seldom() -> None:
+    """Spare a process of our own the collector's passes over the libraries' objects, on import and at exit."""
+    gc.set_threshold(100_000)
+    atexit.register(gc.freeze)
+
+
 @contextmanager
 def local_pool(workers: int) -> Iterator[Executor]:
     """Yield worker processes that end with the block, however it ends.
@@ -48,6 +56,7 @@ def _serve(parent: int) -> None:
     """Leave Ctrl-C to the parent, and stop if the parent is killed before it can stop this process."""
     import psutil
 
+    collect_seldom()
     signal.signal(signal.SIGINT, signal.SIG_IGN)
 
     def watch() -> None:

@@ -5,7 +5,7 @@ import sys
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from importlib.metadata import version
+from importlib import import_module
 from typing import Any
 
 from cyclopts import App, CycloptsError, Parameter
@@ -18,6 +18,7 @@ from airkrige.commands.fit import fit
 from airkrige.commands.map import map_command
 from airkrige.commands.predict import predict
 from airkrige.data.errors import ConvergenceWarning, DataWarning, FitError, InputError
+from airkrige.inference.executors import collect_seldom
 
 FAILED = 1
 BAD_INPUT = 2
@@ -26,7 +27,7 @@ INTERRUPTED = 130
 app = App(
     name="airkrige",
     help="Exact Bayesian space-time kriging of air quality.",
-    version=lambda: version("airkrige"),
+    version=lambda: import_module("airkrige").__version__,
     default_parameter=Parameter(negative_iterable=()),
     result_action="return_value",
 )
@@ -41,6 +42,8 @@ app.command(batch)
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command and return its exit status."""
+    if argv is None:
+        collect_seldom()
     if isinstance(sys.stdout, io.TextIOWrapper):
         # A console or a log file that lacks µ or a station's alphabet must not stop a run.
         sys.stdout.reconfigure(errors="backslashreplace")
