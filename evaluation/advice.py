@@ -45,6 +45,17 @@ def advise(criteria: pd.DataFrame, differences: pd.DataFrame, units: str) -> str
     return "; ".join(clauses) + "."
 
 
+def hidden_wins(criteria: pd.DataFrame, differences: pd.DataFrame) -> list[str]:
+    """Return a note if a chain of ties gives the advised model's stars to models that it clearly beats."""
+    if (best := recommend(criteria)) is None:
+        return []
+    peers = criteria.index[criteria["stars"] == criteria.loc[best, "stars"]]
+    wins = differences.index[differences["distinct"] & (differences["difference"] < 0)]
+    beaten = [name for name in peers if (best, name) in wins]
+    note = f"Model {best} clearly beats {', '.join(beaten)}. They share their stars only through ties with others."
+    return [note] if beaten else []
+
+
 def _seconds(seconds: float) -> str:
     return f"{max(seconds, 1):.0f} s" if seconds < 120 else f"{seconds / 60:.0f} minutes"
 

@@ -65,8 +65,9 @@ def idw_baseline(network: xr.Dataset, sites: xr.Dataset, transform: str, *, powe
     mean = _weighted(readings.reindex(time=sites["time"].values).values, to_sites)
     sd = np.full(mean.shape, np.sqrt(np.nanmean(errors**2)))
     if (empty := np.isnan(mean).all(axis=1)).any():
-        message = f"No station has a reading at {empty.sum()} of the times, so the stations' means are weighted there."
-        warn(message)
+        # A time at which the sites have no reading either is never scored.
+        if "value" not in sites or sites["value"].notnull().any("station").values[empty].any():
+            warn("At some times no fitted station has a reading, so the baseline idw weights the stations' means.")
         levels = np.nanmean(z, axis=0, keepdims=True)
         mean[empty] = _weighted(levels, to_sites)
         sd[empty] = np.sqrt(np.nanmean((z - _weighted(levels, to_others)) ** 2))

@@ -11,7 +11,7 @@ import xarray as xr
 
 from airkrige.data.errors import DataWarning, InputError
 from airkrige.evaluation import assembly, fairmode
-from airkrige.evaluation.advice import advise, recommend
+from airkrige.evaluation.advice import advise, hidden_wins, recommend
 from airkrige.evaluation.criteria import all_stars, by_step, criteria_table, model_row, printable
 from airkrige.evaluation.ranking import differences
 from airkrige.evaluation.schemes import Scheme
@@ -90,6 +90,7 @@ class Comparison:
         gaps = {score: differences(resampled, score, seed=seed) for score in ("crps", "rmse", "log_score")}
         self.differences = pd.concat(gaps, names=["score"]).rename(columns={"stations": "resampled"})
         self.criteria["stars"] = all_stars(list(finished), resampled, gaps["crps"], seed)
+        self.notes += hidden_wins(self.criteria, gaps["crps"])
         self.recommended = recommend(self.criteria)
         self.advice = advise(self.criteria, gaps["crps"], self._units())
 

@@ -10,7 +10,7 @@ import xarray as xr
 
 from airkrige.data.errors import DataWarning
 from airkrige.evaluation.assembly import BASELINES, STACK
-from airkrige.evaluation.ranking import stars
+from airkrige.evaluation.ranking import stars, stars_beside
 from airkrige.evaluation.scores import pooled
 from airkrige.evaluation.trials import Outcome
 from airkrige.inference.fit import Fit
@@ -88,13 +88,10 @@ def criteria_table(
 def all_stars(
     models: Sequence[str], cells: Mapping[str, xr.Dataset], differences: pd.DataFrame, seed: int
 ) -> pd.Series:
-    """Star the models among themselves. Another row gets the stars of the best model that does not beat it."""
+    """Star the models among themselves, and then the other rows beside them."""
     given = stars({name: cells[name] for name in models}, seed=seed).to_dict()
-    beaten = (differences["distinct"] & (differences["difference"] > 0)).to_dict()
-    for name in cells:
-        if name not in models:
-            given[name] = max((given[model] for model in models if not beaten[name, model]), default=1)
-    return pd.Series(given, dtype="Int64")
+    others = {name: stars_beside(given, name, differences) for name in cells if name not in models}
+    return pd.Series(given | others, dtype="Int64")
 
 
 def by_step(cells: Mapping[str, xr.Dataset]) -> dict[str, xr.Dataset]:

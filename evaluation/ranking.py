@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from itertools import permutations
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -48,6 +49,13 @@ def stars(models: Mapping[str, xr.Dataset], *, seed: int | None = 0) -> pd.Serie
             level = max(level - 1, 1)
         given[name] = level
     return pd.Series(given, name="stars").reindex(names).rename_axis("model")
+
+
+def stars_beside(given: Mapping[Any, int], name: str, differences: pd.DataFrame) -> int:
+    """Star a stack or a baseline: as the best model that does not clearly beat it, and below any that does."""
+    beaten = (differences["distinct"] & (differences["difference"] > 0)).to_dict()
+    level = max((count for model, count in given.items() if not beaten[name, model]), default=1)
+    return max(1, min([level, *(count - 1 for model, count in given.items() if beaten[name, model])]))
 
 
 def _totals(models: Mapping[str, xr.Dataset], score: str) -> tuple[np.ndarray, np.ndarray]:

@@ -62,16 +62,17 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 @contextmanager
 def _plain_warnings() -> Iterator[None]:
-    """Print our own warnings as one line each, with no file name or source code."""
-    ours = (DataWarning, ConvergenceWarning)
+    """Print our own warnings as one line each, once, with no file name or source code."""
+    ours, shown = (DataWarning, ConvergenceWarning), set()
     with warnings.catch_warnings():
         show_other = warnings.showwarning
 
         def show(message: Warning | str, category: type[Warning], *place: Any, **more: Any) -> None:
-            if issubclass(category, ours):
-                print(f"Warning: {message}", file=sys.stderr)
-            else:
+            if not issubclass(category, ours):
                 show_other(message, category, *place, **more)
+            elif str(message) not in shown:
+                shown.add(str(message))
+                print(f"Warning: {message}", file=sys.stderr)
 
         warnings.showwarning = show  # type: ignore[assignment]
         for category in ours:

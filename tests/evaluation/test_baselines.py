@@ -77,7 +77,7 @@ def test_a_site_at_a_station_takes_its_reading_or_else_the_others(split):
 def test_a_time_with_no_reading_gets_the_means_and_a_wider_interval(split):
     network, sites = split
     network["value"][4] = np.nan
-    with pytest.warns(DataWarning, match="at 2 of the times"):
+    with pytest.warns(DataWarning, match="no fitted station has a reading"):
         prediction = idw_baseline(network.isel(time=slice(-1)), sites, "log")
     assert prediction["mean"].notnull().all()
     assert (prediction["transformed_sd"][[4, -1]] > prediction["transformed_sd"][0]).all()

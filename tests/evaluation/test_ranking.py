@@ -1,3 +1,5 @@
+from itertools import permutations
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -6,7 +8,8 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from airkrige.data.errors import DataWarning, InputError
-from airkrige.evaluation.ranking import differences, stars
+from airkrige.evaluation.advice import hidden_wins
+from airkrige.evaluation.ranking import differences, stars, stars_beside
 
 
 @pytest.fixture(scope="session")
@@ -97,3 +100,17 @@ def test_bad_input_is_refused(scored):
         stars(scored(a=[1, np.nan], b=[np.nan, 1]))
     with pytest.raises(InputError, match="different values"):
         stars({**models, "b": models["b"] + 1})
+
+
+def test_a_chain_of_ties_hides_no_clear_win():
+    """a beats c and the baseline, and b ties with all three."""
+    rows = ["a", "b", "c", "idw"]
+    pairs = pd.MultiIndex.from_tuples(permutations(rows, 2))
+    gaps = pd.DataFrame({"difference": [rows.index(one) - rows.index(other) for one, other in pairs]}, pairs)
+    gaps["distinct"] = [{one, other} in ({"a", "c"}, {"a", "idw"}) for one, other in pairs]
+    criteria = pd.DataFrame({"kind": ["model"] * 3 + ["baseline"], "converged": True, "crps": range(4)}, rows)
+    criteria["stars"] = pd.Series({"a": 3, "b": 3, "c": 3, "idw": stars_beside({"a": 3, "b": 3, "c": 3}, "idw", gaps)})
+    assert criteria.loc["idw", "stars"] == 2
+    (note,) = hidden_wins(criteria, gaps)
+    assert note.startswith("Model a clearly beats c.")
+    assert hidden_wins(criteria.drop("c"), gaps) == []
