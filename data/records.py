@@ -124,7 +124,9 @@ def _value_column(chooser: Chooser, reading: Reading, time: list[str]) -> str | 
     taken = {*time, chooser.choose("station"), *chooser.positions().values()}
     taken |= set(map(chooser.find, reading.options.covariates or ()))
     left = [column for column in table.columns if column not in taken and not column.startswith("column ")]
-    if len(left) != 1:
+    if not left:
+        raise InputError(f"{table.name} has no column left to hold the concentrations. Add one, or give --value.")
+    if len(left) > 1:
         raise InputError(
             f"{table.name}: name the column of concentrations with --value. There are: {listing(left, 20)}."
         )
