@@ -19,10 +19,11 @@ from airkrige.inference.surrogate import Signature, Surrogate
 from airkrige.inference.target import Target
 from airkrige.models.evidence import Evidence
 
-_FLOOR = 0.04
+_FLOOR = 0.08
 _ROUNDS, _GOOD_ENOUGH = 7, 0.8
 _MOST_COMPONENTS = 16
 _POPULATION = 5000
+_SURPRISES = 120
 
 
 class Proposed(NamedTuple):
@@ -38,6 +39,17 @@ def efficiency(log_weights: np.ndarray) -> float:
     """Return the effective sample size of importance weights, as a share of their number."""
     weights = np.exp(log_weights - log_weights.max())
     return float(weights.mean() ** 2 / (weights**2).mean())
+
+
+def _by_worth(trials: list[Proposed]) -> tuple[np.ndarray, np.ndarray]:
+    """Return the points and their log-likelihoods, with those last that teach the surrogate most.
+
+    Later points are nearer to draws from the posterior, and the heaviest show where the proposal was too thin.
+    """
+    heaviness = np.concatenate([trial.log_weights for trial in trials])
+    order = np.argsort(np.isin(np.arange(len(heaviness)), np.argsort(heaviness)[-_SURPRISES:]), kind="stable")
+    log_likelihood = np.array([found.log_likelihood for trial in trials for found in trial.evidence])
+    return np.concatenate([trial.points for trial in trials])[order], log_likelihood[order]
 
 
 class Proposal:
@@ -86,8 +98,7 @@ class Proposal:
         size, signature = self.target.size, Signature(self.target.structure)
         trials = list(earlier) or [self.draw(min(40 + size * (size + 3), 400))]
         for _ in range(_ROUNDS):
-            points = np.concatenate([trial.points for trial in trials])
-            log_likelihood = np.array([found.log_likelihood for trial in trials for found in trial.evidence])
+            points, log_likelihood = _by_worth(trials)
             log_prior, values = self.target.describe(points)
             self.surrogate = Surrogate(
                 signature, self.target.beyond_covariance, points, values, log_likelihood, log_prior

@@ -11,7 +11,7 @@ from airkrige.inference.progress import Bar
 from airkrige.inference.proposal import Proposal, Proposed, efficiency
 from airkrige.models.compat import pareto_k
 
-_ATTEMPTS = 3
+_ATTEMPTS = 5
 _MAX_PARETO_K = 0.7
 # Below this efficiency, a better proposal is worth more than longer chains.
 _POOR = 0.3

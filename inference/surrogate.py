@@ -18,6 +18,7 @@ _MOST_POINTS = 450
 _ROWS_AT_ONCE = 128
 # In log-likelihood below the best point: where a guess no longer matters, and where a point no longer teaches.
 _HOPELESS, _FARTHEST = 20.0, 200.0
+_GRAVE = 15.0
 
 
 class Signature:
@@ -66,7 +67,7 @@ class Regression:
                 self.doubt = np.sqrt(np.mean(dual**2 / precision))
 
     def __call__(self, coordinates: np.ndarray) -> np.ndarray:
-        """Return a guess, lowered by as much as its standard deviation exceeds 1.
+        """Return a guess, lowered where it is unsure.
 
         Far from the points a quadratic can turn upward, and would lead the proposal away from the posterior.
         """
@@ -81,7 +82,9 @@ class Regression:
         squares = np.einsum("nr,nr->n", z[hopeful], z[hopeful])
         known = blas.dtrmm(1.0, self.whiten, cross[hopeful].T, lower=True, overwrite_b=True)
         variance = 100 + squares * (10 + squares) + self.bumps[0] - np.einsum("kn,kn->n", known, known)
-        guess[hopeful] -= np.maximum(self.doubt * np.sqrt(np.maximum(variance, 0)) - 1, 0)
+        sd = self.doubt * np.sqrt(np.maximum(variance, 0))
+        # Mild doubt costs little, so that real tails are still explored; grave doubt costs its whole size.
+        guess[hopeful] -= sd**2 / (sd + _GRAVE)
         return guess
 
 
@@ -99,7 +102,8 @@ def _kernel(a: np.ndarray, b: np.ndarray, variance: float, sharpness: float) -> 
 class Surrogate:
     """Learns from the log-likelihood and log prior at `points`, where the covariance's parameters are `values`.
 
-    `beyond` marks the coordinates of a point that are not the covariance's, such as those of a user's mean.
+    `beyond` marks the coordinates of a point that are not the covariance's, such as those of a user's mean. Of too
+    many points, the last are kept.
     """
 
     def __init__(
@@ -115,7 +119,6 @@ class Surrogate:
         features = self._features(points, values)
         density = np.where(np.isfinite(features).all(1), log_likelihood + log_prior, -np.inf)
         drop = np.maximum(density.max() - density - size, 0)
-        # The latest points are the nearest to draws from the posterior.
         near = drop <= max(_FARTHEST, np.sort(drop)[min(4 * size, len(drop) - 1)])
         kept = np.flatnonzero(near & np.isfinite(drop))[-_MOST_POINTS:]
         y, drop = log_likelihood[kept], drop[kept]
