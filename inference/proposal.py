@@ -24,6 +24,8 @@ _ROUNDS, _GOOD_ENOUGH = 7, 0.8
 _MOST_COMPONENTS = 16
 _POPULATION = 5000
 _SURPRISES = 120
+# With this many candidates for each pick, some can be spent far out, where a fitted mixture may be too thin.
+_ENOUGH_TO_WASTE = 32
 
 
 class Proposed(NamedTuple):
@@ -60,8 +62,9 @@ class Proposal:
         self.mixture = StudentMixture.around(*laplace)
         self.surrogate: Surrogate | None = None
         self.candidates, self.log_total = 1, 0.0
-        # A candidate costs about two microseconds, so more are screened when a likelihood is dear.
-        self.most_candidates = int(np.clip(target.structure.solver.cost().seconds / 5e-5, 32, 256))
+        # A candidate costs a few microseconds. Screening more when a likelihood is dear makes up for a thin mixture.
+        affordable = target.structure.solver.cost().seconds / 5e-5
+        self.fewest_candidates, self.most_candidates = (int(np.clip(affordable, least, 256)) for least in (8, 32))
 
     def _screen(self, n: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return n candidates, with log g and log q/g."""
@@ -104,6 +107,8 @@ class Proposal:
                 signature, self.target.beyond_covariance, points, values, log_likelihood, log_prior
             )
             self._follow_surrogate()
+            if self.fewest_candidates >= _ENOUGH_TO_WASTE:
+                self.mixture = self.mixture.defended()
             trials.append(self.draw(40 + 6 * size))
             if efficiency(trials[-1].log_weights) >= _GOOD_ENOUGH and len(trials) > 2:
                 break
@@ -115,7 +120,7 @@ class Proposal:
             points, _, log_ratio = self._screen(_POPULATION)
             fit = efficiency(log_ratio)
             self.log_total = float(logsumexp(log_ratio) - np.log(_POPULATION))
-            self.candidates = int(np.clip(8 / fit**1.5, 8, self.most_candidates))
+            self.candidates = int(np.clip(8 / fit**1.5, self.fewest_candidates, self.most_candidates))
             if step == 7 or (step and fit > 0.55):
                 return
             if step and len(self.mixture.weights) < _MOST_COMPONENTS:

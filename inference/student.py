@@ -49,6 +49,15 @@ class StudentMixture:
         centres = np.concatenate([self.centres - step, self.centres + step])
         return StudentMixture(np.tile(self.weights, 2), centres, np.concatenate([scales, scales]))
 
+    def defended(self) -> "StudentMixture":
+        """Return this with a quarter of its weight moved to one component that is wider than the whole."""
+        centre = self.weights @ self.centres
+        offsets = self.centres - centre
+        scale = np.tensordot(self.weights, self.scales, 1) + offsets.T * self.weights @ offsets
+        return StudentMixture(
+            np.append(self.weights, 1 / 3), np.vstack([self.centres, centre]), np.vstack([self.scales, [2.5 * scale]])
+        )
+
     def refit(self, points: np.ndarray, weights: np.ndarray) -> "StudentMixture":
         """Take one EM step. Each component's old self counts as a few points, so none can collapse."""
         terms, distances = self._components(points)
