@@ -62,8 +62,8 @@ class Proposal:
         self.mixture = StudentMixture.around(*laplace)
         self.surrogate: Surrogate | None = None
         self.candidates, self.log_total = 1, 0.0
-        # A candidate costs a few microseconds. Screening more when a likelihood is dear makes up for a thin mixture.
-        affordable = target.structure.solver.cost().seconds / 5e-5
+        # A candidate costs about 20 microseconds. With a dear likelihood, more make up for a thin mixture.
+        affordable = target.structure.solver.cost().seconds / 2e-4
         self.fewest_candidates, self.most_candidates = (int(np.clip(affordable, least, 256)) for least in (8, 32))
 
     def _screen(self, n: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
