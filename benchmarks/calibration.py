@@ -1,6 +1,6 @@
 """Simulation-based calibration of `fit()` (Talts and others, 2018).
 
-Usage: python benchmarks/calibration.py [--networks 100] [--models A1,C]
+Usage: python benchmarks/calibration.py [--networks 100] [--models A1,C] [--no-nuts]
 
 Parameters are drawn from the prior, readings from the model, and the model is fitted. If the fit is right, the
 truth's rank among the posterior draws is uniform. The log-likelihood is ranked too, since it reacts to errors that
@@ -9,6 +9,7 @@ no single parameter shows (Modrák and others, 2023).
 
 import argparse
 import warnings
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -34,8 +35,12 @@ def _draw(prior: Prior, rng: np.random.Generator) -> float:
     return getattr(rng, prior.distribution.lower())(*prior.arguments.values())
 
 
-def replicate(name: str, number: int) -> dict:
+def replicate(name: str, number: int, nuts: bool = True) -> dict:
     """Return the truth's rank in (0, 1) for each quantity, on one simulated network."""
+    if not nuts:
+        from airkrige.inference import sampling
+
+        sampling._LONGEST_FALLBACK = 0
     rng = np.random.default_rng([list(MODELS).index(name), number])
     parameters = MODELS[name].covariance.parameters
     priors = {parameter.name: parameter.default(SCALE).prior for parameter in parameters}
@@ -78,12 +83,15 @@ def main() -> None:
     parser.add_argument("--networks", type=int, default=100)
     parser.add_argument("--models", default=",".join(MODELS))
     parser.add_argument("--workers", type=int, default=available_cores())
+    parser.add_argument("--no-nuts", action="store_true", help="keep a fit that fails its checks, and count it")
     arguments = parser.parse_args()
     header = ["model", "networks", "converged", "by NUTS", "in 50%", "in 95%", "least p", "times the quantities"]
     print(markdown(header, []), flush=True)
     with local_pool(arguments.workers) as pool:
         for name in arguments.models.split(","):
-            results = pd.DataFrame(pool.map(replicate, [name] * arguments.networks, range(arguments.networks)))
+            results = pd.DataFrame(
+                pool.map(partial(replicate, name, nuts=not arguments.no_nuts), range(arguments.networks))
+            )
             print(markdown(header, [summary(name, results)]).splitlines()[-1], flush=True)
 
 

@@ -48,10 +48,9 @@ def scores_table(folder: Path) -> str:
     columns = {"rmse": ".2f", "crps": ".2f", "coverage": ".1%", "transformed_rmse": ".4f", "transformed_crps": ".4f"}
     criteria = pd.read_csv(folder / "criteria.csv", index_col=0)
     rows = [
-        [name, *(format(row[column], form) for column, form in columns.items()), "★" * row["stars"]]
-        for name, row in criteria.iterrows()
+        [name, *(format(row[column], form) for column, form in columns.items())] for name, row in criteria.iterrows()
     ]
-    return markdown(["model", "RMSE", "CRPS", "coverage", "RMSE of log", "CRPS of log", "stars"], rows)
+    return markdown(["model", "RMSE", "CRPS", "coverage", "RMSE of log", "CRPS of log"], rows)
 
 
 def estimates_table(folder: Path) -> str:
