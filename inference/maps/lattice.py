@@ -4,6 +4,7 @@ import numpy as np
 import xarray as xr
 
 from airkrige.data.errors import InputError
+from airkrige.data.geometry import positions
 from airkrige.data.layout import covariate_names
 from airkrige.data.projection import DEGREES, convert
 from airkrige.inference.budget import require_memory
@@ -19,7 +20,7 @@ _USUAL_CELLS = 50
 
 def build_axes(network: xr.Dataset, resolution: float | None, outline: np.ndarray | None) -> Axes:
     """Cover the outline, or else the stations and a margin, with square cells of `resolution` km."""
-    points = np.column_stack([network.x, network.y]) if outline is None else outline
+    points = positions(network) if outline is None else outline
     low, high = np.nanmin(points, 0), np.nanmax(points, 0)
     extent = float((high - low).max()) or 1.0
     if resolution is None:
