@@ -1,8 +1,8 @@
-"""What the first release (commit 4821c42) offered is still offered, and what it stored still opens.
+"""What each release offered is still offered, and what it stored still opens.
 
-`released/promises.json` holds what `signatures`, `flags` and `outputs` below gave when run on that release, with the
-keywords that it took through `**options` and the keys of its job files. `released/batch.tar.xz` is a batch that it ran
-on invented readings. Neither is ever made again: a change that fails here breaks users' programs or results.
+A release's `promises.json` holds what `signatures`, `flags` and `outputs` below gave when run on it, with the keywords
+that it took through `**options` and the keys of its job files. Its `batch.tar.xz` is a batch that it ran on invented
+readings. Neither is ever made again: a change that fails here breaks users' programs or results.
 """
 
 import inspect
@@ -29,14 +29,19 @@ from airkrige.data.options import ReadOptions
 pytestmark = pytest.mark.filterwarnings("ignore::airkrige.DataWarning")
 
 RELEASED = Path(__file__).with_name("released")
+FIRST, SECOND = "4821c42", "2c1209c"
+FOLDERS = {FIRST: RELEASED, SECOND: RELEASED / SECOND}
+every_release = pytest.mark.parametrize("release", FOLDERS, scope="module")
+first_release = pytest.mark.parametrize("release", [FIRST], scope="module")
+second_release = pytest.mark.parametrize("release", [SECOND], scope="module")
 COMMANDS = ("check", "explore", "fit", "compare", "predict", "map", "batch")
 COMPARISON = "out/jobs/town/all/compare"
 # Today's defaults that are spelt otherwise, and give a released call what it got before or more.
 RESPELT = {("components", "32"): "None", ("transform", "'log'"): "None"}
 
 
-def promised(part):
-    return json.loads((RELEASED / "promises.json").read_text(encoding="utf-8"))[part]
+def promised(release, part):
+    return json.loads((FOLDERS[release] / "promises.json").read_text(encoding="utf-8"))[part]
 
 
 def parameters(function):
@@ -93,7 +98,21 @@ def contents(thing):
     return [name for name in (thing if isinstance(thing, dict) else dir(thing)) if not name.startswith("_")]
 
 
-def outputs():
+def zone_outputs():
+    """Run what the second release added: model E, zones, population, suspects and updates."""
+    zoned = "--resolution 30 --interpolate --rule rule.toml --draws 40 --zones zones.geojson --zone-name name"
+    for line in (
+        "fit readings.csv --model E --min-ess 20 --suspects drop --out made/e",
+        f"map made/e/E/fit.nc {zoned} --population people.nc --html --geotiff --geopackage --out made/zoned.nc",
+        "map made/e/E/fit.nc --resolution 30 --interpolate --date 2024-01-02 --limit 30 --out made/day.nc",
+    ):
+        assert main(line.split()) == 0, line
+    fit = ak.load_fit("made/e/E/fit.nc")
+    found = {"zone_table": ak.zone_table(xr.load_dataset("made/zoned.nc")), "Fit.suspects": fit.suspects()}
+    return found | {"Fit of E": fit, "Fit.summary of E": fit.summary()}
+
+
+def outputs(release):
     """Run every command and the main functions on the stored batch's inputs, which are in the working folder."""
     quick = "--min-ess 20 --holdout s0,s1"
     for line in (
@@ -109,6 +128,7 @@ def outputs():
     found = {"run_batch dry": ak.run_batch(jobs, "batch", dry_run=True)}
     with ThreadPoolExecutor(1) as here:
         found["run_batch"] = ak.run_batch(jobs, "batch", executor=here)
+    found |= zone_outputs() if release == SECOND else {}
     found |= {"results.csv": Path("batch/results.csv"), "job.json": next(Path("batch").rglob("job.json"))}
     found |= {path.as_posix(): path for path in sorted(Path("made").rglob("*.*"))}
     network, fit = ak.read_network("readings.csv"), ak.load_fit("made/fit/A1/fit.nc")
@@ -124,8 +144,8 @@ def outputs():
 
 
 @pytest.fixture(scope="module")
-def unpacked(tmp_path_factory):
-    with tarfile.open(RELEASED / "batch.tar.xz") as archive:
+def unpacked(release, tmp_path_factory):
+    with tarfile.open(FOLDERS[release] / "batch.tar.xz") as archive:
         archive.extraction_filter = getattr(tarfile, "data_filter", None)
         archive.extractall(folder := tmp_path_factory.mktemp("released"))
     return folder
@@ -143,9 +163,10 @@ def same_default(name, then, now):
     return then in (now, "required") or RESPELT.get((name, then)) == now
 
 
-def test_names_members_and_parameters():
+@every_release
+def test_names_members_and_parameters(release):
     today, broken = signatures(), []
-    for name, released in promised("signatures").items():
+    for name, released in promised(release, "signatures").items():
         if name not in today:
             broken.append(f"{name} is gone")
         elif released is not None:
@@ -158,17 +179,19 @@ def test_names_members_and_parameters():
     assert not broken, "\n".join(broken)
 
 
+@every_release
 @pytest.mark.parametrize("command", COMMANDS)
-def test_flags(command):
-    released, today = promised("flags")[command], flags(command)
+def test_flags(command, release):
+    released, today = promised(release, "flags")[command], flags(command)
     assert not set(released) - set(today)
     assert not {flag: today[flag] for flag in released if not same_default(flag[2:], released[flag], today[flag])}
     assert not [flag for flag in today if today[flag] == "required" and flag not in released]
 
 
+@every_release
 @pytest.mark.parametrize("task", ["fit", "compare", "map"])
-def test_job_file_keys(task, batch):
-    keys = promised("job keys")
+def test_job_file_keys(task, release, batch):
+    keys = promised(release, "job keys")
     own = keys["shared"] + keys["map"] * (task == "map") + [{"name": "mine"}]
     contents = [{"data": "readings.csv", task: table} for table in own]
     for table in keys["shared"] + keys["map"]:
@@ -178,14 +201,17 @@ def test_job_file_keys(task, batch):
 
 
 @pytest.mark.slow
-def test_output_files_columns_and_attributes(batch):
-    today = outputs()
+@every_release
+def test_output_files_columns_and_attributes(release, batch):
+    today = outputs(release)
     lost = {
-        name: set(then) - set(today[name]) if name in today else "all" for name, then in promised("outputs").items()
+        name: set(then) - set(today[name]) if name in today else "all"
+        for name, then in promised(release, "outputs").items()
     }
     assert not {name: missing for name, missing in lost.items() if missing}
 
 
+@every_release
 def test_a_stored_batch_resumes_and_redoes_nothing(batch):
     def files():
         return {path: path.read_bytes() for path in Path("out/jobs").rglob("*.*")}
@@ -197,23 +223,31 @@ def test_a_stored_batch_resumes_and_redoes_nothing(batch):
     pd.testing.assert_frame_equal(pd.read_csv("out/results.csv")[table.columns], table)
 
 
-def test_a_stored_batch_is_redone_for_what_its_user_changes(batch):
+@every_release
+def test_a_stored_batch_is_redone_for_what_its_user_changes(release, batch):
     def reasons(text):
         Path("jobs.toml").write_text(text)
         return list(ak.run_batch("jobs.toml", "out", dry_run=True)["reason"])
 
     text = Path("jobs.toml").read_text()
     assert reasons(text.replace("[[fit]]", "[[fit]]\ntransform = 'sqrt'")) == ["transform changed", *["finished"] * 2]
-    assert reasons(text.replace("[[compare]]", "[[compare]]\nmodels = 'A1,D'"))[1] == "models changed"
+    other = re.sub(r"\[\[compare]]\n(models.*)?", "[[compare]]\nmodels = 'A1,D'", text)
+    assert reasons(other)[1].startswith("models")
     Path("rule.toml").write_text("yearly_limit = 1")
-    assert reasons(text) == ["finished", "finished", "data changed"]
+    assert reasons(text)[2] == "data changed"
+    assert release == SECOND or reasons(text)[:2] == ["finished", "finished"]
 
 
 def held_out(folder):
     return ak.split_stations(ak.read_network(folder / "readings.csv"), ["s0", "s1"])[1]
 
 
-@pytest.mark.parametrize("model", ["A1", "A2", "A3-1", "A3-2", "B", "C", "D"])
+@pytest.mark.parametrize(
+    ("release", "model"),
+    [(FIRST, model) for model in ("A1", "A2", "A3-1", "A3-2", "B", "C", "D")]
+    + [(SECOND, "A1"), (SECOND, "D"), (SECOND, "E")],
+    scope="module",
+)
 def test_a_stored_fit_opens_whole_and_predicts_as_it_did(model, unpacked):
     fit = ak.load_fit(unpacked / COMPARISON / model / "fit.nc")
     summary = pd.read_csv(unpacked / COMPARISON / model / "summary.csv", index_col=0)
@@ -228,6 +262,7 @@ def test_a_stored_fit_opens_whole_and_predicts_as_it_did(model, unpacked):
         assert np.abs(moved).max() < 0.05
 
 
+@first_release
 def test_a_stored_stack_opens_whole_and_predicts_as_it_did(unpacked):
     stack = ak.load_fit(unpacked / COMPARISON / "stack/fit.nc")
     weights = pd.read_csv(unpacked / COMPARISON / "criteria.csv", index_col=0)["stack_weight"]
@@ -238,3 +273,40 @@ def test_a_stored_stack_opens_whole_and_predicts_as_it_did(unpacked):
     then = {"mean": [38.838465, 29.751630], "lower": [16.454554, 10.132172], "upper": [77.261665, 65.547050]}
     for name, values in then.items():
         np.testing.assert_allclose(now[name].values.ravel(), values, rtol=1e-5)
+
+
+@second_release
+def test_a_stored_stack_of_the_second_release_opens_whole(unpacked):
+    stack = ak.load_fit(unpacked / COMPARISON / "stack/fit.nc")
+    weights = pd.read_csv(unpacked / COMPARISON / "criteria.csv", index_col=0)["stack_weight"]
+    assert dict(stack.weights) == pytest.approx(dict(weights[weights > 1e-3]))
+    then = xr.load_dataset(unpacked / "stack_prediction.nc")
+    now = stack.predict(held_out(unpacked).isel(time=[-1]), components=10**6)
+    for name in ("mean", "lower", "upper"):
+        np.testing.assert_allclose(now[name], then[name], rtol=1e-5)
+
+
+@second_release
+def test_a_stored_fit_stays_without_the_suspect_that_it_dropped(unpacked):
+    fit = ak.load_fit(unpacked / "dropped.nc")
+    assert np.isnan(fit.network["value"][5, 3]) and fit.network["value"].max() < 900
+    assert "suspect" in str(ak.Account.of(fit.network))
+    assert fit.transform == "power 0.3" and fit.similar == ["altitude"]
+    now = fit.predict(ak.load_dataset("lombardy")[1].isel(time=[5], station=[0, 1]), components=10**6)
+    for name, then in xr.load_dataset(unpacked / "dropped_prediction.nc").items():
+        np.testing.assert_allclose(now[name], then, rtol=1e-5)
+
+
+@second_release
+def test_a_stored_map_gives_its_zones_pictures_and_files(batch):
+    (path,) = Path("out/jobs").rglob("map.nc")
+    stored = xr.load_dataset(path)
+    then = pd.read_csv(path.with_name("map-zones.csv"))
+    now = ak.zone_table(stored).reset_index()
+    numbers = list(then.select_dtypes("number"))
+    np.testing.assert_allclose(now[numbers].astype(float), then[numbers], rtol=1e-3, atol=1e-3)
+    assert list(now["zone"]) == list(then["zone"])
+    ak.save_map(stored, "again.nc")
+    xr.testing.assert_allclose(xr.load_dataset("again.nc"), stored)
+    ak.save_map_page(stored, "page.html")
+    assert "East" in Path("page.html").read_text(encoding="utf-8")
