@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 from measuring import Figure, markdown, run, timed
 
+from airkrige.base.machine import available_memory
 from airkrige.data.formats.writing import write_table
-from airkrige.data.machine import available_memory
 from airkrige.models.catalogue import resolve
 from airkrige.models.structure import Structure
 

@@ -22,7 +22,7 @@ import networks
 import reading
 from measuring import Figure, markdown, unit
 
-from airkrige.inference.runtime.threads import available_cores
+from airkrige.base.threads import available_cores
 from airkrige.inference.storage.record import package_versions
 
 

@@ -6,9 +6,9 @@ from dataclasses import asdict, dataclass, field
 import numpy as np
 import xarray as xr
 
+from airkrige.base.errors import warn
+from airkrige.base.names import counted
 from airkrige.data.coordinates.steps import format_time
-from airkrige.data.errors import warn
-from airkrige.data.names import counted
 
 
 @dataclass

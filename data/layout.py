@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from airkrige.data.errors import InputError
-from airkrige.data.names import listing
+from airkrige.base.errors import InputError
+from airkrige.base.names import listing
 
 POSITIONS = ("x", "y", "lon", "lat")
 RESERVED = ("station", "time", "value", *POSITIONS)

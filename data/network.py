@@ -12,11 +12,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from airkrige.base.errors import InputError
+from airkrige.base.names import listing, nearest
 from airkrige.data.account import Account
 from airkrige.data.coordinates.steps import format_step, format_time, full_axis, infer_step, off_grid, parse_step
-from airkrige.data.errors import InputError
 from airkrige.data.layout import covariate_names, in_cells, is_missing, normalise, on_axis
-from airkrige.data.names import listing, nearest
 from airkrige.data.options import ReadOptions
 
 __all__ = ["append_readings", "check_network", "covariate_names", "data_hash", "screen", "split_stations", "time_step"]

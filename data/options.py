@@ -10,8 +10,8 @@ from typing import Annotated, Any
 
 from cyclopts import Parameter
 
-from airkrige.data.errors import InputError
-from airkrige.data.names import nearest
+from airkrige.base.errors import InputError
+from airkrige.base.names import nearest
 
 _LISTS = ("covariates", "categorical", "valid")
 _CHOICES = {

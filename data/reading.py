@@ -12,13 +12,13 @@ from typing import Any, Never, TypedDict, TypeVar
 
 import xarray as xr
 
+from airkrige.base.errors import InputError
+from airkrige.base.names import nearest
 from airkrige.data.datasets.catalogue import DATASETS, check_name, dataset_source
-from airkrige.data.errors import InputError
 from airkrige.data.formats.sources import Source, expand
 from airkrige.data.grids.layers import add_layers, layer_sources
 from airkrige.data.ingest.entry import ingest_network, ingest_sites, own_layers
 from airkrige.data.layout import covariate_names
-from airkrige.data.names import nearest
 from airkrige.data.network import check_network
 from airkrige.data.options import ReadOptions, split_layer
 

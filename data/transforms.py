@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special
 
-from airkrige.data.errors import InputError
+from airkrige.base.errors import InputError
 
 # Asks a model to learn the power.
 LEARNT = "boxcox"

@@ -9,7 +9,7 @@ from typing import Any, Literal
 import pandas as pd
 import xarray as xr
 
-from airkrige.data.errors import ConvergenceWarning, FitError, InputError, OverBudget, warn
+from airkrige.base.errors import ConvergenceWarning, FitError, InputError, OverBudget, warn
 from airkrige.data.formats.atomic import check_outputs
 from airkrige.data.transforms import LEARNT, check_transform
 from airkrige.evaluation.comparison import outputs, summary

@@ -12,7 +12,7 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from airkrige.data.errors import InputError, warn
+from airkrige.base.errors import InputError, warn
 from airkrige.data.grids.layers import Layers
 from airkrige.data.network import append_readings, screen
 from airkrige.data.reading import SiteKeywords, spelt_out

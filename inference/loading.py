@@ -7,7 +7,7 @@ from typing import Any
 
 import xarray as xr
 
-from airkrige.data.errors import InputError
+from airkrige.base.errors import InputError
 from airkrige.data.network import check_network
 from airkrige.inference.fit import Fit
 from airkrige.inference.stack import PERIOD_ATTRIBUTE, STACK_ATTRIBUTE, Stack

@@ -12,15 +12,15 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from airkrige.data.errors import ConvergenceWarning, FitError, InputError, warn
-from airkrige.data.machine import require_memory
+from airkrige.base.errors import ConvergenceWarning, FitError, InputError, warn
+from airkrige.base.machine import require_memory
+from airkrige.base.threads import thread_count, thread_map
 from airkrige.data.network import check_network, screen
 from airkrige.data.transforms import LEARNT, check_transform, get_transform
 from airkrige.inference.fit import Fit
 from airkrige.inference.runtime import resources
 from airkrige.inference.runtime.display import as_html, as_text
 from airkrige.inference.runtime.progress import progress_bar
-from airkrige.inference.runtime.threads import side_by_side, thread_count
 from airkrige.inference.sampling.limits import SAMPLERS, Deadline, fit_cost, mode_seconds, parse_budget
 from airkrige.inference.sampling.power import FIRST_POWER, best_power
 from airkrige.inference.storage.record import Record, package_versions
@@ -149,7 +149,7 @@ class Model:
         _, priors = choose_priors(self.covariance.parameters, self._problem.trend.names, self._scale, "default")
         target = RoughTarget(Target(Declaration(self._problem, priors)), seed=0)
         start = self._typical()
-        with side_by_side(thread_count(cores, target.seconds)) as mapper:
+        with thread_map(thread_count(cores, target.seconds)) as mapper:
             values = target.values_at(target.find_mode(starting_point(target, start), mapper, fills=1).mean)
         self._last_mode = {name: self._last_mode.get(name, 1.0) * values[name] / start[name] for name in start}
         return values
@@ -176,7 +176,7 @@ class Model:
         """Pose the problem at the best power, and return the mode there if suspects are still to be found."""
         for last in (False, True):
             before = self._problem.transform.power
-            with side_by_side(1):
+            with thread_map(1):
                 power = best_power(self._problem, values)
             self._pose(self._problem.network, get_transform(power).name)
             done = last or abs(power - before) <= _NEAR_ENOUGH

@@ -9,10 +9,10 @@ from typing import Any, Literal, Unpack
 import numpy as np
 import xarray as xr
 
-from airkrige.data.errors import InputError, warn
+from airkrige.base.errors import InputError, warn
+from airkrige.base.machine import require_memory
 from airkrige.data.grids.features import Where
 from airkrige.data.grids.layers import Layers
-from airkrige.data.machine import require_memory
 from airkrige.data.reading import SiteKeywords, read_sites, spelt_out
 from airkrige.inference.maps.area import area_mean
 from airkrige.inference.maps.mappable import model_inputs

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from airkrige.data.errors import InputError
+from airkrige.base.errors import InputError
 from airkrige.data.grids.layers import Layers
 from airkrige.data.reading import SiteKeywords, spelt_out
 from airkrige.inference.fit import Fit

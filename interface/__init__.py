@@ -8,13 +8,13 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from airkrige.base.errors import ConvergenceWarning as ConvergenceWarning
+    from airkrige.base.errors import DataWarning as DataWarning
+    from airkrige.base.errors import FitError as FitError
+    from airkrige.base.errors import InputError as InputError
     from airkrige.batch.run import run_batch as run_batch
     from airkrige.data.account import Account as Account
     from airkrige.data.datasets.catalogue import dataset_outline as dataset_outline
-    from airkrige.data.errors import ConvergenceWarning as ConvergenceWarning
-    from airkrige.data.errors import DataWarning as DataWarning
-    from airkrige.data.errors import FitError as FitError
-    from airkrige.data.errors import InputError as InputError
     from airkrige.data.network import split_stations as split_stations
     from airkrige.data.reading import load_dataset as load_dataset
     from airkrige.data.reading import read_network as read_network
@@ -40,13 +40,13 @@ if TYPE_CHECKING:
 _HOMES = {
     "Account": "data.account",
     "Comparison": "evaluation.compare",
-    "ConvergenceWarning": "data.errors",
-    "DataWarning": "data.errors",
+    "ConvergenceWarning": "base.errors",
+    "DataWarning": "base.errors",
     "Field": "models.covariance.field",
     "Fit": "inference.fit",
-    "FitError": "data.errors",
+    "FitError": "base.errors",
     "Gneiting": "models.covariance.gneiting",
-    "InputError": "data.errors",
+    "InputError": "base.errors",
     "Model": "inference.model",
     "Rule": "inference.maps.rules",
     "Stack": "inference.stack",

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from airkrige.data.errors import InputError
+from airkrige.base.errors import InputError
 from airkrige.inference.runtime.executors import worker_threads
 
 # Seconds to wait for a scheduler to answer.

@@ -7,8 +7,8 @@ from typing import Any
 
 import xarray as xr
 
+from airkrige.base.errors import InputError
 from airkrige.data.coordinates.steps import format_time
-from airkrige.data.errors import InputError
 from airkrige.data.formats.atomic import check_outputs
 from airkrige.data.formats.writing import write_table
 from airkrige.data.grids.files import gis_library

@@ -7,8 +7,8 @@ from typing import Any
 
 import xarray as xr
 
+from airkrige.base.errors import collect_warnings
 from airkrige.data.datasets.catalogue import DATASETS
-from airkrige.data.errors import collect_warnings
 from airkrige.data.options import ReadOptions, shareable
 from airkrige.data.reading import read_network, read_sites
 from airkrige.evaluation.scoring.periods import choose_limit

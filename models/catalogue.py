@@ -2,7 +2,7 @@
 
 from typing import Any, NamedTuple
 
-from airkrige.data.errors import InputError
+from airkrige.base.errors import InputError
 from airkrige.models.covariance.field import Field
 from airkrige.models.covariance.gneiting import Gneiting
 from airkrige.models.covariance.parameters import Prior

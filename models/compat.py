@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from airkrige.data.errors import ignore_warnings
+from airkrige.base.errors import ignore_warnings
 
 _OLD_ARVIZ = version("arviz").startswith("0.")
 

@@ -9,7 +9,7 @@ import pytensor.tensor as pt
 import xarray as xr
 from pytensor.graph.traversal import ancestors
 
-from airkrige.data.errors import InputError
+from airkrige.base.errors import InputError
 from airkrige.models.compat import expect_object_mode, import_pymc
 from airkrige.models.covariance.algebra import Value
 from airkrige.models.covariance.parameters import Prior

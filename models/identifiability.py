@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from airkrige.data.errors import InputError, warn
-from airkrige.data.names import listing
+from airkrige.base.errors import InputError, warn
+from airkrige.base.names import listing
 from airkrige.models.problem import Problem
 
 # Two stations are one series if they agree on this many different values and never disagree.

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from airkrige.data.errors import InputError
+from airkrige.base.errors import InputError
 from airkrige.models.catalogue import PAPER_PRIORS
 from airkrige.models.compat import import_pymc
 from airkrige.models.covariance.algebra import is_symbolic

@@ -6,10 +6,10 @@ from collections.abc import Sequence
 import numpy as np
 import xarray as xr
 
+from airkrige.base.errors import InputError
+from airkrige.base.names import nearest
 from airkrige.data.coordinates.geometry import positions
-from airkrige.data.errors import InputError
 from airkrige.data.layout import covariate_names
-from airkrige.data.names import nearest
 
 _HEIGHT_WORDS = {"altitude", "altitud", "altitudine", "elevation", "elev", "quota", "hoehe", "höhe"}
 # These name other things too when they are part of a longer name, as in mixing_height.

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from airkrige.data.errors import InputError
+from airkrige.base.errors import InputError
 from airkrige.models.covariance.algebra import Value
 from airkrige.models.covariance.correlations import lagged
 from airkrige.models.covariance.field import Field, layers_of

@@ -36,7 +36,7 @@ def test_pyproject_lists_every_file_that_is_not_python():
 
 
 def test_only_the_command_line_swaps_the_warning_filters():
-    """They are the whole process's, so anything that may run on a thread uses `data.errors` instead."""
+    """They are the whole process's, so anything that may run on a thread uses `base.errors` instead."""
     trees = {path: ast.parse(path.read_bytes()) for path in source_files() if path.suffix == ".py"}
     users = {
         path.relative_to(ROOT).as_posix()

@@ -3,8 +3,8 @@
 import numpy as np
 import xarray as xr
 
-from airkrige.data.errors import InputError
-from airkrige.data.names import listing
+from airkrige.base.errors import InputError
+from airkrige.base.names import listing
 
 
 def positions(network: xr.Dataset | xr.DataArray) -> np.ndarray:

@@ -4,7 +4,7 @@ import numpy as np
 from pyproj import CRS, Proj, Transformer
 from pyproj.exceptions import CRSError, ProjError
 
-from airkrige.data.errors import InputError
+from airkrige.base.errors import InputError
 
 DEGREES = "EPSG:4326"
 

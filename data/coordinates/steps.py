@@ -5,7 +5,7 @@ import re
 import numpy as np
 import pandas as pd
 
-from airkrige.data.errors import InputError
+from airkrige.base.errors import InputError
 
 DAY = pd.Timedelta(days=1)
 HOUR = pd.Timedelta(hours=1)

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from airkrige.base.errors import InputError
+from airkrige.base.names import nearest
 from airkrige.data.datasets import piemonte
 from airkrige.data.datasets.piemonte import piemonte_file, piemonte_grid
-from airkrige.data.errors import InputError
-from airkrige.data.names import nearest
 
 __all__ = ["DATASETS", "dataset_outline", "dataset_source", "dataset_zones", "piemonte_file", "piemonte_grid"]
 

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from airkrige.data.errors import InputError, ignore_warnings
+from airkrige.base.errors import InputError, ignore_warnings
 
 COMMIT = "3973ce5e00819e0f5ea1c09fb7c99c4b49b7b817"
 BASE_URL = f"https://raw.githubusercontent.com/hrue/r-inla/{COMMIT}/r-inla.org/case-studies/Cameletti2012/"

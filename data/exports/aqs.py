@@ -5,9 +5,9 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from airkrige.data.errors import InputError
+from airkrige.base.errors import InputError
+from airkrige.base.names import name_key
 from airkrige.data.formats.cells import Table, combine, where
-from airkrige.data.names import name_key
 from airkrige.data.parsing.numbers import parse_numbers
 from airkrige.data.parsing.tables import Page
 

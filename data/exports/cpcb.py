@@ -4,9 +4,9 @@ import re
 
 import pandas as pd
 
-from airkrige.data.errors import InputError
+from airkrige.base.errors import InputError
+from airkrige.base.names import name_key
 from airkrige.data.formats.cells import TEXT, Table, cell_text
-from airkrige.data.names import name_key
 from airkrige.data.parsing.tables import Page
 
 NAME = "CPCB"

@@ -2,9 +2,9 @@
 
 import pandas as pd
 
-from airkrige.data.errors import InputError
+from airkrige.base.errors import InputError
+from airkrige.base.names import name_key
 from airkrige.data.formats.cells import Table, cell_text, recode
-from airkrige.data.names import name_key
 from airkrige.data.parsing.melting import melt
 from airkrige.data.parsing.tables import Page
 

@@ -1,7 +1,7 @@
 """The hourly files of Canada's National Air Pollution Surveillance programme."""
 
+from airkrige.base.names import name_key
 from airkrige.data.formats.cells import Table
-from airkrige.data.names import name_key
 from airkrige.data.parsing.melting import melt_hours
 from airkrige.data.parsing.tables import Page
 from airkrige.data.parsing.vocabulary import unit_in

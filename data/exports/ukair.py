@@ -2,8 +2,8 @@
 
 from pathlib import PurePosixPath
 
+from airkrige.base.names import name_key
 from airkrige.data.formats.cells import Table, cell_text, recode
-from airkrige.data.names import name_key
 from airkrige.data.parsing.melting import melt
 from airkrige.data.parsing.tables import Page
 from airkrige.data.parsing.vocabulary import pollutant_named, unit_in

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from airkrige.data.errors import InputError, WriteError
+from airkrige.base.errors import InputError, WriteError
 
 PARTIAL_SUFFIX = ".partial"
 

@@ -10,9 +10,9 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from airkrige.data.errors import InputError
+from airkrige.base.errors import InputError
+from airkrige.base.names import name_key
 from airkrige.data.formats.writing import unprotect
-from airkrige.data.names import name_key
 
 TEXT = pd.StringDtype("pyarrow")
 _BLANKS = " \t\r\n\u00a0\u202f\u2009\u200b\ufeff"

@@ -6,10 +6,10 @@ import re
 from collections.abc import Iterator
 from typing import IO
 
+from airkrige.base.errors import InputError
+from airkrige.base.names import listing
 from airkrige.data.account import Account
-from airkrige.data.errors import InputError
 from airkrige.data.formats import size
-from airkrige.data.names import listing
 
 # UTF-32's little-endian mark starts with UTF-16's, so it comes first.
 _MARKS = (

@@ -9,10 +9,10 @@ import pandas as pd
 import pyarrow as pa
 from pyarrow import csv as arrow_csv
 
+from airkrige.base.errors import InputError
+from airkrige.base.names import counted
 from airkrige.data.account import Account
-from airkrige.data.errors import InputError
 from airkrige.data.formats.cells import TEXT, Table, end_to_end, text_frame
-from airkrige.data.names import counted
 
 
 def split_line(line: str, separator: str) -> list[str]:

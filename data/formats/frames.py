@@ -12,11 +12,11 @@ import pyarrow as pa
 import xarray as xr
 from pyarrow import parquet
 
+from airkrige.base.errors import InputError, ignore_warnings
+from airkrige.base.names import listing
 from airkrige.data.account import Account
-from airkrige.data.errors import InputError, ignore_warnings
 from airkrige.data.formats.cells import Table, damaged
 from airkrige.data.formats.size import require_rows
-from airkrige.data.names import listing
 
 
 def read_parquet(raw: bytes, name: str) -> pd.DataFrame:

@@ -2,8 +2,8 @@
 
 from typing import IO
 
-from airkrige.data.errors import InputError
-from airkrige.data.machine import require_memory
+from airkrige.base.errors import InputError
+from airkrige.base.machine import require_memory
 
 # The largest national networks make about 20 million hourly readings of all their pollutants in a year.
 MOST_ROWS = 30_000_000

@@ -17,13 +17,13 @@ from typing import IO, Any, TypeAlias
 import pandas as pd
 import xarray as xr
 
+from airkrige.base.errors import InputError
+from airkrige.base.names import nearest
 from airkrige.data.account import Account
-from airkrige.data.errors import InputError
 from airkrige.data.formats import frames, workbooks
 from airkrige.data.formats.cells import Table, Text, Workbook, damaged
 from airkrige.data.formats.decoding import text_blocks
 from airkrige.data.formats.size import MOST_TEXT_BYTES, read_whole, require_bytes
-from airkrige.data.names import nearest
 from airkrige.data.options import ReadOptions
 
 Part: TypeAlias = Path | pd.DataFrame | xr.Dataset

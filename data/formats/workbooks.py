@@ -7,7 +7,7 @@ import zipfile
 
 from python_calamine import CalamineError, CalamineWorkbook, PasswordError
 
-from airkrige.data.errors import InputError
+from airkrige.base.errors import InputError
 from airkrige.data.formats.cells import Workbook, damaged, number_text
 from airkrige.data.formats.size import MOST_ROWS, MOST_WHOLE_BYTES, require_bytes
 

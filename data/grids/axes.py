@@ -11,11 +11,11 @@ import xarray as xr
 from pyproj import CRS
 from pyproj.exceptions import CRSError
 
+from airkrige.base.errors import InputError
+from airkrige.base.names import listing, nearest
 from airkrige.data.coordinates.projection import DEGREES, convert, km_per_unit, parse_crs
-from airkrige.data.errors import InputError
 from airkrige.data.grids.files import RASTER
 from airkrige.data.ingest.places import check_near
-from airkrige.data.names import listing, nearest
 from airkrige.data.options import ReadOptions
 from airkrige.data.parsing.vocabulary import rank
 

@@ -12,13 +12,13 @@ import pandas as pd
 import shapely
 import xarray as xr
 
+from airkrige.base.errors import InputError, warn
+from airkrige.base.names import counted, listing, name_key, nearest
 from airkrige.data.coordinates.projection import DEGREES, parse_crs
-from airkrige.data.errors import InputError, warn
 from airkrige.data.formats.cells import cell_text
 from airkrige.data.grids.axes import guess_unit, moved, to_km, to_network
 from airkrige.data.grids.files import gis_library
 from airkrige.data.grids.shapes import areas_only
-from airkrige.data.names import counted, listing, name_key, nearest
 
 Where = Mapping[str, Any] | Iterable[str] | str | None
 

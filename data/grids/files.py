@@ -13,7 +13,7 @@ import xarray as xr
 from xarray.backends import BackendArray
 from xarray.core import indexing
 
-from airkrige.data.errors import InputError, ignore_warnings
+from airkrige.base.errors import InputError, ignore_warnings
 
 _ENGINES = {b"\x89HDF": "h5netcdf", b"CDF\x01": "scipy", b"CDF\x02": "scipy"}
 _TIFF = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")

@@ -8,7 +8,7 @@ import pandas as pd
 import shapely
 import xarray as xr
 
-from airkrige.data.errors import InputError
+from airkrige.base.errors import InputError
 from airkrige.data.formats.cells import cell_text
 from airkrige.data.grids import lending
 from airkrige.data.grids.axes import Axes, extent

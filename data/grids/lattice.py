@@ -8,12 +8,12 @@ import numpy as np
 import shapely
 import xarray as xr
 
+from airkrige.base.errors import InputError
+from airkrige.base.machine import require_memory
 from airkrige.data.coordinates.geometry import positions
 from airkrige.data.coordinates.projection import DEGREES, convert
-from airkrige.data.errors import InputError
 from airkrige.data.grids.axes import Axes
 from airkrige.data.layout import covariate_names
-from airkrige.data.machine import require_memory
 
 # Positions may miss the lattice by this share of a cell, as rounded ones do.
 _ROUNDING = 0.05

@@ -10,15 +10,15 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from airkrige.base.errors import InputError
+from airkrige.base.names import counted, listing, name_key
 from airkrige.data.account import Account
 from airkrige.data.coordinates.steps import format_time
-from airkrige.data.errors import InputError
 from airkrige.data.formats.cells import cell_text
 from airkrige.data.grids.clock import Clock, read_clock
 from airkrige.data.grids.raster import Raster, open_raster
 from airkrige.data.ingest.gridding import drop_uncovered
 from airkrige.data.layout import RESERVED, in_cells
-from airkrige.data.names import counted, listing, name_key
 from airkrige.data.options import split_layer
 
 Layers = Mapping[str, Any] | Iterable[str] | str

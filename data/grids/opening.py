@@ -10,7 +10,8 @@ import numpy as np
 import shapely
 import xarray as xr
 
-from airkrige.data.errors import InputError
+from airkrige.base.errors import InputError
+from airkrige.base.names import nearest
 from airkrige.data.grids import lattice
 from airkrige.data.grids.axes import Axes, on_axes, require_near
 from airkrige.data.grids.files import open_lazily
@@ -19,7 +20,6 @@ from airkrige.data.grids.layers import layer_sources, open_layer
 from airkrige.data.grids.raster import Raster, one_level, open_raster
 from airkrige.data.grids.supply import find, read_cells, supply
 from airkrige.data.layout import covariate_names
-from airkrige.data.names import nearest
 from airkrige.data.options import ReadOptions
 
 _FOR_DATASETS = {"x", "y", "lon", "lat", "time", "crs", "xy_unit", "allow_far"}

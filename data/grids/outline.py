@@ -10,14 +10,14 @@ import pandas as pd
 import shapely
 import xarray as xr
 
+from airkrige.base.errors import InputError, warn
+from airkrige.base.names import counted, listing
 from airkrige.data.account import Account
 from airkrige.data.coordinates.projection import DEGREES
-from airkrige.data.errors import InputError, warn
 from airkrige.data.formats.sources import expand
 from airkrige.data.grids.axes import guess_unit, require_near, to_km, to_network
 from airkrige.data.grids.features import Condition, Features, read_features, split_source
 from airkrige.data.grids.shapes import areas_only, from_rows, merged, rings
-from airkrige.data.names import counted, listing
 from airkrige.data.options import ReadOptions
 from airkrige.data.parsing.numbers import parse_numbers, require_numbers
 from airkrige.data.parsing.tables import load_tables

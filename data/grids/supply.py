@@ -8,8 +8,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from airkrige.base.errors import InputError
+from airkrige.base.machine import require_memory
+from airkrige.base.names import counted, listing, nearest
 from airkrige.data.account import Account
-from airkrige.data.errors import InputError
 from airkrige.data.formats.sources import expand
 from airkrige.data.grids import times
 from airkrige.data.grids.clock import read_clock
@@ -20,8 +22,6 @@ from airkrige.data.grids.raster import one_level
 from airkrige.data.ingest.covariates import variable_name
 from airkrige.data.ingest.entry import ingest_sites
 from airkrige.data.layout import covariate_names
-from airkrige.data.machine import require_memory
-from airkrige.data.names import counted, listing, nearest
 from airkrige.data.options import ReadOptions
 from airkrige.data.parsing.tables import load_tables
 from airkrige.data.parsing.vocabulary import bare_key, rank

@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from airkrige.base.errors import InputError
+from airkrige.base.names import counted
 from airkrige.data.coordinates.steps import DAY, format_step, format_time, off_grid
-from airkrige.data.errors import InputError
-from airkrige.data.names import counted
 from airkrige.data.network import time_step
 
 

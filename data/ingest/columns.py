@@ -5,9 +5,9 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from airkrige.data.errors import InputError
+from airkrige.base.errors import InputError
+from airkrige.base.names import listing, name_key, nearest
 from airkrige.data.formats.cells import Table, cell_text
-from airkrige.data.names import listing, name_key, nearest
 from airkrige.data.options import ReadOptions
 from airkrige.data.parsing.dates import looks_like_date
 from airkrige.data.parsing.vocabulary import bare_key, is_pollutant, pollutant_named, rank, words

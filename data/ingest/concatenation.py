@@ -4,11 +4,11 @@ import numpy as np
 import pandas as pd
 from pandas.api.types import union_categoricals
 
-from airkrige.data.errors import InputError
+from airkrige.base.errors import InputError
+from airkrige.base.names import counted
 from airkrige.data.formats.cells import place_of, recode, where
 from airkrige.data.ingest.covariates import PREFIX
 from airkrige.data.ingest.state import Reading
-from airkrige.data.names import counted
 
 
 def concatenate(frames: list[pd.DataFrame], reading: Reading) -> pd.DataFrame:

@@ -4,11 +4,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from airkrige.base.names import listing, name_key
 from airkrige.data.account import Account
 from airkrige.data.formats.cells import recode
 from airkrige.data.ingest.columns import Chooser
 from airkrige.data.layout import RESERVED, covariate_names, in_cells
-from airkrige.data.names import listing, name_key
 from airkrige.data.parsing.numbers import NUMBER, OTHER, parse_numbers, require_numbers
 
 # In a frame of records, this keeps a covariate's name apart from our own.

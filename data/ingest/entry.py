@@ -8,9 +8,9 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
+from airkrige.base.errors import InputError
 from airkrige.data.account import Account
 from airkrige.data.coordinates.steps import format_step, off_grid
-from airkrige.data.errors import InputError
 from airkrige.data.formats.sources import Part, Source, expand, open_netcdf, short_names
 from airkrige.data.ingest.gridding import drop_uncovered
 from airkrige.data.ingest.pipeline import assemble

@@ -3,11 +3,11 @@
 import numpy as np
 import pandas as pd
 
+from airkrige.base.errors import InputError
+from airkrige.base.names import listing, name_key
 from airkrige.data.account import Account
-from airkrige.data.errors import InputError
 from airkrige.data.formats.cells import where
 from airkrige.data.ingest.columns import Chooser
-from airkrige.data.names import listing, name_key
 from airkrige.data.parsing.vocabulary import bare_key, looks_like_flag, pollutant_named, rank
 
 _GOOD = {

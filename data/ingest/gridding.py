@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from airkrige.base.errors import InputError
 from airkrige.data.account import Account
-from airkrige.data.errors import InputError
 from airkrige.data.ingest.averaging import station_values
 from airkrige.data.ingest.covariates import PREFIX
 from airkrige.data.ingest.state import Reading

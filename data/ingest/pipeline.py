@@ -8,8 +8,9 @@ import pandas as pd
 import pyarrow as pa
 import xarray as xr
 
+from airkrige.base.errors import InputError
+from airkrige.base.names import listing, name_key
 from airkrige.data.coordinates.steps import DAY, format_step, format_time, full_axis
-from airkrige.data.errors import InputError
 from airkrige.data.exports.recognition import read_page
 from airkrige.data.formats.size import out_of_memory, require_rows
 from airkrige.data.formats.sources import Part, short_names
@@ -24,7 +25,6 @@ from airkrige.data.ingest.state import Reading
 from airkrige.data.ingest.station_file import StationFile
 from airkrige.data.ingest.timeline import Schedule, schedule
 from airkrige.data.layout import POSITIONS, covariate_names
-from airkrige.data.names import listing, name_key
 from airkrige.data.network import time_step
 from airkrige.data.parsing.tables import load_pages
 from airkrige.data.parsing.vocabulary import pollutant_named, unit_in

@@ -6,13 +6,13 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from airkrige.base.errors import InputError
+from airkrige.base.names import listing
 from airkrige.data.coordinates import projection
 from airkrige.data.coordinates.projection import DEGREES
-from airkrige.data.errors import InputError
 from airkrige.data.formats.cells import place_of
 from airkrige.data.ingest.state import Reading
 from airkrige.data.layout import POSITIONS
-from airkrige.data.names import listing
 from airkrige.data.network import SAME_PLACE
 
 KM_PER_DEGREE = 111.2

@@ -3,11 +3,11 @@
 import shlex
 from collections.abc import Iterable
 
-from airkrige.data.errors import InputError
+from airkrige.base.errors import InputError
+from airkrige.base.names import listing, name_key
 from airkrige.data.formats.cells import Table
 from airkrige.data.ingest.columns import Chooser
 from airkrige.data.ingest.state import Reading
-from airkrige.data.names import listing, name_key
 from airkrige.data.options import ReadOptions
 from airkrige.data.parsing.vocabulary import (
     bare_key,

@@ -14,7 +14,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from airkrige.data.errors import InputError
+from airkrige.base.errors import InputError
+from airkrige.base.names import counted, listing, nearest
 from airkrige.data.formats.cells import Table
 from airkrige.data.ingest import shapes
 from airkrige.data.ingest.columns import CLEAN_COLUMNS, Chooser
@@ -25,7 +26,6 @@ from airkrige.data.ingest.selection import select_pollutant, select_rows
 from airkrige.data.ingest.state import Reading
 from airkrige.data.ingest.station_file import StationFile
 from airkrige.data.ingest.values import read_values
-from airkrige.data.names import counted, listing, nearest
 from airkrige.data.options import parse_rule
 from airkrige.data.parsing.datecolumns import join_time
 from airkrige.data.parsing.melting import melt_hours

@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from airkrige.base.names import counted, listing
 from airkrige.data.account import Account
 from airkrige.data.coordinates.geometry import positions
 from airkrige.data.coordinates.steps import format_time
-from airkrige.data.names import counted, listing
 
 _NEIGHBOURS = 5
 _SPIKE_RATIO = 6

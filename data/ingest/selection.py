@@ -4,12 +4,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from airkrige.base.names import nearest
 from airkrige.data.formats.cells import Table, where
 from airkrige.data.ingest.columns import Chooser
 from airkrige.data.ingest.pollutants import labels_for
 from airkrige.data.ingest.state import Reading
 from airkrige.data.ingest.station_file import StationFile
-from airkrige.data.names import nearest
 from airkrige.data.options import parse_rule
 
 

@@ -4,11 +4,11 @@ import re
 
 import pandas as pd
 
+from airkrige.base.errors import InputError
+from airkrige.base.names import counted, listing
 from airkrige.data.account import Account
-from airkrige.data.errors import InputError
 from airkrige.data.formats.cells import Table, cell_text, number_text, recode
 from airkrige.data.ingest.columns import Chooser
-from airkrige.data.names import counted, listing
 from airkrige.data.parsing.dates import looks_like_date
 from airkrige.data.parsing.melting import melt
 from airkrige.data.parsing.numbers import holds_words

@@ -8,12 +8,12 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from airkrige.data.errors import InputError
+from airkrige.base.errors import InputError
+from airkrige.base.names import listing
 from airkrige.data.formats.cells import Table
 from airkrige.data.formats.sources import expand
 from airkrige.data.ingest.columns import Chooser
 from airkrige.data.ingest.state import Reading
-from airkrige.data.names import listing
 from airkrige.data.options import ReadOptions
 from airkrige.data.parsing.tables import load_tables
 from airkrige.data.parsing.vocabulary import rank

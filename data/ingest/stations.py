@@ -10,7 +10,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from airkrige.data.errors import InputError
+from airkrige.base.errors import InputError
+from airkrige.base.names import counted, listing, natural_key
 from airkrige.data.formats.cells import in_use, place_of, recode
 from airkrige.data.ingest.columns import Chooser
 from airkrige.data.ingest.covariates import PREFIX
@@ -19,7 +20,6 @@ from airkrige.data.ingest.records import read_covariates, read_places
 from airkrige.data.ingest.state import Reading
 from airkrige.data.ingest.station_file import StationFile, loose
 from airkrige.data.layout import POSITIONS, covariate_names
-from airkrige.data.names import counted, listing, natural_key
 from airkrige.data.parsing.vocabulary import unit_in
 
 

@@ -6,12 +6,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
+from airkrige.base.errors import InputError
+from airkrige.base.names import counted
 from airkrige.data.coordinates.steps import DAY, format_step, format_time, infer_step, off_grid, parse_step
-from airkrige.data.errors import InputError
 from airkrige.data.formats.cells import place_of, where
 from airkrige.data.ingest.hours import DAY_SECONDS, ending_series
 from airkrige.data.ingest.state import Reading
-from airkrige.data.names import counted
 from airkrige.data.network import time_step
 from airkrige.data.parsing.dates import Stamps, parse_times
 from airkrige.data.parsing.vocabulary import period_in

@@ -2,11 +2,11 @@
 
 import numpy as np
 
+from airkrige.base.names import listing, name_key
 from airkrige.data.account import Account
 from airkrige.data.formats.cells import as_text
 from airkrige.data.ingest.columns import Chooser
 from airkrige.data.ingest.flags import apply_flags, flag_column
-from airkrige.data.names import listing, name_key
 from airkrige.data.parsing.numbers import ABOVE, BELOW, MARKER, parse_numbers, require_numbers
 from airkrige.data.parsing.vocabulary import unit_in
 

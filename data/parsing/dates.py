@@ -9,8 +9,8 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from airkrige.base.errors import InputError
 from airkrige.data.account import Account
-from airkrige.data.errors import InputError
 from airkrige.data.formats.cells import TEXT, in_use, place_of
 from airkrige.data.options import ReadOptions
 

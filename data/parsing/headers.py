@@ -6,10 +6,10 @@ from collections.abc import Sequence
 import numpy as np
 import pyarrow.compute as pc
 
+from airkrige.base.errors import InputError
+from airkrige.base.names import counted, listing, name_key
 from airkrige.data.account import Account
-from airkrige.data.errors import InputError
 from airkrige.data.formats.cells import Table, cell_text, distinct_texts
-from airkrige.data.names import counted, listing, name_key
 from airkrige.data.options import ReadOptions
 from airkrige.data.parsing.dates import looks_like_date
 from airkrige.data.parsing.vocabulary import is_known

@@ -10,10 +10,10 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from airkrige.base.errors import InputError
+from airkrige.base.names import listing, name_key
 from airkrige.data.account import Account
-from airkrige.data.errors import InputError
 from airkrige.data.formats.cells import Table, cell_text, distinct_texts
-from airkrige.data.names import listing, name_key
 from airkrige.data.options import ReadOptions
 from airkrige.data.parsing.vocabulary import is_known, unit_in
 

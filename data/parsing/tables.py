@@ -10,12 +10,12 @@ from itertools import chain
 
 import pandas as pd
 
+from airkrige.base.errors import InputError
+from airkrige.base.names import counted, listing, name_key, nearest
 from airkrige.data.account import Account
-from airkrige.data.errors import InputError
 from airkrige.data.formats.cells import Table, Text, Workbook, cell_text, text_frame
 from airkrige.data.formats.delimited import parse_rows, split_line
 from airkrige.data.formats.sources import Part, load_raw, short_names
-from airkrige.data.names import counted, listing, name_key, nearest
 from airkrige.data.options import ReadOptions
 from airkrige.data.parsing.headers import LOOK_AHEAD, find_header, tidy
 from airkrige.data.parsing.vocabulary import rank

@@ -5,7 +5,7 @@ import re
 import unicodedata
 from functools import lru_cache
 
-from airkrige.data.names import name_key
+from airkrige.base.names import name_key
 
 # For each role, groups of names from the most to the least telling. Names within a group tie.
 _NAMES = {

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from airkrige.data.errors import DataWarning, InputError, collect_warnings, warn
-from airkrige.data.names import listing
+from airkrige.base.errors import DataWarning, InputError, collect_warnings, warn
+from airkrige.base.names import listing
 from airkrige.data.transforms import get_transform
 from airkrige.evaluation.scoring.periods import period_table
 from airkrige.evaluation.scoring.scores import Scale, by_station, pointwise

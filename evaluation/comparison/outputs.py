@@ -8,8 +8,8 @@ from pathlib import Path
 import pandas as pd
 import xarray as xr
 
+from airkrige.base.names import safe_name
 from airkrige.data.formats.writing import write_table
-from airkrige.data.names import safe_name
 from airkrige.evaluation.validation.stacking import STACK
 from airkrige.inference.fit import Fit
 from airkrige.inference.stack import Stack

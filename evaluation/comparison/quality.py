@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from airkrige.data.names import counted
+from airkrige.base.names import counted
 from airkrige.data.network import time_step
 from airkrige.evaluation.scoring import fairmode
 

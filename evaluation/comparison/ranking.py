@@ -8,7 +8,7 @@ import pandas as pd
 import xarray as xr
 from scipy.special import stdtrit
 
-from airkrige.data.errors import InputError
+from airkrige.base.errors import InputError
 
 # In percent of the best score: a gap too small to matter, however sure it is.
 NEAR = 1.0

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from airkrige.data.errors import DataWarning, InputError, collect_warnings
-from airkrige.data.names import counted
+from airkrige.base.errors import DataWarning, InputError, collect_warnings
+from airkrige.base.names import counted
 from airkrige.evaluation.comparison.advice import advise, period_candidates
 from airkrige.evaluation.comparison.criteria import criteria_table, model_row, score_row, stack_row
 from airkrige.evaluation.comparison.evidence import Evidence

@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from airkrige.base.errors import InputError
 from airkrige.data.coordinates.geometry import distances
-from airkrige.data.errors import InputError
 from airkrige.data.layout import covariate_names, in_cells
 from airkrige.data.network import check_network
 from airkrige.evaluation.scoring.readings import transformed_readings

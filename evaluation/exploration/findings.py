@@ -3,9 +3,9 @@
 import numpy as np
 import xarray as xr
 
-from airkrige.data.errors import InputError
+from airkrige.base.errors import InputError
+from airkrige.base.names import counted, listing
 from airkrige.data.layout import covariate_names
-from airkrige.data.names import counted, listing
 from airkrige.evaluation.exploration import empirical
 from airkrige.evaluation.exploration.separability import Separability, separability, standardised
 

@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 from scipy.special import stdtrit
 
-from airkrige.data.errors import InputError
+from airkrige.base.errors import InputError
 from airkrige.evaluation.exploration.empirical import correlation_of_sums, distance_classes, lagged_sums
 
 MIN_TIMES = 30

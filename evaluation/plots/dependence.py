@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
-from airkrige.data.errors import InputError
+from airkrige.base.errors import InputError
 from airkrige.evaluation.exploration import empirical
 from airkrige.evaluation.exploration.lowess import lowess
 from airkrige.evaluation.exploration.separability import separability, standardised

@@ -10,8 +10,8 @@ from matplotlib.contour import ContourSet
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
+from airkrige.base.errors import InputError
 from airkrige.data.coordinates.geometry import distances
-from airkrige.data.errors import InputError
 from airkrige.evaluation.exploration import empirical
 from airkrige.evaluation.plots import style
 

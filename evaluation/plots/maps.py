@@ -16,9 +16,9 @@ from matplotlib.path import Path
 from matplotlib.patheffects import withStroke
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
-from airkrige.data.errors import InputError
+from airkrige.base.errors import InputError
+from airkrige.base.names import nearest
 from airkrige.data.grids.shapes import rings
-from airkrige.data.names import nearest
 from airkrige.evaluation.plots import style
 from airkrige.inference.maps.labels import UNSCALED, coverage_text, is_concentration, is_too_narrow
 from airkrige.inference.maps.reading import corners, one_layer, outline_of, zone_borders

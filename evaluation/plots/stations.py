@@ -8,8 +8,8 @@ from matplotlib.colors import to_rgb
 from matplotlib.patches import Patch
 from numpy.typing import ArrayLike
 
+from airkrige.base.errors import InputError
 from airkrige.data.coordinates.geometry import positions
-from airkrige.data.errors import InputError
 from airkrige.data.network import check_network, time_step
 from airkrige.evaluation.plots import style
 from airkrige.evaluation.plots.boxes import draw_boxes

@@ -5,8 +5,8 @@ import pandas as pd
 import xarray as xr
 from matplotlib.axes import Axes
 
-from airkrige.data.errors import InputError
-from airkrige.data.names import listing, nearest
+from airkrige.base.errors import InputError
+from airkrige.base.names import listing, nearest
 from airkrige.evaluation.plots import style
 from airkrige.evaluation.plots.boxes import draw_boxes
 from airkrige.evaluation.scoring.readings import match

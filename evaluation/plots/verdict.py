@@ -5,8 +5,8 @@ import pandas as pd
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 
-from airkrige.data.errors import InputError
-from airkrige.data.names import nearest
+from airkrige.base.errors import InputError
+from airkrige.base.names import nearest
 from airkrige.evaluation.comparison.ranking import NEAR
 from airkrige.evaluation.plots import style
 

@@ -10,7 +10,7 @@ import xarray as xr
 from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
 
-from airkrige.data.errors import InputError, WriteError
+from airkrige.base.errors import InputError, WriteError
 from airkrige.data.formats.atomic import atomic
 from airkrige.data.network import check_network, screen
 from airkrige.evaluation import plots

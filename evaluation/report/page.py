@@ -7,10 +7,10 @@ from typing import Any
 import xarray as xr
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
+from airkrige.base.names import counted
 from airkrige.data.account import Account
 from airkrige.data.coordinates.steps import format_time
 from airkrige.data.formats.atomic import atomic
-from airkrige.data.names import counted
 from airkrige.evaluation.comparison.ranking import NEAR
 from airkrige.evaluation.comparison.verdict import Verdict
 from airkrige.evaluation.report import estimates, gallery, performance, suspects

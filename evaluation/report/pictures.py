@@ -14,7 +14,7 @@ from matplotlib.contour import ContourSet
 from matplotlib.figure import Figure
 from matplotlib.layout_engine import ConstrainedLayoutEngine
 
-from airkrige.data.errors import DataWarning, InputError, collect_warnings, ignore_warnings
+from airkrige.base.errors import DataWarning, InputError, collect_warnings, ignore_warnings
 
 # In inches. Text is then legible both across a phone and in one of two columns.
 WIDTH, HEIGHT = 4.8, 3.5

@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from airkrige.base.errors import InputError
 from airkrige.data.coordinates.steps import DAY, HOUR
-from airkrige.data.errors import InputError
 from airkrige.data.network import time_step
 
 # The share of a period's steps that a station needs readings at, and the share of stations that must pass.

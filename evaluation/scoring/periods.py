@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from airkrige.data.errors import InputError
+from airkrige.base.errors import InputError
 from airkrige.inference.maps.rules import Rule, get_rule, is_number
 from airkrige.inference.prediction.distribution import Distribution
 from airkrige.inference.prediction.mixture import LEVEL

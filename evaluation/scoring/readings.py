@@ -2,8 +2,8 @@
 
 import xarray as xr
 
-from airkrige.data.errors import InputError
-from airkrige.data.names import listing
+from airkrige.base.errors import InputError
+from airkrige.base.names import listing
 from airkrige.data.network import screen
 from airkrige.data.transforms import get_transform
 

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from airkrige.data.errors import InputError, warn
-from airkrige.data.names import listing
+from airkrige.base.errors import InputError, warn
+from airkrige.base.names import listing
 from airkrige.data.transforms import Transform, get_transform
 from airkrige.evaluation.scoring.crps import crps
 from airkrige.evaluation.scoring.readings import match

@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from airkrige.base.errors import InputError, warn
 from airkrige.data.coordinates.geometry import distances
-from airkrige.data.errors import InputError, warn
 from airkrige.data.network import append_readings
 from airkrige.data.transforms import get_transform
 from airkrige.evaluation.scoring.readings import transformed_readings

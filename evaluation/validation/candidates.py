@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from airkrige.data.errors import InputError, collect_warnings
+from airkrige.base.errors import InputError, collect_warnings
 from airkrige.evaluation.validation.baselines import BASELINES
 from airkrige.evaluation.validation.schemes import Scheme
 from airkrige.evaluation.validation.stacking import STACK

@@ -8,12 +8,12 @@ from functools import partial
 from itertools import accumulate
 from typing import Any
 
-from airkrige.data.machine import within_memory
+from airkrige.base.machine import within_memory
+from airkrige.base.threads import thread_count
 from airkrige.evaluation.validation.trials import Outcome, Trial, describe_failure, run_trial
 from airkrige.inference.runtime.progress import progress_bar
 from airkrige.inference.runtime.resources import LONG, START_UP, as_duration
 from airkrige.inference.runtime.scheduler import Task, schedule
-from airkrige.inference.runtime.threads import thread_count
 from airkrige.models.ops.solver import Cost
 
 # Below this many seconds of work in all, starting processes costs more than it saves.

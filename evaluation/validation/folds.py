@@ -3,8 +3,8 @@
 import numpy as np
 import xarray as xr
 
+from airkrige.base.errors import InputError
 from airkrige.data.coordinates.geometry import positions
-from airkrige.data.errors import InputError
 
 
 def station_folds(network: xr.Dataset, k: int, *, spatial: bool = False, seed: int | None = 0) -> list[list[str]]:

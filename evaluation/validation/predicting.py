@@ -3,9 +3,9 @@
 import numpy as np
 import xarray as xr
 
-from airkrige.data.errors import InputError, warn
+from airkrige.base.errors import InputError, warn
+from airkrige.base.names import listing
 from airkrige.data.layout import in_cells
-from airkrige.data.names import listing
 from airkrige.data.network import append_readings, screen, time_step
 from airkrige.evaluation.validation.held_out import Predicted, period_means
 from airkrige.inference.fit import Fit

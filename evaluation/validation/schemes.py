@@ -6,8 +6,8 @@ from typing import Any, Literal
 
 import xarray as xr
 
-from airkrige.data.errors import InputError
-from airkrige.data.names import counted, listing
+from airkrige.base.errors import InputError
+from airkrige.base.names import counted, listing
 from airkrige.data.network import check_network, split_stations
 from airkrige.data.reading import read_sites
 from airkrige.evaluation.validation.folds import station_folds

@@ -8,7 +8,7 @@ from typing import Any
 import pandas as pd
 import xarray as xr
 
-from airkrige.data.errors import DataWarning, FitError, InputError, collect_warnings, warn
+from airkrige.base.errors import DataWarning, FitError, InputError, collect_warnings, warn
 from airkrige.evaluation.validation import predicting
 from airkrige.evaluation.validation.held_out import Predicted
 from airkrige.evaluation.validation.schemes import Split

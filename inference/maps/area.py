@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from airkrige.base.machine import require_memory
+from airkrige.base.threads import thread_count
 from airkrige.data.grids import times
 from airkrige.data.grids.grid import Grid
-from airkrige.data.machine import require_memory
 from airkrige.data.network import time_step
 from airkrige.inference.maps import labels, work
 from airkrige.inference.maps.cells import interval
@@ -22,7 +23,6 @@ from airkrige.inference.maps.weights import cell_weights, check_population, peop
 from airkrige.inference.prediction.conditional import pieces
 from airkrige.inference.prediction.predictor import Engine
 from airkrige.inference.runtime.progress import Bar, progress_bar
-from airkrige.inference.runtime.threads import thread_count
 
 # A covariance that is not separable is drawn jointly over all cells and steps only up to this many of them.
 _MOST_DENSE = 2000

@@ -5,12 +5,12 @@ import math
 import numpy as np
 import xarray as xr
 
+from airkrige.base.threads import Mapper, thread_count, thread_map
 from airkrige.inference.maps.plan import Plan
 from airkrige.inference.prediction.conditional import pieces
 from airkrige.inference.prediction.distribution import Distribution
 from airkrige.inference.prediction.mixture import LEVEL
 from airkrige.inference.prediction.predictor import Engine
-from airkrige.inference.runtime.threads import Mapper, side_by_side, thread_count
 
 DAILY = ("mean", "median", "lower", "upper", "prob_exceed")
 
@@ -18,7 +18,7 @@ DAILY = ("mean", "median", "lower", "upper", "prob_exceed")
 def exact_figures(engine: Engine, cores: int | None, sites: xr.Dataset, plan: Plan) -> dict[str, np.ndarray]:
     """Return the figures that need no draws: the daily ones as (time, cell), and their sums as (period, cell)."""
     whole = engine.distribution(sites, plan.noise)
-    with side_by_side(thread_count(cores, np.inf)) as mapper:
+    with thread_map(thread_count(cores, np.inf)) as mapper:
         daily = _joined(mapper(lambda part: _daily(part, plan), [whole[at] for at in pieces(sites.sizes["time"], 16)]))
     found = dict(daily) if plan.daily else {}
     if plan.periods:
@@ -35,7 +35,7 @@ def drawn_figures(engine: Engine, cores: int | None, sites: xr.Dataset, plan: Pl
     and the error of simulation leaves neither speckle nor seams in a map.
     """
     draws = engine.draw(sites, plan.draws, np.random.default_rng(plan.seed), "alike", plan.noise)
-    with side_by_side(thread_count(cores, np.inf)) as mapper:
+    with thread_map(thread_count(cores, np.inf)) as mapper:
         found = [_period(draws[:, period.steps], plan, mapper) for period in plan.periods]
     return {name: np.stack([each[name] for each in found]) for name in found[0]}
 

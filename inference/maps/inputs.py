@@ -9,9 +9,9 @@ from typing import Any
 import shapely
 import xarray as xr
 
+from airkrige.base.errors import InputError
 from airkrige.data.datasets import piemonte
 from airkrige.data.datasets.catalogue import DATASETS, dataset_outline, dataset_zones
-from airkrige.data.errors import InputError
 from airkrige.data.grids.features import Where, parse_where, split_source
 from airkrige.data.grids.grid import Grid
 from airkrige.data.grids.layers import layer_sources

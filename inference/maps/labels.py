@@ -9,13 +9,13 @@ import numpy as np
 import xarray as xr
 from scipy.special import bdtr
 
+from airkrige.base.errors import warn
+from airkrige.base.names import counted
 from airkrige.data.coordinates.projection import km_per_unit, parse_crs
 from airkrige.data.coordinates.steps import format_step, format_time
-from airkrige.data.errors import warn
 from airkrige.data.grids.axes import Axes
 from airkrige.data.grids.grid import Grid
 from airkrige.data.grids.lending import MARGIN, OFTEN
-from airkrige.data.names import counted
 from airkrige.data.network import time_step
 from airkrige.inference.maps.mappable import Mappable
 from airkrige.inference.maps.plan import Plan

@@ -8,14 +8,15 @@ import numpy as np
 import shapely
 import xarray as xr
 
+from airkrige.base.errors import InputError
+from airkrige.base.machine import require_memory
+from airkrige.base.threads import thread_count
 from airkrige.data.coordinates.geometry import positions
 from airkrige.data.coordinates.steps import DAY
-from airkrige.data.errors import InputError
 from airkrige.data.grids import times
 from airkrige.data.grids.axes import Axes
 from airkrige.data.grids.grid import Grid
 from airkrige.data.grids.shapes import to_rows
-from airkrige.data.machine import require_memory
 from airkrige.data.network import time_step
 from airkrige.inference.maps import labels, work
 from airkrige.inference.maps.cells import DAILY, drawn_figures, exact_figures
@@ -29,7 +30,6 @@ from airkrige.inference.maps.zones import ZONE_CELLS, Zones
 from airkrige.inference.prediction.conditional import pieces
 from airkrige.inference.runtime.executors import as_executor
 from airkrige.inference.runtime.progress import progress_bar
-from airkrige.inference.runtime.threads import thread_count
 
 _PERIOD_FIGURES = 12
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from numbers import Integral
 from typing import Any
 
-from airkrige.data.errors import InputError
+from airkrige.base.errors import InputError
 from airkrige.data.grids.lattice import is_number
 from airkrige.data.grids.times import Period
 from airkrige.inference.maps.rules import Rule, get_rule

@@ -6,11 +6,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from airkrige.base.errors import InputError
+from airkrige.base.names import listing
 from airkrige.data.coordinates.steps import format_time
-from airkrige.data.errors import InputError
 from airkrige.data.grids.axes import Axes
 from airkrige.data.grids.times import parse_dates
-from airkrige.data.names import listing
 
 
 def axes_of(result: xr.Dataset) -> Axes:

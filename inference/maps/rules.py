@@ -9,10 +9,10 @@ from pathlib import Path
 
 import xarray as xr
 
+from airkrige.base.errors import InputError
+from airkrige.base.names import listing, name_key, nearest
 from airkrige.data.coordinates.steps import DAY, format_step
-from airkrige.data.errors import InputError
 from airkrige.data.grids.lattice import is_number
-from airkrige.data.names import listing, name_key, nearest
 from airkrige.data.network import time_step
 from airkrige.data.parsing.vocabulary import pollutant_in, unit_in
 

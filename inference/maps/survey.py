@@ -5,12 +5,12 @@ from collections import Counter
 import numpy as np
 import xarray as xr
 
+from airkrige.base.errors import InputError, warn
+from airkrige.base.names import counted, listing
 from airkrige.data.coordinates.steps import format_time
-from airkrige.data.errors import InputError, warn
 from airkrige.data.grids.grid import Grid
 from airkrige.data.grids.lending import OFTEN, far_outside, fitted_ranges
 from airkrige.data.layout import in_cells, is_missing
-from airkrige.data.names import counted, listing
 from airkrige.inference.prediction.conditional import pieces
 
 _VALUES_AT_ONCE = 2**19

@@ -7,7 +7,7 @@ import numpy as np
 import shapely
 import xarray as xr
 
-from airkrige.data.errors import InputError
+from airkrige.base.errors import InputError
 from airkrige.data.grids.grid import Grid
 
 

@@ -12,9 +12,9 @@ import pandas as pd
 import shapely
 import xarray as xr
 
+from airkrige.base.errors import InputError
 from airkrige.data.coordinates.projection import km_per_unit, parse_crs
 from airkrige.data.coordinates.steps import format_time, parse_step
-from airkrige.data.errors import InputError
 from airkrige.data.formats.atomic import atomic
 from airkrige.data.grids.axes import Axes, to_km
 from airkrige.data.grids.files import gis_library

@@ -8,9 +8,9 @@ import numpy as np
 import shapely
 from scipy.spatial import KDTree
 
+from airkrige.base.machine import require_memory
+from airkrige.base.names import counted, listing
 from airkrige.data.grids.grid import Grid
-from airkrige.data.machine import require_memory
-from airkrige.data.names import counted, listing
 from airkrige.inference.maps import work
 from airkrige.inference.maps.cells import interval, verdicts
 from airkrige.inference.maps.plan import Plan

@@ -8,7 +8,7 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from airkrige.data.errors import InputError
+from airkrige.base.errors import InputError
 from airkrige.data.network import time_step
 from airkrige.inference.prediction.posterior import Posterior
 from airkrige.inference.prediction.predictor import Predictor

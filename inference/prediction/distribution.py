@@ -11,7 +11,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 from scipy.special import ndtr, ndtri
 
-from airkrige.data.errors import InputError
+from airkrige.base.errors import InputError
 from airkrige.data.transforms import Transform, get_transform
 from airkrige.inference.prediction.mixture import CELL_DIMS, LEVEL, Mixture
 

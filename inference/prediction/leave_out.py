@@ -9,14 +9,14 @@ import xarray as xr
 from scipy.linalg import cholesky, lapack
 from scipy.spatial.distance import cdist
 
+from airkrige.base.machine import require_memory, within_memory
+from airkrige.base.threads import thread_count, thread_map
 from airkrige.data.coordinates.geometry import positions
-from airkrige.data.machine import require_memory, within_memory
 from airkrige.inference.prediction.conditional import Sites
 from airkrige.inference.prediction.distribution import Distribution
 from airkrige.inference.prediction.mixture import Mixture
 from airkrige.inference.prediction.posterior import Posterior, likely_components, prediction_structure
 from airkrige.inference.prediction.predictor import make_conditional
-from airkrige.inference.runtime.threads import side_by_side, thread_count
 from airkrige.models.covariance.terms import Values
 from airkrige.models.ops.evidence import columns, evidence
 from airkrige.models.ops.kalman.filtering import Kalman, KalmanFactor
@@ -96,7 +96,7 @@ def leave_stations_out(
         share[..., held] = problem.transform.inverse(found)
 
     tasks = list(product(range(count), range(1 if by_precision else groups)))
-    with side_by_side(within_memory(thread_count(cores, cost.seconds), cost.memory)) as mapper:
+    with thread_map(within_memory(thread_count(cores, cost.seconds), cost.memory)) as mapper:
         mapper(at_draw, tasks, np.random.default_rng(seed).spawn(len(tasks)))
     for array in (means, sds, drawn):
         array[:, ~problem.observed] = np.nan
@@ -183,5 +183,5 @@ def conditional_log_densities(posterior: Posterior, cores: int | None = None) ->
         a, q = solved[observed, 0], diagonal[observed]
         return (np.log(q / (2 * np.pi)) - a**2 / q) / 2
 
-    with side_by_side(thread_count(cores, 3 * structure.solver.cost().seconds)) as mapper:
+    with thread_map(thread_count(cores, 3 * structure.solver.cost().seconds)) as mapper:
         return np.array(mapper(at_draw, posterior.values, posterior.levels()))

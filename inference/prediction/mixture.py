@@ -10,7 +10,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 from scipy.special import ndtr, ndtri
 
-from airkrige.data.errors import InputError
+from airkrige.base.errors import InputError
 
 LEVEL = 0.95
 CELL_DIMS = ("time", "station")

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import fft
 
-from airkrige.data.machine import require_memory
+from airkrige.base.machine import require_memory
 from airkrige.inference.prediction.conditional import Conditional, Joint, Sites, pieces
 from airkrige.models.covariance.terms import Values
 from airkrige.models.ops.solver import inner

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from airkrige.data.errors import InputError
+from airkrige.base.errors import InputError
+from airkrige.base.threads import thread_map
 from airkrige.inference.prediction.selection import rank_draws
-from airkrige.inference.runtime.threads import side_by_side
 from airkrige.models.compat import import_pymc
 from airkrige.models.problem import Problem
 from airkrige.models.structure import Structure
@@ -77,7 +77,7 @@ class Posterior:
     def _ranked(self) -> tuple[list[int], list[float]]:
         many = self.thinned(COMPONENTS)
         residual = self.problem.z - sum(many.levels()) / len(many)
-        with side_by_side(1):
+        with thread_map(1):
             return rank_draws(self.problem.structure, residual, many.values)
 
     def central(self, count: int) -> "Posterior":

@@ -7,9 +7,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from airkrige.data.errors import InputError
+from airkrige.base.errors import InputError
+from airkrige.base.machine import available_memory, require_memory, within_memory
+from airkrige.base.threads import thread_count, thread_map
 from airkrige.data.layout import on_axis
-from airkrige.data.machine import available_memory, require_memory, within_memory
 from airkrige.data.network import time_step
 from airkrige.inference.prediction.conditional import Conditional, Joint, Sites
 from airkrige.inference.prediction.distribution import Distribution
@@ -17,7 +18,6 @@ from airkrige.inference.prediction.mixture import Mixture
 from airkrige.inference.prediction.nonseparable import General
 from airkrige.inference.prediction.posterior import Posterior, prediction_structure
 from airkrige.inference.prediction.separable import Separable
-from airkrige.inference.runtime.threads import side_by_side, thread_count
 from airkrige.models.covariance.terms import Values
 from airkrige.models.ops.evidence import columns
 from airkrige.models.ops.kalman.filtering import Kalman
@@ -116,7 +116,7 @@ class Predictor:
 
     def each(self, task: Callable[..., Any], *arguments: Any, done: Callable[[], None] = lambda: None) -> list[Any]:
         """Return `task(conditional, *its arguments)` for every draw, computed side by side."""
-        with side_by_side(self.threads, done) as mapper:
+        with thread_map(self.threads, done) as mapper:
             return mapper(lambda draw, *own: task(self.conditional(draw), *own), range(self.components), *arguments)
 
     def distribution(

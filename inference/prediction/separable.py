@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from airkrige.data.machine import require_memory
+from airkrige.base.machine import require_memory
 from airkrige.inference.prediction.conditional import Conditional, Joint, Sites, pieces
 from airkrige.models.covariance.terms import Values
 from airkrige.models.ops.kalman.filtering import Kalman, KalmanFactor

@@ -12,7 +12,7 @@ from concurrent.futures import Executor
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any
 
-from airkrige.data.errors import InputError
+from airkrige.base.errors import InputError
 
 
 def as_executor(given: Any) -> Executor | None:

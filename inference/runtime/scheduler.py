@@ -8,8 +8,8 @@ from dataclasses import dataclass, field
 from itertools import islice
 from typing import Any
 
-from airkrige.data import machine
-from airkrige.data.errors import FitError
+from airkrige.base import machine
+from airkrige.base.errors import FitError
 from airkrige.inference.runtime.executors import as_executor, local_pool, worker_threads
 
 # Tasks in flight on an executor that does not say how many workers it has.

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from airkrige.data.errors import InputError
-from airkrige.data.names import listing
+from airkrige.base.errors import InputError
+from airkrige.base.names import listing
 from airkrige.inference.sampling.diagnostics import check_posterior
 from airkrige.models.compat import groups_of
 from airkrige.models.declaration import IDENTITY, OBSERVED, Declaration

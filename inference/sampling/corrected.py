@@ -6,8 +6,8 @@ standard deviations.
 
 import numpy as np
 
+from airkrige.base.threads import Mapper
 from airkrige.inference.runtime.progress import Bar
-from airkrige.inference.runtime.threads import Mapper
 from airkrige.inference.sampling.chains import Chains
 from airkrige.inference.sampling.correction import Correction, Inputs
 from airkrige.inference.sampling.limits import Deadline

@@ -5,7 +5,7 @@ import time
 from datetime import timedelta
 from numbers import Real
 
-from airkrige.data.errors import InputError
+from airkrige.base.errors import InputError
 from airkrige.models.ops.solver import Cost
 from airkrige.models.rough import COARSE, FINE, rough_seconds
 from airkrige.models.structure import Structure

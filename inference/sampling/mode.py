@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import minimize
 
-from airkrige.data.errors import InputError
-from airkrige.inference.runtime.threads import Mapper
+from airkrige.base.errors import InputError
+from airkrige.base.threads import Mapper
 from airkrige.inference.sampling.limits import Deadline
 from airkrige.inference.sampling.target import Target
 

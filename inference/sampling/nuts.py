@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
+from airkrige.base.threads import Mapper
 from airkrige.inference.runtime.progress import Bar
 from airkrige.inference.runtime.resources import LONG, as_duration
-from airkrige.inference.runtime.threads import Mapper
 from airkrige.inference.sampling.chains import Chains, assemble, draw_coefficients
 from airkrige.inference.sampling.limits import CHAINS, GRADIENTS_A_DRAW, NUTS_MULTIPLE, TUNE, Deadline, sampler_seconds
 from airkrige.inference.sampling.mode import Laplace

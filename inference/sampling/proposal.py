@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import logsumexp
 
-from airkrige.inference.runtime.threads import Mapper
+from airkrige.base.threads import Mapper
 from airkrige.inference.sampling.limits import Deadline
 from airkrige.inference.sampling.mode import Laplace
 from airkrige.inference.sampling.student import StudentMixture

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from airkrige.inference.runtime.threads import Mapper
+from airkrige.base.threads import Mapper
 from airkrige.inference.sampling.mode import Laplace, climb, curvature, not_finite
 from airkrige.inference.sampling.target import Target
 from airkrige.models.rough import COARSE, Rough, rough_seconds

@@ -6,11 +6,11 @@ from collections.abc import Mapping
 import numpy as np
 import xarray as xr
 
-from airkrige.data.errors import InputError
-from airkrige.data.machine import within_memory
+from airkrige.base.errors import InputError
+from airkrige.base.machine import within_memory
+from airkrige.base.threads import Mapper, thread_map
 from airkrige.inference.runtime.progress import Bar
 from airkrige.inference.runtime.resources import as_duration
-from airkrige.inference.runtime.threads import Mapper, side_by_side
 from airkrige.inference.sampling.chains import Chains
 from airkrige.inference.sampling.corrected import sample_corrected
 from airkrige.inference.sampling.limits import MOST_PARAMETERS, NUTS_MULTIPLE, Deadline, choose_sampler, sampler_seconds
@@ -48,7 +48,7 @@ def sample(
         )
     first = "nuts" if target.size > MOST_PARAMETERS else sampler
     first = choose_sampler(target.structure, target.columns.shape[2], first)
-    with side_by_side(within_memory(threads, target.structure.solver.cost().memory), bar.advance) as mapper:
+    with thread_map(within_memory(threads, target.structure.solver.cost().memory), bar.advance) as mapper:
         chains = _in_turn(target, starting_point(target, typical), first, draws, min_ess, mapper, rng, bar, deadline)
     problems = chains.problems + ["the budget ran out"] * (deadline.passed and not chains.converged)
     chains.sample_stats.attrs.update(sampler=chains.sampler, seed=seed, problems=json.dumps(problems))

@@ -11,8 +11,8 @@ from pytensor.graph.replace import graph_replace, vectorize_graph
 from pytensor.graph.rewriting.basic import in2out
 from pytensor.graph.rewriting.utils import rewrite_graph
 
-from airkrige.data.errors import InputError
-from airkrige.inference.runtime.threads import Mapper
+from airkrige.base.errors import InputError
+from airkrige.base.threads import Mapper
 from airkrige.models.declaration import OBSERVED, Declaration
 from airkrige.models.graphs import compile_quickly, no_compiler
 from airkrige.models.ops.evidence import Evidence, columns, evidence, guarded, impossible

@@ -9,9 +9,9 @@ from typing import Any
 
 import xarray as xr
 
-from airkrige.data.errors import InputError
+from airkrige.base.errors import InputError
+from airkrige.base.names import listing
 from airkrige.data.formats.atomic import atomic
-from airkrige.data.names import listing
 from airkrige.inference.runtime.executors import off_cluster
 
 # Format 2 lets a record have covariates that count as distance, and any power. Format 1 is a case of it.

@@ -14,10 +14,10 @@ import pandas as pd
 import shapely
 import xarray as xr
 
+from airkrige.base.errors import InputError
 from airkrige.batch.jobs import Job, locate
 from airkrige.batch.keys import MAP_DEFAULTS
 from airkrige.data.datasets.catalogue import DATASETS, piemonte_grid
-from airkrige.data.errors import InputError
 from airkrige.data.formats.sources import expand
 from airkrige.data.grids.axes import time_name
 from airkrige.data.grids.files import open_lazily

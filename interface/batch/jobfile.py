@@ -8,14 +8,14 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+from airkrige.base.errors import InputError
+from airkrige.base.names import counted, nearest
 from airkrige.batch.jobs import TASKS, WAYS, Job, duplicates, locate, paths_among
 from airkrige.batch.keys import DEFAULTS, MAP_DEFAULTS, SHARED, checked, proper_key
 from airkrige.batch.periods import WHOLE
 from airkrige.data.datasets.catalogue import DATASETS
-from airkrige.data.errors import InputError
 from airkrige.data.formats.sources import expand
 from airkrige.data.grids.features import split_source
-from airkrige.data.names import counted, nearest
 from airkrige.data.options import ReadOptions, split_layer
 from airkrige.evaluation.validation.candidates import DEFAULT_MODELS
 from airkrige.inference.maps.rules import get_rule

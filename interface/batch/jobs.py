@@ -8,10 +8,10 @@ from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
 
+from airkrige.base.names import safe_name
 from airkrige.batch.keys import DEFAULTS, keys_of
 from airkrige.batch.periods import Period
 from airkrige.data.datasets.catalogue import DATASETS
-from airkrige.data.names import safe_name
 
 Group = TypeVar("Group")
 

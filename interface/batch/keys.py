@@ -8,9 +8,9 @@ from datetime import date
 from types import NoneType, UnionType
 from typing import Any, Literal, get_args, get_origin, get_type_hints
 
+from airkrige.base.errors import InputError
 from airkrige.batch.periods import parse_period
 from airkrige.data.coordinates.steps import parse_step
-from airkrige.data.errors import InputError
 from airkrige.data.grids.times import parse_dates
 from airkrige.data.options import ReadOptions
 from airkrige.data.transforms import check_transform

@@ -5,14 +5,14 @@ from dataclasses import dataclass, replace
 
 import pandas as pd
 
+from airkrige.base.errors import InputError
+from airkrige.base.names import counted, listing
 from airkrige.batch.jobs import Job
 from airkrige.batch.orders import DONE, FAILED, SKIPPED, Order, Result, explain
 from airkrige.batch.planning import Planned, estimate
 from airkrige.batch.receipts import make_record, result_in, upgrades, why_run
 from airkrige.batch.store import Store
 from airkrige.batch.table import gather, identity
-from airkrige.data.errors import InputError
-from airkrige.data.names import counted, listing
 from airkrige.models.ops.solver import Cost
 
 

@@ -12,8 +12,8 @@ from typing import Any
 import pandas as pd
 import xarray as xr
 
+from airkrige.base.errors import DataWarning, FitError, InputError, OverBudget, collect_warnings
 from airkrige.batch.grids import MapOrder
-from airkrige.data.errors import DataWarning, FitError, InputError, OverBudget, collect_warnings
 from airkrige.evaluation.compare import compare
 from airkrige.evaluation.validation.trials import describe_failure
 from airkrige.inference.storage.record import package_versions

@@ -8,7 +8,7 @@ from typing import Any
 import pandas as pd
 import xarray as xr
 
-from airkrige.data.errors import InputError
+from airkrige.base.errors import InputError
 
 _SEASONS = ("djf", "mam", "jja", "son")
 # Quarters of a year that ends in November are the meteorological seasons.

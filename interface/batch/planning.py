@@ -8,14 +8,14 @@ from typing import Any
 import xarray as xr
 
 from airkrige import runs
+from airkrige.base.errors import DataWarning, InputError, collect_warnings, warn
+from airkrige.base.names import listing
 from airkrige.batch.grids import MapOrder
 from airkrige.batch.jobs import WAYS, Job, locate, paths_among
 from airkrige.batch.orders import Order, explain
 from airkrige.batch.periods import Period
 from airkrige.data.account import Account
 from airkrige.data.datasets.catalogue import DATASETS
-from airkrige.data.errors import DataWarning, InputError, collect_warnings, warn
-from airkrige.data.names import listing
 from airkrige.data.network import data_hash, split_stations
 from airkrige.data.options import ReadOptions
 from airkrige.data.reading import read_network

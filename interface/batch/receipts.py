@@ -7,10 +7,10 @@ from datetime import UTC, datetime
 from pathlib import Path, PurePosixPath
 from typing import Any
 
+from airkrige.base.errors import InputError
 from airkrige.batch.jobs import Job
 from airkrige.batch.keys import DEFAULTS, MAP_DEFAULTS
 from airkrige.batch.orders import FAILED, Result
-from airkrige.data.errors import InputError
 
 FORMAT_VERSION = 1
 RECORD = "job.json"

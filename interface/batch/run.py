@@ -8,6 +8,9 @@ from typing import Any
 
 import pandas as pd
 
+from airkrige.base.errors import InputError
+from airkrige.base.names import counted
+from airkrige.base.threads import thread_count
 from airkrige.batch.jobfile import read_jobs, refuse
 from airkrige.batch.jobs import duplicates
 from airkrige.batch.ledger import Ledger
@@ -16,14 +19,11 @@ from airkrige.batch.planning import Planner
 from airkrige.batch.store import Store
 from airkrige.batch.table import TableFile
 from airkrige.cluster import advice_on, connect
-from airkrige.data.errors import InputError
-from airkrige.data.names import counted
 from airkrige.data.options import shareable
 from airkrige.inference.runtime import resources
 from airkrige.inference.runtime.executors import as_executor
 from airkrige.inference.runtime.progress import Bar, progress_bar
 from airkrige.inference.runtime.scheduler import Task, schedule
-from airkrige.inference.runtime.threads import thread_count
 
 Jobs = str | os.PathLike[str] | Mapping[str, Any]
 

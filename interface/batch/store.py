@@ -16,8 +16,8 @@ from typing import Any
 
 from filelock import FileLock, Timeout
 
+from airkrige.base.errors import InputError, warn
 from airkrige.batch.receipts import RECORD, digest_of, read_record
-from airkrige.data.errors import InputError, warn
 from airkrige.data.formats.atomic import PARTIAL_SUFFIX, check_outputs, writing_to
 
 _ASIDE = ".replaced"

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from airkrige.base.errors import InputError
 from airkrige.batch.jobs import Job
 from airkrige.batch.orders import Result
 from airkrige.batch.receipts import digest_of
 from airkrige.batch.store import Store, write_durably
-from airkrige.data.errors import InputError
 from airkrige.data.formats.atomic import check_outputs, writing_to
 from airkrige.data.formats.writing import write_table
 

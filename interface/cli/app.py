@@ -10,6 +10,7 @@ from typing import Any
 
 from cyclopts import App, CycloptsError, Parameter
 
+from airkrige.base.errors import ConvergenceWarning, DataWarning, FitError, InputError
 from airkrige.cli.batch import batch
 from airkrige.cli.check import check
 from airkrige.cli.compare import compare
@@ -17,7 +18,6 @@ from airkrige.cli.explore import explore
 from airkrige.cli.fit import fit
 from airkrige.cli.map import map_command
 from airkrige.cli.predict import predict
-from airkrige.data.errors import ConvergenceWarning, DataWarning, FitError, InputError
 from airkrige.data.formats.atomic import writing_to
 from airkrige.inference.runtime.executors import collect_seldom
 

@@ -49,8 +49,8 @@ def batch(
 
 
 def _show_plan(plan: "pd.DataFrame") -> int:
-    from airkrige.data.machine import as_size
-    from airkrige.data.names import counted
+    from airkrige.base.machine import as_size
+    from airkrige.base.names import counted
     from airkrige.inference.runtime.resources import as_duration
 
     width = max(map(len, plan["job"]))
@@ -67,8 +67,8 @@ def _show_plan(plan: "pd.DataFrame") -> int:
 
 
 def _show_results(table: "pd.DataFrame", out: Path) -> int:
+    from airkrige.base.names import counted, listing
     from airkrige.batch.table import TABLE
-    from airkrige.data.names import counted, listing
 
     jobs = table.drop_duplicates("job")
     troubled = jobs[jobs["status"] != "done"]

@@ -2,8 +2,8 @@
 
 from pathlib import Path
 
+from airkrige.base.errors import DataWarning, InputError, collect_warnings
 from airkrige.cli.shared import READING, Reading
-from airkrige.data.errors import DataWarning, InputError, collect_warnings
 
 
 def check(

@@ -2,8 +2,8 @@
 
 from pathlib import Path
 
+from airkrige.base.errors import InputError
 from airkrige.cli.shared import READING, Reading
-from airkrige.data.errors import InputError
 
 
 def explore(

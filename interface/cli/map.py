@@ -6,7 +6,7 @@ from typing import Annotated, Any
 
 from cyclopts import Group, Parameter
 
-from airkrige.data.errors import ConvergenceWarning, DataWarning, InputError, collect_warnings, warn
+from airkrige.base.errors import ConvergenceWarning, DataWarning, InputError, collect_warnings, warn
 from airkrige.data.options import ReadOptions
 
 Switch = Annotated[bool, Parameter(negative="")]

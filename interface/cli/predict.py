@@ -37,10 +37,10 @@ def predict(
         Most cores to use. By default, all.
     """
 
-    from airkrige.data.errors import ConvergenceWarning, warn
+    from airkrige.base.errors import ConvergenceWarning, warn
+    from airkrige.base.names import counted
     from airkrige.data.formats.atomic import check_outputs
     from airkrige.data.formats.writing import write_table
-    from airkrige.data.names import counted
     from airkrige.data.reading import read_sites
     from airkrige.evaluation.comparison.outputs import prediction_table
     from airkrige.inference.loading import load_fit

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from airkrige.data.errors import InputError
+from airkrige.base.errors import InputError
 from airkrige.models.covariance.algebra import Value
 from airkrige.models.covariance.correlations import SPATIAL, TEMPORAL, lagged
 from airkrige.models.covariance.parameters import Default, Parameter, Scale, field_variance, log_normal

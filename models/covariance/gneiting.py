@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from airkrige.data.errors import InputError
+from airkrige.base.errors import InputError
 from airkrige.models.covariance.algebra import Value, exp, log1p, power
 from airkrige.models.covariance.parameters import Parameter, field_variance, fraction, log_normal
 from airkrige.models.covariance.terms import Term, Values, from_definition

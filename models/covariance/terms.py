@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from airkrige.data.errors import InputError
+from airkrige.base.errors import InputError
 from airkrige.models.covariance.algebra import Value, is_symbolic, power
 from airkrige.models.covariance.parameters import NOISE, Parameter, km_per_unit
 

@@ -5,7 +5,7 @@ import pandas as pd
 import xarray as xr
 from formulaic.errors import FormulaicError
 
-from airkrige.data.errors import InputError, warn
+from airkrige.base.errors import InputError, warn
 from airkrige.data.network import covariate_names
 from airkrige.models.trend.formula import FUNCTIONS, parse, restore_names
 

@@ -13,7 +13,7 @@ import numpy as np
 from formulaic import Formula, SimpleFormula
 from formulaic.errors import FormulaicError
 
-from airkrige.data.errors import InputError
+from airkrige.base.errors import InputError
 
 FUNCTIONS = {name: getattr(np, name) for name in ("sqrt", "log1p", "sin", "cos", "abs", "minimum", "maximum")}
 _CALLABLE = {*FUNCTIONS, "log", "log10", "exp", "C", "I", "poly", "bs", "cr", "cc"}

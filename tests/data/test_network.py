@@ -5,8 +5,8 @@ import pandas as pd
 import pytest
 import xarray as xr
 
+from airkrige.base.errors import DataWarning, InputError
 from airkrige.data.account import Account
-from airkrige.data.errors import DataWarning, InputError
 from airkrige.data.network import append_readings, check_network, data_hash, screen, split_stations, time_step
 from airkrige.data.reading import read_network, read_sites
 

@@ -7,8 +7,8 @@ import pandas as pd
 import pytest
 import xarray as xr
 
+from airkrige.base.errors import InputError
 from airkrige.data import reading
-from airkrige.data.errors import InputError
 from airkrige.data.options import ReadOptions, split_layer
 from airkrige.data.reading import read_network, read_sites
 

@@ -11,7 +11,7 @@ from cases import case, own_term
 from synthetic import BETA, TRUTH, simulated_network
 
 import airkrige as ak
-from airkrige.data import machine
+from airkrige.base import machine
 from airkrige.inference.prediction.leave_out import leave_stations_out
 from airkrige.inference.sampling.target import Target
 from airkrige.models.compat import group

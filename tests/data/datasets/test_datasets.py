@@ -9,8 +9,8 @@ import numpy as np
 import pytest
 
 import airkrige as ak
+from airkrige.base.errors import InputError
 from airkrige.data.datasets.catalogue import dataset_outline, piemonte_file, piemonte_grid
-from airkrige.data.errors import InputError
 from airkrige.data.reading import load_dataset
 
 needs_piemonte = pytest.mark.skipif(

@@ -7,12 +7,12 @@ import pandas as pd
 import pytest
 import rdata
 
+from airkrige.base.errors import DataWarning, InputError
 from airkrige.data.account import Account
-from airkrige.data.errors import DataWarning, InputError
 from airkrige.data.exports.recognition import known_exports
 from airkrige.data.reading import read_network, read_sites
 
-pytestmark = pytest.mark.filterwarnings("ignore::airkrige.data.errors.DataWarning")
+pytestmark = pytest.mark.filterwarnings("ignore::airkrige.base.errors.DataWarning")
 nan = np.nan
 # Two days of hours whose means are 10 and 20, and which give other means if they are moved by an hour.
 HOURS = np.repeat([10, 20], 24) + np.tile([-5, *[0] * 22, 5], 2)

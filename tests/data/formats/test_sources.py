@@ -10,8 +10,8 @@ import openpyxl
 import pytest
 import xarray as xr
 
+from airkrige.base.errors import InputError
 from airkrige.data.account import Account
-from airkrige.data.errors import InputError
 from airkrige.data.formats import size
 from airkrige.data.network import check_network
 from airkrige.data.reading import read_network, read_sites

@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from airkrige.base.names import safe_name
 from airkrige.data.formats.writing import clean_table, write_table
-from airkrige.data.names import safe_name
 from airkrige.data.reading import read_network
 
 NAMES = ["=1+1", "+A", "-x", "@SUM(A1)", "<b>", "../x", "'=2", "-5", "# 12", 'a "b", c']

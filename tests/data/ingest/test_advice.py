@@ -8,11 +8,11 @@ import pandas as pd
 import pytest
 import xarray as xr
 
+from airkrige.base.errors import DataWarning, InputError, collect_warnings
 from airkrige.data.account import Account
-from airkrige.data.errors import DataWarning, InputError, collect_warnings
 from airkrige.data.reading import read_network, read_sites
 
-pytestmark = pytest.mark.filterwarnings("ignore::airkrige.data.errors.DataWarning")
+pytestmark = pytest.mark.filterwarnings("ignore::airkrige.base.errors.DataWarning")
 nan = np.nan
 
 

@@ -6,14 +6,14 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from airkrige.base.errors import DataWarning, InputError
 from airkrige.data.account import Account
-from airkrige.data.errors import DataWarning, InputError
 from airkrige.data.ingest.averaging import daily_maxima
 from airkrige.data.network import check_network
 from airkrige.data.parsing.dates import _parse, _parse_all
 from airkrige.data.reading import read_network, read_sites
 
-pytestmark = pytest.mark.filterwarnings("ignore::airkrige.data.errors.DataWarning")
+pytestmark = pytest.mark.filterwarnings("ignore::airkrige.base.errors.DataWarning")
 nan = np.nan
 HOURS = pd.date_range("2024-01-01", periods=48, freq="h")
 ENDS = HOURS + pd.Timedelta(hours=1)

@@ -11,12 +11,12 @@ import xarray as xr
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
-from airkrige.data.errors import InputError
+from airkrige.base.errors import InputError
 from airkrige.data.formats.writing import clean_table, protect, unprotect, write_table
 from airkrige.data.network import check_network
 from airkrige.data.reading import read_network
 
-pytestmark = pytest.mark.filterwarnings("ignore::airkrige.data.errors.DataWarning")
+pytestmark = pytest.mark.filterwarnings("ignore::airkrige.base.errors.DataWarning")
 quick = settings(
     max_examples=60, derandomize=True, database=None, deadline=None, suppress_health_check=list(HealthCheck)
 )

@@ -7,8 +7,8 @@ import pandas as pd
 import pytest
 import xarray as xr
 
+from airkrige.base.errors import DataWarning, InputError
 from airkrige.data.account import Account
-from airkrige.data.errors import DataWarning, InputError
 from airkrige.data.formats.writing import clean_table, write_table
 from airkrige.data.reading import read_network
 
@@ -202,7 +202,7 @@ def eea(save, tmp_path):
     return {"source": tmp_path / "*.parquet", "stations": save(stations)}
 
 
-@pytest.mark.filterwarnings("ignore::airkrige.data.errors.DataWarning")
+@pytest.mark.filterwarnings("ignore::airkrige.base.errors.DataWarning")
 def test_eea_parquet(eea):
     read = read_network(**eea)
     np.testing.assert_array_equal(read["value"], [[12.3, 20], [np.nan, np.nan], [0.5, np.nan]])

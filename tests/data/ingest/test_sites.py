@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 import xarray as xr
 
-from airkrige.data.errors import DataWarning, InputError
+from airkrige.base.errors import DataWarning, InputError
 from airkrige.data.reading import read_network, read_sites
 
 

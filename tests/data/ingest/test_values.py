@@ -6,12 +6,12 @@ import pytest
 import xarray as xr
 from synthetic import simulated_network
 
+from airkrige.base.errors import DataWarning, InputError
 from airkrige.data.account import Account
-from airkrige.data.errors import DataWarning, InputError
 from airkrige.data.formats.writing import clean_table, write_table
 from airkrige.data.reading import read_network, read_sites
 
-pytestmark = pytest.mark.filterwarnings("ignore::airkrige.data.errors.DataWarning")
+pytestmark = pytest.mark.filterwarnings("ignore::airkrige.base.errors.DataWarning")
 nan = np.nan
 
 

@@ -11,8 +11,8 @@ import pandas as pd
 import pytest
 import xarray as xr
 
+from airkrige.base.errors import DataWarning, InputError
 from airkrige.data.account import Account
-from airkrige.data.errors import DataWarning, InputError
 from airkrige.data.reading import read_network
 
 COVARIATES = ["altitude", "temp"]
@@ -78,7 +78,7 @@ SPELLINGS = {
 }
 
 
-@pytest.mark.filterwarnings("error::airkrige.data.errors.DataWarning")
+@pytest.mark.filterwarnings("error::airkrige.base.errors.DataWarning")
 @pytest.mark.parametrize("spelling", SPELLINGS)
 def test_each_spelling_gives_the_same_network(spelling, frame, network, save):
     xr.testing.assert_equal(read_network(save(SPELLINGS[spelling](frame)), covariates=COVARIATES), network)

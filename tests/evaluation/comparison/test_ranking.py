@@ -5,7 +5,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import stats
 
-from airkrige.data.errors import InputError
+from airkrige.base.errors import InputError
 from airkrige.evaluation.comparison.ranking import Resampled, standings
 
 

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from statsmodels.nonparametric.smoothers_lowess import lowess as reference_lowess
 
+from airkrige.base.errors import DataWarning, InputError
 from airkrige.data.coordinates.geometry import distances
-from airkrige.data.errors import DataWarning, InputError
 from airkrige.evaluation.exploration import empirical
 from airkrige.evaluation.exploration.lowess import lowess
 

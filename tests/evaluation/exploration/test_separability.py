@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from airkrige.data.errors import InputError
+from airkrige.base.errors import InputError
 from airkrige.evaluation.exploration.empirical import trend_residuals
 from airkrige.evaluation.exploration.separability import separability
 

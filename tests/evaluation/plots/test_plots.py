@@ -10,7 +10,7 @@ import pytest
 import xarray as xr
 from matplotlib.figure import Figure
 
-from airkrige.data.errors import InputError
+from airkrige.base.errors import InputError
 from airkrige.evaluation import plots
 from airkrige.evaluation.scoring.scores import score
 

@@ -4,8 +4,8 @@ import sys
 import pytest
 from cyclopts import App
 
+from airkrige.base.errors import InputError
 from airkrige.cli.explore import explore as command
-from airkrige.data.errors import InputError
 from airkrige.evaluation.exploration.findings import findings
 from airkrige.evaluation.report.explore import explore
 

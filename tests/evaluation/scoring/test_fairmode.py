@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from airkrige.data.errors import InputError
+from airkrige.base.errors import InputError
 from airkrige.evaluation.scoring import fairmode
 from airkrige.evaluation.scoring.scores import pointwise
 

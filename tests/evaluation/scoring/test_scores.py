@@ -4,7 +4,7 @@ import pytest
 import scoringrules
 from scipy import stats
 
-from airkrige.data.errors import DataWarning, InputError
+from airkrige.base.errors import DataWarning, InputError
 from airkrige.evaluation.scoring.scores import SCORES, pointwise, pooled, score
 
 pytestmark = pytest.mark.filterwarnings("error")

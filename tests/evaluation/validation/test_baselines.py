@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from statsmodels.regression.linear_model import OLS
 
-from airkrige.data.errors import DataWarning, InputError
+from airkrige.base.errors import DataWarning, InputError
 from airkrige.evaluation.scoring.scores import score
 from airkrige.evaluation.validation.baselines import idw_baseline, trend_baseline
 

@@ -3,7 +3,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from airkrige.data.errors import InputError
+from airkrige.base.errors import InputError
 from airkrige.evaluation.validation.folds import station_folds
 
 

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from synthetic import fixed_fit, simulated_network
 
-from airkrige.data.errors import DataWarning, InputError
+from airkrige.base.errors import DataWarning, InputError
 from airkrige.evaluation.validation.predicting import at_sites, left_out
 from airkrige.evaluation.validation.schemes import make_scheme
 from airkrige.inference.prediction import leave_out

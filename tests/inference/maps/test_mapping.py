@@ -131,7 +131,7 @@ def test_a_map_that_cannot_fit_is_refused_and_a_long_one_announced(fit, monkeypa
     monkeypatch.setattr(work, "LONG", 0)
     fit.map(small_grid(), progress=True)
     assert "Mapping 12 cells over 12 steps will take roughly" in capsys.readouterr().err
-    monkeypatch.setattr("airkrige.data.machine.available_memory", lambda: 1e8)
+    monkeypatch.setattr("airkrige.base.machine.available_memory", lambda: 1e8)
     with pytest.raises(ak.InputError, match="--no-daily"):
         fit.map(small_grid())
 

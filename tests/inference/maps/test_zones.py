@@ -10,7 +10,7 @@ from synthetic import BETA, TRUTH, simulated_network
 
 import airkrige as ak
 
-pytestmark = pytest.mark.filterwarnings("ignore::airkrige.data.errors.DataWarning")
+pytestmark = pytest.mark.filterwarnings("ignore::airkrige.base.errors.DataWarning")
 
 # The cells are 25 by 40 km, with edges at x = 397.5, 422.5, … and y = 4990, 5030, ….
 GRID = small_grid(6)

@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import integrate, special, stats
 
-from airkrige.data.errors import InputError
+from airkrige.base.errors import InputError
 from airkrige.data.transforms import Transform, check_transform, get_transform
 from airkrige.evaluation.scoring.crps import crps
 from airkrige.evaluation.scoring.scores import pointwise

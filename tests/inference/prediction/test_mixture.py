@@ -5,7 +5,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import integrate, optimize, special, stats
 
-from airkrige.data.errors import InputError
+from airkrige.base.errors import InputError
 from airkrige.data.transforms import get_transform
 from airkrige.inference.prediction.distribution import Distribution
 from airkrige.inference.prediction.mixture import Mixture

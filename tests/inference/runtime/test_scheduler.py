@@ -8,7 +8,7 @@ from pathlib import Path
 import psutil
 import pytest
 
-from airkrige.data import machine
+from airkrige.base import machine
 from airkrige.inference.runtime.scheduler import Task, WorkerLost, schedule
 
 

@@ -11,7 +11,7 @@ from scipy import stats
 from synthetic import TRUTH, simulated_network
 
 import airkrige as ak
-from airkrige.inference.runtime import threads as parallel
+from airkrige.base import threads as parallel
 from airkrige.inference.sampling import nuts, proposal
 from airkrige.inference.sampling import run as sampling
 from airkrige.inference.sampling.diagnostics import shortcomings, summarise

@@ -26,7 +26,7 @@ def grid(days=45):
     )
 
 
-@pytest.mark.filterwarnings("ignore::airkrige.data.errors.DataWarning")
+@pytest.mark.filterwarnings("ignore::airkrige.base.errors.DataWarning")
 @pytest.mark.parametrize("name", ["grid.nc", "grid.csv"])
 def test_a_map_job_gives_what_the_map_command_does_with_no_file_on_the_worker(tmp_path, name):
     keys = f'grid = "{name}"\nlimit = 50\nrename.height = "elevation"'
@@ -49,7 +49,7 @@ def test_a_map_job_gives_what_the_map_command_does_with_no_file_on_the_worker(tm
     xr.testing.assert_allclose(made, xr.load_dataset(direct))
 
 
-@pytest.mark.filterwarnings("ignore::airkrige.data.errors.DataWarning")
+@pytest.mark.filterwarnings("ignore::airkrige.base.errors.DataWarning")
 def test_zones_layers_and_population_travel_with_their_job_and_redo_it(tmp_path):
     keys = """
         crs = "EPSG:32632"

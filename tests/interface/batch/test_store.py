@@ -14,7 +14,7 @@ import airkrige as ak
 from airkrige.batch.store import Store
 from airkrige.batch.table import TableFile
 
-pytestmark = pytest.mark.filterwarnings("ignore::airkrige.data.errors.DataWarning")
+pytestmark = pytest.mark.filterwarnings("ignore::airkrige.base.errors.DataWarning")
 
 JOB = "town/all/fit-a1"
 OLD = {"A1/fit.nc": b"old fit", "A1/summary.csv": b"old summary", "B/fit.nc": b"only in the old"}

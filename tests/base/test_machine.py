@@ -8,8 +8,8 @@ from types import SimpleNamespace
 import psutil
 import pytest
 
-from airkrige.data import machine
-from airkrige.data.errors import InputError
+from airkrige.base import machine
+from airkrige.base.errors import InputError
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="The limits are Linux's.")
 
@@ -97,6 +97,6 @@ def test_a_job_beyond_the_limit_is_refused_and_workers_are_capped(host):
 
 @pytest.mark.parametrize("flag", ["-v", "-d"])
 def test_ulimit(flag):
-    script = "from airkrige.data.machine import available_memory; print(available_memory())"
+    script = "from airkrige.base.machine import available_memory; print(available_memory())"
     command = ["sh", "-c", f'ulimit {flag} 500000; exec "$0" -c "$1"', sys.executable, script]
     assert 0 < float(subprocess.run(command, capture_output=True, check=True).stdout) < 500000 * 1024

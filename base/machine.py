@@ -11,7 +11,7 @@ from pathlib import Path, PurePosixPath
 
 import psutil
 
-from airkrige.data.errors import InputError
+from airkrige.base.errors import InputError
 
 _PROCESS = Path("/proc/self")
 # For cgroup v2 and v1: the files of the limit and the usage, and the prefix of the totals in memory.stat.

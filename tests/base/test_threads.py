@@ -7,8 +7,8 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 from threadpoolctl import threadpool_info
 
-from airkrige.data.errors import ConvergenceWarning, DataWarning, collect_warnings, ignore_warnings, warn
-from airkrige.inference.runtime.threads import side_by_side
+from airkrige.base.errors import ConvergenceWarning, DataWarning, collect_warnings, ignore_warnings, warn
+from airkrige.base.threads import thread_map
 
 
 def overlap(context, inside=lambda number: None, patience=60):
@@ -36,7 +36,7 @@ def test_each_thread_collects_its_own_warnings_and_later_ones_are_shown():
 
 
 def test_a_warning_goes_to_the_innermost_collector_of_its_kind_even_from_helper_threads():
-    with collect_warnings() as outer, collect_warnings(DataWarning) as inner, side_by_side(2) as mapper:
+    with collect_warnings() as outer, collect_warnings(DataWarning) as inner, thread_map(2) as mapper:
         mapper(warn, ["data", "chains"], [DataWarning, ConvergenceWarning])
     assert (list(map(str, inner)), list(map(str, outer))) == (["data"], ["chains"])
 
@@ -55,9 +55,9 @@ def test_blas_gets_its_threads_back():
         return {library["num_threads"] for library in threadpool_info() if library["user_api"] == "blas"}
 
     before = counts()
-    overlap(lambda: side_by_side(1))
+    overlap(lambda: thread_map(1))
     assert counts() == before
-    with side_by_side(2) as mapper:
+    with thread_map(2) as mapper:
         assert mapper(lambda _: counts(), range(2)) == [{1}, {1}]
     assert counts() == before
 

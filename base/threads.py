@@ -1,4 +1,4 @@
-"""Running many small factorisations side by side on threads, each with one BLAS thread.
+"""Running many small factorisations on threads, each with one BLAS thread.
 
 Results never depend on the number of threads.
 """
@@ -14,8 +14,8 @@ from typing import Any
 import scipy.linalg  # noqa: F401  (Its BLAS must be loaded before the controller looks for libraries.)
 from threadpoolctl import ThreadpoolController
 
-from airkrige.data.errors import InputError
-from airkrige.data.machine import available_cores
+from airkrige.base.errors import InputError
+from airkrige.base.machine import available_cores
 
 Mapper = Callable[..., list[Any]]
 
@@ -47,7 +47,7 @@ def _one_blas_thread() -> Iterator[None]:
 
 
 @contextmanager
-def side_by_side(threads: int, done: Callable[[], None] = lambda: None) -> Iterator[Mapper]:
+def thread_map(threads: int, done: Callable[[], None] = lambda: None) -> Iterator[Mapper]:
     """Yield a `map` that returns a list, and calls `done` for each result."""
     with _one_blas_thread():
         pool = ThreadPoolExecutor(threads) if threads > 1 else None

@@ -1,0 +1,1 @@
+"""What every layer needs: errors, wording of messages, memory and threads."""
