@@ -1,18 +1,13 @@
-"""Reading a network, and the sites at which to predict or validate it.
+"""Reading a network, and the sites at which to predict or validate it."""
 
-The readers' keywords and `SiteKeywords` are the fields of `ReadOptions`. scripts/write_keywords.py writes them here.
-"""
-
-import inspect
-from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from os import PathLike
 from pathlib import Path
-from typing import Any, Never, TypedDict, TypeVar
+from typing import Any, TypedDict
 
 import xarray as xr
 
 from airkrige.base.errors import InputError
+from airkrige.base.keywords import takes_options
 from airkrige.base.names import nearest
 from airkrige.data.datasets.catalogue import DATASETS, check_name, dataset_source
 from airkrige.data.formats.sources import Source, expand
@@ -22,51 +17,9 @@ from airkrige.data.layout import covariate_names
 from airkrige.data.network import check_network
 from airkrige.data.options import ReadOptions, split_layer
 
-Method = TypeVar("Method", bound=Callable[..., Any])
 
-
-def read_network(
-    source: Source,
-    *,
-    value: str | None = None,
-    station: str | None = None,
-    time: str | Sequence[str] | None = None,
-    x: str | None = None,
-    y: str | None = None,
-    lon: str | None = None,
-    lat: str | None = None,
-    covariates: str | Sequence[str] | None = None,
-    categorical: str | Sequence[str] = (),
-    layers: str | Sequence[str] | Mapping[str, str | PathLike[str]] = (),
-    stations: str | PathLike[str] | None = None,
-    stations_sheet: str | None = None,
-    stations_encoding: str | None = None,
-    select: str | Sequence[str] | Mapping[str, object] = (),
-    layout: str | None = None,
-    dayfirst: bool | None = None,
-    time_format: str | None = None,
-    timezone: str | None = None,
-    hour_ending: bool | None = None,
-    daily: str | None = None,
-    step: str | None = None,
-    min_coverage: float = 0.75,
-    missing: str | float | Sequence[str | float] = (),
-    flag: str | None = None,
-    valid: str | int | Sequence[str | int] = (),
-    detection_limit: float | None = None,
-    min_value: float | None = None,
-    max_value: float | None = None,
-    units: str | None = None,
-    crs: str | int | None = None,
-    xy_unit: str | None = None,
-    allow_far: bool = False,
-    encoding: str | None = None,
-    separator: str | None = None,
-    decimal: str | None = None,
-    header_line: int | None = None,
-    sheet: str | None = None,
-    **unknown: Never,
-) -> xr.Dataset:
+@takes_options(ReadOptions)
+def read_network(source: Source, **options: Any) -> xr.Dataset:
     """Read monitoring data into a checked network.
 
     What is left unset is worked out from the data. `print(Account.of(network))` says how, and what was set aside.
@@ -94,7 +47,7 @@ def read_network(
     >>> dict(network.sizes), list(network.data_vars)
     ({'time': 90, 'station': 24}, ['value', 'altitude', 'wind'])
     """
-    source, given, alias = _resolve(source, _options(locals()), validation=False)
+    source, given, alias = _resolve(source, ReadOptions.from_mapping(options), validation=False)
     layered = layer_sources(given.layers)
     columns = given.covariates and tuple(name for name in given.covariates if name not in layered)
     network = ingest_network(source, replace(given, covariates=columns), alias)
@@ -105,49 +58,8 @@ def read_network(
     return network
 
 
-def read_sites(
-    source: Source,
-    like: xr.Dataset,
-    *,
-    value: str | None = None,
-    station: str | None = None,
-    time: str | Sequence[str] | None = None,
-    x: str | None = None,
-    y: str | None = None,
-    lon: str | None = None,
-    lat: str | None = None,
-    covariates: str | Sequence[str] | None = None,
-    categorical: str | Sequence[str] = (),
-    layers: str | Sequence[str] | Mapping[str, str | PathLike[str]] = (),
-    stations: str | PathLike[str] | None = None,
-    stations_sheet: str | None = None,
-    stations_encoding: str | None = None,
-    select: str | Sequence[str] | Mapping[str, object] = (),
-    layout: str | None = None,
-    dayfirst: bool | None = None,
-    time_format: str | None = None,
-    timezone: str | None = None,
-    hour_ending: bool | None = None,
-    daily: str | None = None,
-    step: str | None = None,
-    min_coverage: float = 0.75,
-    missing: str | float | Sequence[str | float] = (),
-    flag: str | None = None,
-    valid: str | int | Sequence[str | int] = (),
-    detection_limit: float | None = None,
-    min_value: float | None = None,
-    max_value: float | None = None,
-    units: str | None = None,
-    crs: str | int | None = None,
-    xy_unit: str | None = None,
-    allow_far: bool = False,
-    encoding: str | None = None,
-    separator: str | None = None,
-    decimal: str | None = None,
-    header_line: int | None = None,
-    sheet: str | None = None,
-    **unknown: Never,
-) -> xr.Dataset:
+@takes_options(ReadOptions)
+def read_sites(source: Source, like: xr.Dataset, **options: Any) -> xr.Dataset:
     """Read the sites at which to predict or validate the network `like`.
 
     Parameters
@@ -173,7 +85,7 @@ def read_sites(
     >>> dict(sites.sizes) == {"time": 90, "station": 1}
     True
     """
-    source, given, alias = _resolve(source, _options(locals()), validation=True)
+    source, given, alias = _resolve(source, ReadOptions.from_mapping(options), validation=True)
     # The network's own layers serve where the sites have no column, and those given now serve in any case.
     asked, own = {split_layer(layer)[0]: layer for layer in given.layers}, own_layers(like, expand(source))
     if strays := [name for name in asked if name not in covariate_names(like)]:
@@ -186,52 +98,10 @@ def read_sites(
 
 
 class SiteKeywords(TypedDict, total=False):
-    """The keywords that a method passes on to `read_sites`, for editors. `layers` and `daily` are its own."""
-
-    value: str | None
-    station: str | None
-    time: str | Sequence[str] | None
-    x: str | None
-    y: str | None
-    lon: str | None
-    lat: str | None
-    covariates: str | Sequence[str] | None
-    categorical: str | Sequence[str]
-    stations: str | PathLike[str] | None
-    stations_sheet: str | None
-    stations_encoding: str | None
-    select: str | Sequence[str] | Mapping[str, object]
-    layout: str | None
-    dayfirst: bool | None
-    time_format: str | None
-    timezone: str | None
-    hour_ending: bool | None
-    step: str | None
-    min_coverage: float
-    missing: str | float | Sequence[str | float]
-    flag: str | None
-    valid: str | int | Sequence[str | int]
-    detection_limit: float | None
-    min_value: float | None
-    max_value: float | None
-    units: str | None
-    crs: str | int | None
-    xy_unit: str | None
-    allow_far: bool
-    encoding: str | None
-    separator: str | None
-    decimal: str | None
-    header_line: int | None
-    sheet: str | None
+    """The keywords that a method passes on to `read_sites`."""
 
 
-def spelt_out(method: Method) -> Method:
-    """Show a method's `**options: Unpack[SiteKeywords]` to `help` as the keywords that they are."""
-    signature, passed = inspect.signature(method), inspect.signature(read_sites).parameters
-    *own, _ = signature.parameters.values()
-    more = [passed[name] for name in SiteKeywords.__annotations__]
-    method.__signature__ = signature.replace(parameters=own + more)  # type: ignore[attr-defined]
-    return method
+spelt_out = takes_options(ReadOptions, without=["daily"])
 
 
 def load_dataset(name: str) -> tuple[xr.Dataset, xr.Dataset]:
@@ -259,11 +129,6 @@ def load_dataset(name: str) -> tuple[xr.Dataset, xr.Dataset]:
     return network, read_sites(name, network)
 
 
-def _options(arguments: dict[str, Any]) -> ReadOptions:
-    keywords = {name: given for name, given in arguments.items() if name not in ("source", "like", "unknown")}
-    return ReadOptions.from_mapping(keywords | arguments["unknown"])
-
-
 def _resolve(source: Source, options: ReadOptions, validation: bool) -> tuple[Source, ReadOptions, str]:
     """Return the file, the options and the name of a data set. Any other source comes back as it is."""
     name = source[0] if isinstance(source, list | tuple) and len(source) == 1 else source
@@ -273,13 +138,3 @@ def _resolve(source: Source, options: ReadOptions, validation: bool) -> tuple[So
     if options.crs not in (None, own["crs"]) and name == "piemonte":
         raise InputError(f"Piemonte's positions are in {own['crs']}. Leave out --crs.")
     return path, ReadOptions(**own | options.given()), name
-
-
-def _document_options() -> None:
-    """Add the options' descriptions to each reader's parameters, for `help`."""
-    described = inspect.cleandoc(ReadOptions.__doc__ or "").partition("----------\n")[2]
-    for reader in (read_network, read_sites):
-        reader.__doc__ = inspect.cleandoc(reader.__doc__ or "").replace("\nReturns\n", f"{described}\n\nReturns\n", 1)
-
-
-_document_options()

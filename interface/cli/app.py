@@ -4,13 +4,14 @@ import io
 import sys
 import warnings
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, redirect_stderr, redirect_stdout
 from importlib import import_module
-from typing import Any
+from typing import Any, TextIO
 
 from cyclopts import App, CycloptsError, Parameter
 
 from airkrige.base.errors import ConvergenceWarning, DataWarning, FitError, InputError
+from airkrige.base.keywords import as_flags, naming_flags
 from airkrige.cli.batch import batch
 from airkrige.cli.check import check
 from airkrige.cli.compare import compare
@@ -48,6 +49,15 @@ def main(argv: Sequence[str] | None = None) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):
         # A console or a log file that lacks µ or a station's alphabet must not stop a run.
         sys.stdout.reconfigure(errors="backslashreplace")
+    with (
+        naming_flags(_flags_of(argv)),
+        redirect_stdout(_FlagWriter(sys.stdout)),  # type: ignore[type-var]
+        redirect_stderr(_FlagWriter(sys.stderr)),  # type: ignore[type-var]
+    ):
+        return _run(argv)
+
+
+def _run(argv: Sequence[str] | None) -> int:
     try:
         with _plain_warnings():
             status = app(argv, exit_on_error=False, print_error=False) or 0
@@ -65,6 +75,33 @@ def main(argv: Sequence[str] | None = None) -> int:
         return FAILED
     except KeyboardInterrupt:
         return INTERRUPTED
+
+
+def _flags_of(argv: Sequence[str] | None) -> dict[str, tuple[str, str]]:
+    """Return the flag for each keyword of the command in `argv`, with its negative if it has one."""
+    words = app.parse_commands(argv)[0]
+    if not words or words[0].startswith("-"):
+        return {}
+    # Of two flags with one name, the parser takes the first.
+    return {
+        argument.field_info.name: (argument.name, argument.negatives[-1] if argument.negatives else "")
+        for argument in reversed(app[words[0]].assemble_argument_collection())
+        if argument.name.startswith("--") and not argument.children
+    }
+
+
+class _FlagWriter:
+    """A stream that rewrites keywords as flags, so that no error, warning or note of a command can miss that."""
+
+    def __init__(self, stream: TextIO) -> None:
+        self._stream = stream
+
+    def write(self, text: str) -> int:
+        self._stream.write(as_flags(text))
+        return len(text)
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._stream, name)
 
 
 @contextmanager

@@ -1,5 +1,4 @@
 import inspect
-import runpy
 from dataclasses import fields
 
 import numpy as np
@@ -18,12 +17,6 @@ def test_help_shows_every_option(reader):
     for field in fields(ReadOptions):
         assert inspect.signature(reader).parameters[field.name].default == field.default
         assert f"\n{field.name}\n    " in reader.__doc__
-
-
-def test_the_written_keywords_are_up_to_date(pytestconfig):
-    with_keywords = runpy.run_path(str(pytestconfig.rootpath / "scripts" / "write_keywords.py"))["with_keywords"]
-    source = inspect.getsource(reading)
-    assert with_keywords(source) == source, "Run scripts/write_keywords.py"
 
 
 @pytest.mark.parametrize(
