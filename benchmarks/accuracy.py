@@ -71,8 +71,8 @@ def fold(name: str, model: str, number: int, path: Path, fits: Path | None) -> N
             fit = ak.Model(model, network).fit(seed=number, cores=1, progress=False)
         else:
             whole = ak.load_fit(fits / model / "fit.nc")
-            groups = whole._groups | {"fitted_network": whole.network, "network": network}
-            fit = ak.Fit(whole._record, groups, whole._covariance)
+            groups = whole.internal.groups | {"fitted_network": whole.network, "network": network}
+            fit = ak.Fit(whole.internal.record, groups, whole.internal.covariance)
         prediction, draws = at_sites(fit, sites, 1, number)
         mean, periods = prediction["mean"].values, period_table(prediction, sites.value.values, draws)
         table["crps"] = pointwise(prediction, sites)["crps"].sum("time").to_series()

@@ -55,14 +55,14 @@ def replicate(name: str, number: int, sampler: str, nuts: bool) -> dict:
         },
         {"time": pd.date_range("2024-01-01", periods=DAYS), "station": list("abcdefghijklmnop"[:STATIONS])},
     ).assign_coords({axis: ("station", rng.uniform(0, 100, STATIONS)) for axis in "xy"})
-    problem = ak.Model(name, network, transform="none", priors=priors)._problem
+    problem = ak.Model(name, network, transform="none", priors=priors).internal.problem
     network["value"] += problem.X @ beta + simulate(problem.structure, truth, rng)
     model = ak.Model(name, network, transform="none", priors=priors)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ak.ConvergenceWarning)  # They are counted below.
         fit = model.fit(seed=number, sampler=sampler, cores=1, progress=False)
-    posterior = fit._posterior.thinned(RANKED)
-    draws = {key: values.ravel() for key, values in scalars(fit._groups["posterior"])}
+    posterior = fit.internal.posterior.thinned(RANKED)
+    draws = {key: values.ravel() for key, values in scalars(fit.internal.groups["posterior"])}
     draws["log-likelihood"] = np.array(list(map(model.log_likelihood, posterior.values, posterior.beta)))
     truth |= {"beta[Intercept]": beta[0], "beta[wind]": beta[1], "log-likelihood": model.log_likelihood(truth, beta)}
     ranks = {key: ((values < truth[key]).sum() + rng.random()) / (len(values) + 1) for key, values in draws.items()}

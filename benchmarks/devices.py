@@ -57,7 +57,7 @@ def work(task: str, tiny: bool) -> tuple[float, float]:
         fit = ak.Model(name, network.isel(time=slice(30))).fit(seed=1, cores=1, progress=False)
         return time.perf_counter() - started, float(np.log(fit.summary().loc["sigma2_omega", "median"]))
     model = ak.Model(name, network)
-    problem = model._problem
+    problem = model.internal.problem
     values = {key: 0.01 if key in ("c", "theta", "theta2") else 0.5 for key in model.covariance.names}
 
     def likelihood():

@@ -31,7 +31,7 @@ def _ratio(what: str, ours: float, theirs: float, target: float) -> Figure:
 
 def _value(model, values):
     """Return our log-likelihood as a function, from the parameters on, of readings less their mean."""
-    problem = model._problem
+    problem = model.internal.problem
     residual, readings = problem.z - np.nanmean(problem.z), problem.observed.sum()
 
     def log_likelihood():
@@ -47,7 +47,7 @@ def _kalman(network) -> Figure:
     model = ak.Model("C", network, solver="kalman")
     ours, residual = _value(model, C)
     d = residual.shape[1]
-    innovations = C["sigma2_omega"] * np.exp(-C["theta"] * model._problem.structure.distance)
+    innovations = C["sigma2_omega"] * np.exp(-C["theta"] * model.internal.problem.structure.distance)
     filters = []
     # Its other settings do not apply: collapsing needs fewer states than stations, and Chandrasekhar's no gaps.
     for univariate in (False, True):
@@ -65,7 +65,7 @@ def _kalman(network) -> Figure:
 def _gneiting(network) -> Iterator[Figure]:
     model = ak.Model("A3-2", network, solver="toeplitz")
     ours, residual = _value(model, A3)
-    dense = ak.Model("A3-2", network, solver="dense")._problem.structure
+    dense = ak.Model("A3-2", network, solver="dense").internal.problem.structure
     # The dense matrix is built beforehand, so only its factorisation is timed.
     matrix, readings = dense.inputs(A3)[0].ravel()[dense.solver.lookup], residual[dense.observed]
 
@@ -95,7 +95,7 @@ def _kronecker(network, solver: str) -> Figure:
     from airkrige.models.ops.likelihood import Gram
 
     filled = network.assign(value=network.value.fillna(network.value.median()))
-    problem = ak.Model("A2", filled, solver=solver)._problem
+    problem = ak.Model("A2", filled, solver=solver).internal.problem
     residual, point = problem.z - problem.z.mean(), pt.dvector()
     values = {name: point[i] for i, name in enumerate(A2)}
     with no_compiler():

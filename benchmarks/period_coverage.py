@@ -29,7 +29,7 @@ def check(fit: ak.Fit, held_out: xr.Dataset, seed: int, components: int = 32) ->
     """Return a row a station: each figure as measured and as a map gives it, over the days that have a reading."""
     plan = make_plan(fit.transform, True, LIMIT, DRAWS, seed)
     plan = replace(plan, daily=False, periods=[Period(slice(None), 0, False, "")])
-    engine, rows = fit._predictor(held_out.time.values[-1], components, cores=1), []
+    engine, rows = fit.internal.predictor(held_out.time.values[-1], components, cores=1), []
     complete = bool(held_out.value.notnull().all())
     for sites in [held_out] if complete else [held_out.isel(station=[i]) for i in range(held_out.sizes["station"])]:
         sites = sites.isel(time=sites.value.notnull().all("station").values)

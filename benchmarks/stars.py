@@ -58,7 +58,7 @@ def starred(stations: int, seed: int, models: dict[str, tuple[str, dict[str, flo
     network = simulated_network("C", stations, 30, seed=seed)
     found = {"idw": Distribution.of(idw_baseline(network, network, "log", station_groups(network)))}
     for name, (model, values) in models.items():
-        posterior = fixed_fit(model, network, values)._posterior.thinned(1)
+        posterior = fixed_fit(model, network, values).internal.posterior.thinned(1)
         found[name] = leave_stations_out(posterior, cores=1).distribution
     cells = {name: xr.Dataset({"crps": (("t", "s"), crps(each, network.value.values))}) for name, each in found.items()}
     scores = Resampled.of([cells], "crps", seed)

@@ -3,7 +3,7 @@
 import json
 import os
 from collections.abc import Callable, Mapping
-from dataclasses import asdict, replace
+from dataclasses import asdict, dataclass
 from functools import cached_property
 from typing import Any, Unpack
 
@@ -20,7 +20,7 @@ from airkrige.data.transforms import get_transform
 from airkrige.inference.prediction import derived
 from airkrige.inference.prediction.leave_out import conditional_log_densities
 from airkrige.inference.prediction.posterior import Posterior, pooled
-from airkrige.inference.prediction.predictor import Predictor
+from airkrige.inference.prediction.predictor import Predictor, WeightedPosteriors
 from airkrige.inference.predictive import Predictive
 from airkrige.inference.runtime.display import as_html, as_text
 from airkrige.inference.storage import netcdf
@@ -32,6 +32,45 @@ from airkrige.models.problem import Problem
 from airkrige.models.trend.design import Trend
 
 _FOR_ARVIZ = ("posterior", "sample_stats", "observed_data")
+
+
+@dataclass(frozen=True, eq=False)
+class FitState(WeightedPosteriors):
+    """What a fit is made of: its record and datasets, which are saved, and the user's code, which is not."""
+
+    record: Record
+    groups: dict[str, xr.Dataset]
+    covariance: Covariance | None
+    mean: Callable[[xr.Dataset], Any] | None
+
+    @cached_property
+    def fitted(self) -> Posterior:
+        """The posterior on the readings that it was sampled from."""
+        record = self.record
+        for lost, argument in ((not self.covariance, "covariance"), (record.own_mean and not self.mean, "mean")):
+            if lost:
+                raise InputError(
+                    f"Model {record.name} has a {argument} of your own, and a saved fit holds no code. "
+                    f"Open it with load_fit(path, {argument}=...), giving the one that it was fitted with."
+                )
+        assert self.covariance is not None
+        network = self.groups.get("fitted_network", self.groups["network"])
+        problem = Problem(self.covariance, network, Trend(network, record.trend), record.transform)
+        draws = pooled(self.groups["posterior"])
+        if list(draws["coefficient"].values) != problem.trend.names:
+            raise InputError(f"Model {record.name}'s trend no longer gives the columns that were fitted. Fit it again.")
+        return Posterior(
+            problem, draws, None if record.normal_beta is None else np.array(record.normal_beta), self.mean
+        )
+
+    @cached_property
+    def posterior(self) -> Posterior:
+        """The posterior on every reading that the fit has taken in."""
+        return self.fitted.on(self.groups["network"]) if "fitted_network" in self.groups else self.fitted
+
+    @property
+    def posteriors(self) -> list[tuple[float, Posterior]]:
+        return [(1.0, self.posterior)]
 
 
 class Fit(Predictive):
@@ -51,7 +90,11 @@ class Fit(Predictive):
         The sd of a corrected likelihood's errors at fresh exact values. It is 0 if every likelihood was exact.
     period_coverage, period_stations
         The share of so many held-out stations whose period mean lay in its 95% interval, if a comparison measured it.
+    internal
+        For airkrige's own modules. It may change in any release.
     """
+
+    internal: FitState
 
     def __init__(
         self,
@@ -60,7 +103,7 @@ class Fit(Predictive):
         covariance: Covariance | None,
         mean: Callable[[xr.Dataset], Any] | None = None,
     ) -> None:
-        self._record, self._groups, self._covariance, self._mean = record, dict(groups), covariance, mean
+        self.internal = FitState(record, dict(groups), covariance, mean)
         self.name, self.transform, self.network = record.name, record.transform, groups["network"]
         self.seed, self.sampler, self.seconds = record.seed, record.sampler, record.seconds
         self.problems, self.notes = list(record.problems), list(record.notes)
@@ -68,51 +111,17 @@ class Fit(Predictive):
         self.likelihood_error = record.likelihood_error
         self.period_coverage, self.period_stations = record.period_coverage, record.period_stations
 
-    def _with_period_coverage(self, coverage: float, stations: int) -> "Fit":
-        """Return this fit, remembering the share of held-out stations whose period mean its intervals held."""
-        record = replace(self._record, period_coverage=float(coverage), period_stations=int(stations))
-        return Fit(record, self._groups, self._covariance, self._mean)
-
     @cached_property
     def idata(self) -> Any:
         """The posterior, sampler statistics and observed data, in the container of the installed ArviZ."""
         return self._idata()
 
     def _idata(self, **more: xr.Dataset) -> Any:
-        return inference_data({name: self._groups[name] for name in _FOR_ARVIZ} | more)
+        return inference_data({name: self.internal.groups[name] for name in _FOR_ARVIZ} | more)
 
     def summary(self) -> pd.DataFrame:
         """Return a row for each parameter: its mean, sd, 95% interval, median and convergence figures."""
-        return self._groups["summary"].to_dataframe()
-
-    @cached_property
-    def _fitted(self) -> Posterior:
-        """The posterior on the readings that it was sampled from."""
-        record = self._record
-        for lost, argument in ((not self._covariance, "covariance"), (record.own_mean and not self._mean, "mean")):
-            if lost:
-                raise InputError(
-                    f"Model {self.name} has a {argument} of your own, and a saved fit holds no code. "
-                    f"Open it with load_fit(path, {argument}=...), giving the one that it was fitted with."
-                )
-        assert self._covariance is not None
-        network = self._groups.get("fitted_network", self.network)
-        problem = Problem(self._covariance, network, Trend(network, record.trend), self.transform)
-        draws = pooled(self._groups["posterior"])
-        if list(draws["coefficient"].values) != problem.trend.names:
-            raise InputError(f"Model {self.name}'s trend no longer gives the columns that were fitted. Fit it again.")
-        return Posterior(
-            problem, draws, None if record.normal_beta is None else np.array(record.normal_beta), self._mean
-        )
-
-    @cached_property
-    def _posterior(self) -> Posterior:
-        """The posterior on every reading that the fit has taken in."""
-        return self._fitted.on(self.network) if "fitted_network" in self._groups else self._fitted
-
-    def _predictor(self, through: np.datetime64, components: int | None = None, cores: int | None = None) -> Predictor:
-        posterior = self._posterior
-        return Predictor(posterior.enough() if components is None else posterior.thinned(components), through, cores)
+        return self.internal.groups["summary"].to_dataframe()
 
     @spelt_out
     def update(self, newer: Any, *, layers: Layers = (), **options: Unpack[SiteKeywords]) -> "Fit":
@@ -123,9 +132,9 @@ class Fit(Predictive):
         network = screen(
             append_readings(self.network, self._sites(newer, {"layers": layers, **options})), self.transform
         )
-        groups = {"fitted_network": self.network, **self._groups, "network": network}
-        updated = Fit(self._record, groups, self._covariance, self._mean)
-        if unused := int(network.value.count()) - int(updated._posterior.problem.observed.sum()):
+        groups = {"fitted_network": self.network, **self.internal.groups, "network": network}
+        updated = Fit(self.internal.record, groups, self.internal.covariance, self.internal.mean)
+        if unused := int(network.value.count()) - int(updated.internal.posterior.problem.observed.sum()):
             warn(f"{unused} new readings are not used: the trend cannot be computed there.")
         return updated
 
@@ -134,12 +143,12 @@ class Fit(Predictive):
 
         There is a variable for each field. The paper's y(t) in Model B is `eta`, and its y(s, t) in C is `omega`.
         """
-        predictor = self._predictor(self.network.time.values[-1], draws)
+        predictor = Predictor(self.internal.posterior.thinned(draws), self.network.time.values[-1])
         return derived.latent_fields(predictor, draws, np.random.default_rng(seed))
 
     def residuals(self) -> xr.DataArray:
         """Return the transformed readings less the posterior mean of the trend."""
-        return derived.residuals(self._posterior)
+        return derived.residuals(self.internal.posterior)
 
     def suspects(self) -> pd.DataFrame:
         """List the readings that are implausible given all the others, and stations that drift or jump.
@@ -149,16 +158,16 @@ class Fit(Predictive):
         pandas.DataFrame
             `station time observed expected z reason`, the most implausible first. Nothing is removed from the fit.
         """
-        posterior = self._posterior.central(1)
+        posterior = self.internal.posterior.central(1)
         return find_suspects(posterior.problem, posterior.values[0], next(posterior.own_means(self.network)))
 
     def correlation(self, distance: ArrayLike, lag: ArrayLike) -> np.ndarray:
         """Return the posterior mean correlation of two readings `distance` km and `lag` steps apart, noise included."""
-        return derived.correlation(self._fitted.thinned(100), distance, lag)
+        return derived.correlation(self.internal.fitted.thinned(100), distance, lag)
 
     def ranges(self) -> pd.DataFrame:
         """Return each term's standard deviation, and the km and days at which its correlation falls to 0.05."""
-        return derived.ranges(self._fitted.thinned(400))
+        return derived.ranges(self.internal.fitted.thinned(400))
 
     def with_log_likelihood(self, *, thin: int = 1, cores: int | None = None) -> Any:
         """Return ArviZ data for `loo` and `compare`, from every `thin`-th draw.
@@ -176,22 +185,27 @@ class Fit(Predictive):
     def _with(self, group: str, thin: int, compute: Callable[[Posterior], np.ndarray]) -> Any:
         if thin < 1:
             raise InputError(f"thin is {thin}. Give 1 or more.")
-        kept = {name: self._groups[name].isel(draw=slice(None, None, thin)) for name in ("posterior", "sample_stats")}
-        draws, observed = kept["posterior"], self._groups["observed_data"]
-        values = compute(self._fitted.with_draws(pooled(draws)))
+        kept = {
+            name: self.internal.groups[name].isel(draw=slice(None, None, thin))
+            for name in ("posterior", "sample_stats")
+        }
+        draws, observed = kept["posterior"], self.internal.groups["observed_data"]
+        values = compute(self.internal.fitted.with_draws(pooled(draws)))
         z = ("chain", "draw", "reading"), values.reshape(draws.sizes["chain"], draws.sizes["draw"], -1)
         coords = {"chain": draws.chain, "draw": draws.draw, **observed.coords}
         return self._idata(**kept, **{group: xr.Dataset({"z": z}, coords)})
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit to one NetCDF file, atomically."""
-        netcdf.write_tree(path, self._groups, {netcdf.RECORD_ATTRIBUTE: json.dumps(asdict(self._record))})
+        netcdf.write_tree(
+            path, self.internal.groups, {netcdf.RECORD_ATTRIBUTE: json.dumps(asdict(self.internal.record))}
+        )
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Fit, (self._record, self._groups, self._covariance, self._mean)
+        return Fit, (self.internal.record, self.internal.groups, self.internal.covariance, self.internal.mean)
 
     def _facts(self) -> tuple[str, dict[str, str], pd.DataFrame, str]:
-        record, sizes = self._record, self._groups["posterior"].sizes
+        record, sizes = self.internal.record, self.internal.groups["posterior"].sizes
         facts = {
             "data": f"{int(self.network.value.count()):,} readings at {self.network.sizes['station']} stations",
             "model": f"{self.transform} transform, {record.prior_set} priors, {record.solver} solver",

@@ -18,6 +18,7 @@ from airkrige.base.threads import thread_count, thread_map
 from airkrige.data.network import check_network, screen
 from airkrige.data.transforms import LEARNT, check_transform, get_transform
 from airkrige.inference.fit import Fit
+from airkrige.inference.preparation import Setup
 from airkrige.inference.runtime import resources
 from airkrige.inference.runtime.display import as_html, as_text
 from airkrige.inference.runtime.progress import progress_bar
@@ -113,23 +114,23 @@ class Model:
         # The last rough mode, as multiples of the parameters' typical values.
         self._last_mode: dict[str, float] = {}
         self._pose(network, get_transform(FIRST_POWER).name if self._transform == LEARNT else self._transform)
-        for note in self._problem.trend.notes:
+        for note in self.internal.problem.trend.notes:
             warn(note)
 
     def _pose(self, network: xr.Dataset, transform: str) -> None:
         """Set the problem and its priors. They are provisional until `_settle` has run."""
         if network.value.isnull().all():
             raise InputError(f"The network has no reading that the {transform} transform can take. Check the values.")
-        self._problem = Problem(self.covariance, network, Trend(network, self._formula), transform, self._solver)
-        solver = self._problem.structure.solver
+        self.internal = Setup(Problem(self.covariance, network, Trend(network, self._formula), transform, self._solver))
+        solver = self.internal.problem.structure.solver
         require_memory(
             solver.cost().memory,
             f"Model {self.name} on {solver.stations:,} stations and {solver.days:,} steps",
             "Fit a shorter period or fewer stations, or a cheaper model: A1 needs the least, then A2, B and C.",
         )
-        self._scale = data_scale(self._problem.z, self._problem.structure)
+        self._scale = data_scale(self.internal.problem.z, self.internal.problem.structure)
         self._prior_set, self._priors = choose_priors(
-            self.covariance.parameters, self._problem.trend.names, self._scale, self._given_priors
+            self.covariance.parameters, self.internal.problem.trend.names, self._scale, self._given_priors
         )
 
     def _typical(self) -> dict[str, float]:
@@ -146,8 +147,8 @@ class Model:
         from airkrige.inference.sampling.target import Target
         from airkrige.models.declaration import Declaration
 
-        _, priors = choose_priors(self.covariance.parameters, self._problem.trend.names, self._scale, "default")
-        target = RoughTarget(Target(Declaration(self._problem, priors)), seed=0)
+        _, priors = choose_priors(self.covariance.parameters, self.internal.problem.trend.names, self._scale, "default")
+        target = RoughTarget(Target(Declaration(self.internal.problem, priors)), seed=0)
         start = self._typical()
         with thread_map(thread_count(cores, target.seconds)) as mapper:
             values = target.values_at(target.find_mode(starting_point(target, start), mapper, fills=1).mean)
@@ -158,27 +159,27 @@ class Model:
         """Learn the power and drop the suspects, if that was asked for. It takes seconds, so it waits until needed."""
         if self._transform != LEARNT and not self._to_drop:
             return
-        check_identifiable(self._problem, quietly=True)
+        check_identifiable(self.internal.problem, quietly=True)
         values = self._rough_mode(cores)
         if self._transform == LEARNT:
             values = self._learn_power(values, cores)
         if self._to_drop:
-            self._pose(without_suspects(self._problem, values), self._problem.transform.name)
+            self._pose(without_suspects(self.internal.problem, values), self.internal.problem.transform.name)
             if self._transform == LEARNT:
                 self._learn_power(self._rough_mode(cores), cores)
         if self._transform == LEARNT:
             self._notes.append(
-                f"The Box-Cox power was estimated as {self._problem.transform.power:g}, and then held fixed."
+                f"The Box-Cox power was estimated as {self.internal.problem.transform.power:g}, and then held fixed."
             )
-        self._transform, self._to_drop = self._problem.transform.name, False
+        self._transform, self._to_drop = self.internal.problem.transform.name, False
 
     def _learn_power(self, values: dict[str, float], cores: int | None) -> dict[str, float]:
         """Pose the problem at the best power, and return the mode there if suspects are still to be found."""
         for last in (False, True):
-            before = self._problem.transform.power
+            before = self.internal.problem.transform.power
             with thread_map(1):
-                power = best_power(self._problem, values)
-            self._pose(self._problem.network, get_transform(power).name)
+                power = best_power(self.internal.problem, values)
+            self._pose(self.internal.problem.network, get_transform(power).name)
             done = last or abs(power - before) <= _NEAR_ENOUGH
             if self._to_drop or not done:
                 values = self._rough_mode(cores)
@@ -197,7 +198,7 @@ class Model:
         """The readings that the model is fitted to."""
         if self._to_drop:
             self._settle()
-        return self._problem.network
+        return self.internal.problem.network
 
     @cached_property
     def _declaration(self) -> "Declaration":
@@ -205,7 +206,7 @@ class Model:
         import_pymc()
         from airkrige.models.declaration import Declaration
 
-        return Declaration(self._problem, self._priors, self._mean)
+        return Declaration(self.internal.problem, self._priors, self._mean)
 
     @property
     def pymc(self) -> Any:
@@ -230,7 +231,7 @@ class Model:
 
     def estimate(self, sampler: str = "auto") -> Cost:
         """Return the rough `seconds` on one core and bytes of `memory` that `fit(sampler=sampler)` will take."""
-        structure, columns = self._problem.structure, self._problem.X.shape[2] + 1
+        structure, columns = self.internal.problem.structure, self.internal.problem.X.shape[2] + 1
         cost, searches = fit_cost(structure, columns, sampler), (self._transform == LEARNT) + self._to_drop
         return cost._replace(seconds=cost.seconds + searches * mode_seconds(structure, columns))
 
@@ -247,9 +248,9 @@ class Model:
         prior = (
             self._declaration.normal_beta if beta is None else (np.ravel(beta).astype(float), np.zeros(np.size(beta)))
         )
-        if prior is None or len(prior[0]) != len(self._problem.trend.names):
-            raise InputError(f"Give beta, with a value for each of {', '.join(self._problem.trend.names)}.")
-        return self._problem.log_likelihood(parameters, *prior)
+        if prior is None or len(prior[0]) != len(self.internal.problem.trend.names):
+            raise InputError(f"Give beta, with a value for each of {', '.join(self.internal.problem.trend.names)}.")
+        return self.internal.problem.log_likelihood(parameters, *prior)
 
     def prior_predictive(self, draws: int = 200, *, seed: int | None = None) -> Any:
         """Return ArviZ data with `draws` draws from the priors: of the parameters, and the transformed readings `z`."""
@@ -308,14 +309,17 @@ class Model:
         check_sampling(sampler, seed, draws, min_ess)
         seed = secrets.randbelow(2**31) if seed is None else int(seed)
         allowed = parse_budget(budget)
-        deadline, threads = Deadline(allowed), thread_count(cores, self._problem.structure.solver.cost().seconds)
+        deadline, threads = (
+            Deadline(allowed),
+            thread_count(cores, self.internal.problem.structure.solver.cost().seconds),
+        )
         seconds = self.estimate(sampler).seconds / (1 if sampler == "nuts" else threads)
         if allowed and seconds > 2 * allowed:
             raise FitError(
                 f"Model {self.name} would take about {resources.as_duration(seconds)}, and the budget is "
                 f"{resources.as_duration(allowed)}. Allow more time, or fit a cheaper model."
             )
-        check_identifiable(self._problem)
+        check_identifiable(self.internal.problem)
         with progress_bar(f"Model {self.name}", progress) as bar:
             if seconds > resources.LONG:
                 bar.say(f"Model {self.name} will take about {resources.as_duration(seconds)}.")
@@ -346,7 +350,7 @@ class Model:
             The same as `fit` gives.
         """
         check_sampling("auto", None, None, min_ess)
-        declaration, problem = self._declaration, self._problem
+        declaration, problem = self._declaration, self.internal.problem
         from airkrige.inference.sampling.adoption import adopt
 
         posterior, stats, summary, problems = adopt(idata, declaration, self.name, min_ess)
@@ -388,7 +392,7 @@ class Model:
         return Fit(record, groups, self.covariance, self._mean)
 
     def _facts(self) -> dict[str, str]:
-        solver, trend = self._problem.structure.solver, self._problem.trend
+        solver, trend = self.internal.problem.structure.solver, self.internal.problem.trend
         ordered = {p.name: f"{p.name} - {p.above}" for p in self.covariance.parameters if p.above}
         return {
             "data": f"{solver.readings:,} readings at {solver.stations} stations over {solver.days} steps",

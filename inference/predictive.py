@@ -23,7 +23,7 @@ from airkrige.inference.maps.survey import flag_sites
 from airkrige.inference.maps.zones import ZONE_CELLS
 from airkrige.inference.prediction.mixture import CELL_DIMS
 from airkrige.inference.prediction.posterior import COMPONENTS
-from airkrige.inference.prediction.predictor import Engine
+from airkrige.inference.prediction.predictor import WeightedPosteriors
 from airkrige.inference.runtime.progress import progress_bar
 
 
@@ -36,10 +36,7 @@ class Predictive(ABC):
     problems: list[str]
     period_coverage: float | None
     period_stations: int
-
-    @abstractmethod
-    def _predictor(self, through: np.datetime64, components: int | None = None, cores: int | None = None) -> Engine:
-        """Return an engine for times up to `through` that mixes `components` posterior draws, or else enough."""
+    internal: WeightedPosteriors
 
     @abstractmethod
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -52,10 +49,6 @@ class Predictive(ABC):
 
     def _sites(self, source: Any, options: Mapping[str, Any]) -> xr.Dataset:
         return read_sites(source, like=self.network, **options)
-
-    def _labels(self, sites: xr.Dataset) -> tuple[Any, dict[str, Any]]:
-        attrs = {key: self.network.attrs[key] for key in ("units", "value_name", "crs")}
-        return sites.coords, attrs | {"model": self.name, "converged": int(self.converged)}
 
     @spelt_out
     def predict(
@@ -105,28 +98,7 @@ class Predictive(ABC):
         """
         sites = self._sites(sites, {"layers": layers, **options})
         far = flag_sites(self.network, sites, list(model_inputs(self)[0]))
-        return self._predict(sites, noise, components, cores, progress).assign(extrapolated=(CELL_DIMS, far))
-
-    def _predict(
-        self,
-        sites: xr.Dataset,
-        noise: bool = True,
-        components: int | None = None,
-        cores: int | None = None,
-        progress: bool = False,
-    ) -> xr.Dataset:
-        """Predict at sites that have been read, without judging their covariates."""
-        engine = self._predictor(sites.time.values[-1], components, cores)
-        cells = sites.sizes["time"] * sites.sizes["station"]
-        require_memory(
-            cells * 8.0 * (3 * engine.components + 40),
-            f"Predicting {cells:,} cells",
-            "Predict fewer sites at a time, or make a map, which works through them in pieces.",
-        )
-        with progress_bar(f"Model {self.name}", progress) as bar:
-            bar.stage("predicting", engine.components)
-            distribution = engine.distribution(sites, noise, bar.advance)
-        return distribution.dataset(*self._labels(sites))
+        return predict_unchecked(self, sites, noise, components, cores, progress).assign(extrapolated=(CELL_DIMS, far))
 
     @spelt_out
     def sample(
@@ -163,9 +135,9 @@ class Predictive(ABC):
         flag_sites(self.network, sites, list(model_inputs(self)[0]))
         size = draws * sites.sizes["time"] * sites.sizes["station"]
         require_memory(24.0 * size, f"Drawing {size:,} values", "Ask for fewer draws, sites or days at a time.")
-        engine = self._predictor(sites.time.values[-1], draws if draws < COMPONENTS else None, cores)
+        engine = self.internal.predictor(sites.time.values[-1], draws if draws < COMPONENTS else None, cores)
         values = engine.draw(sites, draws, np.random.default_rng(seed), joint, noise)
-        coords, attrs = self._labels(sites)
+        coords, attrs = prediction_labels(self, sites)
         return xr.DataArray(values, coords, ("draw", *CELL_DIMS), "value", attrs)
 
     @spelt_out
@@ -325,13 +297,41 @@ class Predictive(ABC):
         xarray.Dataset
             `value`, and `filled` to mark the gaps. `lower` and `upper` are their 95% intervals, and equal a reading.
         """
-        prediction, value = self._predict(self._sites(self.network, {}), cores=cores), self.network.value
+        prediction, value = predict_unchecked(self, self._sites(self.network, {}), cores=cores), self.network.value
         if unfilled := int((value.isnull() & prediction["mean"].isnull()).sum()):
             message = f"{unfilled:,} gaps stay empty, since their covariates are missing too."
             warn(message)
         filled = {name: value.fillna(prediction[name]) for name in ("mean", "median", "lower", "upper")}
         marks = value.isnull() & prediction["mean"].notnull()
         return xr.Dataset({"value": filled.pop("mean"), **filled, "filled": marks}, attrs=prediction.attrs)
+
+
+def prediction_labels(fit: Predictive, sites: xr.Dataset) -> tuple[Any, dict[str, Any]]:
+    """Return the coordinates and attributes of a prediction at `sites`."""
+    attrs = {key: fit.network.attrs[key] for key in ("units", "value_name", "crs")}
+    return sites.coords, attrs | {"model": fit.name, "converged": int(fit.converged)}
+
+
+def predict_unchecked(
+    fit: Predictive,
+    sites: xr.Dataset,
+    noise: bool = True,
+    components: int | None = None,
+    cores: int | None = None,
+    progress: bool = False,
+) -> xr.Dataset:
+    """Predict at sites that are already read, without checking their covariates for extrapolation."""
+    engine = fit.internal.predictor(sites.time.values[-1], components, cores)
+    cells = sites.sizes["time"] * sites.sizes["station"]
+    require_memory(
+        cells * 8.0 * (3 * engine.components + 40),
+        f"Predicting {cells:,} cells",
+        "Predict fewer sites at a time, or make a map, which works through them in pieces.",
+    )
+    with progress_bar(f"Model {fit.name}", progress) as bar:
+        bar.stage("predicting", engine.components)
+        distribution = engine.distribution(sites, noise, bar.advance)
+    return distribution.dataset(*prediction_labels(fit, sites))
 
 
 def _keywords(arguments: dict[str, Any]) -> dict[str, Any]:

@@ -2,10 +2,10 @@
 
 import json
 import os
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from copy import copy
-from dataclasses import asdict
-from typing import Any, Unpack
+from dataclasses import asdict, dataclass, replace
+from typing import Any, TypeVar, Unpack
 
 import numpy as np
 import pandas as pd
@@ -15,15 +15,25 @@ from airkrige.base.errors import InputError
 from airkrige.data.grids.layers import Layers
 from airkrige.data.reading import SiteKeywords, spelt_out
 from airkrige.inference.fit import Fit
-from airkrige.inference.prediction.conditional import Joint
-from airkrige.inference.prediction.distribution import MIXED, Distribution
-from airkrige.inference.prediction.posterior import COMPONENTS, Posterior
-from airkrige.inference.prediction.predictor import Engine, Predictor
+from airkrige.inference.prediction.distribution import MIXED
+from airkrige.inference.prediction.posterior import Posterior
+from airkrige.inference.prediction.predictor import WeightedPosteriors
 from airkrige.inference.predictive import Predictive
 from airkrige.inference.runtime.display import as_html, as_text
 from airkrige.inference.storage import netcdf
 
 STACK_ATTRIBUTE, PERIOD_ATTRIBUTE = "airkrige_stack", "airkrige_period_coverage"
+_Fitted = TypeVar("_Fitted", Fit, "Stack")
+
+
+@dataclass(frozen=True)
+class _Members(WeightedPosteriors):
+    fits: list[Fit]
+    weights: list[float]
+
+    @property
+    def posteriors(self) -> list[tuple[float, Posterior]]:
+        return [(weight, fit.internal.posterior) for weight, fit in zip(self.weights, self.fits, strict=True)]
 
 
 class Stack(Predictive):
@@ -55,20 +65,8 @@ class Stack(Predictive):
         self.transform = first.transform if len({fit.transform for fit in self.fits.values()}) == 1 else MIXED
         if not all(_same_readings(fit.network, self.network) for fit in self.fits.values()):
             raise InputError("The fits of a stack must share one network. Fit them to the same readings.")
+        self.internal = _Members(list(self.fits.values()), self.weights.tolist())
         self.problems = [f"{name}: {problem}" for name, fit in self.fits.items() for problem in fit.problems]
-
-    def _predictor(self, through: np.datetime64, components: int | None = None, cores: int | None = None) -> Engine:
-        # A member has draws in proportion to its weight, so a stack costs about as much as one model.
-        counts = np.ceil((COMPONENTS if components is None else components) * self.weights).astype(int)
-        choose = Posterior.enough if components is None else Posterior.thinned
-        engines = [Predictor(choose(fit._posterior, counts[name]), through, cores) for name, fit in self.fits.items()]
-        return _Mixed(engines, self.weights.to_numpy())
-
-    def _with_period_coverage(self, coverage: float, stations: int) -> "Stack":
-        """Return this stack, remembering what `Fit._with_period_coverage` does."""
-        stack = copy(self)
-        stack.period_coverage, stack.period_stations = float(coverage), int(stations)
-        return stack
 
     @spelt_out
     def update(self, newer: Any, *, layers: Layers = (), **options: Unpack[SiteKeywords]) -> "Stack":
@@ -80,8 +78,10 @@ class Stack(Predictive):
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the stack and its members to one NetCDF file, atomically."""
         fits = list(self.fits.values())
-        groups = {f"member_{i}/{name}": data for i, fit in enumerate(fits) for name, data in fit._groups.items()}
-        members = [{"weight": self.weights[fit.name], "record": asdict(fit._record)} for fit in fits]
+        groups = {
+            f"member_{i}/{name}": data for i, fit in enumerate(fits) for name, data in fit.internal.groups.items()
+        }
+        members = [{"weight": self.weights[fit.name], "record": asdict(fit.internal.record)} for fit in fits]
         period = json.dumps([self.period_coverage, self.period_stations])
         netcdf.write_tree(path, groups, {STACK_ATTRIBUTE: json.dumps(members), PERIOD_ATTRIBUTE: period})
 
@@ -96,6 +96,17 @@ class Stack(Predictive):
         return as_html(*self._facts())
 
 
+def with_period_coverage(fit: _Fitted, coverage: float, stations: int) -> _Fitted:
+    """Return a copy that records the share of held-out stations whose period mean lay in its interval."""
+    if isinstance(fit, Stack):
+        stack = copy(fit)
+        stack.period_coverage, stack.period_stations = float(coverage), int(stations)
+        return stack
+    state = fit.internal
+    record = replace(state.record, period_coverage=float(coverage), period_stations=int(stations))
+    return Fit(record, state.groups, state.covariance, state.mean)
+
+
 def _same_readings(one: xr.Dataset, other: xr.Dataset) -> bool:
     """Each model sets aside its own suspects, and sets aside or replaces its own readings of zero or less."""
     if not one.drop_vars("value").equals(other.drop_vars("value")):
@@ -104,23 +115,3 @@ def _same_readings(one: xr.Dataset, other: xr.Dataset) -> bool:
     halved = (json.loads(one.attrs.get("read_options") or "{}").get("detection_limit") or 0) / 2
     compared = (a > 0) & (b > 0) & (a != halved) & (b != halved)
     return bool(np.array_equal(a[compared], b[compared]))
-
-
-class _Mixed:
-    def __init__(self, engines: Sequence[Engine], weights: np.ndarray) -> None:
-        self.engines, self.weights = engines, weights
-        self.components = sum(engine.components for engine in engines)
-        self.error = float(weights @ [engine.error for engine in engines])
-
-    def distribution(
-        self, sites: xr.Dataset, noise: bool = True, done: Callable[[], None] = lambda: None
-    ) -> Distribution:
-        return Distribution.blend([engine.distribution(sites, noise, done) for engine in self.engines], self.weights)
-
-    def draw(
-        self, sites: xr.Dataset, n: int, rng: np.random.Generator, joint: Joint = "time", noise: bool = True
-    ) -> np.ndarray:
-        """Each draw is wholly one member's, and the members' shares follow their weights."""
-        counts = np.diff(np.floor(n * self.weights.cumsum()[:-1] + rng.random()), prepend=0, append=n).astype(int)
-        pairs = zip(self.engines, counts, strict=True)
-        return np.concatenate([engine.draw(sites, count, rng, joint, noise) for engine, count in pairs if count])

@@ -35,7 +35,7 @@ def model_row(outcomes: Sequence[Outcome]) -> dict[str, Any]:
         "kind": "model",
         "parameters": parameters,
         "non_conjugate": non_conjugate,
-        "largest_matrix": kept._record.largest_matrix,
+        "largest_matrix": kept.internal.record.largest_matrix,
         "fit_seconds": kept.seconds,
         "predict_seconds": sum(outcome.predict_seconds for outcome in outcomes),
         "min_ess": summaries["ess_bulk"].min(),
@@ -60,11 +60,11 @@ def _parameter_counts(fit: Fit) -> tuple[int, int]:
     The second is the paper's figure for its models. For another sum of separable fields, a sampler that draws the
     fields has a conjugate update for each variance.
     """
-    covariance, terms = fit._posterior.problem.covariance, fit._record.terms
+    covariance, terms = fit.internal.posterior.problem.covariance, fit.internal.record.terms
     for named in MODELS.values():
         if [term.definition() for term in named.covariance.terms] == terms:
             return len(covariance.names), named.non_conjugate
-    variances = len(terms) + 1 if fit._posterior.problem.structure.fields else 0
+    variances = len(terms) + 1 if fit.internal.posterior.problem.structure.fields else 0
     return len(covariance.names), len(covariance.names) - variances
 
 

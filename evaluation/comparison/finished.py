@@ -10,6 +10,7 @@ from airkrige.evaluation.scoring.periods import period_table
 from airkrige.evaluation.validation.held_out import Predicted, join
 from airkrige.evaluation.validation.schemes import Scheme
 from airkrige.evaluation.validation.trials import Outcome
+from airkrige.inference.stack import with_period_coverage
 
 
 class Finished:
@@ -42,7 +43,7 @@ class Finished:
             if part is not None and part.period_means is not None
         ]
         if tables and len(covered := pd.concat(tables)["covered"]):
-            self.fit = self.fit._with_period_coverage(covered.mean(), len(covered))
+            self.fit = with_period_coverage(self.fit, covered.mean(), len(covered))
 
     def save(self, folder: str | os.PathLike[str]) -> None:
         """Write the model's own folder inside `folder`, if it has a fit."""

@@ -20,7 +20,7 @@ from airkrige.evaluation.validation.baselines import held_out_baselines, left_ou
 from airkrige.evaluation.validation.schemes import Scheme, how_left_out
 from airkrige.evaluation.validation.stacking import STACK, mix, stack_weights
 from airkrige.evaluation.validation.trials import Outcome
-from airkrige.inference.stack import Stack
+from airkrige.inference.stack import Stack, with_period_coverage
 
 # With no limit given, steps above this quantile of the fitted readings are counted.
 _HIGH = 0.9
@@ -103,7 +103,7 @@ class Verdict:
         alone = f"The stack is {stack.weights.index[0]} alone: no other model adds to it."
         self.notes.append(f"The stack mixes {shares}." if len(stack.fits) > 1 else alone)
         covered = pd.concat([part.periods[STACK]["covered"] for part in parts]).dropna()
-        return stack._with_period_coverage(covered.mean(), len(covered)) if len(covered) else stack
+        return with_period_coverage(stack, covered.mean(), len(covered)) if len(covered) else stack
 
     def _add_baselines(self, scheme: Scheme, trend: str | None, held_out: Evidence, left_out: Evidence | None) -> None:
         try:

@@ -13,11 +13,11 @@ _PAPER_TERMS = {"omega": "the field", "eta": "the regional level"}
 def meaning(fit: Fit) -> str:
     """Return what a model assumes: in words if it is a named one under any name, or else as its formula."""
     named = _named(fit)
-    return named.meaning if named else f"a covariance of the author's own: {fit._record.covariance}"
+    return named.meaning if named else f"a covariance of the author's own: {fit.internal.record.covariance}"
 
 
 def _named(fit: Fit) -> Named | None:
-    terms = fit._record.terms
+    terms = fit.internal.record.terms
     return next((each for each in MODELS.values() if [t.definition() for t in each.covariance.terms] == terms), None)
 
 

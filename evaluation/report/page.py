@@ -81,7 +81,7 @@ def _contents(comparison: Verdict) -> dict[str, Any]:
         "convergence": estimates.convergence(comparison),
         "accounts": accounts,
         "settings": _settings(comparison),
-        "versions": ", ".join(f"{name} {version}" for name, version in fits[shown]._record.versions.items()),
+        "versions": ", ".join(f"{name} {version}" for name, version in fits[shown].internal.record.versions.items()),
     }
 
 
@@ -97,7 +97,7 @@ def _account(network: xr.Dataset) -> list[tuple[str, str]]:
 
 def _settings(comparison: Verdict) -> list[tuple[str, str]]:
     """Return the arguments of `compare` that the result still knows."""
-    records = {name: fit._record for name, fit in comparison.fits.items()}
+    records = {name: fit.internal.record for name, fit in comparison.fits.items()}
 
     def by_model(values: Iterable[str]) -> str:
         given = dict(zip(records, values, strict=True))

@@ -46,7 +46,10 @@ def estimate_costs(
         try:
             with collect_warnings():  # The fit itself gives them.
                 model = Model(network=scheme.network, **given)
-                fit, more = model.estimate(sampler), leave_out_cost(model._problem) if leaves_out else Cost(0.0, 0.0)
+                fit, more = (
+                    model.estimate(sampler),
+                    leave_out_cost(model.internal.problem) if leaves_out else Cost(0.0, 0.0),
+                )
             costs[name] = Cost(fit.seconds + more.seconds, fit.memory + more.memory)
         except InputError as error:
             refusals[name] = str(error)

@@ -13,6 +13,7 @@ from airkrige.inference.prediction.distribution import Distribution
 from airkrige.inference.prediction.leave_out import leave_stations_out, station_groups
 from airkrige.inference.prediction.mixture import Mixture
 from airkrige.inference.prediction.predictor import Engine, Predictor
+from airkrige.inference.predictive import predict_unchecked, prediction_labels
 from airkrige.models.problem import Problem
 
 # Joint draws behind each station's period figures.
@@ -27,22 +28,22 @@ _PASSES = 6
 
 def at_sites(fit: Fit, sites: xr.Dataset, cores: int | None, seed: int | None) -> Predicted:
     """Predict the readings of other stations."""
-    prediction = fit._predict(sites, cores=cores)
-    engine = Predictor(fit._posterior.enough(_FEW_COMPONENTS), sites.time.values[-1], cores)
+    prediction = predict_unchecked(fit, sites, cores=cores)
+    engine = Predictor(fit.internal.posterior.enough(_FEW_COMPONENTS), sites.time.values[-1], cores)
     return Predicted(prediction, _draw_period_means(engine, sites, np.random.default_rng(seed)))
 
 
 def left_out(fit: Fit, network: xr.Dataset, cores: int | None, seed: int | None) -> Predicted:
     """Predict each reading of `network`, which `fit` was given, from the other stations."""
-    found = leave_stations_out(fit._posterior, cores, DRAWS, seed)
-    mixture, problem, labels = found.distribution.mixture, fit._posterior.problem, station_groups(network)
+    found = leave_stations_out(fit.internal.posterior, cores, DRAWS, seed)
+    mixture, problem, labels = found.distribution.mixture, fit.internal.posterior.problem, station_groups(network)
     means, sds, observed = mixture.means, mixture.sds, network.value.values
     unknowable = _alone_in_class(problem, labels, np.isfinite(observed))
     draws = period_means(found.draws, np.where(unknowable, np.nan, observed))
     del found
     # Zeros under the log and dropped suspects are gaps to the fit, but every model is scored on the same readings.
     set_aside = np.isfinite(observed) & ~problem.observed & ~unknowable
-    affected, posterior = np.flatnonzero(set_aside.any(axis=0)), fit._posterior.enough(len(means))
+    affected, posterior = np.flatnonzero(set_aside.any(axis=0)), fit.internal.posterior.enough(len(means))
     passes, rng = np.unique(labels[affected], return_inverse=True)[1] % _PASSES, np.random.default_rng(seed)
     for number in np.unique(passes):
         held = affected[passes == number]
@@ -57,12 +58,12 @@ def left_out(fit: Fit, network: xr.Dataset, cores: int | None, seed: int | None)
         draws[:, held] = _draw_period_means(engine, sites, rng)
     means[:, unknowable] = np.nan
     distribution = Distribution(Mixture(means, sds, mixture.weights), problem.transform)
-    return Predicted(distribution.dataset(*fit._labels(network)), draws)
+    return Predicted(distribution.dataset(*prediction_labels(fit, network)), draws)
 
 
 def ahead(fit: Fit, targets: xr.Dataset, lead: int, cores: int | None) -> Predicted:
     """Predict each step of `targets` from the readings that are at least `lead` steps older."""
-    posterior, readings, parts = fit._posterior.enough(_FEW_COMPONENTS), fit.network, []
+    posterior, readings, parts = fit.internal.posterior.enough(_FEW_COMPONENTS), fit.network, []
     if targets.time.values[0] > readings.time.values[-1]:
         readings = screen(append_readings(readings, targets), fit.transform)
     for when in targets.time.values:
@@ -70,7 +71,7 @@ def ahead(fit: Fit, targets: xr.Dataset, lead: int, cores: int | None) -> Predic
         parts.append(Predictor(posterior.on(known), when, cores).mixture(targets.sel(time=[when])))
     means, sds = (np.concatenate([getattr(part, name) for part in parts], 1) for name in ("means", "sds"))
     distribution = Distribution(Mixture(means, sds, parts[0].weights), posterior.problem.transform)
-    return Predicted(distribution.dataset(*fit._labels(targets)))
+    return Predicted(distribution.dataset(*prediction_labels(fit, targets)))
 
 
 def _draw_period_means(engine: Engine, sites: xr.Dataset, rng: np.random.Generator) -> np.ndarray:

@@ -64,7 +64,7 @@ def area_mean(
                 f"The mean is exact over all {len(cells):,} cells. The spread about it is that of a weighted sample "
                 f"of {len(chosen):,}, which tends to widen the intervals a little; see max_cells."
             )
-        engine = fit._predictor(grid.times[-1], cores=cores)
+        engine = fit.internal.predictor(grid.times[-1], cores=cores)
         together = work.is_separable(engine) or len(chosen) * len(grid.times) <= _MOST_DENSE
         threads = thread_count(cores, np.inf)
         require_memory(

@@ -98,7 +98,7 @@ class Runner:
 
     def renew(self) -> None:
         """Start with a fresh engine, here and on the workers, which frees all that the last one kept."""
-        self.engine, self.token = self.fit._predictor(self.through, cores=self.cores), uuid.uuid4().hex
+        self.engine, self.token = self.fit.internal.predictor(self.through, cores=self.cores), uuid.uuid4().hex
 
     def run(self, function: Callable[..., Any], tasks: Iterable[tuple[Any, tuple[Any, ...]]]) -> Iterator[Any]:
         """Yield each task's key with `function(engine, cores, *its arguments)`. Only a few tasks exist at a time."""
@@ -119,7 +119,7 @@ def _on_worker(
 ) -> Any:
     if getattr(_worker, "token", None) != token:
         _worker.token = _worker.engine = None  # The last map's engine goes before the next is made.
-        _worker.engine, _worker.token = fit._predictor(through, cores=cores), token
+        _worker.engine, _worker.token = fit.internal.predictor(through, cores=cores), token
     return _tidily(function, _worker.engine, cores, *arguments)
 
 

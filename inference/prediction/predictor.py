@@ -1,6 +1,7 @@
 """The one prediction layer: exact conditionals, mixed over draws from the posterior."""
 
-from collections.abc import Callable
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
 from typing import Any, Protocol
 
 import numpy as np
@@ -16,7 +17,7 @@ from airkrige.inference.prediction.conditional import Conditional, Joint, Sites
 from airkrige.inference.prediction.distribution import Distribution
 from airkrige.inference.prediction.mixture import Mixture
 from airkrige.inference.prediction.nonseparable import General
-from airkrige.inference.prediction.posterior import Posterior, prediction_structure
+from airkrige.inference.prediction.posterior import COMPONENTS, Posterior, prediction_structure
 from airkrige.inference.prediction.separable import Separable
 from airkrige.models.covariance.terms import Values
 from airkrige.models.ops.evidence import columns
@@ -163,3 +164,42 @@ class Predictor:
         self.each(fill, range(count), self.posterior.own_means(sites), rng.spawn(count))
         out[..., unknown] = np.nan
         return out
+
+
+class _Mixed:
+    def __init__(self, engines: Sequence[Engine], weights: np.ndarray) -> None:
+        self.engines, self.weights = engines, weights
+        self.components = sum(engine.components for engine in engines)
+        self.error = float(weights @ [engine.error for engine in engines])
+
+    def distribution(
+        self, sites: xr.Dataset, noise: bool = True, done: Callable[[], None] = lambda: None
+    ) -> Distribution:
+        return Distribution.blend([engine.distribution(sites, noise, done) for engine in self.engines], self.weights)
+
+    def draw(
+        self, sites: xr.Dataset, n: int, rng: np.random.Generator, joint: Joint = "time", noise: bool = True
+    ) -> np.ndarray:
+        """Each draw is wholly one member's, and the members' shares follow their weights."""
+        counts = np.diff(np.floor(n * self.weights.cumsum()[:-1] + rng.random()), prepend=0, append=n).astype(int)
+        pairs = zip(self.engines, counts, strict=True)
+        return np.concatenate([engine.draw(sites, count, rng, joint, noise) for engine, count in pairs if count])
+
+
+class WeightedPosteriors(ABC):
+    """What a fit or a stack predicts from. Each has one, as `internal`."""
+
+    @property
+    @abstractmethod
+    def posteriors(self) -> list[tuple[float, Posterior]]:
+        """Each model's weight and posterior. The weights sum to 1."""
+
+    def predictor(self, through: np.datetime64, components: int | None = None, cores: int | None = None) -> Engine:
+        """Return an engine for times up to `through`. It mixes `components` posterior draws, by default enough."""
+        engines = []
+        for weight, posterior in self.posteriors:
+            # A model has draws in proportion to its weight, so a stack costs about as much as one model.
+            count = int(np.ceil(weight * (COMPONENTS if components is None else components)))
+            draws = posterior.enough(count) if components is None else posterior.thinned(count)
+            engines.append(Predictor(draws, through, cores))
+        return engines[0] if len(engines) == 1 else _Mixed(engines, np.array([weight for weight, _ in self.posteriors]))

@@ -141,5 +141,5 @@ def estimate(order: Order) -> Cost:
     if order.map is not None:
         with collect_warnings(DataWarning):  # The job itself gives them.
             model = Model(order.models[0], order.network, **runs.model_settings(order.arguments))
-            more = order.map.cost(model._problem)
+            more = order.map.cost(model.internal.problem)
     return Cost(cost.seconds + more.seconds, cost.memory + more.memory)

@@ -85,14 +85,14 @@ def test_the_power_is_the_dense_likelihoods_best():
 
     expected = minimize_scalar(deviance, bounds=(0, 1)).x
     assert 0.1 < expected < 0.9
-    assert best_power(ak.Model("A1", network)._problem, TRUTH["A1"]) == pytest.approx(expected, abs=0.011)
+    assert best_power(ak.Model("A1", network).internal.problem, TRUTH["A1"]) == pytest.approx(expected, abs=0.011)
 
 
 @pytest.mark.parametrize("power", [0.0, 0.6])
 def test_a_power_is_recovered_whatever_the_units(power):
     network = with_power(power, stations=15, days=150)
     found = [ak.Model("C", network.assign(value=network.value * unit), transform="boxcox") for unit in (1, 1e-3)]
-    first, second = (each.transform and each._problem.transform.power for each in found)
+    first, second = (each.transform and each.internal.problem.transform.power for each in found)
     assert first == pytest.approx(power, abs=0.1) and second == pytest.approx(first, abs=0.011)
 
 
@@ -101,7 +101,7 @@ def test_zeros_and_negative_readings_count_as_zero_under_a_power(whole):
     network["value"][0, :3] = [0, -2, -0.5]
     with pytest.warns(ak.DataWarning, match="2 "):
         model = ak.Model("A1", network, transform=0.3)
-    assert list(model.network.value[0, :3]) == [0, 0, 0] and model._problem.observed[0, :3].all()
+    assert list(model.network.value[0, :3]) == [0, 0, 0] and model.internal.problem.observed[0, :3].all()
 
 
 @pytest.mark.slow

@@ -43,10 +43,10 @@ def test_a_fit_is_refused(network, name, spoil, message):
 )
 def test_a_fit_is_warned_of(network, spoil, message):
     with pytest.warns(ak.DataWarning, match=message):
-        check_identifiable(ak.Model("C", spoil(network))._problem)
+        check_identifiable(ak.Model("C", spoil(network)).internal.problem)
 
 
 @pytest.mark.filterwarnings("error")
 def test_stations_that_agree_only_at_a_detection_limit_pass(network):
     network["value"][:, :2] = 5.0
-    assert check_identifiable(ak.Model("C", network)._problem) is None
+    assert check_identifiable(ak.Model("C", network).internal.problem) is None

@@ -36,5 +36,5 @@ def flat(variable):
 def quick_fit(model, network, **options):
     """Return `fixed_fit` with two of its alike draws, which predicts the same in less time."""
     fit = fixed_fit(model, network, **options)
-    fit._groups["posterior"] = fit._groups["posterior"].isel(chain=[0], draw=[0, 1])
+    fit.internal.groups["posterior"] = fit.internal.groups["posterior"].isel(chain=[0], draw=[0, 1])
     return fit

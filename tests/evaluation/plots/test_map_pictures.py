@@ -8,6 +8,7 @@ from matplotlib.figure import Figure
 from synthetic import simulated_network
 
 import airkrige as ak
+from airkrige.inference.stack import with_period_coverage
 
 
 @pytest.fixture(scope="module")
@@ -57,7 +58,7 @@ def test_each_scale_marks_its_own_limit(result):
 
 @pytest.mark.parametrize(("held", "poor"), [(9, False), (3, True)])
 def test_poor_period_coverage_is_written_in_the_map_and_on_its_picture(fit, held, poor):
-    result = fit._with_period_coverage(held / 10, 10).map(small_grid(), draws=40)
+    result = with_period_coverage(fit, held / 10, 10).map(small_grid(), draws=40)
     text = words(ak.plots.map_sheet(result))
     assert result.period_coverage == held / 10 and text.count(f"{held} of 10 held-out") == 1
     assert ("TOO NARROW" in result.notes) == ("TOO NARROW" in text) == poor

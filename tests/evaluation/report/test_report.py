@@ -35,8 +35,8 @@ def compared(network, models, *, unconverged=(), failed=(), scale="concentration
         outcomes[name] = []
         for split in scheme.splits:
             plain = fixed_fit(model, split.train, beta=BETA)
-            record = replace(plain._record, name=name, problems=[PROBLEM] * (name in unconverged))
-            outcome = Outcome(Fit(record, plain._groups, plain._covariance))
+            record = replace(plain.internal.record, name=name, problems=[PROBLEM] * (name in unconverged))
+            outcome = Outcome(Fit(record, plain.internal.groups, plain.internal.covariance))
             kept = split is scheme.splits[0]
             predict(
                 outcome.fit, Trial({}, {}, split, scheme.in_sample(len(models) > 1) if kept else None, kept), outcome

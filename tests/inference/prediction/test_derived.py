@@ -31,7 +31,7 @@ def given_the_rest(dense, own):
 
 def check_stations_left_out(fit, dense):
     mixture, seen = (
-        leave_stations_out(fit._posterior.thinned(1)).distribution.mixture,
+        leave_stations_out(fit.internal.posterior.thinned(1)).distribution.mixture,
         fit.network.value.notnull().values,
     )
     assert np.isnan(mixture.means[0][~seen]).all()
@@ -55,7 +55,7 @@ def test_leave_stations_out(network, name, beta, seconds, monkeypatch):
 def test_left_out_stations_are_drawn_jointly_in_time(name, most, monkeypatch):
     monkeypatch.setattr(leave_out, "_MOST_FOR_SINGLES", most)
     network, (covariance, kernel, p, _) = simulated_network(stations=9, days=4, gaps=0.15), case(name)
-    left = leave_stations_out(fixed_fit(covariance, network, p)._posterior.thinned(1), draws=4000, seed=1)
+    left = leave_stations_out(fixed_fit(covariance, network, p).internal.posterior.thinned(1), draws=4000, seed=1)
     dense, seen = oracles.Gaussian(kernel, p, network), network.value.notnull().values
     label, mixture = leave_out.station_groups(network)[np.nonzero(seen)[1]], left.distribution.mixture
     assert left.groups == len(set(label)) == (9 if most else 6)
@@ -71,7 +71,7 @@ def test_left_out_stations_are_drawn_jointly_in_time(name, most, monkeypatch):
 def test_leave_stations_out_by_the_toeplitz_solver():
     network = simulated_network(stations=7, days=70, gaps=0.03)
     fit = fixed_fit("A3-1", network)
-    assert fit._record.solver == "toeplitz"
+    assert fit.internal.record.solver == "toeplitz"
     check_stations_left_out(fit, oracles.Gaussian("A3-1", TRUTH["A3-1"], network))
 
 

@@ -73,7 +73,7 @@ def test_few_draws_predict_as_many_do_within_the_error_that_is_stated(monkeypatc
     fit = ak.Model("C", network).fit(seed=1, min_ess=100, progress=False)
     many = fit.predict(sites)
     monkeypatch.setattr(posterior, "_DEAR", 0)
-    engine, few = fit._predictor(whole.time.values[-1]), fit.predict(sites)
+    engine, few = fit.internal.predictor(whole.time.values[-1]), fit.predict(sites)
     assert engine.components < 8 and 0 < engine.error <= posterior.ALLOWED_ERROR
     for name in ("transformed_mean", "transformed_sd"):
         assert np.sqrt((((few[name] - many[name]) / many["transformed_sd"]) ** 2).mean()) < 2 * engine.error
@@ -82,7 +82,7 @@ def test_few_draws_predict_as_many_do_within_the_error_that_is_stated(monkeypatc
 def test_predict_by_the_toeplitz_solver():
     whole = simulated_network(stations=9, days=70, gaps=0.03)
     fit, dense = both("A3-2", whole.isel(time=slice(68), station=slice(7)))
-    assert fit._predictor(whole.time.values[-1], 1).structure.solver.name == "toeplitz"
+    assert fit.internal.predictor(whole.time.values[-1], 1).structure.solver.name == "toeplitz"
     for sites in (whole.isel(station=[0, 8]), whole.isel(time=[3, 69])):
         assert_moments(fit.predict(sites, components=1), *dense.predict(sites))
 
@@ -106,7 +106,7 @@ def test_a_fitted_station_is_itself_though_its_position_is_rounded(network):
 
 def test_a_prediction_mixes_over_the_draws_of_the_parameters(whole, network):
     fit, first = both("C", network)
-    fit._groups["posterior"]["theta"][2:] = 0.2
+    fit.internal.groups["posterior"]["theta"][2:] = 0.2
     second = oracles.Gaussian("C", first.p | {"theta": 0.2}, network)
     (m1, v1), (m2, v2) = first.predict(whole), second.predict(whole)
     prediction = fit.predict(whole, components=4)

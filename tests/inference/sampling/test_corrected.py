@@ -51,7 +51,7 @@ def test_the_stated_error_is_the_real_one(network, monkeypatch, tmp_path):
         "A1", network, priors=dict.fromkeys(["sigma2_omega", "theta", "sigma2_eps"], pm.LogNormal.dist(-3, 2))
     )
     fit = model.fit(seed=1, sampler="corrected", progress=False)
-    values = fit._posterior.thinned(100).values
+    values = fit.internal.posterior.thinned(100).values
     ours = targets[-1].evidence(np.log([list(each.values()) for each in values]), lambda *given: list(map(*given)))
     errors = [found.log_likelihood - model.log_likelihood(each) for found, each in zip(ours, values, strict=True)]
     assert 0.2 < np.std(errors) / fit.likelihood_error < 2

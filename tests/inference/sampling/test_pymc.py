@@ -87,7 +87,7 @@ def test_pm_sample_agrees_with_fit_on_each_solver(solver):
     # Compiling a graph takes longer than these short chains do, and the next test covers it.
     with no_compiler(), model.pymc:
         theirs = model.from_idata(pm.sample(**SHORT, nuts_sampler="pymc", compile_kwargs={"mode": QUICK}))
-    assert theirs._record.solver == solver
+    assert theirs.internal.record.solver == solver
     assert_same_posterior(theirs, model.fit(seed=1, progress=False))
 
 

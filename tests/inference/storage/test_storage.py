@@ -36,9 +36,13 @@ def awkward():
 
 
 def assert_same(loaded, fit, sites):
-    assert loaded._record == fit._record and repr(loaded) == repr(fit) and set(loaded._groups) == set(fit._groups)
-    for name, data in fit._groups.items():
-        xr.testing.assert_identical(loaded._groups[name], data)
+    assert (
+        loaded.internal.record == fit.internal.record
+        and repr(loaded) == repr(fit)
+        and set(loaded.internal.groups) == set(fit.internal.groups)
+    )
+    for name, data in fit.internal.groups.items():
+        xr.testing.assert_identical(loaded.internal.groups[name], data)
     xr.testing.assert_identical(loaded.predict(sites, components=2), fit.predict(sites, components=2))
 
 
@@ -143,7 +147,7 @@ def test_a_missing_fit_is_told_of_those_beside_it(fitted, tmp_path, monkeypatch)
 
 def test_a_fact_that_a_later_release_adds_is_passed_over(fitted, path):
     with_record(added_later=1)(path)
-    assert ak.load_fit(path)._record == fitted._record
+    assert ak.load_fit(path).internal.record == fitted.internal.record
 
 
 def test_a_stored_formula_cannot_run_code(small, path, monkeypatch):
@@ -161,7 +165,7 @@ def test_what_earlier_releases_stored_still_opens_and_predicts(pymc):
     expected = pd.read_csv(
         STORED / f"format1-pymc{pymc}.csv", parse_dates=["time"], converters={"x": float, "y": float}
     )
-    assert fit._record.versions["pymc"].startswith(pymc) and fit.converged
+    assert fit.internal.record.versions["pymc"].startswith(pymc) and fit.converged
     sites = expected.drop(columns=["transformed_mean", "transformed_sd"])
     # Mixing every draw makes the values independent of how draws are thinned.
     prediction = fit.predict(sites, components=10**6)

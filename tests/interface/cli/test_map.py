@@ -99,7 +99,7 @@ def test_no_file_is_replaced_unasked(fit, tmp_path, monkeypatch, capsys):
 
 
 def test_an_unconverged_fit_is_mapped_marked_and_exits_1(fit, capsys):
-    fit._record = replace(fit._record, problems=["R-hat is 1.3"])
+    fit.internal = replace(fit.internal, record=replace(fit.internal.record, problems=["R-hat is 1.3"]))
     fit.save("fit.nc")
     assert run("grid.nc", "--out", "map.nc", "--no-picture") == 1
     written = xr.load_dataset("map.nc")
