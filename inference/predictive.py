@@ -21,7 +21,7 @@ from airkrige.inference.maps.plan import DRAWS
 from airkrige.inference.maps.rules import Rule
 from airkrige.inference.maps.survey import flag_sites
 from airkrige.inference.maps.zones import ZONE_CELLS
-from airkrige.inference.prediction.mixture import CELL_DIMS
+from airkrige.inference.prediction.distribution import CELL_DIMS
 from airkrige.inference.prediction.posterior import COMPONENTS
 from airkrige.inference.prediction.predictor import WeightedPosteriors
 from airkrige.inference.runtime.progress import progress_bar

@@ -11,8 +11,7 @@ from airkrige.evaluation.plots import style
 from airkrige.evaluation.plots.boxes import draw_boxes
 from airkrige.evaluation.scoring.readings import match
 from airkrige.evaluation.scoring.scores import pit
-from airkrige.inference.prediction.distribution import Distribution
-from airkrige.inference.prediction.mixture import LEVEL
+from airkrige.inference.prediction.distribution import LEVEL, Distribution
 
 _LOWER = "lower is better"
 # Each score's name, how to read it, and the value to draw a line at.

@@ -63,6 +63,9 @@ def _integrate(
                 right = y
             if left < 0 or (left == 0 and spacing == 0):
                 spacing = 1.0
+            elif left == 0 and 0.5 < spacing < 1:
+                # Such a power's weights have an infinite slope at zero, which the rule integrates poorly.
+                spacing = 0.5
             start, stop, height, mass = forward(left, spacing), forward(right, spacing), 0.0, 0.0
             for node in range(len(_NODES)):
                 v = inverse(start + (stop - start) * (_NODES[node] + 1) / 2, spacing)

@@ -8,8 +8,7 @@ import xarray as xr
 
 from airkrige.base.errors import InputError
 from airkrige.inference.maps.rules import Rule, get_rule, is_number
-from airkrige.inference.prediction.distribution import Distribution
-from airkrige.inference.prediction.mixture import LEVEL
+from airkrige.inference.prediction.distribution import LEVEL, Distribution
 
 PERIOD_SCORES = ("period_rmse", "period_coverage", "period_crps", "days_above_rmse")
 

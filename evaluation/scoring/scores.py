@@ -12,8 +12,7 @@ from airkrige.base.names import listing
 from airkrige.data.transforms import Transform, get_transform
 from airkrige.evaluation.scoring.crps import crps
 from airkrige.evaluation.scoring.readings import match
-from airkrige.inference.prediction.distribution import Distribution
-from airkrige.inference.prediction.mixture import CELL_DIMS, LEVEL
+from airkrige.inference.prediction.distribution import CELL_DIMS, LEVEL, Distribution
 
 Scale = Literal["concentration", "transformed"]
 SCORES = ("rmse", "correlation", "nmbf", "wnnr", "nnr", "coverage", "crps", "log_score", "interval_score")
@@ -81,8 +80,8 @@ def pointwise(
     distribution, observed = Distribution.of(prediction), readings.values
     shown = get_transform(transform) if transform else distribution.transform or get_transform("log")
     present, tail = np.isfinite(observed), (1 - LEVEL) / 2
-    _warn(readings, present & np.isnan(distribution.mixture.mean), "have no prediction, and are not scored")
-    present &= np.isfinite(distribution.mixture.mean)
+    _warn(readings, present & np.isnan(distribution.transformed_mean), "have no prediction, and are not scored")
+    present &= np.isfinite(distribution.transformed_mean)
     predicted, lower, upper = (prediction[name].values for name in ("mean", "lower", "upper"))
     places = pit(distribution, observed)
     with np.errstate(divide="ignore", invalid="ignore"):
@@ -93,7 +92,7 @@ def pointwise(
             _warn(readings, present & ~np.isfinite(log_score), fate)
         else:
             if shown == distribution.transform:
-                own = Distribution(distribution.mixture, get_transform("none"))
+                own = distribution.transformed
                 predicted, lower, upper = own.mean, own.quantile(tail), own.quantile(1 - tail)
                 log_score, ranked = -own.logpdf(z), crps(own, z)
             else:

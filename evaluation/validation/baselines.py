@@ -19,7 +19,6 @@ from airkrige.evaluation.validation.held_out import Predicted, join
 from airkrige.evaluation.validation.schemes import Scheme
 from airkrige.inference.prediction.distribution import Distribution
 from airkrige.inference.prediction.leave_out import station_groups
-from airkrige.inference.prediction.mixture import Mixture
 from airkrige.models.trend.design import Trend
 
 BASELINES = {
@@ -167,4 +166,4 @@ def _weighted(z: np.ndarray, weights: np.ndarray) -> np.ndarray:
 def _gaussian(mean: np.ndarray, sd: np.ndarray, network: xr.Dataset, sites: xr.Dataset, transform: str) -> xr.Dataset:
     coords = {name: sites[name].variable for name in ("time", "station", "x", "y")}
     attrs = {key: network.attrs[key] for key in ("value_name", "units", "crs") if key in network.attrs}
-    return Distribution(Mixture(mean[None], sd[None], [1.0]), get_transform(transform)).dataset(coords, attrs)
+    return Distribution(mean[None], sd[None], [1.0], get_transform(transform)).dataset(coords, attrs)

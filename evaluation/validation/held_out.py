@@ -8,7 +8,6 @@ import pandas as pd
 import xarray as xr
 
 from airkrige.inference.prediction.distribution import Distribution
-from airkrige.inference.prediction.mixture import Mixture
 
 
 class Predicted(NamedTuple):
@@ -37,14 +36,14 @@ def join(parts: Sequence[Predicted], like: xr.Dataset) -> Predicted:
     if len(parts) == 1:
         return parts[0]
     each = [Distribution.of(part.prediction) for part in parts]
-    weights, chosen = _common_weights([part.mixture.weights for part in each])
+    weights, chosen = _common_weights([part.weights for part in each])
     stations = pd.Index(np.concatenate([part.prediction.station.values for part in parts]))
     order = stations.get_indexer(like.station.values)
     means, sds, powers = (
         np.concatenate([array[rows] for array, rows in zip(arrays, chosen, strict=True)], 2)[..., order]
-        for arrays in zip(*((part.mixture.means, part.mixture.sds, part.powers[:, :1]) for part in each), strict=True)
+        for arrays in zip(*((part.means, part.sds, part.powers[:, :1]) for part in each), strict=True)
     )
-    prediction = Distribution(Mixture(means, sds, weights), powers).dataset(like.coords, parts[0].prediction.attrs)
+    prediction = Distribution(means, sds, weights, powers).dataset(like.coords, parts[0].prediction.attrs)
     draws = [part.period_means for part in parts if part.period_means is not None]
     return Predicted(prediction, np.hstack(draws)[:, order] if draws else None)
 

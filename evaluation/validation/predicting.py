@@ -11,7 +11,6 @@ from airkrige.evaluation.validation.held_out import Predicted, period_means
 from airkrige.inference.fit import Fit
 from airkrige.inference.prediction.distribution import Distribution
 from airkrige.inference.prediction.leave_out import leave_stations_out, station_groups
-from airkrige.inference.prediction.mixture import Mixture
 from airkrige.inference.prediction.predictor import Engine, Predictor
 from airkrige.inference.predictive import predict_unchecked, prediction_labels
 from airkrige.models.problem import Problem
@@ -36,8 +35,9 @@ def at_sites(fit: Fit, sites: xr.Dataset, cores: int | None, seed: int | None) -
 def left_out(fit: Fit, network: xr.Dataset, cores: int | None, seed: int | None) -> Predicted:
     """Predict each reading of `network`, which `fit` was given, from the other stations."""
     found = leave_stations_out(fit.internal.posterior, cores, DRAWS, seed)
-    mixture, problem, labels = found.distribution.mixture, fit.internal.posterior.problem, station_groups(network)
-    means, sds, observed = mixture.means, mixture.sds, network.value.values
+    problem, labels = fit.internal.posterior.problem, station_groups(network)
+    means, sds, weights = found.distribution.means, found.distribution.sds, found.distribution.weights
+    observed = network.value.values
     unknowable = _alone_in_class(problem, labels, np.isfinite(observed))
     draws = period_means(found.draws, np.where(unknowable, np.nan, observed))
     del found
@@ -52,12 +52,12 @@ def left_out(fit: Fit, network: xr.Dataset, cores: int | None, seed: int | None)
             continue
         engine = Predictor(posterior.on(others), network.time.values[-1], cores)
         sites = network.assign(value=network.value.where(~unknowable)).isel(station=held)
-        again = engine.mixture(sites)
+        again = engine.distribution(sites)
         for array, more in ((means, again.means), (sds, again.sds)):
             array[..., held] = np.where(set_aside[:, held], more, array[..., held])
         draws[:, held] = _draw_period_means(engine, sites, rng)
     means[:, unknowable] = np.nan
-    distribution = Distribution(Mixture(means, sds, mixture.weights), problem.transform)
+    distribution = Distribution(means, sds, weights, problem.transform)
     return Predicted(distribution.dataset(*prediction_labels(fit, network)), draws)
 
 
@@ -68,9 +68,9 @@ def ahead(fit: Fit, targets: xr.Dataset, lead: int, cores: int | None) -> Predic
         readings = screen(append_readings(readings, targets), fit.transform)
     for when in targets.time.values:
         known = readings.sel(time=slice(None, when - lead * time_step(readings)))
-        parts.append(Predictor(posterior.on(known), when, cores).mixture(targets.sel(time=[when])))
+        parts.append(Predictor(posterior.on(known), when, cores).distribution(targets.sel(time=[when])))
     means, sds = (np.concatenate([getattr(part, name) for part in parts], 1) for name in ("means", "sds"))
-    distribution = Distribution(Mixture(means, sds, parts[0].weights), posterior.problem.transform)
+    distribution = Distribution(means, sds, parts[0].weights, posterior.problem.transform)
     return Predicted(distribution.dataset(*prediction_labels(fit, targets)))
 
 

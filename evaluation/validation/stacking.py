@@ -13,7 +13,6 @@ from scipy.special import ndtr
 from airkrige.data.transforms import Transform, get_transform
 from airkrige.evaluation.validation.held_out import Predicted
 from airkrige.inference.prediction.distribution import Distribution
-from airkrige.inference.prediction.mixture import Mixture
 
 STACK = "stack"
 # A mixture whose weights differ by station has this many equal components, which the members share.
@@ -117,10 +116,10 @@ def _in_slots(parts: Sequence[Distribution], weights: np.ndarray) -> Distributio
         owners = _share_out(own, SLOTS)
         for member in np.unique(owners):
             part, slots = parts[member], np.flatnonzero(owners == member)
-            taken = _share_out(part.mixture.weights, len(slots)), slice(None), station
-            means[slots, :, station], sds[slots, :, station] = part.mixture.means[taken], part.mixture.sds[taken]
+            taken = _share_out(part.weights, len(slots)), slice(None), station
+            means[slots, :, station], sds[slots, :, station] = part.means[taken], part.sds[taken]
             powers[slots, 0, station] = part.powers[taken[0], 0, station]
-    return Distribution(Mixture(means, sds, np.ones(SLOTS)), powers)
+    return Distribution(means, sds, np.ones(SLOTS), powers)
 
 
 def _share_out(weights: np.ndarray, count: int) -> np.ndarray:

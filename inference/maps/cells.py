@@ -8,8 +8,7 @@ import xarray as xr
 from airkrige.base.threads import Mapper, thread_count, thread_map
 from airkrige.inference.maps.plan import Plan
 from airkrige.inference.prediction.conditional import pieces
-from airkrige.inference.prediction.distribution import Distribution
-from airkrige.inference.prediction.mixture import LEVEL
+from airkrige.inference.prediction.distribution import LEVEL, Distribution
 from airkrige.inference.prediction.predictor import Engine
 
 DAILY = ("mean", "median", "lower", "upper", "prob_exceed")
@@ -34,7 +33,7 @@ def drawn_figures(engine: Engine, cores: int | None, sites: xr.Dataset, plan: Pl
     Every cell uses the same random numbers. Its figures therefore do not depend on which cells it is computed with,
     and the error of simulation leaves neither speckle nor seams in a map.
     """
-    draws = engine.draw(sites, plan.draws, np.random.default_rng(plan.seed), "alike", plan.noise)
+    draws = engine.draw(sites, plan.draws, np.random.default_rng(plan.seed), "common", plan.noise)
     with thread_map(thread_count(cores, np.inf)) as mapper:
         found = [_period(draws[:, period.steps], plan, mapper) for period in plan.periods]
     return {name: np.stack([each[name] for each in found]) for name in found[0]}

@@ -19,7 +19,7 @@ from airkrige.data.grids.lending import MARGIN, OFTEN
 from airkrige.data.network import time_step
 from airkrige.inference.maps.mappable import Mappable
 from airkrige.inference.maps.plan import Plan
-from airkrige.inference.prediction.mixture import LEVEL
+from airkrige.inference.prediction.distribution import LEVEL
 from airkrige.inference.prediction.posterior import COMPONENTS
 from airkrige.inference.prediction.predictor import Engine
 

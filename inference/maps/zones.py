@@ -79,7 +79,7 @@ class Zones:
         found = self._expectations(zones, cells, chances, flagged.ravel())
         steps = len(self.grid.times)
         small = max((len(zone.drawn) for zone in zones), default=0) * steps <= _MOST_DENSE
-        joint: Joint = "both" if (separable := work.is_separable(runner.engine)) or small else "alike"
+        joint: Joint = "both" if (separable := work.is_separable(runner.engine)) or small else "common"
         groups = _groups(self.grid, zones, _TOGETHER if separable or not small else _MOST_DENSE // steps)
         largest = max((len(group) for group, _ in groups), default=0)
         require_memory(
@@ -182,7 +182,7 @@ class Zones:
                 f"The intervals of {counted(sampled, 'zone')} come from a sample of {self.most_cells:,} cells, which "
                 f"widens them by an estimated {widened:.1%} at most; see --zone-cells."
             )
-        if joint == "alike":
+        if joint == "common":
             grid.notes.append(
                 "This covariance cannot be drawn jointly over so many cells and steps, so a zone's cells are taken to "
                 "err together, which makes its intervals too wide. A sum of fields, such as D or E, can."

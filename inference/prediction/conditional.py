@@ -14,7 +14,7 @@ from airkrige.models.covariance.terms import Values
 from airkrige.models.ops.evidence import evidence
 from airkrige.models.structure import Structure
 
-Joint = Literal["time", "space", "both", "alike"]
+Joint = Literal["time", "space", "both", "common"]
 
 
 class Sites(NamedTuple):
@@ -62,7 +62,7 @@ class Conditional(ABC):
     def sample(self, sites: Sites, n: int, joint: Joint, rng: np.random.Generator) -> np.ndarray:
         """Return (n, D, S) draws, joint in time at each site, in space on each day, or in both.
 
-        Nothing is promised of the dependence that is not asked for. "alike" is joint in time, with the same random
+        Nothing is promised of the dependence that is not asked for. "common" is joint in time, with the same random
         numbers at every site: a site's draws then change smoothly with its place, and not at all with its company.
         """
 

@@ -1,4 +1,4 @@
-"""The predictive distribution of concentrations: a Gaussian mixture whose components are each back-transformed."""
+"""The form that every prediction takes: a Gaussian mixture whose components are each back-transformed."""
 
 import math
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
@@ -13,61 +13,89 @@ from scipy.special import ndtr, ndtri
 
 from airkrige.base.errors import InputError
 from airkrige.data.transforms import Transform, get_transform
-from airkrige.inference.prediction.mixture import CELL_DIMS, LEVEL, Mixture
 
+LEVEL = 0.95
+CELL_DIMS = ("time", "station")
 # The transform of a prediction whose components or stations differ in power.
 MIXED = "mixed"
+# Stands in for a standard deviation of zero: a point mass to working precision that can still be divided by.
+_NARROWEST = 1e-100
 
 
 class Distribution:
-    """For each cell, the distribution of a concentration.
+    """For each cell, the distribution of a concentration: the mixture Σₖ wₖ N(mₖ, sₖ²), back-transformed.
 
-    `powers` is one transform, or the powers of the components, in an array that broadcasts against the mixture's
-    means. They differ between the members of a stack, and between the folds of a model that learns its power.
-    `transform` is None if they differ.
+    `means` and `sds` have the component first and the cells after it. `weights` is shared by all cells and is scaled
+    to sum to one. Components of no weight are left out, and a cell with a NaN in any other component is NaN throughout.
+
+    `powers` is one transform, by default none, or an array of powers that broadcasts against `means`. Powers differ
+    between the members of a stack, and between the folds of a model that learns its power. `transform` is then None.
     """
 
-    def __init__(self, mixture: Mixture, powers: Transform | ArrayLike) -> None:
+    def __init__(
+        self, means: ArrayLike, sds: ArrayLike, weights: ArrayLike, powers: Transform | ArrayLike = 1.0
+    ) -> None:
+        means, sds, weights = (np.asarray(values, dtype=float) for values in (means, sds, weights))
+        if means.shape != sds.shape or weights.ndim != 1 or means.shape[:1] != weights.shape:
+            raise InputError(
+                f"A mixture's means {means.shape}, sds {sds.shape} and weights {weights.shape} do not match. "
+                "Give means and sds one shape, with the component first, and give each component one weight."
+            )
+        if not (np.isfinite(weights).all() and (weights >= 0).all() and weights.any()):
+            raise InputError("A mixture's weights must be finite, at least zero, and not all zero.")
         given = np.asarray(powers.power if isinstance(powers, Transform) else powers, float)
-        self.mixture, self.powers = mixture, np.broadcast_to(given, mixture.means.shape)
-        self._distinct = [Transform(float(power)) for power in np.unique(_compact(self.powers))]
+        if not (kept := weights > 0).all():
+            given = np.broadcast_to(given, means.shape)[kept] if given.ndim else given
+            means, sds, weights = means[kept], sds[kept], weights[kept]
+        if (sds < _NARROWEST).any():
+            if (sds < 0).any():
+                raise InputError("A mixture's standard deviations must be at least zero.")
+            sds = np.maximum(sds, _NARROWEST)
+        self.means: np.ndarray = means
+        self.sds: np.ndarray = sds
+        self.weights: np.ndarray = weights / weights.sum()
+        self.powers = np.broadcast_to(given, means.shape)
+        self._distinct = [Transform(float(power)) for power in np.unique(_compact(given))]
         self.transform = self._distinct[0] if len(self._distinct) == 1 else None
 
     @classmethod
     def of(cls, prediction: xr.Dataset) -> "Distribution":
         """Return the distribution that a prediction holds, with cells (time, station) if it has both."""
-        mixture = Mixture.of(prediction)
-        if prediction.attrs.get("transform") != MIXED:
-            return cls(mixture, get_transform(prediction.attrs.get("transform", "")))
-        if "component_power" not in prediction:
-            raise InputError("The prediction lacks component_power. Pass the whole Dataset that predict returns.")
-        powers = prediction["component_power"].broadcast_like(prediction["component_mean"])
-        ordered = powers.transpose("component", *CELL_DIMS, ..., missing_dims="ignore")
-        return cls(mixture, ordered.values[prediction["component_weight"].values > 0])
+        transform = prediction.attrs.get("transform", "")
+        names = ["component_mean", "component_sd", "component_weight"]
+        if transform == MIXED:
+            names.append("component_power")
+        if missing := [name for name in names if name not in prediction]:
+            raise InputError(f"The prediction lacks {', '.join(missing)}. Pass the whole Dataset that predict returns.")
+        ordered = prediction.transpose("component", *CELL_DIMS, ..., missing_dims="ignore")
+        means, sds, weights, *powers = (ordered[name].variable for name in names)
+        return cls(means, sds, weights, powers[0].set_dims(means.sizes) if powers else get_transform(transform))
 
     @classmethod
     def blend(cls, parts: Sequence["Distribution"], shares: Iterable[float]) -> "Distribution":
         """Mix distributions of the same cells."""
         kept = [(part, share) for part, share in zip(parts, shares, strict=True) if share > 0]
-        mixtures = [part.mixture for part, _ in kept]
-        mixture = Mixture(
-            np.concatenate([each.means for each in mixtures]),
-            np.concatenate([each.sds for each in mixtures]),
-            np.concatenate([share * part.mixture.weights for part, share in kept]),
-        )
         cells = np.broadcast_shapes(*(_compact(part.powers).shape[1:] for part, _ in kept))
-        powers = [np.broadcast_to(_compact(part.powers), (len(part.powers), *cells)) for part, _ in kept]
-        return cls(mixture, np.concatenate(powers))
+        return cls(
+            np.concatenate([part.means for part, _ in kept]),
+            np.concatenate([part.sds for part, _ in kept]),
+            np.concatenate([share * part.weights for part, share in kept]),
+            np.concatenate([np.broadcast_to(_compact(part.powers), (len(part.powers), *cells)) for part, _ in kept]),
+        )
 
     def __getitem__(self, cells: Any) -> "Distribution":
         """Return the distribution of some cells."""
-        index, whole = (slice(None), *np.index_exp[cells]), self.mixture
-        mixture = Mixture(whole.means[index], whole.sds[index], whole.weights)
-        return Distribution(mixture, self.transform or self.powers[index])
+        index = (slice(None), *np.index_exp[cells])
+        return Distribution(self.means[index], self.sds[index], self.weights, self.transform or self.powers[index])
+
+    @property
+    def transformed(self) -> "Distribution":
+        """The same mixture on the model's own scale, with no back-transform."""
+        return Distribution(self.means, self.sds, self.weights)
 
     def each(self, term: Callable[..., np.ndarray], *arrays: ArrayLike) -> Iterator[np.ndarray]:
         """Yield `term(transform, m, s, *arrays)` for each component, with `arrays` broadcast against the cells."""
-        for powers, m, s in zip(self.powers, self.mixture.means, self.mixture.sds, strict=True):
+        for powers, m, s in zip(self.powers, self.means, self.sds, strict=True):
             own = self._distinct if self.transform else [Transform(float(p)) for p in np.unique(_compact(powers))]
             with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
                 if len(own) == 1:
@@ -82,12 +110,22 @@ class Distribution:
 
     def average(self, term: Callable[..., np.ndarray], *arrays: ArrayLike) -> np.ndarray:
         """Return the weighted mean of what `each` yields."""
-        return np.asarray(sum(w * x for w, x in zip(self.mixture.weights, self.each(term, *arrays), strict=True)))
+        return np.asarray(sum(w * x for w, x in zip(self.weights, self.each(term, *arrays), strict=True)))
+
+    @cached_property
+    def transformed_mean(self) -> np.ndarray:
+        """The mean of each cell on the model's own scale."""
+        return self.average(lambda _, m, s: np.where(np.isnan(s), np.nan, m))
+
+    @cached_property
+    def transformed_sd(self) -> np.ndarray:
+        """The standard deviation of each cell on the model's own scale."""
+        return np.sqrt(self.average(lambda _, m, s, mean: s**2 + (m - mean) ** 2, self.transformed_mean))
 
     @cached_property
     def mean(self) -> np.ndarray:
         """The mean of each cell."""
-        return np.where(np.isnan(self.mixture.mean), np.nan, self.average(Transform.mean))
+        return np.where(np.isnan(self.transformed_mean), np.nan, self.average(Transform.mean))
 
     def cdf(self, y: ArrayLike) -> np.ndarray:
         """Return P(Y ≤ y), with `y` broadcast against the cells."""
@@ -109,22 +147,28 @@ class Distribution:
 
         total = np.array(-np.inf)
         with np.errstate(invalid="ignore"):
-            for weight, part in zip(self.mixture.weights, self.each(term, np.asarray(y, float)), strict=True):
+            for weight, part in zip(self.weights, self.each(term, np.asarray(y, float)), strict=True):
                 total = np.logaddexp(total, part + np.log(weight))
         return total - math.log(2 * math.pi) / 2
 
     def quantile(self, p: float) -> np.ndarray:
         """Return the concentration of each cell at which the cdf reaches `p`."""
-        if self.transform:
-            return self.transform.inverse(self.mixture.quantile(p))
-        found = _quantiles(*self.flat(), p, ndtri(p))
-        return found.reshape(self.powers.shape[1:])
+        if not 0 < p < 1:
+            raise InputError(f"A quantile's probability must lie strictly between 0 and 1, not {p}.")
+        if not self.transform:
+            return _mixed_quantiles(*self.flat(), p, ndtri(p)).reshape(self.means.shape[1:])
+        # The cdf loses its digits near 1, so an upper quantile is found as a lower one of the mirror image.
+        sign, tail = (1.0, float(p)) if p <= 0.5 else (-1.0, 1.0 - float(p))
+        means, sds = (np.require(a, requirements=["C", "W"]).reshape(len(a), -1) for a in (self.means, self.sds))
+        centre, spread = np.ravel(self.transformed_mean), np.ravel(self.transformed_sd)
+        found = _gaussian_quantiles(means, sds, self.weights, centre, spread, sign, tail, ndtri(tail))
+        return self.transform.inverse(found.reshape(self.means.shape[1:]))
 
     def flat(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
         """Return the means, sds and powers as (cell, component), and the weights, for a kernel."""
-        arrays = self.mixture.means, self.mixture.sds, self.powers
+        arrays = self.means, self.sds, self.powers
         means, sds, powers = (np.array(array.reshape(len(array), -1).T, order="C") for array in arrays)
-        return means, sds, powers, self.mixture.weights
+        return means, sds, powers, self.weights
 
     def summary(self) -> dict[str, np.ndarray]:
         """Return the mean, median and 95% interval, and the mean and sd on the model's own scale.
@@ -138,16 +182,16 @@ class Distribution:
             "median": self.quantile(0.5),
             "lower": self.quantile(tail),
             "upper": self.quantile(1 - tail),
-            "transformed_mean": np.where(one_scale, self.mixture.mean, np.nan),
-            "transformed_sd": np.where(one_scale, self.mixture.sd, np.nan),
+            "transformed_mean": np.where(one_scale, self.transformed_mean, np.nan),
+            "transformed_sd": np.where(one_scale, self.transformed_sd, np.nan),
         }
 
     def dataset(self, coords: Mapping[Any, Any], attrs: Mapping[Any, Any]) -> xr.Dataset:
         """Label (time, station) cells as a prediction. The transform's name is added to `attrs`."""
         variables: dict[str, Any] = {name: (CELL_DIMS, values) for name, values in self.summary().items()}
-        variables["component_mean"] = (("component", *CELL_DIMS), self.mixture.means)
-        variables["component_sd"] = (("component", *CELL_DIMS), self.mixture.sds)
-        variables["component_weight"] = ("component", self.mixture.weights)
+        variables["component_mean"] = (("component", *CELL_DIMS), self.means)
+        variables["component_sd"] = (("component", *CELL_DIMS), self.sds)
+        variables["component_weight"] = ("component", self.weights)
         if not self.transform:
             variables["component_power"] = (("component", "station"), self.powers[:, 0])
         name = self.transform.name if self.transform else MIXED
@@ -206,10 +250,10 @@ def cdf_and_density(y: float, m: np.ndarray, s: np.ndarray, powers: np.ndarray, 
 
 
 @scalar
-def _quantiles(
+def _mixed_quantiles(
     means: np.ndarray, sds: np.ndarray, powers: np.ndarray, w: np.ndarray, p: float, normal_quantile: float
 ) -> np.ndarray:
-    """Newton's method on the concentration, bisecting between the components' own quantiles where it strays."""
+    """Solve F(y) = p where the powers differ, by Newton's method, bisecting where a step cannot be trusted."""
     found = np.full(len(means), np.nan)
     for cell in range(len(found)):
         m, s = means[cell], sds[cell]
@@ -238,4 +282,51 @@ def _quantiles(
                 step = 0.5 * (low + high) - y
             y, previous = y + step, abs(step)
         found[cell] = y
+    return found
+
+
+@scalar
+def _gaussian_quantiles(
+    means: np.ndarray,
+    sds: np.ndarray,
+    weights: np.ndarray,
+    centre: np.ndarray,
+    spread: np.ndarray,
+    sign: float,
+    p: float,
+    normal_quantile: float,
+) -> np.ndarray:
+    """Solve F(z) = p for the mixture of `sign` × Z to about 1e-8 sd, by Halley's method with bisection."""
+    found = np.full(len(centre), np.nan)
+    for cell in range(len(found)):
+        if not math.isfinite(spread[cell]):
+            continue
+        # The mixture's quantile lies between the least and the greatest of its components'.
+        low, high, narrowest = np.inf, -np.inf, np.inf
+        for k in range(len(weights)):
+            own = sign * means[k, cell] + normal_quantile * sds[k, cell]
+            low, high, narrowest = min(low, own), max(high, own), min(narrowest, sds[k, cell])
+        z = min(max(sign * centre[cell] + normal_quantile * spread[cell], low), high)
+        previous = np.inf
+        while high - low > 1e-11 * spread[cell] + 1e-15 * abs(z):
+            excess, density, bend = -p, 0.0, 0.0
+            for k in range(len(weights)):
+                precision = 1.0 / sds[k, cell]
+                u = (z - sign * means[k, cell]) * precision
+                height = weights[k] * precision * math.exp(-0.5 * u * u) / math.sqrt(2 * math.pi)
+                excess += 0.5 * weights[k] * math.erfc(-u * math.sqrt(0.5))
+                density += height
+                bend -= height * u * precision
+            low, high = (low, z) if excess > 0 else (z, high)
+            newton = -excess / density
+            step = newton / (1 + 0.5 * newton * bend / density)
+            # Halley's error is the cube of its step, so a step this short needs no further pass to confirm it.
+            if abs(newton) < 1.5e-3 * narrowest:
+                z += step
+                break
+            if not (low < z + step < high and abs(step) < 0.5 * previous):
+                step = 0.5 * (low + high) - z
+            z += step
+            previous = abs(step)
+        found[cell] = sign * z
     return found

@@ -14,7 +14,6 @@ from airkrige.base.threads import thread_count, thread_map
 from airkrige.data.coordinates.geometry import positions
 from airkrige.inference.prediction.conditional import Sites
 from airkrige.inference.prediction.distribution import Distribution
-from airkrige.inference.prediction.mixture import Mixture
 from airkrige.inference.prediction.posterior import Posterior, likely_components, prediction_structure
 from airkrige.inference.prediction.predictor import make_conditional
 from airkrige.models.covariance.terms import Values
@@ -100,7 +99,7 @@ def leave_stations_out(
         mapper(at_draw, tasks, np.random.default_rng(seed).spawn(len(tasks)))
     for array in (means, sds, drawn):
         array[:, ~problem.observed] = np.nan
-    return LeftOut(Distribution(Mixture(means, sds, np.ones(count)), problem.transform), drawn, groups)
+    return LeftOut(Distribution(means, sds, np.ones(count), problem.transform), drawn, groups)
 
 
 def leave_out_cost(problem: Problem) -> Cost:

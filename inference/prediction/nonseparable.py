@@ -112,7 +112,7 @@ class General(Conditional):
             cross = self._cross(sites.part(part))
             spread = root(own - self.factor.explained(cross, sites.days, True))
             draws[..., part] = (
-                spread @ (shared if joint == "alike" else rng.standard_normal((*spread.shape[:2], n)))
+                spread @ (shared if joint == "common" else rng.standard_normal((*spread.shape[:2], n)))
             ).T
             draws[..., part] += np.tensordot(coefficients, self._columns(sites.part(part), cross), (1, 2))
         return draws

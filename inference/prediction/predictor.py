@@ -15,7 +15,6 @@ from airkrige.data.layout import on_axis
 from airkrige.data.network import time_step
 from airkrige.inference.prediction.conditional import Conditional, Joint, Sites
 from airkrige.inference.prediction.distribution import Distribution
-from airkrige.inference.prediction.mixture import Mixture
 from airkrige.inference.prediction.nonseparable import General
 from airkrige.inference.prediction.posterior import COMPONENTS, Posterior, prediction_structure
 from airkrige.inference.prediction.separable import Separable
@@ -120,11 +119,6 @@ class Predictor:
         with thread_map(self.threads, done) as mapper:
             return mapper(lambda draw, *own: task(self.conditional(draw), *own), range(self.components), *arguments)
 
-    def distribution(
-        self, sites: xr.Dataset, noise: bool = True, done: Callable[[], None] = lambda: None
-    ) -> Distribution:
-        return Distribution(self.mixture(sites, noise, done), self.problem.transform)
-
     def draw(
         self, sites: xr.Dataset, n: int, rng: np.random.Generator, joint: Joint = "time", noise: bool = True
     ) -> np.ndarray:
@@ -133,8 +127,10 @@ class Predictor:
             each[:] = self.problem.transform.inverse(each)
         return draws
 
-    def mixture(self, sites: xr.Dataset, noise: bool = True, done: Callable[[], None] = lambda: None) -> Mixture:
-        """Return each cell's distribution on the model's scale: of a measurement if `noise`, else of the truth."""
+    def distribution(
+        self, sites: xr.Dataset, noise: bool = True, done: Callable[[], None] = lambda: None
+    ) -> Distribution:
+        """Return each cell's distribution: of a measurement if `noise`, else of the truth."""
         (located, unknown), count = self.locate(sites), self.components
         means, sds = np.empty((2, count, *located.X.shape[:2]))
 
@@ -144,7 +140,7 @@ class Predictor:
 
         self.each(fill, range(count), self.posterior.own_means(sites), done=done)
         means[..., unknown] = sds[..., unknown] = np.nan
-        return Mixture(means, sds, np.full(count, 1 / count))
+        return Distribution(means, sds, np.full(count, 1 / count), self.problem.transform)
 
     def sample(
         self, sites: xr.Dataset, n: int, rng: np.random.Generator, joint: Joint = "time", noise: bool = True
@@ -158,7 +154,7 @@ class Predictor:
             if len(share):
                 share[:] = conditional.sample(located, len(share), joint, stream) + own
                 if noise:
-                    shape = (*share.shape[:2], 1) if joint == "alike" else share.shape
+                    shape = (*share.shape[:2], 1) if joint == "common" else share.shape
                     share += np.sqrt(conditional.noise) * stream.standard_normal(shape)
 
         self.each(fill, range(count), self.posterior.own_means(sites), rng.spawn(count))

@@ -139,7 +139,7 @@ class Separable(Conditional):
         for layer, R, remainder in zip(self.structure.layers, explained, self._remainders(explained), strict=True):
             if layer.shared:
                 continue
-            shape = n, 1 if joint == "alike" else count
+            shape = n, 1 if joint == "common" else count
             series = _series(sites.days, float(layer.coefficient(self.values)), shape, rng)
             if not in_space:
                 draws += series * np.sqrt(remainder)

@@ -5,7 +5,6 @@ import xarray as xr
 
 from airkrige.data.transforms import get_transform
 from airkrige.inference.prediction.distribution import Distribution
-from airkrige.inference.prediction.mixture import Mixture
 
 
 @pytest.fixture(scope="session")
@@ -54,10 +53,12 @@ def predicted(network_of):
         rng = np.random.default_rng(seed)
         shape = (components, times, stations)
         means = 4 + 0.3 * rng.normal(size=shape[1:]) + 0.2 * rng.normal(size=shape)
-        mixture = Mixture(means, rng.uniform(0.2, 0.5, shape), rng.uniform(0.5, 1, components))
+        mixture = Distribution(means, rng.uniform(0.2, 0.5, shape), rng.uniform(0.5, 1, components))
         chosen = rng.choice(components, (1, times, stations), p=mixture.weights)
         z = np.take_along_axis(rng.normal(mixture.means, mixture.sds), chosen, axis=0)[0]
         held_out = network_of(get_transform(transform).inverse(z))
-        return Distribution(mixture, get_transform(transform)).dataset(held_out.coords, held_out.attrs), held_out
+        return Distribution(mixture.means, mixture.sds, mixture.weights, get_transform(transform)).dataset(
+            held_out.coords, held_out.attrs
+        ), held_out
 
     return build

@@ -14,7 +14,6 @@ from airkrige.evaluation.validation.candidates import estimate_costs, model_argu
 from airkrige.evaluation.validation.folds import station_folds
 from airkrige.evaluation.validation.schemes import make_scheme
 from airkrige.inference.prediction.distribution import Distribution
-from airkrige.inference.prediction.mixture import Mixture
 from airkrige.models.ops.solver import Cost
 
 QUICK = {"seed": 3, "min_ess": 100, "cores": 1, "progress": False}
@@ -166,7 +165,7 @@ def test_a_forecast_sees_only_readings_that_are_old_enough(network):
     fit, last = result.fits["C"], network.isel(time=[-1])
     assert fit.network.sizes["time"] == 36
     expected = fit.update(network.isel(time=slice(36, 38))).predict(last, components=8)
-    np.testing.assert_allclose(Mixture.of(result.predictions["C"]).means[:, -1:], Mixture.of(expected).means)
+    np.testing.assert_allclose(Distribution.of(result.predictions["C"]).means[:, -1:], Distribution.of(expected).means)
     latest = network.value.to_pandas().ffill().iloc[-3]
     np.testing.assert_allclose(result.predictions["persistence"]["median"][-1], latest)
     assert set(result.differences["resampled"]) == {4}

@@ -6,7 +6,6 @@ from synthetic import simulated_network
 from airkrige.data.transforms import get_transform
 from airkrige.evaluation.validation.held_out import Predicted, join
 from airkrige.inference.prediction.distribution import Distribution
-from airkrige.inference.prediction.mixture import Mixture
 
 NETWORK = simulated_network(stations=5, days=6, gaps=0)
 LOG = get_transform("log")
@@ -14,7 +13,7 @@ LOG = get_transform("log")
 
 def prediction_of(sites, means, weights):
     means = np.broadcast_to(means, (len(weights), *sites.value.shape))
-    return Distribution(Mixture(means, np.full(means.shape, 0.3), weights), LOG).dataset(sites.coords, {})
+    return Distribution(means, np.full(means.shape, 0.3), weights, LOG).dataset(sites.coords, {})
 
 
 @given(st.lists(st.lists(st.floats(0.01, 1), min_size=1, max_size=4), min_size=2, max_size=2), st.integers(0, 99))
@@ -30,5 +29,7 @@ def test_joined_predictions_keep_each_stations_distribution(weights, seed):
     assert list(joined.station.values) == list(NETWORK.station.values)
     for part in parts:
         np.testing.assert_allclose(
-            Mixture.of(joined.sel(station=part.station)).cdf(0.2), Mixture.of(part).cdf(0.2), atol=1e-10
+            Distribution.of(joined.sel(station=part.station)).transformed.cdf(0.2),
+            Distribution.of(part).transformed.cdf(0.2),
+            atol=1e-10,
         )

@@ -8,7 +8,6 @@ from airkrige.evaluation.scoring.scores import pointwise
 from airkrige.evaluation.validation.held_out import Predicted
 from airkrige.evaluation.validation.stacking import SLOTS, best_weights, crps_forms, mix, stack_weights
 from airkrige.inference.prediction.distribution import Distribution
-from airkrige.inference.prediction.mixture import Mixture
 
 
 @pytest.fixture(scope="module")
@@ -20,8 +19,10 @@ def members(network_of):
 
     def member(number, name):
         transform, centre = get_transform(name), rng.uniform(35, 60, (1, 12, 3))
-        mixture = Mixture(transform.forward(centre), transform.slope(centre) * rng.uniform(5, 14, centre.shape), [1.0])
-        return Predicted(Distribution(mixture, transform).dataset(held_out.coords, {}), np.full((40, 3), number))
+        mixture = Distribution(
+            transform.forward(centre), transform.slope(centre) * rng.uniform(5, 14, centre.shape), [1.0], transform
+        )
+        return Predicted(mixture.dataset(held_out.coords, {}), np.full((40, 3), number))
 
     return [member(*each) for each in enumerate(["log", 0.3, "none"])], held_out
 

@@ -23,7 +23,7 @@ def test_draws_have_the_dense_covariance_where_they_are_joint(model, noise):
     engine, sites, dense = setting(model, 5, (1, 3))
     mean, covariance = dense.predict(sites, noise)
     cells = np.arange(21).reshape(7, 3)
-    for joint, groups in {"time": cells.T, "alike": cells.T, "space": cells, "both": [cells.ravel()]}.items():
+    for joint, groups in {"time": cells.T, "common": cells.T, "space": cells, "both": [cells.ravel()]}.items():
         draws = engine.sample(sites, 4000, np.random.default_rng(1), joint, noise).reshape(4000, -1)
         for group in groups:
             assert_draws_match(draws[:, group], mean[group], covariance[np.ix_(group, group)])
@@ -32,8 +32,8 @@ def test_draws_have_the_dense_covariance_where_they_are_joint(model, noise):
 @pytest.mark.parametrize("model", ["C", "D", "A3-1"])
 def test_alike_draws_do_not_depend_on_the_other_sites(model):
     engine, sites, _ = setting(model, 6, (2, 3))
-    whole = engine.sample(sites, 10, np.random.default_rng(1), "alike")
-    alone = engine.sample(sites.isel(station=[4]), 10, np.random.default_rng(1), "alike")
+    whole = engine.sample(sites, 10, np.random.default_rng(1), "common")
+    alone = engine.sample(sites.isel(station=[4]), 10, np.random.default_rng(1), "common")
     np.testing.assert_allclose(alone, whole[..., [4]], rtol=1e-9)
 
 
@@ -43,9 +43,9 @@ def test_compressed_moments_and_draws_match_the_dense_conditional(model):
     sites = sites.isel(time=[0, 17, 31])
     assert engine.conditional(0)._compress(engine.locate(sites)[0], 120)[0].shape[1] < 15
     mean, covariance = dense.predict(sites)
-    mixture = engine.mixture(sites)
-    np.testing.assert_allclose(mixture.mean.ravel(), mean, atol=1e-8)
-    np.testing.assert_allclose(mixture.sd.ravel() ** 2, covariance.diagonal(), atol=1e-8)
+    mixture = engine.distribution(sites)
+    np.testing.assert_allclose(mixture.transformed_mean.ravel(), mean, atol=1e-8)
+    np.testing.assert_allclose(mixture.transformed_sd.ravel() ** 2, covariance.diagonal(), atol=1e-8)
     draws, some = (
         engine.sample(sites, 4000, np.random.default_rng(2), "space").reshape(4000, -1),
         np.arange(120, 240, 7),
@@ -58,9 +58,9 @@ def test_a_basis_that_fails_its_check_is_not_used(monkeypatch):
     sites, svd = sites.isel(time=[9]), np.linalg.svd
     monkeypatch.setattr(np.linalg, "svd", lambda a, **options: svd(a[:, :1], **options))
     assert engine.conditional(0)._compress(engine.locate(sites)[0], 120) is None
-    np.testing.assert_allclose(engine.mixture(sites).mean.ravel(), dense.predict(sites)[0], atol=1e-8)
+    np.testing.assert_allclose(engine.distribution(sites).transformed_mean.ravel(), dense.predict(sites)[0], atol=1e-8)
 
 
 def test_users_cannot_ask_for_alike_draws(fit):
     with pytest.raises(ak.InputError, match="joint in"):
-        fit.sample(as_sites(small_grid()), joint="alike")
+        fit.sample(as_sites(small_grid()), joint="common")

@@ -16,14 +16,14 @@ import airkrige as ak
 from airkrige.data.datasets.catalogue import piemonte_grid
 from airkrige.data.grids import grid as grid_module
 from airkrige.inference.maps import survey, work
-from airkrige.inference.prediction.mixture import Mixture
+from airkrige.inference.prediction.distribution import Distribution
 
 
 def assert_agrees_with_predict(fit, grid, forward=np.log, **options):
     found, expected = fit.map(grid, limit=40, draws=40, **options), fit.predict(as_sites(grid), **options)
     for name in ("mean", "median", "lower", "upper"):
         np.testing.assert_allclose(flat(found[name]), expected[name], rtol=1e-6)
-    above = 1 - Mixture.of(expected).cdf(forward(40))
+    above = 1 - Distribution.of(expected).transformed.cdf(forward(40))
     np.testing.assert_allclose(flat(found.prob_exceed), above, atol=1e-6)
     np.testing.assert_allclose(flat(found.days_above), above.sum(0), atol=1e-5)
     np.testing.assert_allclose(flat(found.period_mean), expected["mean"].mean("time"), rtol=1e-6)

@@ -31,7 +31,7 @@ def given_the_rest(dense, own):
 
 def check_stations_left_out(fit, dense):
     mixture, seen = (
-        leave_stations_out(fit.internal.posterior.thinned(1)).distribution.mixture,
+        leave_stations_out(fit.internal.posterior.thinned(1)).distribution,
         fit.network.value.notnull().values,
     )
     assert np.isnan(mixture.means[0][~seen]).all()
@@ -57,7 +57,7 @@ def test_left_out_stations_are_drawn_jointly_in_time(name, most, monkeypatch):
     network, (covariance, kernel, p, _) = simulated_network(stations=9, days=4, gaps=0.15), case(name)
     left = leave_stations_out(fixed_fit(covariance, network, p).internal.posterior.thinned(1), draws=4000, seed=1)
     dense, seen = oracles.Gaussian(kernel, p, network), network.value.notnull().values
-    label, mixture = leave_out.station_groups(network)[np.nonzero(seen)[1]], left.distribution.mixture
+    label, mixture = leave_out.station_groups(network)[np.nonzero(seen)[1]], left.distribution
     assert left.groups == len(set(label)) == (9 if most else 6)
     for each in set(label):
         own = label == each

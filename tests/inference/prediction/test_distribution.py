@@ -5,7 +5,7 @@ from itertools import pairwise
 import numpy as np
 import pytest
 import xarray as xr
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from scipy import integrate, special, stats
 
@@ -14,7 +14,6 @@ from airkrige.data.transforms import Transform, check_transform, get_transform
 from airkrige.evaluation.scoring.crps import crps
 from airkrige.evaluation.scoring.scores import pointwise
 from airkrige.inference.prediction.distribution import Distribution
-from airkrige.inference.prediction.mixture import Mixture
 
 POWERS = [0.0, 0.01, 0.07, 0.2, 0.5, 0.8, 1.0]
 
@@ -47,11 +46,12 @@ def integral(function, low, high):
     st.lists(st.tuples(st.sampled_from(POWERS), st.floats(2, 60), st.floats(0.1, 1.0)), min_size=1, max_size=3),
     st.floats(0.5, 90),
 )
+@example([(0.8, 2.0, 1.0)], 2.0)
 def test_every_figure_agrees_with_integration(components, y):
     parts = [(power, *around(power, level, spread)) for power, level, spread in components]
     weights = np.arange(1, len(parts) + 1) / sum(range(len(parts) + 1))
     powers, means, sds = np.array(parts).T[..., None]
-    found, cdf = Distribution(Mixture(means, sds, weights), powers), plain_cdf(parts, weights)
+    found, cdf = Distribution(means, sds, weights, powers), plain_cdf(parts, weights)
     assert found.cdf(y)[0] == pytest.approx(cdf(y), abs=1e-12)
     mean = integral(lambda v: 1 - cdf(v), 0, 1e6) - integral(cdf, -1e4, 0)
     assert found.mean[0] == pytest.approx(mean, rel=1e-6)
@@ -74,7 +74,7 @@ def two_stations():
     """Each station has its own power, as under cross-validation."""
     coords = {"time": np.array(["2020-01-01"], "M8[ns]"), "station": ["a", "b"]}
     means, sds = np.array([around(0.1, 30, 0.3), around(0.3, 20, 0.4)]).T[:, None, None]
-    prediction = Distribution(Mixture(means, sds, [1.0]), [[[0.1, 0.3]]]).dataset(coords, {})
+    prediction = Distribution(means, sds, [1.0], [[[0.1, 0.3]]]).dataset(coords, {})
     return prediction, xr.Dataset({"value": (("time", "station"), [[25.0, 33.0]])}, coords)
 
 

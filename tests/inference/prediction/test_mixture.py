@@ -8,7 +8,6 @@ from scipy import integrate, optimize, special, stats
 from airkrige.base.errors import InputError
 from airkrige.data.transforms import get_transform
 from airkrige.inference.prediction.distribution import Distribution
-from airkrige.inference.prediction.mixture import Mixture
 
 TRANSFORMS = {name: get_transform(name) for name in ("log", "sqrt", "none", "0.2")}
 
@@ -17,7 +16,7 @@ def random_mixture(seed, components, cells, separation, unevenness=0.3):
     rng = np.random.default_rng(seed)
     shape = (components, *cells)
     sds = 0.4 * np.exp(unevenness * rng.normal(size=shape))
-    return Mixture(1 + separation * rng.normal(size=shape), sds, rng.random(components) + 0.01)
+    return Distribution(1 + separation * rng.normal(size=shape), sds, rng.random(components) + 0.01)
 
 
 def root(mixture, cell, p):
@@ -40,7 +39,7 @@ def root(mixture, cell, p):
 def test_quantiles_match_a_bracketed_root(seed, components, separation, unevenness, p):
     mixture = random_mixture(seed, components, (4,), separation, unevenness)
     error = mixture.quantile(p) - [root(mixture, cell, p) for cell in range(4)]
-    assert (np.abs(error) <= 2e-8 * mixture.sd).all()
+    assert (np.abs(error) <= 2e-8 * mixture.transformed_sd).all()
 
 
 def test_density_cdf_and_moments_match_scipy():
@@ -49,41 +48,47 @@ def test_density_cdf_and_moments_match_scipy():
     parts = stats.norm(mixture.means, mixture.sds)
     np.testing.assert_allclose(mixture.cdf(z), np.tensordot(w, parts.cdf(z), 1))
     np.testing.assert_allclose(mixture.logpdf(z), np.log(np.tensordot(w, parts.pdf(z), 1)))
-    np.testing.assert_allclose(mixture.mean, np.tensordot(w, parts.mean(), 1))
-    np.testing.assert_allclose(mixture.sd**2, np.tensordot(w, parts.moment(2), 1) - mixture.mean**2)
+    np.testing.assert_allclose(mixture.transformed_mean, np.tensordot(w, parts.mean(), 1))
+    np.testing.assert_allclose(
+        mixture.transformed_sd**2, np.tensordot(w, parts.moment(2), 1) - mixture.transformed_mean**2
+    )
 
 
 def test_log_density_is_finite_far_into_the_tail():
-    assert Mixture([0, 0], [1, 1], [1, 3]).logpdf(100) == pytest.approx(stats.norm.logpdf(100))
+    assert Distribution([0, 0], [1, 1], [1, 3]).logpdf(100) == pytest.approx(stats.norm.logpdf(100))
 
 
 def test_a_median_between_distant_components_splits_the_mass():
-    mixture = Mixture([-100, 100], [0.1, 1], [1, 1])
+    mixture = Distribution([-100, 100], [0.1, 1], [1, 1])
     assert mixture.cdf(mixture.quantile(0.5)) == pytest.approx(0.5)
 
 
 def test_point_masses():
-    mixture = Mixture([1, 2, 3], [0, 0, 0], [1, 1, 1])
+    mixture = Distribution([1, 2, 3], [0, 0, 0], [1, 1, 1])
     assert [mixture.quantile(p) for p in (0.1, 0.5, 0.9)] == pytest.approx([1, 2, 3], abs=1e-9)
 
 
 def test_a_component_of_no_weight_has_no_effect_even_if_nan():
-    mixture = Mixture([2, np.nan], [3, np.nan], [5, 0])
+    mixture = Distribution([2, np.nan], [3, np.nan], [5, 0])
     assert mixture.quantile(0.975) == pytest.approx(stats.norm.ppf(0.975, 2, 3))
 
 
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("transform", TRANSFORMS.values(), ids=TRANSFORMS)
 def test_nan_cells_stay_nan_and_spare_the_rest(transform):
-    mixture = Mixture([[1, np.nan, 1], [2, 2, 2]], [[1, 1, 1], [1, 1, np.nan]], [1, 1])
-    for values in (*Distribution(mixture, transform).summary().values(), mixture.cdf(1), mixture.logpdf(1)):
+    mixture = Distribution([[1, np.nan, 1], [2, 2, 2]], [[1, 1, 1], [1, 1, np.nan]], [1, 1])
+    for values in (
+        *Distribution(mixture.means, mixture.sds, mixture.weights, transform).summary().values(),
+        mixture.cdf(1),
+        mixture.logpdf(1),
+    ):
         assert np.isnan(values).tolist() == [False, True, True]
 
 
 @pytest.mark.parametrize("transform", TRANSFORMS.values(), ids=TRANSFORMS)
 def test_summaries_are_those_of_the_back_transformed_distribution(transform):
     mixture = random_mixture(1, 3, (), 0.3)
-    summary = Distribution(mixture, transform).summary()
+    summary = Distribution(mixture.means, mixture.sds, mixture.weights, transform).summary()
     mean, _ = integrate.quad(lambda z: transform.inverse(z) * np.exp(mixture.logpdf(z)), -8, 10, points=[0])
     assert summary["mean"] == pytest.approx(mean)
     assert mixture.cdf(transform.forward(summary["median"])) == pytest.approx(0.5)
@@ -93,15 +98,19 @@ def test_summaries_are_those_of_the_back_transformed_distribution(transform):
 def test_a_prediction_gives_its_mixture_back_in_any_order_of_dims():
     mixture = random_mixture(2, 4, (3, 2), 1)
     coords = {"time": pd.date_range("2020-01-01", periods=3), "station": ["a", "b"], "x": ("station", [0.0, 1.0])}
-    prediction = Distribution(mixture, TRANSFORMS["log"]).dataset(coords, {"units": "ppb"})
+    prediction = Distribution(mixture.means, mixture.sds, mixture.weights, TRANSFORMS["log"]).dataset(
+        coords, {"units": "ppb"}
+    )
     assert prediction.attrs == {"units": "ppb", "transform": "log"}
-    np.testing.assert_allclose(Mixture.of(prediction.transpose()).quantile(0.5), np.log(prediction["median"]))
+    np.testing.assert_allclose(
+        Distribution.of(prediction.transpose()).transformed.quantile(0.5), np.log(prediction["median"])
+    )
     with pytest.raises(InputError, match="lacks component_sd"):
-        Mixture.of(prediction.drop_vars("component_sd"))
+        Distribution.of(prediction.drop_vars("component_sd"))
 
 
 def test_no_cells():
-    assert Mixture(np.empty((2, 0, 3)), np.empty((2, 0, 3)), [1, 1]).quantile(0.5).shape == (0, 3)
+    assert Distribution(np.empty((2, 0, 3)), np.empty((2, 0, 3)), [1, 1]).quantile(0.5).shape == (0, 3)
 
 
 @pytest.mark.parametrize(
@@ -115,9 +124,15 @@ def test_no_cells():
 )
 def test_bad_mixtures_are_refused(arguments, message):
     with pytest.raises(InputError, match=message):
-        Mixture(*arguments)
+        Distribution(*arguments)
+
+
+def test_a_component_of_no_weight_takes_its_power_with_it():
+    found = Distribution([[2.0], [1.0]], [[0.3], [0.3]], [0, 1], [[0.5], [0.0]])
+    assert found.transform == TRANSFORMS["log"]
+    assert found.quantile(0.5) == pytest.approx([np.e])
 
 
 def test_a_probability_outside_the_unit_interval_is_refused():
     with pytest.raises(InputError, match="between 0 and 1"):
-        Mixture([0], [1], [1]).quantile(95)
+        Distribution([0], [1], [1]).quantile(95)
