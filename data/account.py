@@ -40,7 +40,7 @@ class Account:
     @classmethod
     def of(cls, network: xr.Dataset) -> "Account":
         """Return a network's account, with its size and range as they are now."""
-        account = cls(**json.loads(network.attrs.get("account") or "{}"))
+        account = stored_account(network)
         account._summary = _summarise(network)
         return account
 
@@ -89,6 +89,11 @@ class Account:
 
     def __str__(self) -> str:
         return "\n".join(self.lines())
+
+
+def stored_account(dataset: xr.Dataset) -> Account:
+    """Return a Dataset's account without the summary that `Account.of` adds, which needs the standard layout."""
+    return Account(**json.loads(dataset.attrs.get("account") or "{}"))
 
 
 def _join(texts: list[str]) -> str:

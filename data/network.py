@@ -120,7 +120,7 @@ def _check_alike(network: xr.Dataset, newer: xr.Dataset) -> None:
         raise InputError(f"{source} lacks {listing(absent)} as the network has it. Add that to the new readings.")
     if (ours := network.attrs.get("daily", "mean")) != (theirs := newer.attrs.get("daily", "mean")):
         raise InputError(
-            f"{source} holds each day's {theirs}, and the network its {ours}. Read it with daily={ours!r}."
+            f"{source} holds each day's {theirs}, and the network its {ours}. Read it with `daily={ours!r}`."
         )
     for key in ("units", "crs"):
         ours, theirs = network.attrs[key], newer.attrs[key]
@@ -174,7 +174,7 @@ def screen(network: xr.Dataset, transform: str | float, detection_limit: float |
     chosen = get_transform("sqrt" if transform == LEARNT else transform)
     forward, transform = chosen.forward, LEARNT if transform == LEARNT else chosen.name
     if detection_limit is None:
-        detection_limit = json.loads(network.attrs.get("read_options") or "{}").get("detection_limit")
+        detection_limit = ReadOptions.of(network).detection_limit
     limit = ReadOptions(detection_limit=detection_limit).detection_limit
     if "value" not in network:
         return network
@@ -189,10 +189,10 @@ def screen(network: xr.Dataset, transform: str | float, detection_limit: float |
         account.change(unusable.sum(), f"{cause}; now {limit / 2:g}, half the detection limit")
     elif (unusable | np.isnan(values)).all():
         source = network.attrs.get("source", "The network")
-        raise InputError(f"{source}: every value is {cause}. Check --value, or give --transform none.")
+        raise InputError(f"{source}: every value is {cause}. Check `value`, or give `transform='none'`.")
     elif chosen.power:
         account.change(unusable.sum(), f"{cause}; now 0")
     else:
-        account.drop(unusable.sum(), f"{cause}; --detection-limit would replace them")
+        account.drop(unusable.sum(), f"{cause}; `detection_limit` would replace them")
     screened = np.where(unusable, limit / 2 if limit is not None else 0.0 if chosen.power else np.nan, values)
     return account.attach(network.assign(value=network["value"].copy(data=screened)))

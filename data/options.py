@@ -153,16 +153,16 @@ class ReadOptions:
             object.__setattr__(self, field.name, field.default if given is None else _normalise(field.name, given))
         for first, second in (("x", "y"), ("lon", "lat")):
             if (getattr(self, first) is None) != (getattr(self, second) is None):
-                raise InputError(f"--{first} and --{second} go together. Give both.")
+                raise InputError(f"`{first}` and `{second}` go together. Give both.")
         if not 0 <= self.min_coverage <= 1:
-            raise InputError(f"--min-coverage is a share from 0 to 1, such as 0.75, not {self.min_coverage:g}.")
+            raise InputError(f"`min_coverage` is a share from 0 to 1, such as 0.75, not {self.min_coverage:g}.")
         if self.detection_limit is not None and not 0 < self.detection_limit < float("inf"):
-            raise InputError(f"--detection-limit must be a number above 0, not {self.detection_limit:g}.")
+            raise InputError(f"`detection_limit` must be a number above 0, not {self.detection_limit:g}.")
         if self.header_line is not None and self.header_line < 1:
-            raise InputError(f"--header-line counts from 1, so it cannot be {self.header_line}.")
+            raise InputError(f"`header_line` counts from 1, so it cannot be {self.header_line}.")
         names = [split_layer(layer)[0] for layer in self.layers]
         if repeated := [name for name in names if names.count(name) > 1]:
-            raise InputError(f"--layer gives {repeated[0]!r} twice. Keep one, or give them different names.")
+            raise InputError(f"`layers` gives {repeated[0]!r} twice. Keep one, or give them different names.")
 
     @classmethod
     def from_mapping(cls, options: Mapping[str, Any]) -> "ReadOptions":
@@ -172,6 +172,11 @@ class ReadOptions:
             if name not in known:
                 raise InputError(f"There is no reading option {name!r}. {nearest(name, known, show=len(known))}")
         return cls(**options)
+
+    @classmethod
+    def of(cls, network: Any) -> "ReadOptions":
+        """Return the options that a network or sites were read with, including those worked out from the data."""
+        return cls.from_mapping(json.loads(network.attrs.get("read_options") or "{}"))
 
     def given(self) -> dict[str, Any]:
         """Return the options that differ from their defaults, as keywords for `read_network`."""
@@ -207,7 +212,7 @@ def parse_rule(rule: str) -> tuple[str, bool, str]:
     """Split "Site!=A,B" into the column, whether it is negated, and the values."""
     match = re.fullmatch(r"(.+?)\s*(!=|==?)\s*(.*)", rule.strip())
     if not match:
-        raise InputError(f"--select takes COLUMN=VALUE or COLUMN!=VALUE, as in Pollutant=PM10, not {rule!r}.")
+        raise InputError(f"`select` takes COLUMN=VALUE or COLUMN!=VALUE, as in Pollutant=PM10, not {rule!r}.")
     return match[1], match[2] == "!=", match[3]
 
 
@@ -216,13 +221,12 @@ def split_layer(text: str) -> tuple[str, str, str | None]:
     # The colon of a Windows drive follows a single letter, and a variable has no slash.
     match = re.fullmatch(r"\s*([^=]*[^=\s])\s*=\s*(.+?)(?:(?<!=.):([^:/\\]+))?", text)
     if not match:
-        raise InputError(f"--layer takes NAME=FILE or NAME=FILE:VARIABLE, as in altitude=dem.tif, not {text!r}.")
+        raise InputError(f"`layers` takes NAME=FILE or NAME=FILE:VARIABLE, as in altitude=dem.tif, not {text!r}.")
     return match[1], match[2], match[3]
 
 
 def _normalise(name: str, given: Any) -> Any:
     """Bring the forms that Python, TOML and the command line give to one form."""
-    flag = "--" + name.replace("_", "-")
     if name == "select" and isinstance(given, Mapping):
         given = [f"{key}={','.join(_texts(wanted))}" for key, wanted in given.items()]
     if name == "layers" and isinstance(given, Mapping):
@@ -237,12 +241,12 @@ def _normalise(name: str, given: Any) -> Any:
     if name in _KINDS:
         kind = _KINDS[name]
         if isinstance(given, bool) != (kind is bool) or not hasattr(given, "__float__"):
-            raise InputError(f"{flag} takes {'true or false' if kind is bool else 'a number'}, not {given!r}.")
+            raise InputError(f"`{name}` takes {'true or false' if kind is bool else 'a number'}, not {given!r}.")
         return kind(given)
     if name in _CHOICES and given not in _CHOICES[name]:
-        raise InputError(f"{flag} is {' or '.join(map(repr, _CHOICES[name]))}, not {given!r}.")
+        raise InputError(f"`{name}` is {' or '.join(map(repr, _CHOICES[name]))}, not {given!r}.")
     if name != "crs" and not isinstance(given, str | int | os.PathLike):
-        raise InputError(f"{flag} takes text, not a {type(given).__name__}.")
+        raise InputError(f"`{name}` takes text, not a {type(given).__name__}.")
     return str(given)
 
 

@@ -90,7 +90,7 @@ def read_sites(source: Source, like: xr.Dataset, **options: Any) -> xr.Dataset:
     asked, own = {split_layer(layer)[0]: layer for layer in given.layers}, own_layers(like, expand(source))
     if strays := [name for name in asked if name not in covariate_names(like)]:
         hint = nearest(strays[0], covariate_names(like))
-        raise InputError(f"--layer names {strays[0]!r}, which is no covariate of the network. {hint}")
+        raise InputError(f"`layers` names {strays[0]!r}, which is no covariate of the network. {hint}")
     plain = like.drop_vars(list(asked))
     sites = ingest_sites(source, plain, given, alias, absent_ok=tuple(name for name in own if name in plain))
     layers = [layer for name, layer in (own | asked).items() if name in like and name not in sites]
@@ -136,5 +136,5 @@ def _resolve(source: Source, options: ReadOptions, validation: bool) -> tuple[So
         return source, options, ""
     path, own = dataset_source(name, validation=validation)
     if options.crs not in (None, own["crs"]) and name == "piemonte":
-        raise InputError(f"Piemonte's positions are in {own['crs']}. Leave out --crs.")
+        raise InputError(f"Piemonte's positions are in {own['crs']}. Leave out `crs`.")
     return path, ReadOptions(**own | options.given()), name

@@ -9,12 +9,12 @@ import xarray as xr
 from airkrige.base.errors import InputError
 from airkrige.base.names import nearest
 from airkrige.data.coordinates.geometry import positions
+from airkrige.data.datasets import piemonte
 from airkrige.data.layout import covariate_names
 
 _HEIGHT_WORDS = {"altitude", "altitud", "altitudine", "elevation", "elev", "quota", "hoehe", "höhe"}
 # These name other things too when they are part of a longer name, as in mixing_height.
 _HEIGHT_NAMES = {"alt", "dem", "height"}
-_PIEMONTE = {"WS", "HMIX", "EMI", "UTMX"}
 
 
 def _by_station(sites: xr.Dataset, name: str) -> np.ndarray | None:
@@ -38,8 +38,8 @@ def _fault(network: xr.Dataset, name: str) -> str | None:
 
 def is_height(name: str, network: xr.Dataset) -> bool:
     """Tell a covariate that is plainly a height above the sea, by its name."""
-    if name == "A":
-        return "piemonte" in str(network.attrs.get("source")).lower() or bool(_PIEMONTE & set(map(str, network)))
+    if piemonte.is_altitude(name, network):
+        return True
     words = re.findall(r"[^\W\d_]+", name.lower())
     return bool(_HEIGHT_WORDS & set(words)) or "".join(word for word in words if word != "m") in _HEIGHT_NAMES
 

@@ -14,7 +14,7 @@ def parse_crs(text: str) -> CRS:
     try:
         return CRS.from_user_input(text)
     except CRSError:
-        raise InputError(f"{text!r} is not a known coordinate system. Give --crs as in EPSG:32632.") from None
+        raise InputError(f"{text!r} is not a known coordinate system. Give one as in `crs='EPSG:32632'`.") from None
 
 
 def choose_crs(lon: np.ndarray, lat: np.ndarray) -> str:
@@ -39,7 +39,7 @@ def convert(first: np.ndarray, second: np.ndarray, source: str, target: str) -> 
     try:
         transformer = Transformer.from_crs(parse_crs(source), parse_crs(target), always_xy=True)
     except ProjError:
-        raise InputError(f"Positions cannot be converted from {source} to {target}. Check --crs.") from None
+        raise InputError(f"Positions cannot be converted from {source} to {target}. Check `crs`.") from None
     before, after = km_per_unit(source), km_per_unit(target)
     # Lists, because pyproj takes an array of one element for a scalar.
     east, north = transformer.transform((first / before).tolist(), (second / before).tolist())

@@ -59,6 +59,6 @@ def full_axis(times: np.ndarray, step: pd.Timedelta, stations: int, source: str)
         raise InputError(
             f"{source}: {format_time(first)} to {format_time(last)} in steps of {format_step(step)} at {stations:,} "
             f"stations makes {count * stations:,} cells, and the most is {MOST_CELLS:,}. Check the first and last "
-            "dates and the station column, or give a longer --step."
+            "dates and the station column, or give a longer `step`."
         )
     return (first + np.arange(count) * length).astype("datetime64[ns]")

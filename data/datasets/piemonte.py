@@ -33,6 +33,12 @@ CHECKSUMS = {
 _GRID_FILES = {"A": "Altitude", "WS": "WindSpeed", "HMIX": "HMix", "TEMP": "Temp", "PREC": "Prec", "EMI": "Emi"}
 
 
+def is_altitude(name: str, network: xr.Dataset) -> bool:
+    """Return whether a covariate is Piemonte's altitude, "A". The network's source or other covariates show that."""
+    named = "piemonte" in str(network.attrs.get("source")).lower()
+    return name == "A" and (named or any(other in network.data_vars for other in ("WS", "HMIX", "EMI", "UTMX")))
+
+
 def piemonte_file(
     relative_name: str,
     *,

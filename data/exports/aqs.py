@@ -59,10 +59,10 @@ def _one_row_a_day(table: Table, page: Page) -> None:
         named = page.options.value and name_key(page.options.value) == "arithmeticmean"
         if not fitting.any() or named or "value" not in table.hints.roles:
             raise InputError(
-                f"{table.name}: --daily {daily} needs the column {_MAXIMUM[0]!r} on rows whose Sample Duration is "
-                f"{duration}. Leave out --value, or use AQS's hourly file."
+                f"{table.name}: `daily={daily!r}` needs the column {_MAXIMUM[0]!r} on rows whose Sample Duration is "
+                f"{duration}. Leave out `value`, or use AQS's hourly file."
             )
-        account.drop((~fitting).sum(), f"not of the duration that --daily {daily} needs", warn=False)
+        account.drop((~fitting).sum(), f"not of the duration that `daily={daily!r}` needs", warn=False)
         table.keep(fitting)
     durations, standards = _text(table, "Sample Duration"), _text(table, "Pollutant Standard")
     keys = ["Site ID", "POC", "Parameter Code", "Parameter Name", "Parameter", "Date Local"]
@@ -81,7 +81,7 @@ def _one_row_a_day(table: Table, page: Page) -> None:
     table.keep(~spare)
     if daily == "mean" and where(_text(table, "Sample Duration"), lambda text: "RUN" in text.upper()).any():
         account.note(
-            f"{table.name}: some values are a day's mean of running means. For ozone's standard, give --daily max8h.",
+            f"{table.name}: some values are a day's mean of running means. For ozone's standard, give `daily='max8h'`.",
             warn=True,
         )
     _complete_days(table, page, "Observation Count")
@@ -94,6 +94,6 @@ def _complete_days(table: Table, page: Page, count: str) -> None:
     hours = _numbers(table, page, count) / 24
     short = np.where(hourly & ~np.isnan(hours), hours, share) < page.options.min_coverage - 1e-9
     page.account.drop(
-        short.sum(), f"a day with fewer than {page.options.min_coverage:.0%} of its observations; see --min-coverage"
+        short.sum(), f"a day with fewer than {page.options.min_coverage:.0%} of its observations; see `min_coverage`"
     )
     table.keep(~short)

@@ -10,7 +10,7 @@ _STAGES = ("Registros validados", "Registros preliminares", "Registros no valida
 
 
 def read(page: Page) -> Table | None:
-    """A reading stands in one of the columns. Those not yet validated count only if --valid lists them."""
+    """A reading stands in one of the columns. Those not yet validated count only if `valid` lists them."""
     if not page.has("FECHA (YYMMDD)", "HORA (HHMM)", *_STAGES):
         return None
     table = page.table()

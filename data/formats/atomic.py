@@ -41,11 +41,11 @@ def check_outputs(paths: Iterable[Path], overwrite: bool, inputs: Iterable[str |
     read = [Path(name) for name in inputs if name is not None and Path(name).exists()]
     for path in paths:
         if path.exists() and any(map(path.samefile, read)):
-            raise InputError(f"{path} is one of the files being read, and is never overwritten. Choose another --out.")
+            raise InputError(f"{path} is one of the files being read, and is never overwritten. Choose another `out`.")
         if path.is_dir():
             raise InputError(f"{path} is a folder, where a file is to be written. Choose another name.")
         if path.exists() and not overwrite:
-            raise InputError(f"{path} exists. Choose another place, or give --overwrite to replace it.")
+            raise InputError(f"{path} exists. Choose another place, or give `overwrite=True` to replace it.")
         folder = next(parent for parent in path.absolute().parents if parent.exists())
         if not (folder.is_dir() and os.access(folder, os.W_OK)):
             raise InputError(f"{path} cannot be written: {folder} is not a folder that you may write in.")

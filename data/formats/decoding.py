@@ -58,7 +58,7 @@ def _to_utf8(raw: bytes, name: str, encoding: str | None, account: Account, firs
             codecs.lookup(encoding)
         except LookupError:
             raise InputError(f"There is no encoding {encoding!r}. Give one such as utf-8 or cp1252.") from None
-        # Text in a code page is next to never valid UTF-8, and one --encoding serves files that may differ.
+        # Text in a code page is next to never valid UTF-8, and one `encoding` serves files that may differ.
         if not raw.isascii() and b"\x00" not in raw and _is_utf8(raw):
             encoding = None
     if raw.startswith(codecs.BOM_UTF8) and _is_utf8(raw):
@@ -72,7 +72,7 @@ def _to_utf8(raw: bytes, name: str, encoding: str | None, account: Account, firs
             if encoding is not None:
                 line = raw.count(b"\n", 0, getattr(error, "start", 0)) + first_line
                 raise InputError(
-                    f"{name}, line {line}: this is not {encoding} text. Give another --encoding."
+                    f"{name}, line {line}: this is not {encoding} text. Give another `encoding`."
                 ) from None
             raw = _from_code_page(raw, name, account, first_line)
     raw = raw.rstrip(b"\x00\x1a")
@@ -122,7 +122,7 @@ def _from_code_page(raw: bytes, name: str, account: Account, first_line: int) ->
     example = re.findall(r"[^\s,;\"]*[^\x00-\x7f][^\s,;\"]*", text[max(start - 20, 0) : start + 20])
     account.note(
         f"{name} is not plain UTF-8 and was read as {encoding}, which gives {listing(example[:1])}. "
-        "If names look wrong, give --encoding.",
+        "If names look wrong, give `encoding`.",
         warn=True,
     )
     return text.encode()
@@ -166,5 +166,5 @@ def _unknown_script(raw: bytes, word: bytes, name: str, first_line: int) -> Inpu
     line = raw.count(b"\n", 0, raw.find(word)) + first_line
     return InputError(
         f"{name}, line {line}: this is not UTF-8, and too little of it is text to tell the code page. "
-        f"Save it as UTF-8, or give --encoding: {', '.join(offers)}."
+        f"Save it as UTF-8, or give `encoding`: {', '.join(offers)}."
     )

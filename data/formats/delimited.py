@@ -87,7 +87,7 @@ def _parse_block(body: bytes, lines: range, table: Table, named: int, width: int
     if extra.any():
         raise InputError(
             f"{table.name}, line {frame.index[extra.argmax()]} has more fields than the {named} that the header names. "
-            f"Put quotes round any text or number that holds {separator!r}, or give --separator or --header-line."
+            f"Put quotes round any text or number that holds {separator!r}, or give `separator` or `header_line`."
         )
     short = [index for index, row in ragged.items() if 1 < len(row) < named and any(row) and not row[0].startswith("#")]
     return frame.iloc[:, :named], list(frame.index[short])

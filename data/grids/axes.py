@@ -156,7 +156,7 @@ def to_network(x: np.ndarray, y: np.ndarray, crs: str, network: xr.Dataset, sour
     if crs and not ours and parse_crs(crs).is_geographic:
         raise InputError(
             f"{source} is in degrees, but the fit's coordinate system is not known. Give it in the stations' own x "
-            "and y, or read the network with --crs and fit again."
+            "and y, or read the network with `crs` and fit again."
         )
     return convert(x, y, crs, ours) if crs and ours and not _same_system(crs, ours) else (x, y)
 
@@ -169,7 +169,7 @@ def guess_unit(values: np.ndarray, network: xr.Dataset) -> str:
 def require_near(x: np.ndarray, y: np.ndarray, network: xr.Dataset, source: str, allow_far: bool) -> None:
     """Refuse an area whose middle is far from the network, or which has a point that cannot be placed."""
     if not (np.isfinite(x).all() and np.isfinite(y).all()):
-        raise InputError(f"{source} has points that cannot be placed in the fit's coordinate system. Check --crs.")
+        raise InputError(f"{source} has points that cannot be placed in the fit's coordinate system. Check `crs`.")
     east, north = (np.array([(axis.min() + axis.max()) / 2]) for axis in (x, y))
     check_near(np.array(["at its middle"]), east, north, (north, east), network, source, allow_far)
 
@@ -184,7 +184,7 @@ def on_axes(
     crs = options.crs or _stated_crs(data, source)
     axes, up, across = _find_axes(data, network, options, crs, source)
     if not crs and not axes.geographic and network.attrs["crs"] and (layer or RASTER in data.attrs):
-        cure = "Assign it in a GIS, as with gdal_translate -a_srs EPSG:32632" if layer else "Give it with --crs"
+        cure = "Assign it in a GIS, as with gdal_translate -a_srs EPSG:32632" if layer else "Give it with `crs`"
         raise InputError(f"{source} has no coordinate system, so it cannot be placed. {cure}.")
     to_network(axes.x[:0], axes.y[:0], axes.crs, network, source)  # Refuses degrees, if the network has no system.
     if axes.geographic and np.ptp(axes.corners().x) > 359:
@@ -229,8 +229,8 @@ def _find_axes(
             names = _named(data, "lon", "lat")
     if not names:
         raise InputError(
-            f"{source} has no pair of axes among {listing(data.variables)}. Name them with --x --y or --lon --lat. "
-            "Each must have one dimension: resample a curvilinear grid first, as with gdalwarp."
+            f"{source} has no pair of axes among {listing(data.variables)}. Name them with `x` and `y`, or `lon` and "
+            "`lat`. Each must have one dimension: resample a curvilinear grid first, as with gdalwarp."
         )
     x, y = (_axis(data, name, source) for name in names)
     (across,), (up,) = (data[name].dims for name in names)
@@ -239,10 +239,12 @@ def _find_axes(
     stated = str(data[names[0]].attrs.get("units", "")).lower()
     if degrees or (crs and parse_crs(crs).is_geographic):
         if np.abs(y).max() > 90 or np.abs(x).max() > 360:
-            raise InputError(f"{source}: {listing(names)} are not degrees east and north. Check --lon --lat and --crs.")
+            raise InputError(
+                f"{source}: {listing(names)} are not degrees east and north. Check `lon`, `lat` and `crs`."
+            )
         return Axes(x, y, None, crs if crs and parse_crs(crs).is_geographic else DEGREES), str(up), str(across)
     if stated.startswith("degree"):
-        raise InputError(f"{source}: {listing(names)} are in {stated}, but not lon and lat. Give their --crs.")
+        raise InputError(f"{source}: {listing(names)} are in {stated}, but not lon and lat. Give their `crs`.")
     crs = crs or network.attrs["crs"]
     unit: str | None = options.xy_unit or _UNITS.get(stated.removesuffix("s"))
     if unit is None and crs and RASTER in data.attrs:
@@ -292,5 +294,5 @@ def _stated_crs(data: xr.Dataset, source: str) -> str:
             try:
                 return CRS.from_cf(variable.attrs).to_wkt()
             except (CRSError, KeyError) as error:
-                raise InputError(f"{source}: the system in {name!r} cannot be read ({error}). Give --crs.") from None
+                raise InputError(f"{source}: the system in {name!r} cannot be read ({error}). Give `crs`.") from None
     return str(data.attrs.get("crs", ""))

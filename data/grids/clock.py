@@ -1,6 +1,5 @@
 """Bringing a grid's own times to a network's steps."""
 
-import json
 from dataclasses import dataclass
 
 import numpy as np
@@ -90,9 +89,9 @@ def read_clock(times: np.ndarray, network: xr.Dataset, source: str) -> Clock:
         )
     times, notes = times.astype("datetime64[ns]"), []
     own = pd.Timedelta(np.median(np.diff(np.sort(times)))) if len(times) > 1 else step
-    options = json.loads(network.attrs.get("read_options") or "{}")
+    options = ReadOptions.of(network)
     days = times.astype("datetime64[D]").astype("datetime64[ns]")
-    if own < DAY and (zone := options.get("timezone")):
+    if own < DAY and (zone := options.timezone):
         times = pd.DatetimeIndex(times, tz="UTC").tz_convert(zone).tz_localize(None).to_numpy()
         notes.append(f"The times of {source} were taken as UTC, and moved to {zone}.")
     if own >= step and (astray := off_grid(times, origin, step)).any():
@@ -104,7 +103,7 @@ def read_clock(times: np.ndarray, network: xr.Dataset, source: str) -> Clock:
         notes.append(
             f"The times of {source}, all at {pd.Timestamp(times[0]):%H:%M}, were taken to stand for their days."
         )
-    least = max(1.0, options.get("min_coverage", ReadOptions.min_coverage) * (step / own))
+    least = max(1.0, options.min_coverage * (step / own))
     groups = pd.Series(times).groupby((times - origin) // step.to_timedelta64()).indices
     kept = {place: members for place, members in sorted(groups.items()) if len(members) >= least}
     if not kept:

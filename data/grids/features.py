@@ -68,7 +68,7 @@ class Features:
                     raise InputError(f"{self.source}: no {cells.name} is {value!r}. {nearest(value, cells.unique())}")
             kept &= keys.isin([_key(value) for value in values]).to_numpy() != condition.negated
         if not kept.any():
-            raise InputError(f"{self.source}: no feature meets every --where. Loosen or drop one.")
+            raise InputError(f"{self.source}: no feature meets every `where`. Loosen or drop one.")
         return replace(self, geometries=self.geometries[kept], table=self.table[kept].reset_index(drop=True))
 
     def placed(self, network: xr.Dataset) -> "Features":
@@ -113,7 +113,7 @@ def parse_where(where: Where) -> list[Condition]:
     for text in [where] if isinstance(where, str) else where or ():
         column, equals, values = str(text).partition("=")
         if not equals or not column.strip("! "):
-            raise InputError(f"--where takes COLUMN=VALUE, as in DEN_REG=Lombardia, not {text!r}.")
+            raise InputError(f"`where` takes COLUMN=VALUE, as in DEN_REG=Lombardia, not {text!r}.")
         found.append(Condition(column.removesuffix("!").strip(), tuple(values.split(",")), column.endswith("!")))
     return found
 

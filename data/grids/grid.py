@@ -10,7 +10,7 @@ import xarray as xr
 
 from airkrige.base.errors import InputError
 from airkrige.data.formats.cells import cell_text
-from airkrige.data.grids import lending
+from airkrige.data.grids import interpolation
 from airkrige.data.grids.axes import Axes, extent
 from airkrige.data.grids.raster import Raster
 from airkrige.data.grids.shapes import shares
@@ -52,9 +52,9 @@ class Grid:
         for name in self.interpolated:
             stations = self.network[[name]]
             stations = stations.sel(time=self.times) if "time" in stations.dims else stations
-            found[name] = lending.interpolate(stations, name, x, y)
+            found[name] = interpolation.interpolate(stations, name, x, y)
         for name, (axis, factor) in self.positional.items():
-            found[name] = lending.position_of(x, y, axis, self.network.attrs["crs"]) * factor
+            found[name] = interpolation.position_of(x, y, axis, self.network.attrs["crs"]) * factor
         # No station has a name like these, so no cell is taken for one.
         names = np.array([f"\0{cell}" for cell in cells], object)
         return xr.Dataset(

@@ -66,7 +66,7 @@ class Layer:
         if self.classes:
             return []
         label, ours, theirs = self.raster.label, network[self.name].attrs.get("units", ""), self.raster.units
-        cure = "Nothing was converted. Convert it, or fit with the same --layer."
+        cure = "Nothing was converted. Convert it, or fit with the same `layers`."
         # A month is enough to tell, and spares reading a year twice.
         times = network.time.values if self.clock is None else np.intersect1d(network.time, self.clock.steps)
         some = network[[self.name, "value"]].sel(time=times[:31])
@@ -107,7 +107,7 @@ def layer_sources(layers: Layers | None) -> dict[str, tuple[Any, str | None]]:
         }
     split = [split_layer(text) for text in ([layers] if isinstance(layers, str) else layers or ())]
     if len({name for name, _, _ in split}) < len(split):
-        raise InputError(f"--layer gives a name twice, among {listing(name for name, _, _ in split)}. Keep one.")
+        raise InputError(f"`layers` gives a name twice, among {listing(name for name, _, _ in split)}. Keep one.")
     return {name: (file, variable) for name, file, variable in split}
 
 

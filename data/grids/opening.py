@@ -55,12 +55,12 @@ def open_grid(
     """
     rename, sources, known = dict(rename or {}), dict(layers or {}), covariate_names(network)
     people = population if isinstance(population, str) else None
-    for flag, names in (("--rename", rename), ("--layer", [each for each in sources if each != people])):
+    for option, names in (("rename", rename), ("layers", [each for each in sources if each != people])):
         if unknown := [each for each in names if each not in known]:
             offer = nearest(unknown[0], known) if known else "It has none at all."
-            raise InputError(f"{flag}: the fit has no covariate {unknown[0]!r}. {offer}")
+            raise InputError(f"`{option}`: the fit has no covariate {unknown[0]!r}. {offer}")
     if source is not None and resolution is not None:
-        raise InputError("A grid has its own cells. Leave out --resolution, or leave out the grid to build one.")
+        raise InputError("A grid has its own cells. Leave out `resolution`, or leave out the grid to build one.")
     counts = None if population is None else population_source(population, sources, source is not None)
     own = [each for each in needed if each not in sources]
     name = name or (str(source) if isinstance(source, str | os.PathLike) else "the grid")
@@ -126,4 +126,4 @@ def _load(
 
 def _refuse_idle(options: ReadOptions, usable: set[str]) -> None:
     if idle := sorted(set(options.given()) - usable):
-        raise InputError(f"--{idle[0].replace('_', '-')} is for reading a table, and there is none. Leave it out.")
+        raise InputError(f"`{idle[0]}` is for reading a table, and there is none. Leave it out.")

@@ -39,7 +39,7 @@ def read_outline(source: Any, network: xr.Dataset, where: list[Condition], allow
         features = read_features(*file, [condition.column for condition in where])
         area = merged(features.where(where).placed(network).geometries)
     elif where:
-        raise InputError(f"{name} has no features for --where to choose among. Leave that out.")
+        raise InputError(f"{name} has no features for `where` to choose among. Leave that out.")
     elif isinstance(source, shapely.Geometry):
         area = areas_only(source)
     else:
@@ -76,7 +76,7 @@ def read_zones(
     """
     if isinstance(source, Mapping) and source:
         if strict and where:
-            raise InputError("These zones have no columns for --where to choose by. Leave that out.")
+            raise InputError("These zones have no columns for `where` to choose by. Leave that out.")
         return {str(name): read_outline(area, network, [], True) for name, area in source.items()}
     if not (file := split_source(source)):
         raise InputError(f"The zones {source} are not a shapefile, a GeoPackage or GeoJSON. Export them as one.")
@@ -102,7 +102,7 @@ def _names(features: Features, column: str | None) -> pd.Series:
         return pd.Series([str(number + 1) for number in range(len(features.table))])
     if column is None and len(columns) > 1:
         raise InputError(
-            f"{features.source}: say which column names the zones, with --zone-name: {listing(columns, 30)}."
+            f"{features.source}: say which column names the zones, with `zone_name`: {listing(columns, 30)}."
         )
     return features.column(column or columns[0])
 

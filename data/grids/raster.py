@@ -253,5 +253,5 @@ def one_level(variable: xr.Variable, label: str) -> xr.Variable:
     """Drop the dimensions other than time, y and x, each of which must have one level."""
     others = [dim for dim in variable.dims if dim not in ("time", "y", "x")]
     if long := [dim for dim in others if variable.sizes[dim] != 1]:
-        raise InputError(f"{label} also runs along {listing(long)}. Choose one level of that, or name it with --time.")
+        raise InputError(f"{label} also runs along {listing(long)}. Choose one level of that, or name it with `time`.")
     return variable.isel(dict.fromkeys(others, 0))

@@ -16,8 +16,8 @@ from airkrige.data.formats.sources import expand
 from airkrige.data.grids import times
 from airkrige.data.grids.clock import read_clock
 from airkrige.data.grids.grid import Grid
+from airkrige.data.grids.interpolation import as_position
 from airkrige.data.grids.layers import Layer
-from airkrige.data.grids.lending import as_position
 from airkrige.data.grids.raster import one_level
 from airkrige.data.ingest.covariates import variable_name
 from airkrige.data.ingest.entry import ingest_sites
@@ -104,10 +104,11 @@ def _lacking(grid: Grid, data: xr.Dataset, needed: dict[str, str]) -> str:
     causes = " ".join(
         f"{reason} needs {listing(names)}, which {grid.source} lacks." for reason, names in reasons.items()
     )
-    cure = f"Give a file for each, as in --layer {first}={grid.network[first].attrs.get('layer', 'FILE')}"
+    layers, rename = {first: grid.network[first].attrs.get("layer", "FILE")}, {first: "NAME"}
+    cure = f"Give a file for each, as in `layers={layers}`"
     if own := [str(name) for name, variable in data.items() if {"y", "x"} <= set(variable.dims)]:
-        cure += f", or name it among the grid's {listing(own)} with --rename {first}=NAME"
-    return f"{causes} {cure}, or give --interpolate to take rough values from the stations."
+        cure += f", or name it among the grid's {listing(own)} with `rename={rename}`"
+    return f"{causes} {cure}, or give `interpolate=True` to take rough values from the stations."
 
 
 def _schedule(grid: Grid, data: xr.Dataset, layers: list[Layer], date: Any, start: Any, end: Any) -> None:

@@ -51,7 +51,7 @@ def choose(
     """Return the steps to map, and notes. `offered` are those that have covariates, or None if any step has."""
     step, (origin, last) = time_step(network), network.time.values[[0, -1]]
     if date is not None and (start is not None or end is not None):
-        raise InputError("Give --date for single days, or --start and --end for a period, but not both.")
+        raise InputError("Give `date` for single days, or `start` and `end` for a period, but not both.")
     if date is not None:
         times = asked = parse_dates(date)
     else:

@@ -37,7 +37,7 @@ def station_values(records: pd.DataFrame, times: np.ndarray, plan: Schedule, rea
         short = steps["mean"].isna().to_numpy()
         rule = f"{share:.0%} of a day's {'hours' if reading.daily == 'max' else 'running 8-hour means'}"
         done = "reduced to the day's highest"
-    account.drop(rows_used[short].sum(), f"fewer than {rule}; see --min-coverage")
+    account.drop(rows_used[short].sum(), f"fewer than {rule}; see `min_coverage`")
     account.change(rows_used[finer & ~short].sum(), f"{done}, where there are at least {rule}", warn=False)
     steps, finer = steps[~short], finer[~short]
     count = len(records["station"].cat.categories)
@@ -47,7 +47,7 @@ def station_values(records: pd.DataFrame, times: np.ndarray, plan: Schedule, rea
         repeats["size"].sum()
         + (shared & (steps["extra"] == 0)).sum()
         + steps["size"][~finer & (steps["size"] > 1) & ~shared].sum(),
-        "averaged with another of the same station and time, as from two instruments; --select can keep one kind",
+        "averaged with another of the same station and time, as from two instruments; `select` can keep one kind",
     )
     result = np.full((len(times), count), np.nan)
     result.flat[steps["cell"].to_numpy()] = steps["mean"].to_numpy()

@@ -44,7 +44,7 @@ class Chooser:
         column = self.find(wanted)
         if column is None:
             hint = nearest(wanted, self.table.columns)
-            raise InputError(f"{self.table.name} has no column {wanted!r} for --{option}. {hint}")
+            raise InputError(f"{self.table.name} has no column {wanted!r} for `{option}`. {hint}")
         return column
 
     def named(self, role: str) -> str | None:
@@ -75,7 +75,7 @@ class Chooser:
         if role in found:
             found = [role]
         if len(found) > 1 and role in ("value", "x", "y", "lon", "lat"):
-            raise InputError(f"{self.table.name}: the {role} may be any of {listing(found)}. Choose with --{role}.")
+            raise InputError(f"{self.table.name}: the {role} may be any of {listing(found)}. Choose with `{role}`.")
         return self._unrepeated(found[0]) if found else None
 
     def beside(self, value: str, role: str) -> str | None:

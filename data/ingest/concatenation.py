@@ -31,7 +31,7 @@ def no_values(reading: Reading) -> InputError:
     """Return the error for a source of which nothing is left."""
     reasons = "; ".join(f"{count:,} {reason}" for reason, count in reading.account.set_aside.items())
     return InputError(
-        f"{reading.source} has no usable value. {f'Set aside: {reasons}.' if reasons else 'Check --value.'}"
+        f"{reading.source} has no usable value. {f'Set aside: {reasons}.' if reasons else 'Check `value`.'}"
     )
 
 
@@ -50,7 +50,7 @@ def _stack(frames: list[pd.DataFrame], name: str, reading: Reading) -> np.ndarra
         covariate = name.removeprefix(PREFIX)
         raise InputError(
             f"Covariate {covariate!r} holds text in {_file(texts[0])} and numbers in another file. "
-            f"Correct it, or give --categorical {covariate!r}."
+            f"Correct it, or give `categorical={covariate!r}`."
         )
     return union_categoricals(
         [frame[name].array if name in frame else recode(np.zeros(len(frame), int), [""]) for frame in frames]

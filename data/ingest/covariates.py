@@ -31,7 +31,7 @@ def read_covariate(
     if not categorical:
         numbers = parse_numbers(table, column, options, account)
         if categorical is False or (numbers.kinds == OTHER).sum() <= (numbers.kinds == NUMBER).sum():
-            require_numbers(numbers, table, column, f", or --categorical {column!r} if the column holds classes")
+            require_numbers(numbers, table, column, f", or `categorical={column!r}` if the column holds classes")
             return numbers.plain()
     cells = table.text(column)
     return recode(cells.codes, ["" if text in (*_NO_CLASS, *options.missing) else text for text in cells.categories])

@@ -1,6 +1,5 @@
 """Reading a network, and the sites at which to predict or validate it."""
 
-import json
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -9,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from airkrige.base.errors import InputError
-from airkrige.data.account import Account
+from airkrige.data.account import stored_account
 from airkrige.data.coordinates.steps import format_step, off_grid
 from airkrige.data.formats.sources import Part, Source, expand, open_netcdf, short_names
 from airkrige.data.ingest.gridding import drop_uncovered
@@ -33,12 +32,11 @@ def ingest_network(source: Source, options: ReadOptions, alias: str = "") -> xr.
     if len(parts) == 1 and isinstance(only, xr.Dataset) and has_layout(only) and "value" in only:
         given = reading.options
         if "account" in only.attrs:
-            reading.account = Account(**json.loads(only.attrs["account"]))
+            reading.account = stored_account(only)
             if not given.given():
                 return check_network(reading.account.attach(drop_uncovered(normalise(only), reading.account)))
             reading.xy_unit = "km"
-            limit = json.loads(only.attrs.get("read_options", "{}")).get("detection_limit")
-            kept = {"step": only.attrs.get("step"), "detection_limit": limit}
+            kept = {"step": only.attrs.get("step"), "detection_limit": ReadOptions.of(only).detection_limit}
             reading.options = given = ReadOptions(**kept | given.given())
         if "daily" in only.attrs and only.attrs.get("step", "1D") == "1D":
             reading.statistics[str(only.attrs["daily"])] = f"its attribute in {reading.source}"
@@ -57,7 +55,7 @@ def ingest_sites(
     like = normalise(like)
     daily = like.attrs.get("daily", "mean")
     if given.daily not in (None, daily):
-        raise InputError(f"The network holds the daily {daily}, so its sites cannot have --daily {given.daily}.")
+        raise InputError(f"The network holds the daily {daily}, so its sites cannot have `daily={given.daily!r}`.")
     parts, reading = _begin(source, given, alias)
     only = parts[0]
     if len(parts) == 1 and isinstance(only, xr.Dataset):
@@ -69,7 +67,7 @@ def ingest_sites(
         needed = like.drop_vars([name for name in absent_ok if name not in only])
         if not given.select and _conforms(only, needed):
             return _pass_through(only, needed, given)
-    usual = ReadOptions.from_mapping(json.loads(like.attrs["read_options"]))
+    usual = ReadOptions.of(like)
     inherited = {name: getattr(usual, name) for name in _INHERITED if name not in reading.options.given()}
     # Repeated from the network, these two apply only where they fit, as they do when left unsaid.
     inherited |= {"daily": daily, "select": None} if given.select == usual.select else {"daily": daily}
@@ -97,7 +95,7 @@ def find_again(file: str, like: xr.Dataset, parts: Sequence[Part] = ()) -> str |
 def own_layers(like: xr.Dataset, parts: Sequence[Part] = ()) -> dict[str, str]:
     """Return those of a network's layers whose files can still be found, by the covariates' names."""
     found = {}
-    for name, file, variable in map(split_layer, json.loads(like.attrs.get("read_options") or "{}").get("layers", ())):
+    for name, file, variable in map(split_layer, ReadOptions.of(like).layers):
         if path := find_again(file, like, parts):
             found[name] = f"{name}={path}" + f":{variable}" * bool(variable)
     return found
@@ -136,5 +134,5 @@ def _pass_through(sites: xr.Dataset, like: xr.Dataset, options: ReadOptions) -> 
     check_near(sites["station"].to_numpy(), x, y, (y, x), like, sites.attrs["source"], options.allow_far)
     shared = {key: like.attrs[key] for key in ("crs", "units", "value_name", "daily") if key in like.attrs}
     sites = xr.Dataset({name: sites[name] for name in wanted}, sites.coords, sites.attrs | shared)
-    account = Account(**json.loads(sites.attrs["account"]))
+    account = stored_account(sites)
     return account.attach(drop_uncovered(sites, account)).assign_attrs(step=format_step(time_step(like)))

@@ -39,7 +39,7 @@ def flag_column(chooser: Chooser, value: str) -> str | None:
         spoken = [c for c in _lookalikes(chooser, value) if _words(chooser, c) <= _GOOD | _BAD]
         column = next((c for c in spoken if _words(chooser, c) & _BAD), None)
     if column is None and chooser.options.valid and not chooser.usual.valid:
-        raise InputError(f"{table.name}: --valid needs a column of flags. Name it with --flag.")
+        raise InputError(f"{table.name}: `valid` needs a column of flags. Name it with `flag`.")
     return column
 
 
@@ -50,8 +50,8 @@ def warn_of_unused(chooser: Chooser, value: str, used: list[str], account: Accou
     for column in _lookalikes(chooser, value):
         if column not in used and not _words(chooser, column) <= _GOOD:
             account.note(
-                f"Column {column!r} looks like flags of quality, and was not used. If it is, give --flag {column!r} "
-                "and list the flags to keep with --valid.",
+                f"Column {column!r} looks like flags of quality, and was not used. If it is, give `flag={column!r}` "
+                "and list the flags to keep with `valid`.",
                 warn=True,
             )
 
@@ -103,7 +103,7 @@ def apply_flags(chooser: Chooser, column: str, value: str, values: np.ndarray, a
         raise InputError(
             f"{chooser.table.place(unknown)}: the flag {flags[unknown.argmax()]!r} in column {column!r} may mean valid "
             f"or not. The flags are {listing(sorted(text or 'blank' for text in seen))}. List those to keep with "
-            "--valid, or give --flag none."
+            "`valid`, or give `flag='none'`."
         )
     invalid = where(flags, lambda text: not verdicts.get(text, True)) & present
     account.drop(invalid.sum(), f"flagged as not valid in column {column!r}")

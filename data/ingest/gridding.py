@@ -23,11 +23,11 @@ def grid_variables(
     if "value" in records:
         values, options = station_values(records, times, plan, reading), reading.options
         for beyond, limit, words in (
-            (np.less, options.min_value, "below --min-value"),
-            (np.greater, options.max_value, "above --max-value"),
+            (np.less, options.min_value, f"below `min_value={options.min_value or 0:g}`"),
+            (np.greater, options.max_value, f"above `max_value={options.max_value or 0:g}`"),
         ):
             if limit is not None:
-                reading.account.drop(beyond(values, limit).sum(), f"{words} {limit:g}")
+                reading.account.drop(beyond(values, limit).sum(), words)
                 values[beyond(values, limit)] = np.nan
         variables["value"] = xr.Variable(("time", "station"), values)
     if not reading.variable_names():
@@ -57,7 +57,7 @@ def _covariate(
         column = column.cat.reorder_categories(sorted(column.cat.categories))
     present = (column != "" if categorical else column.notna()).to_numpy()
     if not present.any():
-        raise InputError(f"{reading.source}: covariate {name!r} is empty. Fill it in, or leave it out of --covariates.")
+        raise InputError(f"{reading.source}: covariate {name!r} is empty. Fill it in, or leave it out of `covariates`.")
     numbers = (column.cat.codes if categorical else column).to_numpy(dtype=float)
     known = pd.Series(numbers[present], index=cell[present])
     by_station = known.groupby(known.index % shape[1]).agg(["min", "max", "size"])

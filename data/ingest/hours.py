@@ -43,5 +43,5 @@ def ending_series(records: pd.DataFrame, stamps: Stamps, length: np.ndarray, rea
 
 
 def _state(ending: bool, why: str, reading: Reading) -> None:
-    side, other = ("end", "--hour-beginning") if ending else ("start", "--hour-ending")
+    side, other = "end" if ending else "start", f"`hour_ending={not ending}`"
     reading.account.state("Hours", f"a time marks the {side} of its period, {why} (the opposite is {other})")

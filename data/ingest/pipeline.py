@@ -112,7 +112,7 @@ def _check_days_are_local(places: dict[str, np.ndarray], plan: Schedule, reading
     hours = abs(float(np.median(places.get("lon", 0)) + 180) % 360 - 180) / 15
     if reading.utc and not reading.options.timezone and hours > 2.5 and plan.step >= DAY and (plan.due > 1).any():
         reading.account.note(
-            f"The times are in UTC, about {hours:.0f} hours from local time. For local days, give --timezone.",
+            f"The times are in UTC, about {hours:.0f} hours from local time. For local days, give `timezone`.",
             warn=True,
         )
 
@@ -120,13 +120,13 @@ def _check_days_are_local(places: dict[str, np.ndarray], plan: Schedule, reading
 def _units(reading: Reading) -> str:
     found = dict(reading.units)
     if stated := reading.options.units:
-        found.setdefault(unit_in(stated) or stated, "--units")
+        found.setdefault(unit_in(stated) or stated, "`units`")
     if reading.like is not None and (theirs := reading.like.attrs["units"]):
         found.setdefault(unit_in(theirs) or theirs, "the network")
     if len({name_key(unit) for unit in found}) > 1:
         raise InputError(
             f"The units are mixed: {', '.join(f'{unit} in {where}' for unit, where in found.items())}. "
-            "Convert the readings to one unit, or keep one with --select."
+            "Convert the readings to one unit, or keep one with `select`."
         )
     return next(iter(found), "")
 
@@ -150,7 +150,7 @@ def _site_times(records: pd.DataFrame, like: xr.Dataset, reading: Reading) -> tu
         if varying := [name for name in covariate_names(like) if "time" in like[name].dims]:
             raise InputError(
                 f"{reading.source} has no column of dates, and the network's covariates {listing(varying)} change in "
-                "time. Give a row for each site and time, or name the column with --time."
+                "time. Give a row for each site and time, or name the column with `time`."
             )
         return records.assign(time=times[0]), times, Schedule(time_step(like), np.empty(0), np.empty(0))
     records, plan = schedule(records, reading)
@@ -158,7 +158,7 @@ def _site_times(records: pd.DataFrame, like: xr.Dataset, reading: Reading) -> tu
     if early.all():
         raise InputError(
             f"{reading.source}: every time is before the network's start, {format_time(times[0])}. "
-            "Give times from then on, and check --dayfirst."
+            "Give times from then on, and check `dayfirst`."
         )
     reading.account.drop(early.sum(), f"before the network's start, {format_time(times[0])}")
     records = records[~early]

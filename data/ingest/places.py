@@ -38,7 +38,7 @@ def locate(records: pd.DataFrame, reading: Reading) -> tuple[dict[str, np.ndarra
         if reading.like is not None and not wanted:
             raise InputError(
                 f"{reading.source} has longitudes and latitudes, but the network's coordinate system is not known. "
-                "Give the sites as x and y, or read the network with --crs."
+                "Give the sites as x and y, or read the network with `crs`."
             )
         crs = wanted or projection.choose_crs(places["lon"], places["lat"])
         places["x"], places["y"] = projection.convert(places["lon"], places["lat"], DEGREES, crs)
@@ -104,9 +104,9 @@ def _check_degrees(records: pd.DataFrame) -> None:
     wrong = (np.abs(lat) > 90) | (lon < -180) | (lon > 360) | ((lon == 0) & (lat == 0))
     if wrong.any():
         east, north = lon[wrong.argmax()], lat[wrong.argmax()]
-        cure = "If these are metres or km, name them with --x --y."
+        cure = "If these are metres or km, name them with `x` and `y`."
         if abs(east) <= 90 and abs(north) <= 180:
-            cure = "They look swapped: exchange --lon and --lat." if north else "Give the station's real position."
+            cure = "They look swapped: exchange `lon` and `lat`." if north else "Give the station's real position."
         raise InputError(f"{place_of(records, wrong)}: no station is at longitude {east:g}, latitude {north:g}. {cure}")
 
 
@@ -129,20 +129,21 @@ def _km_per_unit(x: np.ndarray, y: np.ndarray, crs: str, reading: Reading) -> fl
         if local and size > 0 and not _outside(x, y, reading.like).max() > _diagonal(reading.like):
             raise InputError(
                 f"{reading.source}: x and y, such as {x[0]:g} and {y[0]:g}, lie by the network if they are km, but the "
-                "network's own were given in metres. Give --xy-unit km or --xy-unit m."
+                "network's own were given in metres. Give `xy_unit='km'` or `xy_unit='m'`."
             )
         unit = "m" if local else "km"
     if unit is None:
         clean = all(reading.chosen.get(role) == role for role in ("station", "time", "x", "value"))
         if extent > (4 if clean or crs else 1) * _WIDEST_REGION:
             raise InputError(
-                f"{reading.source}: x and y span {extent:,.0f}, which may be metres or km. Give --xy-unit m or km."
+                f"{reading.source}: x and y span {extent:,.0f}, which may be metres or km. "
+                "Give `xy_unit='m'` or `xy_unit='km'`."
             )
         in_range = size <= 180 and min(np.abs(x).max(), np.abs(y).max()) <= 90
         if in_range and 0 < extent < min(size / 4, 15) and len(x) > 2 and np.any(x % 1) and np.any(y % 1):
             raise InputError(
                 f"{reading.source}: x and y, such as {x[0]:g} and {y[0]:g}, look like degrees. If they are, name the "
-                "columns with --lon --lat. If not, give --xy-unit km."
+                "columns with `lon` and `lat`. If not, give `xy_unit='km'`."
             )
     unit = unit or "km"
     reading.account.state("Positions", f"x and y taken as {'metres' if unit == 'm' else 'km'}")
@@ -164,7 +165,7 @@ def _check_still(records: pd.DataFrame, given: pd.DataFrame, pair: list[str], km
         raise InputError(
             f"{place_of(records, moved)}: station {station!r} moves. It is at "
             f"{' and at '.join(f'({first:.10g}, {second:.10g})' for first, second in spots[:2])}. Give each position "
-            "its own ID, or give one position in a --stations file."
+            "its own ID, or give one position in a file of `stations`."
         )
     if (distance > 0).any():
         names = listing(records["station"][distance > 0].unique())
@@ -179,8 +180,8 @@ def _check_together(
     """Catch a network that is not where its coordinate system is, and stations far from all the others."""
     source, allowed = reading.source, reading.options.allow_far
     if not np.isfinite([x, y]).all() or (crs and not allowed and not projection.within_area(x, y, crs)):
-        hint = "The axes look swapped." if projection.within_area(*swapped, crs) else "Check the positions and --crs."
-        raise InputError(f"{source}: some stations lie outside the area of {crs}. {hint} Or give --allow-far.")
+        hint = "The axes look swapped." if projection.within_area(*swapped, crs) else "Check the positions and `crs`."
+        raise InputError(f"{source}: some stations lie outside the area of {crs}. {hint} Or give `allow_far=True`.")
     middle = np.median(x), np.median(y)
     distance = np.hypot(x - middle[0], y - middle[1])
     reach = max(20 * float(np.median(distance)), 1000)
@@ -189,7 +190,8 @@ def _check_together(
         back = np.hypot(swapped[0] - middle[0], swapped[1] - middle[1])[far] < reach
         raise InputError(
             f"{source}: station {listing(ids[far])} lies {distance[far].min():,.0f} km from the rest. "
-            f"{'Its axes look swapped' if back.all() else 'Check its position and its units'}, or give --allow-far."
+            f"{'Its axes look swapped' if back.all() else 'Check its position and its units'}, "
+            "or give `allow_far=True`."
         )
     if crs and (error := projection.distortion(x, y, crs)) > 0.02:
         reading.account.note(f"Distances in {crs} are off by up to {error:.0%} in this network.", warn=True)
@@ -224,13 +226,13 @@ def check_near(
     if (outside(*swapped)[far] <= reach).all():
         cause = "The axes look swapped: exchange them"
     elif (outside(x / 1000, y / 1000) <= reach).all():
-        cause = "If x and y are metres, give --xy-unit m or convert them to km"
+        cause = "If x and y are metres, give `xy_unit='m'` or convert them to km"
     elif (np.abs(x) <= 180).all() and (np.abs(y) <= 90).all():
-        cause = "If x and y are degrees, name them with --lon --lat"
+        cause = "If x and y are degrees, name them with `lon` and `lat`"
     else:
         cause = "Check the units and the coordinate system"
     raise InputError(
         f"{source}: site {listing(ids[far], 4)} lies {distance[far].min():,.0f} km outside the network, which spans "
         f"x {east.min():,.0f} to {east.max():,.0f} km and y {north.min():,.0f} to {north.max():,.0f} km. "
-        f"{cause}. If the sites are right, give --allow-far."
+        f"{cause}. If the sites are right, give `allow_far=True`."
     )

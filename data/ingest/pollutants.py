@@ -1,6 +1,5 @@
 """Finding the column, or the rows, of the pollutant that is wanted, and refusing a mixture."""
 
-import shlex
 from collections.abc import Iterable
 
 from airkrige.base.errors import InputError
@@ -41,7 +40,7 @@ def find_value(chooser: Chooser, wanted: str) -> str | None:
         return column
     found = labels_for(wanted, _pollutant_columns(chooser), chooser.table)
     if len(found) > 1:
-        raise InputError(f"{chooser.table.name}: {wanted} may be any of {listing(found)}. Give --value the exact name.")
+        raise InputError(f"{chooser.table.name}: {wanted} may be any of {listing(found)}. Give `value` the exact name.")
     return chooser.find(found[0]) if found else None
 
 
@@ -52,7 +51,7 @@ def _pollutant_columns(chooser: Chooser) -> list[str]:
 
 
 def value_column(chooser: Chooser, reading: Reading, time: list[str], labelled: bool) -> tuple[str | None, str | None]:
-    """Return the column of concentrations, and the pollutant to look for in the rows if --value did not name a column.
+    """Return the column of concentrations, and the pollutant to look for in the rows if `value` did not name a column.
 
     `labelled` says whether rows are labelled with their pollutant, here or in the station file.
     """
@@ -83,20 +82,20 @@ def _obvious_column(chooser: Chooser, reading: Reading, time: list[str]) -> str:
     if not any(rank(column, "value") in (0, 1) for column in unasked.candidates("value")):
         measured = _measured_columns(unasked)
         if len(measured) > 1:
-            raise InputError(f"{table.name}: the value may be any of {listing(measured, 20)}. Choose with --value.")
+            raise InputError(f"{table.name}: the value may be any of {listing(measured, 20)}. Choose with `value`.")
     if column := unasked.choose("value") or Chooser(table, ReadOptions()).choose("value"):
         return column
     taken = {*time, chooser.choose("station"), *chooser.positions().values()}
     taken |= set(map(chooser.find, reading.options.covariates or ()))
     left = [column for column in table.columns if column not in taken and not column.startswith("column ")]
     if not left:
-        raise InputError(f"{table.name} has no column left to hold the concentrations. Add one, or give --value.")
+        raise InputError(f"{table.name} has no column left to hold the concentrations. Add one, or give `value`.")
     if len(left) > 1:
         raise InputError(
-            f"{table.name}: name the column of concentrations with --value. There are: {listing(left, 20)}."
+            f"{table.name}: name the column of concentrations with `value`. There are: {listing(left, 20)}."
         )
     reading.account.note(
-        f"{table.name}: took {left[0]!r}, the only column left, for the value. See --value.", warn=True
+        f"{table.name}: took {left[0]!r}, the only column left, for the value. See `value`.", warn=True
     )
     return left[0]
 
@@ -139,9 +138,10 @@ def require_one(table: Table, column: str, labels: list[str]) -> None:
         meant = [
             f"{name} ({table.hints.pollutants[name]})" if table.hints.pollutants.get(name) else name for name in names
         ]
+        rule, pollutant = f"{column}={names[0]}", pollutant_of(table, names[0]) or names[0]
         raise InputError(
             f"{table.name} mixes pollutants: column {column!r} has {listing(meant, 20)}. Choose one, as in "
-            f"--select '{column}={names[0]}' or --value {shlex.quote(pollutant_of(table, names[0]) or names[0])}."
+            f"`select={rule!r}` or `value={pollutant!r}`."
         )
 
 

@@ -6,7 +6,6 @@ which is 1 or 0 if times are known to end or to start their periods, and else -1
 """
 
 import re
-import shlex
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -107,8 +106,8 @@ def _lengthen(table: Table, reading: Reading) -> tuple[Chooser, list[str]]:
     time = ["time"] if chooser.table.headings == "time" else chooser.time()
     if not time and reading.like is None:
         raise InputError(
-            f"{table.name} has no column of dates among {listing(table.columns, 20)}. Name it with --time. "
-            "A file of positions goes after --stations."
+            f"{table.name} has no column of dates among {listing(table.columns, 20)}. Name it with `time`. "
+            "Give a file of positions as `stations`."
         )
     if time and (hour := roles.get("hour")) and hour not in time:
         time.append(hour)
@@ -166,7 +165,7 @@ def _warn_of_twins(table: Table, records: dict[str, Any], used: list[str], readi
         if len(labels := list(cells.unique())) <= 40 and not sample.assign(cell=cells).duplicated().any():
             reading.account.note(
                 f"Rows of one station and time differ in column {column!r}, which has {listing(labels)}, and were "
-                f"averaged. If they measure different things, give --select {shlex.quote(f'{column}={labels[0]}')}.",
+                f"averaged. If they measure different things, give `select={f'{column}={labels[0]}'!r}`.",
                 warn=True,
             )
             return
@@ -179,7 +178,7 @@ def _lacks_pollutant(chooser: Chooser, reading: Reading) -> bool:
         return False
     if "value" in table.hints.roles or any(rank(column, "value") in (0, 1) for column in table.columns):
         return False
-    reading.unmet.append(f"{table.name} has no column {wanted!r} for --value. {nearest(wanted, table.columns)}")
+    reading.unmet.append(f"{table.name} has no column {wanted!r} for `value`. {nearest(wanted, table.columns)}")
     reading.account.note(f"Left out {table.name}, which has no {wanted}.", warn=True)
     return True
 
@@ -243,9 +242,9 @@ def require_covariates(records: pd.DataFrame, reading: Reading) -> None:
     for name in reading.options.covariates or ():
         if PREFIX + reading.variable_name(name) not in records:
             why = (
-                "for --covariates"
+                "for `covariates`"
                 if reading.like is None
-                else "and the network has that covariate, so add it or its --layer"
+                else "and the network has that covariate, so add the column or give it in `layers`"
             )
             raise InputError(f"{reading.source} has no column {name!r} {why}. {nearest(name, reading.columns)}")
 

@@ -1,7 +1,5 @@
 """A second look at a network that has been read: extremes at both ends, and monitors that are stuck."""
 
-import shlex
-
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -26,7 +24,7 @@ def review(network: xr.Dataset, account: Account) -> None:
     shared = pd.DataFrame(positions(network)).duplicated(keep=False).to_numpy()
     if shared.any():
         account.note(f"Stations {listing(ids[shared])} each share a position with another.")
-    for finding in (_spikes(network), _lows(network), _runs(network)):
+    for finding in (_spikes(network), _lows(network), _stuck(network)):
         if finding:
             account.note(finding, warn=True)
 
@@ -62,7 +60,7 @@ def _spikes(network: xr.Dataset) -> str:
         cells += list(times[alone] * values.shape[1] + station)
     top = np.nanmax(values)
     if top in (999, 999.9) and top > 2 * np.max(values, where=values < top, initial=0):
-        return f"The largest value, {top:g}, is far above the rest. If it marks a gap, give --missing {top:g}."
+        return f"The largest value, {top:g}, is far above the rest. If it marks a gap, give `missing={top:g}`."
     if not cells:
         return ""
     spikes = np.array(sorted(cells, key=lambda cell: -values.flat[cell]))
@@ -71,7 +69,7 @@ def _spikes(network: xr.Dataset) -> str:
     cure = "If they are faults, remove them from the file."
     if beyond.size and rest > 0:
         which = "them" if beyond.size == spikes.size else f"the highest {beyond.size:,}"
-        cure = f"If they are faults, --max-value {_between(rest, beyond.min())} sets {which} aside."
+        cure = f"If they are faults, `max_value={_between(rest, beyond.min())}` sets {which} aside."
     return (
         f"Extremely high: {counted(len(spikes), 'value')} over {_SPIKE_RATIO} times those of the nearest "
         f"stations, such as {_examples(network, spikes)}. {cure}"
@@ -95,18 +93,33 @@ def _lows(network: xr.Dataset) -> str:
     return (
         f"Extremely low: {counted(len(lows), 'value')} under a hundredth of the median, such as "
         f"{_examples(network, lows)}. They can spoil a fit on the log scale. If they are faults, "
-        f"--min-value {limit} sets them aside."
+        f"`min_value={limit}` sets them aside."
     )
 
 
-def _runs(network: xr.Dataset) -> str:
+def _runs(values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """Return the readings' stations and times, in that order, and the start and length of each run of one value."""
+    stations, times = np.nonzero(~np.isnan(values.T))
+    same = (np.diff(values[times, stations]) == 0) & (np.diff(stations) == 0)
+    starts = np.flatnonzero(np.append(True, ~same))
+    return stations, times, starts, np.diff(starts, append=len(times))
+
+
+def stuck_runs(values: np.ndarray, shortest: int = _SHORTEST_RUN) -> list[tuple[int, np.ndarray]]:
+    """Return the station and the times of each run of `shortest` or more equal values in a (time, station) array.
+
+    A gap does not end a run.
+    """
+    stations, times, starts, lengths = _runs(values)
+    long = np.flatnonzero(lengths >= shortest)
+    return [(int(stations[starts[run]]), times[starts[run] : starts[run] + lengths[run]]) for run in long]
+
+
+def _stuck(network: xr.Dataset) -> str:
     """Find runs of one value that chance does not explain, given how often this network's values repeat."""
     values = network["value"].to_numpy()
-    stations, times = np.nonzero(~np.isnan(values.T))
+    stations, times, starts, lengths = _runs(values)
     series = values[times, stations]
-    same = (np.diff(series) == 0) & (np.diff(stations) == 0)
-    starts = np.flatnonzero(np.append(True, ~same))
-    lengths = np.diff(starts, append=len(series))
     # Each run counts once, so that a long one does not excuse itself.
     chance = (lengths > 1).mean()
     stuck = (lengths >= _SHORTEST_RUN) & (len(series) * chance ** (lengths - 1.0) < 0.01)
@@ -116,9 +129,9 @@ def _runs(network: xr.Dataset) -> str:
         return ""
     start, length = starts[stuck][lengths[stuck].argmax()], lengths[stuck].max()
     station = str(network["station"].to_numpy()[stations[start]])
-    first = format_time(network["time"].to_numpy()[times[start]])
+    first, rule = format_time(network["time"].to_numpy()[times[start]]), f"station!={station}"
     return (
         f"Stuck: {counted(int(stuck.sum()), 'run')} of one repeated value. The longest is {series[start]:.6g}, "
         f"{length} times at {station!r} from {first}. If the monitor was at fault, remove those rows, or the station "
-        f"with --select {shlex.quote(f'station!={station}')}."
+        f"with `select={rule!r}`."
     )

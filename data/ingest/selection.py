@@ -1,4 +1,4 @@
-"""Keeping the rows that --select and --value ask for."""
+"""Keeping the rows that `select` and `value` ask for."""
 
 from collections.abc import Sequence
 
@@ -29,7 +29,9 @@ def select_rows(
         listed = None if holder is chooser else file
         _keep(chooser.table, column, kept, station, listed, rule, reading, unlisted=negated)
         if chooser.table.frame.empty:
-            reading.unmet.append(f"{reading.source}: --select {rule} leaves no rows. {nearest(wanted, sorted(labels))}")
+            reading.unmet.append(
+                f"{reading.source}: `select={rule!r}` leaves no rows. {nearest(wanted, sorted(labels))}"
+            )
             return
 
 
@@ -43,12 +45,12 @@ def select_pollutant(
     labels = list(holder.table.text(column).categories)
     kept = set(labels_for(wanted, labels, holder.table))
     if not kept and chooser.table.headings and (holder is not chooser or len(labels) == 1):
-        # For a wide table, --value is only a name.
+        # For a wide table, `value` is only a name.
         return
-    _keep(chooser.table, column, kept, station, None if holder is chooser else file, f"--value {wanted}", reading)
+    _keep(chooser.table, column, kept, station, None if holder is chooser else file, f"`value={wanted!r}`", reading)
     if chooser.table.frame.empty:
         hint = nearest(wanted, [*sorted(labels), *chooser.table.columns])
-        reading.unmet.append(f"{chooser.table.name} has no column or pollutant {wanted!r} for --value. {hint}")
+        reading.unmet.append(f"{chooser.table.name} has no column or pollutant {wanted!r} for `value`. {hint}")
 
 
 def _keep(

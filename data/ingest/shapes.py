@@ -91,7 +91,7 @@ def melt_stations(chooser: Chooser, kept: list[str], positions: dict[str, pd.Ser
     ):
         others, stations = others + [column for column in stations if column not in own], own
     if not stations:
-        raise InputError(f"{table.name} has no column of readings beside {listing(kept)}. Check --separator.")
+        raise InputError(f"{table.name} has no column of readings beside {listing(kept)}. Check `separator`.")
     following = dict(zip(table.columns, table.columns[1:], strict=False))
     flags = [following[column] if following.get(column) in marks else None for column in stations]
     if not all(flags):

@@ -46,13 +46,13 @@ class StationFile:
         try:
             tables = [t for part in parts for t in load_tables(part, options, self.reading.account, positions=True)]
         except InputError as error:
-            advice = re.sub(r"--(encoding|sheet)", r"--stations-\1", str(error))
+            advice = re.sub(r"`(encoding|sheet)`", r"`stations_\1`", str(error))
             advice = re.sub(
-                r"(?i)give (its )?--(separator|header-line)[^.]*", "save it as plain CSV with a header", advice
+                r"(?i)give (its )?`(separator|header_line)`[^.]*", "save it as plain CSV with a header", advice
             )
             raise InputError(advice) from error
         if len(tables) > 1:
-            raise InputError(f"--stations takes one table, and {self.path} has {len(tables)}. Join them into one file.")
+            raise InputError(f"`stations` takes one table, and {self.path} has {len(tables)}. Join them into one file.")
         return tables[0]
 
     @cached_property
@@ -98,8 +98,8 @@ class StationFile:
                 f"{listing(table.text(first).categories, 4)}. "
                 + "No column of IDs was found in the readings, so each file's name was taken. "
                 * (heading == "file name")
-                + "Use the same IDs in both files, and check which column of the readings --station should name."
-                + " If names are garbled, give --encoding or --stations-encoding." * (not "".join(ids).isascii())
+                + "Use the same IDs in both files, and check which column of the readings `station` should name."
+                + " If names are garbled, give `encoding` or `stations_encoding`." * (not "".join(ids).isascii())
             )
         for column in filter(re.compile(r"(?i)(old|former|previous|stary)\b").match, table.columns):
             lost = {name: number for number, name in enumerate(ids) if number not in owner}

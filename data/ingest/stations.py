@@ -1,7 +1,6 @@
 """One position for each station, from the readings' own rows or from a second file."""
 
 import re
-import shlex
 from dataclasses import replace
 from pathlib import Path
 from unicodedata import normalize
@@ -66,7 +65,8 @@ def join_station_file(records: pd.DataFrame, file: StationFile, reading: Reading
     places, columns = read_places(chooser, reading)
     if not places and not any(name in records for name in POSITIONS):
         raise InputError(
-            f"{table.name} has no positions among {listing(table.columns, 20)}. Name them with --x --y or --lon --lat."
+            f"{table.name} has no positions among {listing(table.columns, 20)}. "
+            "Name them with `x` and `y`, or `lon` and `lat`."
         )
     covariates, _ = read_covariates(chooser, reading)
     reading.chosen |= columns
@@ -141,8 +141,8 @@ def drop_unplaced(records: pd.DataFrame, reading: Reading) -> pd.DataFrame:
     if not pairs:
         raise InputError(
             f"{reading.source} has no positions for the stations {listing(records['station'].cat.categories, 5)}. "
-            "Name the columns with --lon --lat or --x --y, or give a file of positions with --stations."
-            + " If those are not stations, name the station column with --station."
+            "Name the columns with `lon` and `lat`, or `x` and `y`, or give a file of positions with `stations`."
+            + " If those are not stations, name the station column with `station`."
             * ("Layout" in reading.account.facts)
         )
     codes, count = records["station"].cat.codes.to_numpy(), len(records["station"].cat.categories)
@@ -160,11 +160,12 @@ def drop_unplaced(records: pd.DataFrame, reading: Reading) -> pd.DataFrame:
     if needed.any():
         names = list(records["station"][needed].unique())
         groups = names if any("," in name for name in names) else [",".join(names)]
-        rules = " ".join(f"--select {shlex.quote(f'station!={group}')}" for group in groups)
+        rules = [f"station!={group}" for group in groups]
+        cure = f"`select={rules}`" if len(names) <= 40 else "`select`"
         raise InputError(
             f"{place_of(records, needed)}: there is no position for station {listing(names)}. Add it"
             f"{' to ' + Path(reading.options.stations).name if reading.options.stations else ''}, "
-            f"or leave it out with {rules if len(names) <= 40 else '--select'}."
+            f"or leave it out with {cure}."
         )
     reading.account.note(f"Left out {listing(records['station'][lost].unique())}: no readings and no position.")
     records = records[~lost]

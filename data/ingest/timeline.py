@@ -149,12 +149,12 @@ def _fit_statistic(
         ours = reading.statistics.get(daily, "asked for" if reading.like is None else "as the network has it")
         raise InputError(
             f"{reading.source} holds the daily {others[0]}, which is not the daily {daily} ({ours}). "
-            "Keep one kind with --select or --value, or give hourly values."
+            "Keep one kind with `select` or `value`, or give hourly values."
         )
     if daily == "mean":
         return None
     if (step or DAY) != DAY or (finer.any() and not hourly.any()):
-        raise InputError(f"{reading.source}: --daily {daily} needs hourly or finer readings, and a step of one day.")
+        raise InputError(f"{reading.source}: `daily={daily!r}` needs hourly or finer readings, and a step of one day.")
     if not hourly.any():
         reading.account.state("Daily statistic", f"{daily}, taking the daily values to be that already")
         return None
@@ -178,20 +178,20 @@ def _local_clock(
         try:
             zone = zoneinfo.ZoneInfo(name)
         except (zoneinfo.ZoneInfoNotFoundError, ValueError, OSError):
-            raise InputError(f"There is no time zone {name!r}. Give --timezone as in Europe/Rome or UTC.") from None
+            raise InputError(f"There is no time zone {name!r}. Give `timezone` as in Europe/Rome or UTC.") from None
         local = pd.to_datetime(instants, unit="s", utc=True).tz_convert(zone).tz_localize(None)
         clock = np.where(zoned, local.to_numpy().astype("datetime64[s]").astype(np.int64), clock)
-        reading.account.state("Clock", name if zoned.any() else "as written: --timezone needs times with offsets")
+        reading.account.state("Clock", name if zoned.any() else "as written: `timezone` needs times with offsets")
     elif zoned.any() or (reading.utc and not daily.all()):
         reading.utc = not daily.all() and not np.nan_to_num(stamps.offset).any()
         reading.account.state(
-            "Clock", f"{'UTC' if reading.utc else 'as written, with its offsets'}; --timezone sets another"
+            "Clock", f"{'UTC' if reading.utc else 'as written, with its offsets'}; `timezone` sets another"
         )
         shifted = ((stamps.offset == 0) & (clock % DAY_SECONDS > DAY_SECONDS / 2))[stamps.codes] & daily
         if shifted.any() and (step is None or step >= DAY):
             raise InputError(
                 f"{place_of(records, shifted)}: {records['time'].iloc[shifted.argmax()]!r} may be local midnight on "
-                "the next day. Give the --timezone whose days these are, as in Europe/Rome or UTC."
+                "the next day. Give the `timezone` whose days these are, as in Europe/Rome or UTC."
             )
     if zoned.any() and step is not None and step < DAY:
         # Hourly steps need a clock that never jumps, and the smallest offset is standard time.
@@ -228,7 +228,7 @@ def _check_strays(records: pd.DataFrame, stamps: Stamps, reading: Reading) -> No
         stray = stray[stamps.codes]
         raise InputError(
             f"{place_of(records, stray)}: {records['time'].iloc[stray.argmax()]!r} lies far from the other dates, "
-            f"which run from {days[0]} to {days[-1]}. Correct the year, or give --allow-far if it is right."
+            f"which run from {days[0]} to {days[-1]}. Correct the year, or give `allow_far=True` if it is right."
         )
 
 
@@ -240,12 +240,12 @@ def _natural_step(days: np.ndarray, interval: np.ndarray, reading: Reading) -> p
     if len(gaps) > (not firsts) and gaps.min() >= 28 and (step == DAY or firsts):
         raise InputError(
             f"{reading.source}: the dates are a month or more apart, as in {format_time(distinct[0])} and "
-            f"{format_time(distinct[1])}, and months are not steps of one length. Check --dayfirst, or give daily or "
-            "weekly values. Only if each value is that of one day, give --step 1D."
+            f"{format_time(distinct[1])}, and months are not steps of one length. Check `dayfirst`, or give daily or "
+            "weekly values. Only if each value is that of one day, give `step='1D'`."
         )
     if step == DAY and len(gaps) > 3 and np.median(gaps) == 7:
         reading.account.note(
-            "Most dates are a week apart, but not all, so the step is a day. See --step 7D.", warn=True
+            "Most dates are a week apart, but not all, so the step is a day. See `step='7D'`.", warn=True
         )
     return step
 

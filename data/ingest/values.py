@@ -28,7 +28,7 @@ def read_values(chooser: Chooser, column: str, account: Account) -> tuple[np.nda
         np.where(np.isnan(numbers.values[below]), options.detection_limit or np.nan, numbers.values[below]) / 2
     )
     account.drop(
-        (below & np.isnan(values)).sum(), "below a limit that is not stated; --detection-limit would keep them"
+        (below & np.isnan(values)).sum(), "below a limit that is not stated; `detection_limit` would keep them"
     )
     consulted = {}
     if flag := flag_column(chooser, column):

@@ -86,11 +86,11 @@ def parse_times(
     form = options.time_format or (usual.time_format if all(_parse_as(t, usual.time_format) for t in texts) else None)
     fields, seconds, offset, settled = _parse_all(texts, form)
     if (fields < 0).any():
-        cause = f"does not fit --time-format {options.time_format}" if options.time_format else "is not a date"
+        cause = f"does not fit `time_format={options.time_format!r}`" if options.time_format else "is not a date"
         raise refuse(
             fields[:, 0] < 0,
             f"{cause}. Times need a year, a month and a day, as in 2024-01-31: labels, seasons and bare numbers cannot "
-            "be placed in time. Correct it, name another column with --time, or give --time-format (%s for Unix time).",
+            "be placed in time. Correct it, name another column with `time`, or give `time_format` (%s for Unix time).",
         )
     unsettled = ~settled
     dayfirst = None
@@ -102,7 +102,7 @@ def parse_times(
         dayfirst = order == "day first"
     days = _days(fields)
     if np.isnat(days).any():
-        raise refuse(np.isnat(days), "is not a day of the calendar. Correct it, or check --dayfirst.")
+        raise refuse(np.isnat(days), "is not a day of the calendar. Correct it, or check `dayfirst`.")
     absurd = ~_plausible(days)
     if absurd.any():
         raise refuse(absurd, "has a year that would stretch the time axis over centuries. Correct the year.")
@@ -146,7 +146,8 @@ def _choose_order(
         span = {name: np.ptp(readings[name][unsettled]) for name in ["year first", *possible]}
         if all(span["year first"] * 10 < span[name] for name in possible):
             raise refuse(
-                unsettled, "may start with a two-digit year. Give --time-format, as in %y/%m/%d, or --dayfirst."
+                unsettled,
+                "may start with a two-digit year. Give a format such as `time_format='%y/%m/%d'`, or `dayfirst=True`.",
             )
     if not possible:
         likelier, other = sorted(names.values(), key=lambda name: failures[name].sum())
@@ -160,7 +161,9 @@ def _choose_order(
         return possible[0]
     if usual is not None:
         return names[usual]
-    raise refuse(differ, "may be day first or month first, and no date settles it. Give --dayfirst or --no-dayfirst.")
+    raise refuse(
+        differ, "may be day first or month first, and no date settles it. Give `dayfirst=True` or `dayfirst=False`."
+    )
 
 
 def _days(fields: np.ndarray) -> np.ndarray:

@@ -49,7 +49,7 @@ def tidy(table: Table, header: Sequence[object], titles: int, account: Account) 
     if _is_data(names):
         raise InputError(
             f"{table.name} has no header: it starts with {listing(names, 4)}. Add a row of column names, or give "
-            "--header-line."
+            "`header_line`."
         )
     if names[0].startswith("#") and is_known(names[0]):
         names[0] = names[0].lstrip("# ")

@@ -1,7 +1,6 @@
 """From cells to numbers: decimal marks, markers of missing values, and readings below a limit."""
 
 import re
-import shlex
 import unicodedata
 from dataclasses import dataclass
 
@@ -20,7 +19,7 @@ from airkrige.data.parsing.vocabulary import is_known, unit_in
 NUMBER, EMPTY, MARKER, BELOW, ABOVE, OTHER = range(6)
 
 _MARKERS = "na nan nd nv nr nm null none nil missing nodata invalid invld notavailable ka sd div0 value ref num inf"
-# Words that loggers and agencies put where a reading should be. Only these are offered to --missing.
+# Words that loggers and agencies put where a reading should be. Only these are offered to `missing`.
 _GAP_WORDS = re.compile(
     r"^(no|not|non|sin|sem|kein|brak|pas|geen|off|out|down|zero|span|samp|rs232|void|purge|test|audit)|cal|maint|"
     r"manut|mant|fail|err|inv|fault|fehl|ausf|miss|mancan|manq|alarm|power|servi|repair|unav|unkn|susp|缺|無|无|결측"
@@ -79,10 +78,9 @@ def require_numbers(numbers: Numbers, table: Table, column: str, cure: str = "")
         strays = [cell_text(cell) for cell in table.frame[column][other].unique()[:50]]
         gaps = [stray for stray in strays if _looks_like_gap(stray)][:8]
         if text in gaps:
-            flags = " ".join(f"--missing {shlex.quote(gap)}" for gap in gaps)
-            advice = f"Correct it, or give {flags} if {listing(gaps)} can only mark a gap"
+            advice = f"Correct it, or give `missing={gaps}` if {listing(gaps)} can only mark a gap"
         elif heading != column and other[(table.frame[table.headings] == heading).to_numpy()].all():
-            advice = "Each column was taken for a station. If this one holds the stations' IDs, name it with --station"
+            advice = "Each column was taken for a station. If this one holds the stations' IDs, name it with `station`"
         elif other.all():
             advice = "Nothing in the column is, so check that it is the right one"
         else:
@@ -213,14 +211,15 @@ def _decimal_commas(
         text = texts[int(codes[either[codes].argmax()])].as_py()
         raise InputError(
             f"{table.place(either[codes])}: {text!r} in column {column!r} may be {text.replace(',', '.')} or "
-            f"{re.sub('[.,]', '', text)}, and the file does not settle it. Give --decimal , or --decimal ."
+            f"{re.sub('[.,]', '', text)}, and the file does not settle it. "
+            "Give `decimal=','` or `decimal='.'` to say which."
         )
     grouped = either & (has_comma != marks[0])
     if grouped.any():
         text = texts[int(grouped.argmax())].as_py()
         account.note(
             f"{table.name}: {text!r} in column {column!r} was read as {re.sub('[.,]', '', text)}, because other "
-            f"numbers have a decimal {'comma' if marks[0] else 'point'}. If that is wrong, give --decimal.",
+            f"numbers have a decimal {'comma' if marks[0] else 'point'}. If that is wrong, give `decimal`.",
             warn=True,
         )
     return np.where(either, marks[0], comma)

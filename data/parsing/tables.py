@@ -102,7 +102,7 @@ def _from_text(text: Text, options: ReadOptions, account: Account) -> Page:
     rows = [split_line(line, separator) for line in lines]
     at = options.header_line - 1 if options.header_line else find_header(rows, options)[0]
     if at >= len(lines):
-        raise InputError(f"{name} has only {counted(len(lines), 'line')}. Check --header-line.")
+        raise InputError(f"{name} has only {counted(len(lines), 'line')}. Check `header_line`.")
     blocks = chain([data], text.blocks)
 
     def table_at(index: int) -> Table:
@@ -148,7 +148,7 @@ def _separator(lines: list[str], name: str, options: ReadOptions) -> str:
     if options.separator is not None:
         separator = _SEPARATOR_NAMES.get(options.separator.lower(), options.separator)
         if len(separator.encode()) != 1 or separator in '"\r\n':
-            raise InputError(f"--separator is one character, or tab, or space, not {options.separator!r}.")
+            raise InputError(f"`separator` is one character, or tab, or space, not {options.separator!r}.")
         return separator
     if declared := re.fullmatch(r'"?sep=([,;|\t])"?[,;\s]*', lines[0], re.IGNORECASE):
         return declared[1]
@@ -160,7 +160,7 @@ def _separator(lines: list[str], name: str, options: ReadOptions) -> str:
             if len(rows[at]) > 1:
                 scores[separator] = (known, sum(abs(len(row) - len(rows[at])) <= 1 < len(row) for row in rows))
     if not scores:
-        raise InputError(f"{name} has only one column, starting {lines[0][:60].strip()!r}. Give its --separator.")
+        raise InputError(f"{name} has only one column, starting {lines[0][:60].strip()!r}. Give its `separator`.")
     return max(scores, key=lambda separator: scores[separator])
 
 
@@ -176,7 +176,7 @@ def _from_workbook(workbook: Workbook, options: ReadOptions, account: Account, p
     if title not in rows:
         raise InputError(f"{name} has no sheet {title!r} with data. {nearest(title, rows)}")
     if len(rows) > 1:
-        account.note(f"{name}: read the sheet {title!r}, not {listing(t for t in rows if t != title)}. See --sheet.")
+        account.note(f"{name}: read the sheet {title!r}, not {listing(t for t in rows if t != title)}. See `sheet`.")
     at = min(options.header_line - 1, len(rows[title]) - 1) if options.header_line else headers[title][0]
     cells = rows[title]
 
@@ -192,5 +192,5 @@ def _data_sheet(name: str, rows: dict[str, list], headers: dict[str, tuple[int, 
     best = max(rows, key=lambda title: (headers[title][1] > 0, len(rows[title])))
     alike = [title for title in rows if rows[title][headers[title][0]] == rows[best][headers[best][0]]]
     if len(alike) > 1:
-        raise InputError(f"{name} has {counted(len(alike), 'sheet')} of data: {listing(alike)}. Choose with --sheet.")
+        raise InputError(f"{name} has {counted(len(alike), 'sheet')} of data: {listing(alike)}. Choose with `sheet`.")
     return best

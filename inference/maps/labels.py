@@ -15,7 +15,7 @@ from airkrige.data.coordinates.projection import km_per_unit, parse_crs
 from airkrige.data.coordinates.steps import format_step, format_time
 from airkrige.data.grids.axes import Axes
 from airkrige.data.grids.grid import Grid
-from airkrige.data.grids.lending import MARGIN, OFTEN
+from airkrige.data.grids.interpolation import MARGIN, OFTEN
 from airkrige.data.network import time_step
 from airkrige.inference.maps.mappable import Mappable
 from airkrige.inference.maps.plan import Plan

@@ -9,7 +9,7 @@ from airkrige.base.errors import InputError, warn
 from airkrige.base.names import counted, listing
 from airkrige.data.coordinates.steps import format_time
 from airkrige.data.grids.grid import Grid
-from airkrige.data.grids.lending import OFTEN, far_outside, fitted_ranges
+from airkrige.data.grids.interpolation import OFTEN, far_outside, fitted_ranges
 from airkrige.data.layout import in_cells, is_missing
 from airkrige.inference.prediction.conditional import pieces
 

@@ -60,7 +60,7 @@ def test_layers_are_sampled_for_a_network_and_again_for_its_sites(tmp_path, monk
     with pytest.raises(InputError, match="no covariate of the network"):
         height_at(site, layers=f"heigth={tmp_path / 'dem.nc'}")
     # A saved fit knows only the file's name.
-    with pytest.raises(InputError, match="--layer"):
+    with pytest.raises(InputError, match="`layers`"):
         height_at(site, network.drop_encoding())
     monkeypatch.chdir(tmp_path)
     assert height_at(site, network.drop_encoding()) == pytest.approx(120, abs=0.01)

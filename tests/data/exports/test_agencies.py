@@ -95,7 +95,7 @@ def test_aqs_ozone_gives_its_own_maxima(save):
     read = read_network(path, daily="max8h")
     assert (read["value"].item(), read.attrs["daily"], read.attrs["units"]) == (0.05, "max8h", "ppm")
     assert read_sites(path, read)["value"].item() == 0.05
-    with pytest.warns(DataWarning, match="mean of running means.*--daily max8h"):
+    with pytest.warns(DataWarning, match="mean of running means.*`daily='max8h'`"):
         assert read_network(path)["value"].item() == 0.03
     with pytest.raises(InputError, match="Sample Duration is 1 HOUR"):
         read_network(path, daily="max")
@@ -373,10 +373,10 @@ def test_layouts_of_agencies_that_have_no_module(header, row, save, places):
 
 def test_pollutants_under_codes_are_refused_or_pointed_out(save, places):
     rows = [f"A,2023-02-0{day},{code},{day * code}" for day in (1, 2) for code in (7, 8)]
-    with pytest.raises(InputError, match="--select 'ID_PARAM=7'"):
+    with pytest.raises(InputError, match="`select='ID_PARAM=7'`"):
         read_network(save(lines("COD_STAZ,DATA,ID_PARAM,VALORE", *rows)), stations=places)
     file = save(lines("site,date,grootheid,value", *rows))
-    with pytest.warns(DataWarning, match="differ in column 'grootheid'.*--select grootheid=7"):
+    with pytest.warns(DataWarning, match="differ in column 'grootheid'.*`select='grootheid=7'`"):
         read_network(file, stations=places)
     assert read_network(file, stations=places, select="grootheid=7")["value"].values.ravel().tolist() == [7, 14]
 
@@ -395,6 +395,6 @@ def test_times_in_utc_by_their_name_or_format_fall_on_local_days(save, places):
 def test_an_unknown_column_of_ids_gets_advice_that_works(save):
     file = save(lines("Asema,date,Typpidioksidi", "A1,2023-02-01,10", "A1,2023-02-02,20"))
     places = save("station,lon,lat\nA1,10.1,45.1\n")
-    with pytest.raises(InputError, match=r"column 'Asema'.*name it with --station"):
+    with pytest.raises(InputError, match=r"column 'Asema'.*name it with `station`"):
         read_network(file, stations=places)
     assert read_network(file, stations=places, station="Asema")["value"].values.ravel().tolist() == [10, 20]

@@ -86,6 +86,6 @@ def test_sites_still_find_the_station_file(frame, save):
     np.testing.assert_array_equal(read_sites(readings[new], read)["lon"], [10.2118])
     read.encoding = {}
     np.testing.assert_array_equal(read_sites(save(readings[new]), read)["lon"], [10.2118])
-    with pytest.raises(InputError, match="--stations"):
+    with pytest.raises(InputError, match="`stations`"):
         read_sites(readings[new], read)
     np.testing.assert_array_equal(read_sites(readings[new], read, stations=places)["lon"], [10.2118])

@@ -50,7 +50,7 @@ def test_unclear_files_are_refused_with_a_cure(tmp_path, monkeypatch):
         (lambda: outline(shapefile, "REGION=Lombardy"), "Did you mean 'Lombardia'"),
         (lambda: outline(shapefile, "COUNTRY=IT"), "no column 'COUNTRY'"),
         (lambda: outline(tmp_path / "a.dbf"), "Give the .shp"),
-        (lambda: read_zones(shapefile, None, NETWORK, [], True), "--zone-name: 'REGION'"),
+        (lambda: read_zones(shapefile, None, NETWORK, [], True), "`zone_name`: 'REGION'"),
         (lambda: (tmp_path / "a.prj").unlink() or outline(shapefile), "a.shp has no coordinate system"),
         (lambda: monkeypatch.setitem(sys.modules, "pyogrio", None) or outline(package), r"pip install '.\[gis\]'"),
     ):

@@ -1,7 +1,7 @@
 """Nothing is picked or passed over in silence, and doing what a message says gives the right values."""
 
+import ast
 import re
-import shlex
 
 import numpy as np
 import pandas as pd
@@ -10,15 +10,16 @@ import xarray as xr
 
 from airkrige.base.errors import DataWarning, InputError, collect_warnings
 from airkrige.data.account import Account
+from airkrige.data.ingest.review import stuck_runs
 from airkrige.data.reading import read_network, read_sites
 
 pytestmark = pytest.mark.filterwarnings("ignore::airkrige.base.errors.DataWarning")
 nan = np.nan
 
 
-def advised(message, flag):
-    """Return what a message says to give a flag, as a shell would pass it."""
-    return [shlex.split(word)[0] for word in re.findall(rf"--{flag} ((?:'[^']*'|\"'\")+|[^\s]*[^\s.])", str(message))]
+def advised(message, keyword):
+    """Return the value that a message says to give a keyword."""
+    return ast.literal_eval(re.search(rf"`{keyword}=(.+?)`", str(message))[1])
 
 
 def refusal(source, **options):
@@ -32,7 +33,7 @@ def refusal(source, **options):
 )
 def test_the_only_name_that_we_know_is_not_picked(other, frame, network):
     frame = frame.rename(columns={"temp": other})
-    assert f"'PM10', {other!r}. Choose with --value" in refusal(frame)
+    assert f"'PM10', {other!r}. Choose with `value`" in refusal(frame)
     xr.testing.assert_equal(read_network(frame, value="PM10")["value"], network["value"])
     xr.testing.assert_equal(read_network(frame, covariates=[other])["value"], network["value"])
 
@@ -49,7 +50,7 @@ def test_either_cure_for_mixed_pollutants_works(frame, network):
     rows = frame.rename(columns={"PM10": "value"})
     mixed = pd.concat([rows.assign(parameter="Carbon monoxide"), rows.assign(parameter="PM10", value=1)])
     for flag in ("select", "value"):
-        read = read_network(mixed, **{flag: advised(refusal(mixed), flag)[0]})
+        read = read_network(mixed, **{flag: advised(refusal(mixed), flag)})
         xr.testing.assert_equal(read["value"], network["value"])
         xr.testing.assert_equal(read_sites(mixed, read)["value"], network["value"])
 
@@ -79,7 +80,7 @@ def test_a_column_that_may_be_flags_is_pointed_out(one_station):
     with collect_warnings() as caught:
         one_station(**flagged)
     (warning,) = caught
-    read = one_station(**flagged, flag=advised(warning, "flag")[0], valid="blank")
+    read = one_station(**flagged, flag=advised(warning, "flag"), valid="blank")
     np.testing.assert_array_equal(read["value"][:, 0], [1, nan])
 
 
@@ -116,7 +117,7 @@ def test_missing_is_offered_only_for_what_looks_like_a_gap(one_station):
     for cell in ("Brackwell", "PM2.5", "12.3#", "NO2"):
         with pytest.raises(InputError, match="is not a number") as caught:
             one_station(values=["5", cell, "7"])
-        assert "--missing" not in str(caught.value)
+        assert "`missing" not in str(caught.value)
 
 
 def test_blocks_without_names_are_not_averaged(save):
@@ -128,7 +129,7 @@ def test_blocks_without_names_are_not_averaged(save):
 def test_a_station_files_positions_can_be_named(pair, frame, save):
     places = save(frame[["station", "lon", "lat"]].drop_duplicates().rename(columns={"lon": "E", "lat": "N"}))
     readings = frame[["station", "date", "PM10"]]
-    assert "--x --y or --lon --lat" in refusal(readings, stations=places)
+    assert "`x` and `y`, or `lon` and `lat`" in refusal(readings, stations=places)
     read = read_network(readings, stations=places, **pair)
     assert read[next(iter(pair))].sel(station="007") == 9.19
     xr.testing.assert_equal(read_sites(readings, read), read)
@@ -140,7 +141,7 @@ def test_each_file_has_its_own_encoding(save):
     places = "station,lon,lat,city\nŁódź,19.4,51.7,Łódź\n"
     assert read_network(readings, stations=save(places), encoding="cp1250")["station"].item() == "Łódź"
     other = save(places.encode("cp852"))
-    assert "--stations-encoding" in refusal(readings, stations=other, encoding="cp1250")
+    assert "`stations_encoding`" in refusal(readings, stations=other, encoding="cp1250")
     assert read_network(readings, stations=other, encoding="cp1250", stations_encoding="cp852")["lon"].item() == 19.4
 
 
@@ -180,7 +181,7 @@ def test_sites_in_km_for_a_local_grid_in_metres(frame):
     network = read_network(frame, xy_unit="m")
     np.testing.assert_allclose(read_sites(frame, network)["x"], network["x"])
     in_km = frame.assign(x=frame["x"] / 1000, y=frame["y"] / 1000)
-    with pytest.raises(InputError, match="--xy-unit km"):
+    with pytest.raises(InputError, match="`xy_unit='km'`"):
         read_sites(in_km, network)
     np.testing.assert_allclose(read_sites(in_km, network, xy_unit="km")["x"], network["x"])
 
@@ -200,12 +201,12 @@ def findings(dataset, **options):
     return Account.of(read_network(dataset, **options)).notes
 
 
-@pytest.mark.parametrize(("odd", "flag"), [([1e-27, 0.001], "min-value"), ([2000, 992.5], "max-value")])
+@pytest.mark.parametrize(("odd", "flag"), [([1e-27, 0.001], "min_value"), ([2000, 992.5], "max_value")])
 def test_extremes_are_named_and_can_be_set_aside(odd, flag, year):
     year["value"][[40, 41], 2] = odd
     with pytest.warns(DataWarning, match=rf"2 values.* {odd[0]:g} at 'C' on 2023-02-10"):
         (note,) = findings(year)
-    cure = {flag.replace("-", "_"): float(advised(note, flag)[0])}
+    cure = {flag: advised(note, flag)}
     assert findings(year, **cure) == []
     assert read_network(year, **cure)["value"].isnull().sum() == 2
 
@@ -214,6 +215,12 @@ def test_a_stuck_monitor_is_named(year):
     year["value"][100:110, 4] = 31
     with pytest.warns(DataWarning, match="31, 10 times at 'E' from 2023-04-11"):
         findings(year)
+
+
+def test_a_run_crosses_gaps_but_not_stations():
+    values = np.array([[1, 2, nan, 2, 2, 3, 3], [3, 4, 4, 4, nan, nan, 5]]).T
+    assert [(station, list(times)) for station, times in stuck_runs(values, 3)] == [(0, [1, 3, 4]), (1, [1, 2, 3])]
+    assert stuck_runs(np.full((3, 2), nan), 1) == []
 
 
 def test_episodes_and_clean_air_raise_no_alarm(year):

@@ -68,7 +68,7 @@ def test_local_time_goes_before_utc(names):
 
 def test_days_in_utc_far_from_greenwich_are_pointed_out():
     frame = table(HOURS.tz_localize("UTC")).drop(columns=["x", "y"]).assign(lon=-120, lat=45)
-    with pytest.warns(DataWarning, match="8 hours from local time.*--timezone"):
+    with pytest.warns(DataWarning, match="8 hours from local time.*`timezone`"):
         read_network(frame)
 
 

@@ -42,7 +42,7 @@ def test_feet_are_converted():
 
 
 def test_a_local_grid_needs_its_unit():
-    with pytest.raises(InputError, match="--xy-unit"):
+    with pytest.raises(InputError, match="`xy_unit='m'`"):
         read_network(at(x=[0, 4000], y=[0, 2500]))
     assert read_network(at(x=[0, 4000], y=[0, 2500]), xy_unit="m")["x"][1] == 4
     assert read_network(at(**{"x (m)": [0, 400], "y (m)": [0, 250]}))["x"][1] == 0.4
@@ -74,7 +74,7 @@ def test_x_and_y_beside_degrees_reveal_their_system(network):
         (at(lon=[45.1, 45.2], lat=[9.1, 9.2]), {"crs": "EPSG:32632"}, "look swapped"),
         (at(x=[4972, 4950], y=[469, 423]), {"crs": "EPSG:32632"}, "look swapped"),
         (at(lon=[9.1, 0], lat=[45.1, 0]), {}, "row 2: no station is at longitude 0"),
-        (at(lon=[469452, 423480], lat=[4972848, 4950690]), {}, "--x --y"),
+        (at(lon=[469452, 423480], lat=[4972848, 4950690]), {}, "`x` and `y`"),
         (at(x=[469452, 423480, 430000, 450], y=[4972848, 4950690, 4960000, 4955]), {}, "station 'D' lies"),
         (at(lon=[9.1, np.nan], lat=[45.1, 45.2]), {}, "row 2: there is no position for station 'B'"),
     ],
@@ -86,7 +86,7 @@ def test_slips_of_position_are_caught(table, options, message):
 
 def test_a_remote_station_can_be_allowed():
     table = at(lon=[-3.7, -3.6, -3.5, -16.2], lat=[40.4, 40.5, 40.3, 28.5])
-    with pytest.raises(InputError, match="--allow-far"):
+    with pytest.raises(InputError, match="`allow_far=True`"):
         read_network(table)
     assert read_network(table, allow_far=True).sizes["station"] == 4
 

@@ -65,9 +65,9 @@ def test_a_column_a_date(frame, network, save):
 
 
 def test_a_wide_table_names_what_it_lacks(wide, places, save):
-    with pytest.raises(InputError, match=r"no positions.*--stations"):
+    with pytest.raises(InputError, match=r"no positions.*`stations`"):
         read_network(save(wide))
-    with pytest.raises(InputError, match=r"no position for station 'NA'.*--select 'station!=NA'"):
+    with pytest.raises(InputError, match=r"no position for station 'NA'.*`select=\['station!=NA']`"):
         read_network(save(wide), stations=save(places[:3]))
     assert read_network(save(wide), stations=save(places[:3]), select="station!=NA").sizes["station"] == 3
     with pytest.raises(InputError, match="line 2: 'about 4' in column '1V'"):
@@ -98,7 +98,7 @@ def test_sheets_of_the_same_kind_need_a_choice(frame, tmp_path):
     with pd.ExcelWriter(path) as book:
         frame[:20].to_excel(book, sheet_name="Early", index=False)
         frame[20:].to_excel(book, sheet_name="Late", index=False)
-    with pytest.raises(InputError, match=r"'Early', 'Late'\. Choose with --sheet"):
+    with pytest.raises(InputError, match=r"'Early', 'Late'\. Choose with `sheet`"):
         read_network(path)
     assert read_network(path, sheet="Late").sizes["time"] == 4
 

@@ -71,8 +71,8 @@ def test_other_units_and_systems_are_converted(plain):
     [
         ({"x": [5040], "y": [520]}, "look swapped"),
         ({"lon": [45.5], "lat": [9.5]}, "look swapped"),
-        ({"x": [9.5], "y": [45.5]}, "--lon --lat"),
-        ({"lon": [12.5], "lat": [41.9]}, r"km outside the network.*--allow-far"),
+        ({"x": [9.5], "y": [45.5]}, "`lon` and `lat`"),
+        ({"lon": [12.5], "lat": [41.9]}, r"km outside the network.*`allow_far=True`"),
     ],
 )
 def test_misplaced_sites_are_caught(columns, message, plain):

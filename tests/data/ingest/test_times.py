@@ -35,7 +35,7 @@ def test_the_whole_column_settles_the_order(one_station):
 
 def test_an_open_order_needs_the_option(one_station):
     dates = ["01/10/05", "02/10/05"]
-    with pytest.raises(InputError, match=r"line 2: '01/10/05' may be day first or month first.*--dayfirst"):
+    with pytest.raises(InputError, match=r"line 2: '01/10/05' may be day first or month first.*`dayfirst=True`"):
         one_station(dates)
     assert days(one_station(dates, dayfirst=True)) == ["2005-10-01", "2005-10-02"]
     assert days(one_station(dates, dayfirst=False))[0] == "2005-01-10"
@@ -43,7 +43,7 @@ def test_an_open_order_needs_the_option(one_station):
 
 def test_a_two_digit_year_in_front_is_not_taken_for_a_day(one_station):
     dates = pd.date_range("2019-01-01", periods=20).strftime("%y/%m/%d")
-    with pytest.raises(InputError, match="--time-format"):
+    with pytest.raises(InputError, match="`time_format="):
         one_station(dates)
     assert days(one_station(dates, time_format="%y/%m/%d"))[-1] == "2019-01-20"
 
@@ -95,7 +95,7 @@ def test_weekly_steps(one_station):
 
 def test_a_weekly_sample_taken_a_day_early(one_station):
     dates = ["2024-01-01", "2024-01-08", "2024-01-14", "2024-01-22", "2024-01-29", "2024-02-05"]
-    with pytest.warns(DataWarning, match="--step 7D"):
+    with pytest.warns(DataWarning, match="`step='7D'`"):
         assert one_station(dates).attrs["step"] == "1D"
     with pytest.warns(DataWarning, match="1 reading: moved to the nearest 7D step"):
         np.testing.assert_array_equal(one_station(dates, step="7D")["value"][:, 0], [1, 2, 3, 4, 5, 6])
@@ -133,6 +133,6 @@ def test_local_midnights_written_in_utc_need_the_zone(one_station):
     midnights = pd.date_range("2024-03-30", periods=3, tz="Europe/Rome")
     expected = ["2024-03-30", "2024-03-31", "2024-04-01"]
     assert days(one_station(midnights)) == expected
-    with pytest.raises(InputError, match="--timezone"):
+    with pytest.raises(InputError, match="`timezone`"):
         one_station(midnights.tz_convert("UTC"))
     assert days(one_station(midnights.tz_convert("UTC"), timezone="Europe/Rome")) == expected

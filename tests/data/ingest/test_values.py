@@ -36,7 +36,7 @@ def test_spellings_of_numbers(cells, expected, one_station):
 
 
 def test_a_doubtful_decimal_mark_needs_the_option(one_station):
-    with pytest.raises(InputError, match=r"line 3: '1,234' in column 'value' may be 1\.234 or 1234.*--decimal"):
+    with pytest.raises(InputError, match=r"line 3: '1,234' in column 'value' may be 1\.234 or 1234.*`decimal=','`"):
         one_station(values=["7", "1,234"])
     assert_values(one_station(values=["7", "1,234"], decimal=","), [7, 1.234])
     assert_values(one_station(values=["7", "1,234"], decimal="."), [7, 1234])
@@ -63,7 +63,7 @@ def test_readings_beyond_a_limit(one_station):
 
 
 def test_a_suspect_999_is_pointed_out(one_station):
-    with pytest.warns(DataWarning, match="--missing 999"):
+    with pytest.warns(DataWarning, match="`missing=999`"):
         one_station(values=[20, 999, 30])
     assert_values(one_station(values=[20, 999, 30], missing=999), [20, nan, 30])
 
@@ -84,7 +84,7 @@ def test_flags_that_speak_for_themselves(columns, one_station):
 
 def test_flags_that_could_go_either_way(one_station):
     flagged = {"values": [1, 2], "columns": {"flag": [0, 1]}}
-    with pytest.raises(InputError, match=r"may mean valid or not.*--valid"):
+    with pytest.raises(InputError, match=r"may mean valid or not.*`valid`"):
         one_station(**flagged)
     assert_values(one_station(**flagged, valid="0"), [1, nan])
     assert_values(one_station(**flagged, flag="none"), [1, 2])
@@ -93,7 +93,7 @@ def test_flags_that_could_go_either_way(one_station):
 @pytest.mark.parametrize("column", ["Pollutant", "what"])
 def test_mixed_pollutants_need_a_selection(column, one_station):
     mixed = {"times": ["2024-01-01"] * 2, "columns": {column: ["PM10", "NO2"]}}
-    with pytest.raises(InputError, match=f"--select '{column}=NO2'"):
+    with pytest.raises(InputError, match=f"`select='{column}=NO2'`"):
         one_station(**mixed)
     read = one_station(**mixed, select={column: "no2"})
     assert (read["value"].item(), read.attrs["value_name"]) == (2, "NO2")
@@ -144,7 +144,7 @@ def test_categorical_covariates(frame, save):
 
 def test_a_typo_does_not_make_a_covariate_categorical(frame, save):
     frame["temp"] = ["3.O", *frame["temp"][1:]]
-    with pytest.raises(InputError, match=r"line 2: '3\.O' in column 'temp'.*--categorical"):
+    with pytest.raises(InputError, match=r"line 2: '3\.O' in column 'temp'.*`categorical='temp'`"):
         read_network(save(frame), covariates="temp")
 
 

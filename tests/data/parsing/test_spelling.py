@@ -100,13 +100,13 @@ def test_the_network_has_the_promised_layout(frame, network):
 @pytest.mark.parametrize(("name", "encoding"), [("Città", "cp1252"), ("Москва", "cp1251")])
 def test_a_code_page_is_guessed_aloud(name, encoding, frame, save):
     path = save(csv(frame.replace("Città Studi", name)).encode(encoding))
-    with pytest.warns(DataWarning, match=f"read as {encoding}.*--encoding"):
+    with pytest.warns(DataWarning, match=f"read as {encoding}.*`encoding`"):
         assert name in read_network(path)["station"]
 
 
 @pytest.mark.parametrize(("name", "encoding"), [("万寿西宫", "gb18030"), ("さいたま", "cp932")])
 def test_a_code_page_that_cannot_be_told_is_asked_for(name, encoding, frame, save):
-    with pytest.raises(InputError, match=f"line 4: .*--encoding: .*{encoding} gives '{name}'"):
+    with pytest.raises(InputError, match=f"line 4: .*`encoding`: .*{encoding} gives '{name}'"):
         read_network(save(csv(frame.replace("Città Studi", name)).encode(encoding)))
 
 
@@ -132,7 +132,7 @@ def test_one_stray_byte_does_not_split_a_station(frame, network, save):
         (lambda text: text.replace("45.6983", "45,6983", 1), "line 3 has more fields"),
         (lambda text: text.replace("\n1V", '\n"1V', 1), "line 3: a quote"),
         (lambda text: text.replace("temp", "PM10"), "two different columns named 'PM10'"),
-        (lambda text: text.replace("temp", "NO2"), "'PM10', 'NO2'. Choose with --value"),
+        (lambda text: text.replace("temp", "NO2"), "'PM10', 'NO2'. Choose with `value`"),
         (lambda text: "<!DOCTYPE html><p>Not found, sorry</p>", "web page"),
         (lambda text: gzip.compress(text.encode())[:-20], "damaged or cut short"),
         (lambda text: b"PAR1" + text.encode(), "damaged or cut short"),

@@ -143,7 +143,7 @@ def test_the_saved_folder_has_the_designs_files(comparison, tmp_path):
     for name in ("C", "stack"):
         saved = ak.load_fit(tmp_path / name / "fit.nc")
         assert (saved.period_coverage, saved.period_stations) == (comparison.criteria.all_period_coverage[name], 12)
-    with pytest.raises(ak.InputError, match="--overwrite"):
+    with pytest.raises(ak.InputError, match="`overwrite=True`"):
         comparison.save(tmp_path)
 
 

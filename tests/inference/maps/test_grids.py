@@ -12,8 +12,8 @@ from hypothesis import strategies as st
 from pyproj import CRS, Transformer
 
 import airkrige as ak
+from airkrige.data.grids.interpolation import interpolate
 from airkrige.data.grids.lattice import _steps
-from airkrige.data.grids.lending import interpolate
 
 GRID = small_grid()
 SQUARE = np.array([[410, 5010], [490, 5010], [490, 5090], [410, 5090]])
@@ -132,7 +132,7 @@ def test_interpolation_is_by_inverse_squared_distance_and_only_when_asked(fit):
     found = interpolate(network, "wind", np.array([450.0, network.x[3]]), np.array([5050.0, network.y[3]]))
     np.testing.assert_allclose(found[:, 0], (network.wind * weights).sum("station") / weights.sum("station"))
     np.testing.assert_allclose(found[:, 1], network.wind[:, 3])
-    with pytest.raises(ak.InputError, match=r"needs 'wind'.*--interpolate"):
+    with pytest.raises(ak.InputError, match=r"needs 'wind'.*`interpolate=True`"):
         fit.map(GRID[["height"]])
     assert fit.map(GRID[["height"]], interpolate=True).interpolated_covariates == "wind"
     with pytest.raises(ak.InputError, match="stations' record"):

@@ -199,7 +199,7 @@ def test_cells_far_outside_the_fitted_range_are_flagged(fit):
         ({"start": "2024-01-09", "end": "2024-01-05"}, "no step to map"),
         ({"daily": False, "period": False}, "nothing to map"),
         ({"resolution": 4}, "has its own cells"),
-        ({"sheet": "a"}, "--sheet is for reading a table"),
+        ({"sheet": "a"}, "`sheet` is for reading a table"),
         ({"limt": 50}, "'limt'"),
     ],
 )
@@ -226,7 +226,7 @@ def test_a_similar_covariate_is_needed_on_the_grid_and_the_message_says_why():
     network, grid = simulated_network("D", stations=6, days=6), small_grid(6)
     model = ak.Model("A1", network, trend="~ wind", similar="height")
     fit = model.fit(seed=1, min_ess=20, progress=False)
-    with pytest.raises(ak.InputError, match=r"`similar` covariate.*needs 'height'.*--layer height="):
+    with pytest.raises(ak.InputError, match=r"`similar` covariate.*needs 'height'.*`layers={'height'"):
         fit.map(grid[["wind"]])
     np.testing.assert_allclose(flat(fit.map(grid, period=False)["mean"]), fit.predict(as_sites(grid))["mean"], 1e-5)
 

@@ -107,7 +107,7 @@ def test_all_mistakes_are_reported_together_before_any_work(tmp_path, capsys):
         "top level, min_es: There is no such key here. Did you mean 'min_ess'?",
         "Did you mean 'readings.csv'?",
         "[data.town], layout: ",
-        "--lon and --lat go together",
+        "`lon` and `lat` go together",
         "[data.empty]: There are no files",
         "no model 'Z'",
         "no model 'Y'",

@@ -1,4 +1,4 @@
-"""The stations' covariates, as they bear on a grid: lending them to cells, and judging the cells' own by them."""
+"""Interpolating the stations' covariates to a grid's cells, and finding the cells outside their fitted range."""
 
 import numpy as np
 import xarray as xr
