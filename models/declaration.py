@@ -49,7 +49,7 @@ class Declaration:
             values = self._covariance_parameters(priors)
             beta = self._coefficients([priors[f"beta[{name}]"] for name in problem.trend.names])
             level = pt.dot(problem.X[problem.observed], beta)
-            self.own_mean = None if mean is None else mean_on(mean, problem.network)
+            self.own_mean = None if mean is None else problem.narrow(mean_on(mean, problem.network))
             if self.own_mean is not None:
                 level += self.own_mean[np.nonzero(problem.observed)]
             pm.CustomDist(

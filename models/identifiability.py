@@ -14,10 +14,9 @@ _ONE_SPOT = 1e-3
 
 def check_identifiable(problem: Problem, quietly: bool = False) -> None:
     """Refuse readings that drive a variance to zero, and warn of those that leave a parameter to its prior."""
-    y = np.where(problem.observed, problem.network.value.values, np.nan)
-    source, used = problem.network.attrs.get("source") or "The network", problem.observed.any(0)
-    y, names = y[:, used], problem.network.station.values[used]
-    distance, count = problem.structure.distance[np.ix_(used, used)], int(problem.observed.sum())
+    y, names = np.where(problem.observed, problem.y, np.nan), problem.network.station.values[problem.measured]
+    source = problem.network.attrs.get("source") or "The network"
+    distance, count = problem.structure.distance, int(problem.observed.sum())
     low, high = np.fmin.reduce(y), np.fmax.reduce(y)
     if count > 1 and low.min() == high.max():
         raise InputError(f"{source}: every reading is {low.min():g}, so there is no variation to model. Check --value.")

@@ -19,7 +19,8 @@ PRIOR_SETS = ("default", "paper")
 
 def data_scale(z: np.ndarray, structure: Structure) -> Scale:
     """Measure the data for the default priors. One reading or one spot has no spread, and 1 stands in for it."""
-    spreads = dict(zip(structure.covariance.similar, structure.positions[:, 2:].std(0).tolist(), strict=True))
+    columns = zip(structure.covariance.similar, structure.positions[:, 2:].T, strict=True)
+    spreads = {name: float(column.std()) or 1.0 for name, column in columns}
     extent = float(structure.distance.max()) or 1.0
     return Scale(float(np.nanmean(z)), float(np.nanvar(z)) or 1.0, extent, len(z), spreads)
 

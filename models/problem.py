@@ -5,6 +5,7 @@ import xarray as xr
 
 from airkrige.data.network import data_hash
 from airkrige.data.transforms import get_transform
+from airkrige.models.covariance.algebra import Value
 from airkrige.models.covariance.terms import Covariance, Values
 from airkrige.models.ops.evidence import columns, guarded
 from airkrige.models.similarity import places
@@ -13,21 +14,47 @@ from airkrige.models.trend.design import Trend
 
 
 class Problem:
-    """`z` (T, d) holds the transformed readings, with NaN at gaps, and `X` (T, d, k) the trend's design."""
+    """The arrays cover only the `measured` stations of the `network`: those with a reading, unless `keep_empty`.
+
+    `y` (T, d) holds the readings and `z` their transforms, with NaN at gaps, and `X` (T, d, k) the trend's design.
+    `narrow` and `widen` convert tables from and to the whole network. `places` locates all of its stations.
+    """
 
     def __init__(
-        self, covariance: Covariance, network: xr.Dataset, trend: Trend, transform: str, solver: str = "auto"
+        self,
+        covariance: Covariance,
+        network: xr.Dataset,
+        trend: Trend,
+        transform: str,
+        solver: str = "auto",
+        keep_empty: bool = True,
     ) -> None:
         self.covariance, self.network, self.trend = covariance, network, trend
         self.transform = get_transform(transform)
-        self.z, self.X = self.transform.forward(network.value.values), trend.design(network)
-        where = places(network, covariance.similar)
+        y, X, where = network.value.values, trend.design(network), places(network, covariance.similar)
         # A reading taken in after the fit may have a category that the trend has no coefficient for.
-        self.z = np.where(np.isnan(self.X).any(2) | np.isnan(where).any(1), np.nan, self.z)
+        z = np.where(np.isnan(X).any(2) | np.isnan(where).any(1), np.nan, self.transform.forward(y))
+        self.measured = ~np.isnan(z).all(0) | keep_empty
+        # A solver needs a station even if there is no reading at all, as at the start of a forecast.
+        self.measured[0] |= not self.measured.any()
+        self.y, self.z, self.X = self.narrow(y), self.narrow(z), self.narrow(X)
         self.observed = ~np.isnan(self.z)
-        self.structure = Structure(
-            covariance, np.where(np.isnan(where), np.nanmean(where, 0), where), self.observed, solver
-        )
+        self.places = np.where(np.isnan(where), np.nanmean(where, 0), where)
+        self.structure = Structure(covariance, self.places[self.measured], self.observed, solver)
+
+    def narrow(self, table: Value) -> Value:
+        """Return the measured stations of a (T, station, ...) array or tensor. A number is returned as it is."""
+        if self.measured.all() or isinstance(table, float):
+            return table
+        return table.take(np.flatnonzero(self.measured), axis=1)
+
+    def widen(self, table: np.ndarray, fill: float = np.nan) -> np.ndarray:
+        """Return an array whose last axis is the measured stations, with `fill` at the network's other stations."""
+        if self.measured.all():
+            return table
+        whole = np.full((*table.shape[:-1], len(self.measured)), fill, table.dtype)
+        whole[..., self.measured] = table
+        return whole
 
     def identity(self) -> list[str]:
         """Return lines of text that differ between problems whose posteriors must not be mixed up."""
@@ -45,7 +72,7 @@ class Problem:
         coords = {
             "reading": np.arange(len(days)),
             "time": ("reading", self.network.time.values[days]),
-            "station": ("reading", self.network.station.values[stations]),
+            "station": ("reading", self.network.station.values[self.measured][stations]),
         }
         return xr.Dataset({"z": ("reading", self.z[self.observed])}, coords)
 

@@ -1,7 +1,8 @@
-"""A covariance laid over a network: which solver suits it, and the arrays which that solver takes."""
+"""A covariance laid over a network, and the one table that pairs each solver with its inputs and its kriging."""
 
-from collections.abc import Iterator
+from collections.abc import Callable
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy.spatial.distance import cdist
@@ -9,9 +10,12 @@ from scipy.spatial.distance import cdist
 from airkrige.base.errors import InputError
 from airkrige.models.covariance.algebra import Value
 from airkrige.models.covariance.correlations import lagged
-from airkrige.models.covariance.field import Field, layers_of
+from airkrige.models.covariance.field import Field, field_sums
 from airkrige.models.covariance.parameters import NOISE
 from airkrige.models.covariance.terms import Covariance, Values
+from airkrige.models.kriging.conditional import Conditional
+from airkrige.models.kriging.nonseparable import Nonseparable
+from airkrige.models.kriging.separable import Separable
 from airkrige.models.ops.blocks import Blocks
 from airkrige.models.ops.dense import Dense
 from airkrige.models.ops.kalman.filtering import Kalman
@@ -23,68 +27,126 @@ from airkrige.models.ops.toeplitz.generators import Toeplitz
 class Structure:
     """The covariance of the `observed` (T, d) cells of stations at `positions`, as `similarity.places` gives them.
 
-    `solver` is a solver's name, or "auto" for the one with the least estimated time. `fields` holds the terms if
-    all are separable, and is empty otherwise; `layers` holds the same, joined where they can be.
+    `solver` is a solver's name, or "auto" for the one with the least estimated time. If `predicting`, only solvers
+    that can krige are considered. `fields` holds the terms if all are separable, and is empty otherwise.
     """
 
-    def __init__(self, covariance: Covariance, positions: np.ndarray, observed: np.ndarray, solver: str = "auto"):
+    def __init__(
+        self,
+        covariance: Covariance,
+        positions: np.ndarray,
+        observed: np.ndarray,
+        solver: str = "auto",
+        predicting: bool = False,
+    ) -> None:
         self.covariance, self.positions, self.observed = covariance, positions, observed
-        fields = [term for term in covariance.terms if isinstance(term, Field)]
-        self.fields = fields if len(fields) == len(covariance.terms) else []
-        self.layers = layers_of(self.fields)
-        solvers = {candidate.name: candidate for candidate in self._solvers()}
+        self.fields = [term for term in covariance.terms if isinstance(term, Field)] if covariance.separable else []
+        offered = {
+            name: method.solver(self)
+            for name, method in METHODS.items()
+            if method.suits(self) and (not predicting or (method.kriging and method.kriging.suits(covariance)))
+        }
         if solver == "auto":
-            solver = min(solvers, key=lambda name: solvers[name].cost().seconds)
-        if solver not in solvers:
-            raise InputError(f"Solver {solver!r} does not suit this covariance. Choose auto, {', '.join(solvers)}.")
-        self.solver = solvers[solver]
+            solver = min(offered, key=lambda name: offered[name].cost().seconds)
+        if solver not in offered:
+            raise InputError(f"Solver {solver!r} does not suit this covariance. Choose auto, {', '.join(offered)}.")
+        self.solver = offered[solver]
+
+    @cached_property
+    def for_prediction(self) -> "Structure":
+        """The same structure, with the quickest solver that can krige."""
+        return Structure(self.covariance, self.positions, self.observed, predicting=True)
+
+    @property
+    def kriging(self) -> type[Conditional]:
+        """The class that predicts and leaves out with this solver."""
+        kriging = METHODS[self.solver.name].kriging
+        assert kriging, f"The {self.solver.name} solver cannot krige. Use `for_prediction`."
+        return kriging
 
     @cached_property
     def distance(self) -> np.ndarray:
         """The km between stations on the map."""
         return cdist(self.positions[:, :2], self.positions[:, :2])
 
-    def distance_at(self, values: Values) -> Value:
-        """Return the km between stations as the covariance sees them."""
-        return (
-            self.covariance.distance(values, self.positions, self.positions)
-            if self.covariance.similar
-            else self.distance
-        )
-
     @cached_property
     def same(self) -> np.ndarray:
+        """True for a station with itself."""
         return np.eye(len(self.positions), dtype=bool)
 
-    def _solvers(self) -> Iterator[Solver]:
-        if self.fields:
-            if all(field.time == "white" for field in self.fields):
-                yield Blocks(self.observed)
-            elif len(self.fields) == 1:
-                yield Kronecker(self.observed)
-            yield Kalman(self.observed, [layer.shared for layer in self.layers])
-        yield Toeplitz(self.observed)
-        yield Dense(self.observed)
+    def distance_at(self, values: Values) -> Value:
+        """Return the km between stations as the covariance sees them."""
+        if not self.covariance.similar:
+            return self.distance
+        return self.covariance.distance(values, self.positions, self.positions)
+
+    def by_lag(self, values: Values) -> Value:
+        """Return the readings' covariance at each lag, noise included, as (T, d, d)."""
+        lags = np.arange(float(len(self.observed)))[:, None, None]
+        noise = values[NOISE.name] * (self.same & (lags == 0))
+        return self.covariance(values, self.distance_at(values), lags, self.same) + noise
 
     def inputs(self, values: Values) -> list[Value]:
         """Return the solver's inputs, as arrays or as tensors according to the parameters' `values`."""
-        noise, days = values[NOISE.name], np.arange(float(len(self.observed)))
-        distance = self.distance_at(values)
-        if isinstance(self.solver, Kalman):
-            inputs = [noise]
-            for layer, elements in zip(self.layers, self.solver.fields, strict=True):
-                corner = (slice(elements.stop - elements.start),) * 2
-                inputs += [layer.in_space(values, distance[corner], self.same[corner]), layer.coefficient(values)]
-            return inputs
-        if isinstance(self.solver, Kronecker):
-            (field,) = self.fields
-            in_time = lagged(field.coefficient(values), days)[np.abs(days[:, None] - days).astype(int)]
-            return [in_time, field.in_space(values, distance, self.same), noise]
-        if isinstance(self.solver, Blocks):
-            return [sum((f.in_space(values, distance, self.same) for f in self.fields), noise * self.same)]
-        lags = days[:, None, None]
-        return [self.covariance(values, distance, lags, self.same) + noise * (self.same & (lags == 0))]
+        return METHODS[self.solver.name].inputs(self, values)
 
     def factor(self, values: Values) -> Factor:
         """Factorise the covariance at numerical `values`."""
         return self.solver.factor(*map(np.asarray, self.inputs(values)))
+
+    def conditional(self, values: Values, B: np.ndarray, prior: np.ndarray) -> Conditional:
+        """Return the distribution at new sites, given the columns `B` and the coefficients' `prior`."""
+        return self.kriging(self.covariance, self.positions, values, self.factor(values), B, prior)
+
+
+class Method(NamedTuple):
+    """A solver with all that goes with it. One whose `kriging` is None only computes likelihoods."""
+
+    suits: Callable[[Structure], bool]
+    solver: Callable[[Structure], Solver]
+    inputs: Callable[[Structure, Values], list[Value]]
+    kriging: type[Conditional] | None = None
+
+
+def _independent_days(structure: Structure) -> bool:
+    return structure.covariance.separable and all(field.time == "white" for field in structure.fields)
+
+
+def _blocks_inputs(structure: Structure, values: Values) -> list[Value]:
+    distance, same = structure.distance_at(values), structure.same
+    return [sum((field.in_space(values, distance, same) for field in structure.fields), values[NOISE.name] * same)]
+
+
+def _kronecker_inputs(structure: Structure, values: Values) -> list[Value]:
+    (field,), days = structure.fields, np.arange(float(len(structure.observed)))
+    in_time = lagged(field.coefficient(values), days)[np.abs(days[:, None] - days).astype(int)]
+    return [in_time, field.in_space(values, structure.distance_at(values), structure.same), values[NOISE.name]]
+
+
+def _kalman_inputs(structure: Structure, values: Values) -> list[Value]:
+    inputs, distance = [values[NOISE.name]], structure.distance_at(values)
+    for fields in field_sums(structure.covariance):
+        corner = (slice(1 if fields.shared else None),) * 2
+        inputs += [fields.in_space(values, distance[corner], structure.same[corner]), fields.coefficient(values)]
+    return inputs
+
+
+def _stationary_inputs(structure: Structure, values: Values) -> list[Value]:
+    return [structure.by_lag(values)]
+
+
+# Each key is its solver's `name`.
+METHODS = {
+    "blocks": Method(_independent_days, lambda s: Blocks(s.observed), _blocks_inputs),
+    "kronecker": Method(
+        lambda s: len(s.fields) == 1 and not _independent_days(s), lambda s: Kronecker(s.observed), _kronecker_inputs
+    ),
+    "kalman": Method(
+        lambda s: s.covariance.separable,
+        lambda s: Kalman(s.observed, [fields.shared for fields in field_sums(s.covariance)]),
+        _kalman_inputs,
+        Separable,
+    ),
+    "toeplitz": Method(lambda s: True, lambda s: Toeplitz(s.observed), _stationary_inputs, Nonseparable),
+    "dense": Method(lambda s: True, lambda s: Dense(s.observed), _stationary_inputs, Nonseparable),
+}

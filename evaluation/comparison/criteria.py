@@ -64,7 +64,7 @@ def _parameter_counts(fit: Fit) -> tuple[int, int]:
     for named in MODELS.values():
         if [term.definition() for term in named.covariance.terms] == terms:
             return len(covariance.names), named.non_conjugate
-    variances = len(terms) + 1 if fit.internal.posterior.problem.structure.fields else 0
+    variances = len(terms) + 1 if covariance.separable else 0
     return len(covariance.names), len(covariance.names) - variances
 
 

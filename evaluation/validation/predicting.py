@@ -42,7 +42,7 @@ def left_out(fit: Fit, network: xr.Dataset, cores: int | None, seed: int | None)
     draws = period_means(found.draws, np.where(unknowable, np.nan, observed))
     del found
     # Zeros under the log and dropped suspects are gaps to the fit, but every model is scored on the same readings.
-    set_aside = np.isfinite(observed) & ~problem.observed & ~unknowable
+    set_aside = np.isfinite(observed) & ~problem.widen(problem.observed, False) & ~unknowable
     affected, posterior = np.flatnonzero(set_aside.any(axis=0)), fit.internal.posterior.enough(len(means))
     passes, rng = np.unique(labels[affected], return_inverse=True)[1] % _PASSES, np.random.default_rng(seed)
     for number in np.unique(passes):
@@ -89,18 +89,18 @@ def _alone_in_class(problem: Problem, labels: np.ndarray, readings: np.ndarray) 
     trend, network, alone = problem.trend, problem.network, np.zeros_like(readings)
     classes = {name: in_cells(network, name) for name in trend.levels if name in trend.covariates}
     codes = {name: np.unique(cells.astype(str), return_inverse=True)[1] for name, cells in classes.items()}
-    fitted = problem.observed[..., None]
-    lowest = np.min(problem.X, axis=0, where=fitted, initial=np.inf)
-    highest = np.max(problem.X, axis=0, where=fitted, initial=-np.inf)
+    X, observed = trend.design(network), problem.widen(problem.observed, False)
+    lowest = np.min(X, axis=0, where=observed[..., None], initial=np.inf)
+    highest = np.max(X, axis=0, where=observed[..., None], initial=-np.inf)
     for label in np.unique(labels):
         held, causes = labels == label, []
         for name, cells in classes.items():
             code = codes[name].reshape(cells.shape)
-            lacking = readings & held & ~np.isin(code, code[problem.observed & ~held])
+            lacking = readings & held & ~np.isin(code, code[observed & ~held])
             causes += [(lacking, f"has {name} = {listing(np.unique(cells[lacking]))}")] if lacking.any() else []
-        if not causes and problem.observed[:, ~held].any(axis=0).sum() > 1:
+        if not causes and observed[:, ~held].any(axis=0).sum() > 1:
             for column in np.flatnonzero(lowest[~held].min(axis=0) == highest[~held].max(axis=0)):
-                lacking = readings & held & (problem.X[..., column] != lowest[~held, column].min())
+                lacking = readings & held & (X[..., column] != lowest[~held, column].min())
                 causes += [(lacking, f"varies in {trend.names[column]}")] if lacking.any() else []
         for lacking, cause in causes:
             stations = listing(network.station.values[lacking.any(axis=0)])

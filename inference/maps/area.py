@@ -20,9 +20,9 @@ from airkrige.inference.maps.mappable import Mappable, model_inputs
 from airkrige.inference.maps.plan import DRAWS, Plan, make_plan, require_count
 from airkrige.inference.maps.survey import Survey
 from airkrige.inference.maps.weights import cell_weights, check_population, people_in_cells, sample_cells
-from airkrige.inference.prediction.conditional import pieces
 from airkrige.inference.prediction.predictor import Engine
 from airkrige.inference.runtime.progress import Bar, progress_bar
+from airkrige.models.ops.arrays import pieces
 
 # A covariance that is not separable is drawn jointly over all cells and steps only up to this many of them.
 _MOST_DENSE = 2000
@@ -90,7 +90,7 @@ def area_mean(
 def _seconds(engine: Engine, cells: int, drawn: int, steps: int, draws: int) -> float:
     total = work.seconds(engine, cells, steps, 0) + work.joint_seconds(drawn, drawn, steps, draws)
     for each in work.members(engine):
-        if not each.structure.fields:
+        if not each.problem.covariance.separable:
             total += each.components * steps * (each.structure.solver.cost().seconds + 3e-11 * drawn**3)
     return total
 

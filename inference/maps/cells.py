@@ -7,9 +7,9 @@ import xarray as xr
 
 from airkrige.base.threads import Mapper, thread_count, thread_map
 from airkrige.inference.maps.plan import Plan
-from airkrige.inference.prediction.conditional import pieces
 from airkrige.inference.prediction.distribution import LEVEL, Distribution
 from airkrige.inference.prediction.predictor import Engine
+from airkrige.models.ops.arrays import pieces
 
 DAILY = ("mean", "median", "lower", "upper", "prob_exceed")
 

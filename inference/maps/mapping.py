@@ -27,9 +27,9 @@ from airkrige.inference.maps.plan import DRAWS, Plan, make_plan, require_count
 from airkrige.inference.maps.survey import Survey
 from airkrige.inference.maps.weights import check_population, people_in_cells
 from airkrige.inference.maps.zones import ZONE_CELLS, Zones
-from airkrige.inference.prediction.conditional import pieces
 from airkrige.inference.runtime.executors import as_executor
 from airkrige.inference.runtime.progress import progress_bar
+from airkrige.models.ops.arrays import pieces
 
 _PERIOD_FIGURES = 12
 

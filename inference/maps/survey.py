@@ -11,7 +11,7 @@ from airkrige.data.coordinates.steps import format_time
 from airkrige.data.grids.grid import Grid
 from airkrige.data.grids.interpolation import OFTEN, far_outside, fitted_ranges
 from airkrige.data.layout import in_cells, is_missing
-from airkrige.inference.prediction.conditional import pieces
+from airkrige.models.ops.arrays import pieces
 
 _VALUES_AT_ONCE = 2**19
 

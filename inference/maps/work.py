@@ -30,7 +30,7 @@ def members(engine: Engine) -> list[Predictor]:
 
 def is_separable(engine: Engine) -> bool:
     """Return whether every model is a sum of fields, which can be drawn jointly over many cells and steps."""
-    return all(each.structure.fields for each in members(engine))
+    return all(each.problem.covariance.separable for each in members(engine))
 
 
 def forgets_each_site(engine: Engine) -> bool:
@@ -57,14 +57,9 @@ def seconds(engine: Engine, cells: int, steps: int, draws: int) -> float:
     """Estimate, roughly, the seconds on one core for the cells' mixtures and `draws` joint in time."""
     total, chunks = 1.2e-8 * cells * steps * draws, -(-cells // chunk_size(engine, steps, draws))
     for each in members(engine):
-        solver = each.structure.solver
-        table = solver.days * solver.stations
-        if each.structure.fields:
-            cell = steps * (1.2e-7 + 4e-11 * getattr(solver, "size", 0) ** 2)
-        elif solver.name == "dense":
-            cell = steps * solver.readings * (2e-8 + 4e-11 * solver.readings) * (2 if draws else 1)
-        else:
-            cell = table * (2.5e-8 * steps if steps < 4 else (2e-7 + 7e-10 * solver.gaps) * (2.5 if draws else 1))
+        structure = each.structure.for_prediction
+        solver = structure.solver
+        cell = structure.kriging.site_seconds(solver, steps, draws > 0)
         total += each.components * (cells * cell + chunks * 3 * solver.cost().seconds * (2 if draws else 1))
     return total
 

@@ -15,8 +15,8 @@ from airkrige.inference.maps import work
 from airkrige.inference.maps.cells import interval, verdicts
 from airkrige.inference.maps.plan import Plan
 from airkrige.inference.maps.weights import count_people, sample_cells
-from airkrige.inference.prediction.conditional import Joint
 from airkrige.inference.prediction.predictor import Engine
+from airkrige.models.kriging.conditional import Joint
 
 ZONE_CELLS = 256
 # Small neighbours are drawn in one call, up to this many cells, so that the cells on their borders are drawn once.

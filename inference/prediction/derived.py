@@ -1,6 +1,7 @@
 """Quantities derived from a posterior: latent fields, residuals, correlations, ranges and replicates."""
 
 from collections.abc import Callable, Collection, Hashable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,11 +13,14 @@ from airkrige.base.errors import InputError
 from airkrige.data.network import time_step
 from airkrige.inference.prediction.posterior import Posterior
 from airkrige.inference.prediction.predictor import Predictor
-from airkrige.inference.prediction.separable import Separable
-from airkrige.models.covariance.field import Field, Layer
+from airkrige.models.covariance.field import Field, FieldSum
 from airkrige.models.covariance.parameters import NOISE
 from airkrige.models.covariance.terms import Term, Values
-from airkrige.models.simulate import root, simulate
+from airkrige.models.kriging.separable import Separable
+from airkrige.models.ops.arrays import root
+from airkrige.models.problem import Problem
+from airkrige.models.simulate import simulate
+from airkrige.models.structure import Structure
 
 _NEGLIGIBLE = 0.05
 _FARTHEST = 1e5
@@ -24,15 +28,19 @@ _FARTHEST = 1e5
 
 def latent_fields(predictor: Predictor, n: int, rng: np.random.Generator) -> xr.Dataset:
     """Return n joint draws of each separable field at the stations."""
-    fields, network = predictor.structure.fields, predictor.problem.network
-    if not fields:
+    problem, fields, network = predictor.problem, predictor.structure.fields, predictor.problem.network
+    if not problem.covariance.separable:
         raise InputError("Only a sum of Fields has latent states. Use fit.sample(fit.network, noise=False) instead.")
+    if not problem.measured.all():
+        # The fields are wanted at every station, so the filter's state must hold the empty ones too.
+        whole = Problem(problem.covariance, network, problem.trend, problem.transform.name, keep_empty=True)
+        predictor = Predictor(replace(predictor.posterior, problem=whole), network.time.values[-1], predictor.threads)
     count = predictor.components
 
     def draw(conditional: Separable, index: int, stream: np.random.Generator) -> np.ndarray:
         state, parts = conditional.sample_state(len(range(index, n, count)), stream)[0], dict[Field, np.ndarray]()
-        for layer, elements in zip(predictor.structure.layers, conditional.solver.fields, strict=True):
-            parts |= _split(conditional, layer, state[..., elements], stream)
+        for summed, elements in zip(conditional.sums, conditional.solver.fields, strict=True):
+            parts |= _split(predictor.structure, conditional.values, summed, state[..., elements], stream)
         shape = *state.shape[:2], network.sizes["station"]
         return np.stack([np.broadcast_to(parts[field], shape) for field in fields], 3).swapaxes(0, 1)
 
@@ -48,17 +56,19 @@ def latent_fields(predictor: Predictor, n: int, rng: np.random.Generator) -> xr.
     return latent
 
 
-def _split(conditional: Separable, layer: Layer, total: np.ndarray, rng: np.random.Generator) -> dict[Any, np.ndarray]:
-    """Draw a layer's fields given their sum (T, n, ·), which is all that the readings know of them."""
-    if len(layer.fields) == 1:
-        return {layer.fields[0]: total}
-    structure, corner = conditional.structure, (slice(total.shape[2]),) * 2
-    distance = structure.distance_at(conditional.values)[corner]
-    each = [field.in_space(conditional.values, distance, structure.same[corner]) for field in layer.fields]
-    total = total[:1] if layer.fields[0].time == "constant" else total
+def _split(
+    structure: Structure, values: Values, summed: FieldSum, total: np.ndarray, rng: np.random.Generator
+) -> dict[Any, np.ndarray]:
+    """Draw fields given their sum (T, n, ·), which is all that the readings know of them."""
+    if len(summed.fields) == 1:
+        return {summed.fields[0]: total}
+    corner = (slice(total.shape[2]),) * 2
+    distance = structure.distance_at(values)[corner]
+    each = [field.in_space(values, distance, structure.same[corner]) for field in summed.fields]
+    total = total[:1] if summed.fields[0].time == "constant" else total
     priors = [rng.standard_normal(total.shape) @ root(S).T for S in each]
     pull = (total - sum(priors)) @ np.linalg.pinv(sum(each), hermitian=True)
-    return {field: prior + pull @ S for field, prior, S in zip(layer.fields, priors, each, strict=True)}
+    return {field: prior + pull @ S for field, prior, S in zip(summed.fields, priors, each, strict=True)}
 
 
 def _unused(name: str, taken: Collection[Hashable]) -> str:
@@ -69,9 +79,9 @@ def _unused(name: str, taken: Collection[Hashable]) -> str:
 def residuals(posterior: Posterior) -> xr.DataArray:
     """Return the transformed readings less the posterior mean of the trend."""
     problem, some = posterior.problem, posterior.thinned(200)
-    own = sum(some.own_means(problem.network)) / len(some)
+    own = sum(some.fitted_own_means()) / len(some)
     values = problem.z - problem.X @ posterior.beta.mean(0) - own
-    return xr.DataArray(values, problem.network.coords, ("time", "station"), "residual")
+    return xr.DataArray(problem.widen(values), problem.network.coords, ("time", "station"), "residual")
 
 
 def replicates(posterior: Posterior, rng: np.random.Generator) -> np.ndarray:

@@ -13,7 +13,6 @@ from airkrige.base.threads import thread_map
 from airkrige.inference.prediction.selection import rank_draws
 from airkrige.models.compat import import_pymc
 from airkrige.models.problem import Problem
-from airkrige.models.structure import Structure
 
 # The coefficients are integrated exactly, so the parameters that are left move a prediction very little.
 COMPONENTS = 32
@@ -21,14 +20,8 @@ COMPONENTS = 32
 _DEAR, ALLOWED_ERROR = 0.01, 0.03
 
 
-def prediction_structure(problem: Problem) -> Structure:
-    """Return the structure that conditions on the readings: Kalman for separable fields, which smooths."""
-    given = problem.structure
-    return Structure(problem.covariance, given.positions, given.observed, "kalman" if given.fields else "auto")
-
-
 def _is_dear(problem: Problem) -> bool:
-    return prediction_structure(problem).solver.cost().seconds > _DEAR
+    return problem.structure.for_prediction.solver.cost().seconds > _DEAR
 
 
 def likely_components(problem: Problem) -> int:
@@ -134,7 +127,11 @@ class Posterior:
         for draw in range(len(self)):
             yield function(*(array[draw] for array in arrays))[0]
 
+    def fitted_own_means(self) -> Iterator[np.ndarray | float]:
+        """Yield `own_means` at the measured stations."""
+        return map(self.problem.narrow, self.own_means(self.problem.network))
+
     def levels(self) -> Iterator[np.ndarray]:
-        """Yield the whole mean on the network, as (T, d), for each draw."""
-        for beta, own in zip(self.beta, self.own_means(self.problem.network), strict=True):
+        """Yield the whole mean at the measured stations, as (T, d), for each draw."""
+        for beta, own in zip(self.beta, self.fitted_own_means(), strict=True):
             yield self.problem.X @ beta + own

@@ -13,27 +13,17 @@ from airkrige.base.machine import available_memory, require_memory, within_memor
 from airkrige.base.threads import thread_count, thread_map
 from airkrige.data.layout import on_axis
 from airkrige.data.network import time_step
-from airkrige.inference.prediction.conditional import Conditional, Joint, Sites
 from airkrige.inference.prediction.distribution import Distribution
-from airkrige.inference.prediction.nonseparable import General
-from airkrige.inference.prediction.posterior import COMPONENTS, Posterior, prediction_structure
-from airkrige.inference.prediction.separable import Separable
-from airkrige.models.covariance.terms import Values
+from airkrige.inference.prediction.posterior import COMPONENTS, Posterior
+from airkrige.models.kriging.conditional import Conditional, Joint, Sites
 from airkrige.models.ops.evidence import columns
-from airkrige.models.ops.kalman.filtering import Kalman
 from airkrige.models.similarity import places
-from airkrige.models.structure import Structure
 
 # Conditionals are kept between calls while they take no more bytes than this in all.
 _KEPT = 5e8
 _FEW = 8
 # A site within this many km of the station whose name it bears is that station.
 _SAME_SPOT = 0.05
-
-
-def make_conditional(structure: Structure, values: Values, B: np.ndarray, prior: np.ndarray) -> Conditional:
-    """Return the distribution at new sites, computed in the way that suits the structure."""
-    return (Separable if structure.fields else General)(structure, values, B, prior)
 
 
 class Engine(Protocol):
@@ -69,7 +59,7 @@ class Predictor:
             posterior = posterior.on(on_axis(network, time=self.times.to_numpy()))
         self.posterior, self.components, self.error = posterior, len(posterior), posterior.error
         self.problem = problem = posterior.problem
-        self.structure = prediction_structure(problem)
+        self.structure = problem.structure.for_prediction
         solver = self.structure.solver
         cost = solver.cost()
         require_memory(
@@ -78,12 +68,11 @@ class Predictor:
             "Fit a shorter period or fewer stations, or forecast less far ahead.",
         )
         self.threads = within_memory(thread_count(cores, np.inf), cost.memory)
-        each = Separable.memory(solver, problem.X.shape[2]) if isinstance(solver, Kalman) else cost.memory
-        each += problem.X.nbytes
+        each = self.structure.kriging.memory(solver, problem.X.shape[2]) + problem.X.nbytes
         # A few dear conditionals are all kept if they can be: making one again for each chunk of a map takes minutes.
         self._room = int(max(_KEPT // each, min(_FEW, available_memory() / 2 // each)))
         self._kept: dict[int, Conditional] = {}
-        self._own_means = list(self.posterior.own_means(problem.network))
+        self._own_means = list(self.posterior.fitted_own_means())
 
     def conditional(self, draw: int) -> Conditional:
         """Return the distribution at one draw of the parameters."""
@@ -91,7 +80,7 @@ class Predictor:
             return self._kept[draw]
         prior = self.posterior.beta_prior(draw)
         B = columns(self.problem.z - self._own_means[draw], self.problem.X, *prior)
-        made = make_conditional(self.structure, self.posterior.values[draw], B, prior)
+        made = self.structure.conditional(self.posterior.values[draw], B, prior)
         if draw < self._room:
             self._kept[draw] = made
         return made
@@ -104,7 +93,7 @@ class Predictor:
                 f"{pd.Timestamp(sites.time.values[days < 0][0])} cannot be predicted: the fit's steps run from "
                 f"{self.times[0]}, one every {self.times.freqstr}. Leave out earlier times and those between steps."
             )
-        network, stations = self.problem.network, self.structure.positions
+        network, stations = self.problem.network, self.problem.places
         where, X = places(sites, self.problem.covariance.similar), self.problem.trend.design(sites)
         station = network.indexes["station"].get_indexer(sites.station.values)
         near = np.linalg.norm((where - stations[station])[:, :2], axis=1) <= _SAME_SPOT
@@ -112,7 +101,7 @@ class Predictor:
         # A rough covariance falls steeply over the first metre, so a station keeps its own position.
         where = np.where(same.any(1)[:, None], stations[station], where)
         unknown = np.isnan(where).any(1)
-        return Sites(np.where(unknown[:, None], stations[0], where), same, days, X), unknown
+        return Sites(np.where(unknown[:, None], stations[0], where), same[:, self.problem.measured], days, X), unknown
 
     def each(self, task: Callable[..., Any], *arguments: Any, done: Callable[[], None] = lambda: None) -> list[Any]:
         """Return `task(conditional, *its arguments)` for every draw, computed side by side."""

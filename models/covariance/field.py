@@ -9,7 +9,7 @@ from airkrige.base.errors import InputError
 from airkrige.models.covariance.algebra import Value
 from airkrige.models.covariance.correlations import SPATIAL, TEMPORAL, lagged
 from airkrige.models.covariance.parameters import Default, Parameter, Scale, field_variance, log_normal
-from airkrige.models.covariance.terms import Term, Values, from_definition
+from airkrige.models.covariance.terms import Covariance, Term, Values, from_definition
 
 
 class Field(Term):
@@ -34,6 +34,8 @@ class Field(Term):
     rename
         Other names for the parameters, by the keys "sigma2", "theta" and "rho".
     """
+
+    separable = True
 
     def __init__(
         self,
@@ -94,7 +96,7 @@ class Field(Term):
         return from_definition(self)
 
 
-class Layer:
+class FieldSum:
     """Fields with one correlation in time. Their sum is separable too, so a filter carries them as one state."""
 
     def __init__(self, fields: Sequence[Field]) -> None:
@@ -106,14 +108,14 @@ class Layer:
         return sum(rest, first)
 
 
-def layers_of(fields: Sequence[Field]) -> list[Layer]:
-    """Join the fields that never change, and those that are fresh each step."""
+def field_sums(covariance: Covariance) -> list[FieldSum]:
+    """Group a covariance's fields. Those that never change are summed, as are those that are fresh each step."""
     groups: dict[Any, list[Field]] = {}
-    for field in fields:
-        groups.setdefault(field if field.temporal.default else (field.time, field.space == "constant"), []).append(
-            field
-        )
-    return [Layer(group) for group in groups.values()]
+    for field in covariance.terms:
+        if isinstance(field, Field):
+            key = field if field.temporal.default else (field.time, field.space == "constant")
+            groups.setdefault(key, []).append(field)
+    return [FieldSum(group) for group in groups.values()]
 
 
 def _short(scale: Scale) -> Default:

@@ -21,6 +21,8 @@ class Term(ABC):
     """One part of a covariance. Add terms with `+`."""
 
     parameters: tuple[Parameter, ...]
+    # Whether it is a `Field`: a correlation in space times one in time.
+    separable = False
 
     @abstractmethod
     def __call__(self, values: Values, distance: np.ndarray, lag: np.ndarray, same: np.ndarray) -> Value:
@@ -50,11 +52,12 @@ class Covariance:
     """A sum of terms, in a space that has one more axis for each covariate that is `similar`.
 
     `parameters` lists the terms' own, then `kappa_NAME`, the km that one unit of each such covariate counts as, and
-    last the variance of the noise, `sigma2_eps`.
+    last the variance of the noise, `sigma2_eps`. `separable` says whether every term is a `Field`.
     """
 
     def __init__(self, *terms: Term, similar: Sequence[str] = ()) -> None:
         self.terms, self.similar = terms, tuple(similar)
+        self.separable = all(term.separable for term in terms)
         self.kappas = [f"kappa_{name.replace('/', '_')}" for name in similar]
         scales = [
             Parameter(kappa, partial(km_per_unit, name)) for kappa, name in zip(self.kappas, similar, strict=True)
@@ -70,11 +73,11 @@ class Covariance:
                 )
 
     def __add__(self, other: "Term | Covariance") -> "Covariance":
-        if not isinstance(other, Term | Covariance):
+        if isinstance(other, Term):
+            other = Covariance(other)
+        if not isinstance(other, Covariance):
             return NotImplemented
-        return Covariance(
-            *self.terms, *(other.terms if isinstance(other, Covariance) else [other]), similar=self.similar
-        )
+        return Covariance(*self.terms, *other.terms, similar=list(dict.fromkeys(self.similar + other.similar)))
 
     def __reduce__(self) -> tuple[Any, ...]:
         return partial(Covariance, similar=self.similar), self.terms

@@ -66,6 +66,8 @@ class Blocks(Solver):
 
 
 class BlocksFactor(Factor):
+    solver: Blocks
+
     def __init__(self, solver: Blocks, K: np.ndarray) -> None:
         self.solver, self.K = solver, np.array(K, dtype=float, order="C")
 

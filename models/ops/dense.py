@@ -1,17 +1,15 @@
 """Any stationary covariance, by one Cholesky factorisation: for small tables, and those that are mostly gaps."""
 
+from collections.abc import Iterator
 from functools import cached_property
 
 import numpy as np
 from scipy.linalg import cho_solve, cholesky, lapack, solve_triangular
 
-from airkrige.models.ops.solver import Cost, Solver, checked
-from airkrige.models.ops.stationary import StationaryFactor, shifted
+from airkrige.models.ops.solver import Cost, StationaryFactor, StationarySolver, checked, shifted
 
 
-class Dense(Solver):
-    """Takes K (T, d, d), the symmetric covariance at each lag, noise included."""
-
+class Dense(StationarySolver):
     name = "dense"
 
     @cached_property
@@ -29,6 +27,12 @@ class Dense(Solver):
 
     def largest_matrix(self) -> int:
         return self.readings
+
+    def explained_seconds(self, days: int, joint: bool) -> float:
+        return days * self.readings * (2e-8 + 4e-11 * self.readings) * (2 if joint else 1)
+
+    def sites_at_once(self, days: int) -> float:
+        return 2**22 / (self.observed.size * days)
 
 
 class DenseFactor(StationaryFactor):
@@ -60,12 +64,13 @@ class DenseFactor(StationaryFactor):
         d_K = np.bincount(self.solver.lookup.ravel(), d_sigma.ravel(), int(np.prod(self.shape)))
         return [2 * weighted, d_K.reshape(self.shape)]
 
-    def station_precision(self, station: int) -> np.ndarray:
+    def station_precisions(self) -> Iterator[np.ndarray]:
         days, stations = np.nonzero(self.solver.observed)
-        own = stations == station
-        block = np.zeros((self.solver.days, self.solver.days))
-        block[np.ix_(days[own], days[own])] = self.inverse[np.ix_(own, own)]
-        return block
+        for station in range(self.solver.stations):
+            own = stations == station
+            block = np.zeros((self.solver.days, self.solver.days))
+            block[np.ix_(days[own], days[own])] = self.inverse[np.ix_(own, own)]
+            yield block
 
     def explained(self, cross: np.ndarray, days: np.ndarray, joint: bool) -> np.ndarray:
         columns = shifted(cross, days)[self.solver.observed].reshape(len(self.L), -1)

@@ -5,6 +5,7 @@ and their entries at gaps are ignored. Σ⁻¹B is returned in that shape too, w
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -20,6 +21,8 @@ class Cost(NamedTuple):
 class Factor(ABC):
     """Σ at fixed inputs, ready to solve with. It or its methods raise `LinAlgError` if Σ is not positive definite."""
 
+    solver: "Solver"
+
     @abstractmethod
     def gram(self, B: np.ndarray) -> tuple[float, np.ndarray]:
         """Return log|Σ| and B′Σ⁻¹B."""
@@ -34,6 +37,30 @@ class Factor(ABC):
 
         `d_gram` is symmetric. With A = Σ⁻¹B, the derivative in Σ is d_logdet Σ⁻¹ − A d_gram A′, and in B it is
         2 A d_gram. A symmetric input gets a symmetric derivative.
+        """
+
+
+class KrigingFactor(Factor):
+    """A factor that also gives the parts of Σ⁻¹ with which readings are left out."""
+
+    @abstractmethod
+    def station_precisions(self) -> Iterable[np.ndarray]:
+        """Return each station's (T, T) block of Σ⁻¹, with zeros at its gaps."""
+
+    def solve_with_diagonal(self, B: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return Σ⁻¹B, and the diagonal of Σ⁻¹ as (T, d)."""
+        return self.solve(B), np.column_stack([block.diagonal() for block in self.station_precisions()])
+
+
+class StationaryFactor(KrigingFactor):
+    """A factor that kriges with any stationary covariance."""
+
+    @abstractmethod
+    def explained(self, cross: np.ndarray, days: np.ndarray, joint: bool) -> np.ndarray:
+        """Return c′Σ⁻¹c, the covariance at new sites that the readings account for.
+
+        `cross` (sites, T, d) is each site's covariance with the stations at each lag. The result is
+        (sites, days, days) if `joint`, and otherwise its diagonals.
         """
 
 
@@ -68,6 +95,18 @@ class Solver(ABC):
         return np.where(self.observed[..., None], B, 0.0)
 
 
+class StationarySolver(Solver):
+    """Takes K (T, d, d), the symmetric covariance at each lag, noise included, and makes a `StationaryFactor`."""
+
+    @abstractmethod
+    def explained_seconds(self, days: int, joint: bool) -> float:
+        """Estimate the factor's `explained` for one site on so many days."""
+
+    @abstractmethod
+    def sites_at_once(self, days: int) -> float:
+        """Return how many sites `explained` may take in one call, so that its arrays stay small."""
+
+
 def checked(logdet: float) -> float:
     """Pass a log-determinant through, unless it shows that the factorisation failed."""
     if not np.isfinite(logdet):
@@ -78,3 +117,9 @@ def checked(logdet: float) -> float:
 def inner(A: np.ndarray, B: np.ndarray) -> np.ndarray:
     """Return A′B for columns of shape (T, d, c)."""
     return A.reshape(-1, A.shape[-1]).T @ B.reshape(-1, B.shape[-1])
+
+
+def shifted(cross: np.ndarray, days: np.ndarray) -> np.ndarray:
+    """Return the covariances of sites on `days` with every cell of the table, as (T, d, sites, days)."""
+    lags = np.abs(np.arange(cross.shape[1])[:, None] - days)
+    return np.ascontiguousarray(cross[:, lags].transpose(1, 3, 0, 2))

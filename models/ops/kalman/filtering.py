@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from airkrige.models.ops.kalman.kernels import backward, forward
-from airkrige.models.ops.solver import Cost, Factor, Solver, checked, inner
+from airkrige.models.ops.solver import Cost, KrigingFactor, Solver, checked, inner
 
 # From this many state elements on, the filter carries half of the symmetric covariance.
 _HALF_FROM = 96
@@ -57,7 +57,9 @@ class Kalman(Solver):
         return int(self.observed.sum(1).max())
 
 
-class KalmanFactor(Factor):
+class KalmanFactor(KrigingFactor):
+    solver: Kalman
+
     def __init__(self, solver: Kalman, noise: np.ndarray, *fields: np.ndarray) -> None:
         self.solver, self.noise = solver, float(noise)
         self.S, self.rho = np.zeros((solver.size, solver.size)), np.zeros(solver.size)
@@ -103,7 +105,6 @@ class KalmanFactor(Factor):
         return np.concatenate([stretch.solved for stretch in self._both_ways(B)][::-1])
 
     def solve_with_diagonal(self, B: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return Σ⁻¹B, and the diagonal of Σ⁻¹ as (T, d)."""
         stretches = list(self._both_ways(B, diagonal=True))[::-1]
         return np.concatenate([s.solved for s in stretches]), np.concatenate([s.diagonal for s in stretches])
 
@@ -114,6 +115,32 @@ class KalmanFactor(Factor):
         """
         for stretch in self._both_ways(np.zeros((*self.solver.observed.shape, 0)), states=True):
             yield stretch.days, stretch.filtered, stretch.after
+
+    def station_precisions(self) -> np.ndarray:
+        """Return the blocks as (d, T, T). Σ⁻¹ is the covariance of the smoother's disturbances (de Jong 1989).
+
+        On day t let F be the innovations' covariance, G the gain into the next day's state, L = ρ − GZ the filter's
+        transition, and W = F⁻¹Z − G′N L, with N that of the next day. The diagonal block is F⁻¹ + G′N G, and the
+        block of days s > t is −W[s] L[s−1] … L[t+1] G[t].
+        """
+        solver, rho = self.solver, self.rho
+        T, d, n = solver.days, solver.stations, solver.size
+        Z = np.zeros((d, n))
+        np.put_along_axis(Z, solver.index, 1.0, axis=1)
+        blocks, G, W, L = np.zeros((d, T, T)), np.empty((T, n, d)), np.empty((T, d, n)), np.empty((T, n, n))
+        for days, filtered, following in self.covariances():
+            for t, P, N in zip(range(T)[days], filtered, following, strict=True):
+                # The filtered covariance gives the gain with no inverse: K = P Z′ / noise, and F⁻¹ = (I − Z K) / noise.
+                present = solver.observed[t]
+                gain = P[:, solver.index].sum(2) * present / self.noise
+                inverse = (np.eye(d) - gain[solver.index].sum(1)) * np.outer(present, present) / self.noise
+                G[t] = rho[:, None] * gain
+                L[t] = np.diag(rho) - G[t] @ Z
+                GN = G[t].T @ N
+                W[t] = inverse @ Z - GN @ L[t]
+                blocks[:, t, t] = inverse.diagonal() + (GN * G[t].T).sum(1)
+        _fill(blocks, G, W, L)
+        return blocks
 
     def field_means(self, solved: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
         """Yield each field's elements and their mean (T, c, ·), given Σ⁻¹ times each column of readings."""
@@ -156,3 +183,28 @@ def _decayed(series: np.ndarray, rho: float) -> np.ndarray:
     for t in range(1, len(total)):
         total[t] += rho * total[t - 1]
     return total
+
+
+def _fill(blocks: np.ndarray, G: np.ndarray, W: np.ndarray, L: np.ndarray) -> None:
+    """Fill the entries off the diagonal by halving the period, so that products of L are shared: T log T, not T²."""
+    T, n, d = G.shape
+    middle = T // 2
+    if middle == 0:
+        return
+    before, after = np.empty((d, middle, n)), np.empty((d, T - middle, n))
+    product = np.eye(n)
+    for t in reversed(range(middle)):
+        before[:, t], product = (product @ G[t]).T, _flushed(product @ L[t])
+    product = np.eye(n)
+    for s in range(middle, T):
+        after[:, s - middle], product = -W[s] @ product, _flushed(L[s] @ product)
+    blocks[:, middle:, :middle] = after @ before.mT
+    blocks[:, :middle, middle:] = blocks[:, middle:, :middle].mT
+    for half in (slice(middle), slice(middle, T)):
+        _fill(blocks[:, half, half], G[half], W[half], L[half])
+
+
+def _flushed(product: np.ndarray) -> np.ndarray:
+    """Zero what has decayed to nothing, before it reaches the subnormal numbers that processors are slow on."""
+    product[np.abs(product) < 1e-100] = 0.0
+    return product

@@ -5,6 +5,7 @@ The covariance S of the full table is block Toeplitz. Whittle's recursion gives 
 formula). A product with L(·) is a convolution, done by FFT. Gaps are removed as `gaps.py` describes.
 """
 
+from collections.abc import Iterator
 from functools import cached_property
 
 import numpy as np
@@ -12,8 +13,7 @@ from scipy import fft
 from scipy.linalg import blas, lapack
 
 from airkrige.models.ops.gaps import FullTableFactor
-from airkrige.models.ops.solver import Cost, Solver, checked, inner
-from airkrige.models.ops.stationary import StationaryFactor, shifted
+from airkrige.models.ops.solver import Cost, StationaryFactor, StationarySolver, checked, inner, shifted
 from airkrige.models.ops.toeplitz.entries import Stretches, entries_pullback, precision_entries, stretches
 from airkrige.models.ops.toeplitz.tiles import SIDE
 from airkrige.models.ops.toeplitz.whittle import whittle
@@ -22,9 +22,7 @@ from airkrige.models.ops.toeplitz.whittle import whittle
 _FEW_DAYS = 3
 
 
-class Toeplitz(Solver):
-    """Takes K (T, d, d), the symmetric covariance at each lag, noise included."""
-
+class Toeplitz(StationarySolver):
     name = "toeplitz"
 
     @cached_property
@@ -43,6 +41,14 @@ class Toeplitz(Solver):
 
     def largest_matrix(self) -> int:
         return max(self.stations, self.gaps)
+
+    def explained_seconds(self, days: int, joint: bool) -> float:
+        if days <= _FEW_DAYS:
+            return self.observed.size * 2.5e-8 * days
+        return self.observed.size * (2e-7 + 7e-10 * self.gaps) * (2.5 if joint else 1)
+
+    def sites_at_once(self, days: int) -> float:
+        return 2**20 / (self.days * max(4 * self.stations, self.gaps, days))
 
 
 class ToeplitzFactor(FullTableFactor, StationaryFactor):
@@ -135,10 +141,11 @@ class ToeplitzFactor(FullTableFactor, StationaryFactor):
         d_P[0] -= np.linalg.solve(self.P[0].T, inner(self.P, d_P) / 2)
         return self._full_solve(d_P)
 
-    def station_precision(self, station: int) -> np.ndarray:
-        block = _accumulate_diagonals(self.left[:, station] @ self.right[:, station].T)
-        removed, present = np.ascontiguousarray(self.removed[..., station]), self.solver.observed[:, station]
-        return (block - removed.T @ removed) * np.outer(present, present)
+    def station_precisions(self) -> Iterator[np.ndarray]:
+        for station, present in enumerate(self.solver.observed.T):
+            block = _accumulate_diagonals(self.left[:, station] @ self.right[:, station].T)
+            removed = np.ascontiguousarray(self.removed[..., station])
+            yield (block - removed.T @ removed) * np.outer(present, present)
 
     def explained(self, cross: np.ndarray, days: np.ndarray, joint: bool) -> np.ndarray:
         """Use that moving a site one day later changes its projection on the table by one innovation at each end.

@@ -11,6 +11,8 @@ import airkrige as ak
 from airkrige.inference.prediction import leave_out
 from airkrige.inference.prediction.leave_out import leave_stations_out
 from airkrige.models.compat import group
+from airkrige.models.kriging.nonseparable import Nonseparable
+from airkrige.models.kriging.separable import Separable
 from airkrige.models.ops.solver import Cost
 
 
@@ -43,9 +45,10 @@ def check_stations_left_out(fit, dense):
 
 @pytest.mark.parametrize("beta", [None, BETA], ids=["integrated", "fixed"])
 @pytest.mark.parametrize("name", SOLVERS)
-@pytest.mark.parametrize("seconds", [0, np.inf], ids=["precision", "smoothing"])
+@pytest.mark.parametrize("seconds", [0, np.inf], ids=["precision", "afresh"])
 def test_leave_stations_out(network, name, beta, seconds, monkeypatch):
-    monkeypatch.setattr("airkrige.inference.prediction.leave_out.precisions_cost", lambda solver: Cost(seconds, 1))
+    for kriging in (Separable, Nonseparable):
+        monkeypatch.setattr(kriging, "leave_out_cost", lambda solver: Cost(seconds, 1))
     covariance, kernel, p, _ = case(name)
     check_stations_left_out(fixed_fit(covariance, network, p, beta), oracles.Gaussian(kernel, p, network, beta))
 

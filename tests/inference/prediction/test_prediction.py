@@ -7,7 +7,8 @@ from cases import SOLVERS, case
 from synthetic import BETA, fixed_fit, simulated_network
 
 import airkrige as ak
-from airkrige.inference.prediction import posterior, separable
+from airkrige.inference.prediction import posterior
+from airkrige.models.kriging import separable
 from airkrige.models.ops.kalman import filtering
 
 

@@ -12,7 +12,8 @@ from cases import SOLVERS, case, layout, stretched
 import airkrige as ak
 from airkrige.models.catalogue import resolve, restore
 from airkrige.models.graphs import compile_quickly
-from airkrige.models.simulate import root, simulate
+from airkrige.models.ops.arrays import root
+from airkrige.models.simulate import simulate
 from airkrige.models.structure import Structure
 
 

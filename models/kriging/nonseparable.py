@@ -6,13 +6,11 @@ import numpy as np
 from scipy import fft
 
 from airkrige.base.machine import require_memory
-from airkrige.inference.prediction.conditional import Conditional, Joint, Sites, pieces
-from airkrige.models.covariance.terms import Values
-from airkrige.models.ops.solver import inner
-from airkrige.models.ops.stationary import StationaryFactor, shifted
+from airkrige.models.covariance.terms import Covariance
+from airkrige.models.kriging.conditional import Conditional, Joint, Sites
+from airkrige.models.ops.arrays import pieces, root
+from airkrige.models.ops.solver import Cost, StationaryFactor, StationarySolver, inner, shifted
 from airkrige.models.ops.toeplitz.generators import even_spectrum
-from airkrige.models.simulate import root
-from airkrige.models.structure import Structure
 
 # A covariance is replaced by its projection on a few functions of the lag only if none changes by more than this
 # share of the variance.
@@ -21,23 +19,37 @@ _COMPRESSION_ERROR = 1e-11
 _ALL_DAYS = 4
 
 
-class General(Conditional):
-    def __init__(self, structure: Structure, values: Values, B: np.ndarray, prior: np.ndarray) -> None:
-        super().__init__(structure, values, B, prior)
-        factor = structure.factor(values)
-        assert isinstance(factor, StationaryFactor)
-        self.factor, self.solver = factor, structure.solver
-        self.solved = factor.solve(B)
-        self.gram = inner(B, self.solved)
-        self._learn_trend(self.gram)
+class Nonseparable(Conditional):
+    factor: StationaryFactor
+    solver: StationarySolver
+
+    def _condition(self, B: np.ndarray) -> None:
+        self.solved = self.factor.solve(B)
+        self._learn_trend(inner(B, self.solved))
         self.lags = np.arange(float(self.solver.days))
         self.length = fft.next_fast_len(2 * self.solver.days - 1, real=True)
         self.spectrum = fft.rfft(self.solved @ self.mixing, self.length, axis=0)
 
+    @staticmethod
+    def suits(covariance: Covariance) -> bool:
+        return not covariance.separable
+
+    @staticmethod
+    def memory(solver: StationarySolver, columns: int) -> float:
+        return solver.cost().memory
+
+    @staticmethod
+    def site_seconds(solver: StationarySolver, steps: int, sampled: bool) -> float:
+        return solver.explained_seconds(steps, sampled)
+
+    @staticmethod
+    def leave_out_cost(solver: StationarySolver) -> Cost:
+        return Cost(4 * solver.cost().seconds, solver.cost().memory)
+
     def _cross(self, sites: Sites) -> np.ndarray:
         """Return the sites' covariance with the stations, as (S, lag, d)."""
         distance = self.distance(sites.positions)
-        return self.structure.covariance(self.values, distance[:, None], self.lags[:, None], sites.same[:, None])
+        return self.covariance(self.values, distance[:, None], self.lags[:, None], sites.same[:, None])
 
     def _columns(self, sites: Sites, cross: np.ndarray) -> np.ndarray:
         """Return (D, S, 1 + k): the mean, then its response to each standard normal behind the coefficients."""
@@ -45,10 +57,7 @@ class General(Conditional):
         return sites.X @ self.trend + fft.irfft(by_frequency.view(complex), self.length, axis=0)[sites.days]
 
     def _parts(self, sites: Sites) -> list[slice]:
-        solver, days = self.solver, len(sites.days)
-        if solver.name == "dense":
-            return pieces(len(sites.positions), 2**22 / (solver.observed.size * days))
-        return pieces(len(sites.positions), 2**20 / (solver.days * max(4 * solver.stations, solver.gaps, days)))
+        return pieces(len(sites.positions), self.solver.sites_at_once(len(sites.days)))
 
     def _compress(self, sites: Sites, solves: int) -> tuple[np.ndarray, np.ndarray] | None:
         """Return U (lag, r) and a (S, r·d) with `_cross` = U a, if that saves half of the `solves` a day.
@@ -61,8 +70,8 @@ class General(Conditional):
         distance = self.distance(sites.positions)
         probes = np.quantile(distance, np.r_[0, np.geomspace(1e-5, 0.02, 16), np.linspace(0.02, 1, 48)])
         probes, same = np.r_[distance[sites.same], probes], np.arange(sites.same.sum() + len(probes)) < sites.same.sum()
-        curves = self.structure.covariance(self.values, probes, self.lags[:, None], same)
-        allowed = _COMPRESSION_ERROR * self.structure.covariance.variance(self.values)
+        curves = self.covariance(self.values, probes, self.lags[:, None], same)
+        allowed = _COMPRESSION_ERROR * self.covariance.variance(self.values)
         U, sizes, _ = np.linalg.svd(curves, full_matrices=False)
         U = U[:, : max(1, (sizes > allowed / 10).sum())]
         if solves < 2 * U.shape[1] * stations:
@@ -97,7 +106,7 @@ class General(Conditional):
                 columns = self._columns(sites.part(part), cross)
                 mean[:, part] = columns[..., 0]
                 variance[:, part] = (columns[..., 1:] ** 2).sum(2) - self.factor.explained(cross, sites.days, False).T
-        return mean, np.maximum(variance + self.structure.covariance.variance(self.values), 0)
+        return mean, np.maximum(variance + self.covariance.variance(self.values), 0)
 
     def sample(self, sites: Sites, n: int, joint: Joint, rng: np.random.Generator) -> np.ndarray:
         if joint == "both":
@@ -105,7 +114,7 @@ class General(Conditional):
         if joint == "space":
             return self._sample_by_day(sites, n, rng)
         lags = np.abs(sites.days[:, None] - sites.days).astype(float)
-        own = self.structure.covariance(self.values, np.zeros(()), lags, np.ones((), bool))
+        own = self.covariance(self.values, np.zeros(()), lags, np.ones((), bool))
         draws = np.empty((n, *sites.X.shape[:2]))
         shared, coefficients = rng.standard_normal((len(lags), n)), self._white(n, rng)
         for part in self._parts(sites):
@@ -117,10 +126,6 @@ class General(Conditional):
             draws[..., part] += np.tensordot(coefficients, self._columns(sites.part(part), cross), (1, 2))
         return draws
 
-    def _white(self, n: int, rng: np.random.Generator) -> np.ndarray:
-        """Return the (n, 1 + k) numbers that turn `_columns` into draws of the mean."""
-        return np.column_stack([np.ones(n), rng.standard_normal((n, len(self.mixing) - 1))])
-
     def _sample_by_day(self, sites: Sites, n: int, rng: np.random.Generator) -> np.ndarray:
         count = len(sites.positions)
         require_memory(48.0 * count**2, f"Drawing jointly at {count:,} sites", "Use fewer sites or a coarser grid.")
@@ -128,7 +133,7 @@ class General(Conditional):
             days = [sites._replace(days=sites.days[day], X=sites.X[day]) for day in pieces(len(sites.days), 1)]
             return np.concatenate([self._sample_together(day, n, rng) for day in days], axis=1)
         distance = self.distance(sites.positions, sites.positions)
-        own = self.structure.covariance(self.values, distance, np.zeros(()), np.eye(count, dtype=bool))
+        own = self.covariance(self.values, distance, np.zeros(()), np.eye(count, dtype=bool))
         draws = np.empty((n, len(sites.days), count))
         for day, (columns, g) in enumerate(self._compressed_days(sites, *compressed)):
             spread = root(own - g @ compressed[1].T)
@@ -149,6 +154,6 @@ class General(Conditional):
         solved = np.concatenate([self.factor.solve(columns[..., part]) for part in pieces(cells, 64)], axis=2)
         distance, same = self.distance(sites.positions, sites.positions), np.eye(count, dtype=bool)
         lags = np.abs(sites.days[:, None] - sites.days).astype(float)
-        own = self.structure.covariance(self.values, distance[:, None, :, None], lags[:, None], same[:, None, :, None])
+        own = self.covariance(self.values, distance[:, None, :, None], lags[:, None], same[:, None, :, None])
         draws = root(own.reshape(cells, cells) - inner(columns, solved)) @ rng.standard_normal((cells, n))
         return draws.reshape(count, days, n).T + np.tensordot(self._white(n, rng), self._columns(sites, cross), (1, 2))

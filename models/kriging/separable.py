@@ -10,12 +10,12 @@ from typing import Any
 import numpy as np
 
 from airkrige.base.machine import require_memory
-from airkrige.inference.prediction.conditional import Conditional, Joint, Sites, pieces
-from airkrige.models.covariance.terms import Values
+from airkrige.models.covariance.field import field_sums
+from airkrige.models.covariance.terms import Covariance
+from airkrige.models.kriging.conditional import Conditional, Joint, Sites
+from airkrige.models.ops.arrays import autoregress, pieces, root
 from airkrige.models.ops.kalman.filtering import Kalman, KalmanFactor
-from airkrige.models.ops.solver import inner
-from airkrige.models.simulate import autoregress, root
-from airkrige.models.structure import Structure
+from airkrige.models.ops.solver import Cost, inner
 
 # Beyond this many numbers in the days' state covariances, what is kept is kept in single precision.
 _LARGE = 2e7
@@ -25,11 +25,11 @@ _BATCH = 4e6
 
 
 class Separable(Conditional):
-    def __init__(self, structure: Structure, values: Values, B: np.ndarray, prior: np.ndarray) -> None:
-        super().__init__(structure, values, B, prior)
-        factor = structure.factor(values)
-        assert isinstance(factor, KalmanFactor)
-        self.factor, self.solver = factor, factor.solver
+    factor: KalmanFactor
+    solver: Kalman
+
+    def _condition(self, B: np.ndarray) -> None:
+        factor, self.sums = self.factor, field_sums(self.covariance)
         (T, _, c), n = B.shape, self.solver.size
         solved = factor.solve(B)
         self._learn_trend(inner(self.solver.masked(B), solved))
@@ -42,17 +42,33 @@ class Separable(Conditional):
         self._drawn: tuple[Any, ...] = (None,)
 
     @staticmethod
+    def suits(covariance: Covariance) -> bool:
+        return covariance.separable
+
+    @staticmethod
     def memory(solver: Kalman, columns: int) -> float:
-        """Return the bytes that one of these holds, draws apart."""
         cells = solver.days * solver.size
         return cells * (solver.size * (2.0 if cells * solver.size > _LARGE else 4.0) + 8.0 * columns)
 
+    @staticmethod
+    def site_seconds(solver: Kalman, steps: int, sampled: bool) -> float:
+        return steps * (1.2e-7 + 4e-11 * solver.size**2)
+
+    @staticmethod
+    def leave_out_cost(solver: Kalman) -> Cost:
+        T, d, n = float(solver.days), float(solver.stations), float(solver.size)
+        products = T * (np.log2(T) + 2) * (6e-6 + 8e-11 * n**2 * (n + d))
+        return Cost(
+            products + d * T**2 * (1e-8 + 5e-11 * n + 1e-10 * T),
+            8 * T * (1.5 * d * T + n * (n + 3 * d)) + solver.cost().memory,
+        )
+
     def _project(self, sites: Sites) -> tuple[np.ndarray, list[np.ndarray]]:
-        """Return the sites' weights on the state, and for each layer R, where RR′ is the covariance they explain."""
+        """Return the sites' weights on the state, and for each sum of fields an R: the state explains RR′ of it."""
         distance, explained = self.distance(sites.positions), []
-        for layer, whitener in zip(self.structure.layers, self.whiteners, strict=True):
+        for fields, whitener in zip(self.sums, self.whiteners, strict=True):
             some = slice(len(whitener))
-            explained.append(layer.in_space(self.values, distance[:, some], sites.same[:, some]) @ whitener)
+            explained.append(fields.in_space(self.values, distance[:, some], sites.same[:, some]) @ whitener)
         return np.hstack([R @ whitener.T for R, whitener in zip(explained, self.whiteners, strict=True)]), explained
 
     def _remainders(self, explained: list[np.ndarray]) -> list[np.ndarray]:
@@ -109,9 +125,9 @@ class Separable(Conditional):
         if (last := self._drawn)[0] == key:
             return last[1:]
         self._drawn = last = (None,)
-        (T, d), factor, rng = self.structure.observed.shape, self.factor, np.random.default_rng(key[1])
+        (T, d), factor, rng = self.solver.observed.shape, self.factor, np.random.default_rng(key[1])
         state = np.empty((T, n, self.solver.size), self._dtype)
-        white = np.column_stack([np.ones(n), rng.standard_normal((n, len(self.mixing) - 1))])
+        white = self._white(n, rng)
         roots = [root(factor.S[elements, elements]) for elements in self.solver.fields]
         for batch in pieces(n, max(_BATCH / (T * d), self.solver.size / 8)):
             part = state[:, batch]
@@ -136,15 +152,15 @@ class Separable(Conditional):
         if in_space := joint in ("space", "both"):
             require_memory(40.0 * count**2, f"Drawing jointly at {count:,} sites", "Use fewer sites or a coarser grid.")
             distance = self.distance(sites.positions, sites.positions)
-        for layer, R, remainder in zip(self.structure.layers, explained, self._remainders(explained), strict=True):
-            if layer.shared:
+        for fields, R, remainder in zip(self.sums, explained, self._remainders(explained), strict=True):
+            if fields.shared:
                 continue
             shape = n, 1 if joint == "common" else count
-            series = _series(sites.days, float(layer.coefficient(self.values)), shape, rng)
+            series = _series(sites.days, float(fields.coefficient(self.values)), shape, rng)
             if not in_space:
                 draws += series * np.sqrt(remainder)
             else:
-                whole = layer.in_space(self.values, distance, np.eye(count, dtype=bool))
+                whole = fields.in_space(self.values, distance, np.eye(count, dtype=bool))
                 draws += (series.reshape(-1, count) @ root(whole - R @ R.T).T).reshape(series.shape)
         return draws.swapaxes(0, 1)
 

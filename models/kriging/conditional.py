@@ -1,0 +1,130 @@
+"""What every way of kriging offers: the Gaussian distribution of the true value at new sites, and leaving out.
+
+Coefficients with normal priors are integrated out here too, so only the covariance's parameters are mixed over
+by simulation.
+"""
+
+from abc import ABC, abstractmethod
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+from scipy.linalg import cholesky, lapack
+
+from airkrige.models.covariance.parameters import NOISE
+from airkrige.models.covariance.terms import Covariance, Values
+from airkrige.models.ops.evidence import evidence
+from airkrige.models.ops.solver import Cost, inner
+
+Joint = Literal["time", "space", "both", "common"]
+
+
+class Sites(NamedTuple):
+    """S sites on D days. `same` (S, d) marks the fitted station that a site is, and `days` index the time axis."""
+
+    positions: np.ndarray
+    same: np.ndarray
+    days: np.ndarray
+    X: np.ndarray
+
+    def part(self, which: slice) -> "Sites":
+        """Return some of the sites."""
+        return Sites(self.positions[which], self.same[which], self.days, self.X[:, which])
+
+
+class Conditional(ABC):
+    """The distribution given stations at `positions`, whose covariance at the parameters' `values` is in `factor`.
+
+    `B` holds the columns [z − Xm, Xs] of `ops.evidence`, for the coefficients' `prior` (m, s). The static methods
+    answer before one is made. Their `solver` and `factor` are those that `structure.METHODS` pairs with the class.
+    """
+
+    def __init__(
+        self,
+        covariance: Covariance,
+        positions: np.ndarray,
+        values: Values,
+        factor: Any,
+        B: np.ndarray,
+        prior: np.ndarray,
+    ) -> None:
+        self.covariance, self.positions, self.values, self.prior = covariance, positions, values, prior
+        self.factor, self.solver, self.noise = factor, factor.solver, float(values[NOISE.name])
+        self._condition(B)
+
+    @abstractmethod
+    def _condition(self, B: np.ndarray) -> None:
+        """Solve for the readings, and call `_learn_trend`."""
+
+    @staticmethod
+    @abstractmethod
+    def suits(covariance: Covariance) -> bool:
+        """Return whether this is a way to krige with the covariance."""
+
+    @staticmethod
+    @abstractmethod
+    def memory(solver: Any, columns: int) -> float:
+        """Estimate the bytes that one of these holds, not counting draws."""
+
+    @staticmethod
+    @abstractmethod
+    def site_seconds(solver: Any, steps: int, sampled: bool) -> float:
+        """Estimate the seconds for one site's moments on so many steps, and for its draws if it is `sampled`."""
+
+    @staticmethod
+    @abstractmethod
+    def leave_out_cost(solver: Any) -> Cost:
+        """Estimate `leave_out`, with the factorisation before it."""
+
+    @staticmethod
+    def leave_out(factor: Any, B: np.ndarray, n: int, rng: np.random.Generator) -> tuple[np.ndarray, ...]:
+        """Predict each station from the others. Return the (T, d) errors, their variances, and n draws of them.
+
+        The inverse of a station's block of Σ⁻¹ is its covariance given the others.
+        """
+        observed, solved = factor.solver.observed, factor.solve(B)
+        error, variance = np.zeros((2, *observed.shape))
+        gram, draws = inner(B, solved), np.zeros((n, *observed.shape))
+        for station, block in enumerate(factor.station_precisions()):
+            days = observed[:, station]
+            if not days.any():
+                continue
+            root = lapack.dtrtri(cholesky(block[np.ix_(days, days)], check_finite=False))[0]
+            # These are each column's errors of prediction from the other stations.
+            errors = root @ (root.T @ solved[days, station])
+            trend = evidence(0.0, gram - solved[days, station].T @ errors, 0)
+            root = np.hstack([root, errors[:, 1:] @ trend.root])
+            error[days, station], variance[days, station] = errors[:, 0] - errors[:, 1:] @ trend.mean, (root**2).sum(1)
+            draws[:, days, station] = rng.standard_normal((n, root.shape[1])) @ root.T
+        return error, variance, draws
+
+    def distance(self, places: np.ndarray, others: np.ndarray | None = None) -> np.ndarray:
+        """Return the km from places to `others`, by default the stations, as the covariance sees them."""
+        return self.covariance.distance(self.values, places, self.positions if others is None else others)
+
+    def _white(self, n: int, rng: np.random.Generator) -> np.ndarray:
+        """Return n rows that turn the columns of `mixing` or `trend` into a draw: 1, then standard normal numbers."""
+        return np.column_stack([np.ones(n), rng.standard_normal((n, len(self.mixing) - 1))])
+
+    def _learn_trend(self, gram: np.ndarray) -> None:
+        """Set `mixing` and `trend`, for which B @ mixing and X @ trend are the residual and the trend.
+
+        The first column of each is at the coefficients' posterior mean, and the rest multiply independent
+        standard normal variables.
+        """
+        found, (mean, spread) = evidence(0.0, gram, 0), self.prior
+        whitened = np.column_stack([found.mean, found.root])
+        self.mixing = np.vstack([np.eye(1, len(gram)), -whitened])
+        self.trend = spread[:, None] * whitened
+        self.trend[:, 0] += mean
+
+    @abstractmethod
+    def moments(self, sites: Sites) -> tuple[np.ndarray, np.ndarray]:
+        """Return the mean and the variance, each (D, S)."""
+
+    @abstractmethod
+    def sample(self, sites: Sites, n: int, joint: Joint, rng: np.random.Generator) -> np.ndarray:
+        """Return (n, D, S) draws, joint in time at each site, in space on each day, or in both.
+
+        Nothing is promised of the dependence that is not asked for. "common" is joint in time, with common random
+        numbers at all sites. A site's draws then change smoothly with its place, whichever other sites are drawn.
+        """

@@ -1,0 +1,33 @@
+"""Array routines that simulation and kriging share."""
+
+import numpy as np
+from scipy.linalg import lapack
+
+
+def pieces(count: int, size: float) -> list[slice]:
+    """Cut `count` things into slices of at most `size`, and of at least one."""
+    step = max(1, int(size))
+    return [slice(start, start + step) for start in range(0, count, step)]
+
+
+def root(covariance: np.ndarray) -> np.ndarray:
+    """Return R with RR′ equal to each covariance, even a singular one, as for two stations at one spot."""
+    try:
+        return np.linalg.cholesky(covariance)
+    except np.linalg.LinAlgError:
+        if covariance.ndim > 2:
+            return np.array([root(each) for each in covariance])
+    lower, order, rank, _ = lapack.dpstrf(covariance, lower=True)
+    return (np.tril(lower) * (np.arange(len(lower)) < rank))[np.argsort(order)]
+
+
+def autoregress(white: np.ndarray, coefficient: float | np.ndarray, steps: np.ndarray | None = None) -> np.ndarray:
+    """Turn independent draws along axis 0 into a stationary AR(1) series of the same variance, in place.
+
+    `steps` are the lags between neighbouring draws, by default 1.
+    """
+    for t in range(1, len(white)):
+        carried = coefficient if steps is None else coefficient ** steps[t - 1]
+        white[t] *= np.sqrt(1 - carried**2)
+        white[t] += carried * white[t - 1]
+    return white
