@@ -14,7 +14,6 @@ from numpy.typing import ArrayLike
 
 from airkrige.base.errors import InputError, warn
 from airkrige.data.grids.layers import Layers
-from airkrige.data.network import append_readings, screen
 from airkrige.data.reading import SiteKeywords, spelt_out
 from airkrige.data.transforms import get_transform
 from airkrige.inference.prediction import derived
@@ -22,6 +21,7 @@ from airkrige.inference.prediction.leave_out import conditional_log_densities
 from airkrige.inference.prediction.posterior import Posterior, pooled
 from airkrige.inference.prediction.predictor import Predictor, WeightedPosteriors
 from airkrige.inference.predictive import Predictive
+from airkrige.inference.readings import take_in
 from airkrige.inference.runtime.display import as_html, as_text
 from airkrige.inference.storage import netcdf
 from airkrige.inference.storage.record import Record
@@ -127,13 +127,16 @@ class Fit(Predictive):
     def update(self, newer: Any, *, layers: Layers = (), **options: Unpack[SiteKeywords]) -> "Fit":
         """Return a fit whose predictions also use newer readings. The parameters are not sampled again.
 
-        The arguments are as for `predict`, with values. Refit once the new readings rival the old in number.
+        The arguments are as for `predict`, with values. `newer` may repeat readings that the fit has. A revised one
+        replaces the old, and is counted in a warning. A dropped suspect stays out unless its value was revised.
+        Refit once the new readings are about as many as the old.
         """
-        network = screen(
-            append_readings(self.network, self._sites(newer, {"layers": layers, **options})), self.transform
-        )
-        groups = {"fitted_network": self.network, **self.internal.groups, "network": network}
-        updated = Fit(self.internal.record, groups, self.internal.covariance, self.internal.mean)
+        state, sites = self.internal, self._sites(newer, {"layers": layers, **options})
+        network, readings = take_in(self.network, state.groups.get("readings"), sites, self.transform)
+        groups = {"fitted_network": self.network, **state.groups, "network": network}
+        if readings is not None:
+            groups["readings"] = readings
+        updated = Fit(state.record, groups, state.covariance, state.mean)
         if unused := int(network.value.count()) - int(updated.internal.posterior.problem.observed.sum()):
             warn(f"{unused} new readings are not used: the trend cannot be computed there.")
         return updated

@@ -17,6 +17,8 @@ from airkrige.models.catalogue import resolve, restore
 from airkrige.models.covariance.terms import Covariance, Term
 
 _GROUPS = ("posterior", "sample_stats", "observed_data", "summary", "network")
+# Only an updated fit has the first. Formats 1 and 2 lack the second.
+_OPTIONAL_GROUPS = ("fitted_network", "readings")
 
 
 def load_fit(
@@ -63,7 +65,7 @@ def load_fit(
 
 
 def _fit(record: Record, groups: Mapping[str, xr.Dataset], prefix: str, own: Covariance | None, mean: Any) -> Fit:
-    names = [*_GROUPS, *(["fitted_network"] if f"{prefix}fitted_network" in groups else [])]
+    names = [*_GROUPS, *(name for name in _OPTIONAL_GROUPS if prefix + name in groups)]
     mine = {name: groups[prefix + name] for name in names}
     mine |= {name: check_network(data) for name, data in mine.items() if name.endswith("network")}
     covariance = restore(record.terms) or own

@@ -13,34 +13,28 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from airkrige.base.errors import ConvergenceWarning, FitError, InputError, warn
-from airkrige.base.machine import require_memory
-from airkrige.base.threads import thread_count, thread_map
+from airkrige.base.threads import thread_count
 from airkrige.data.network import check_network, screen
-from airkrige.data.transforms import LEARNT, check_transform, get_transform
+from airkrige.data.transforms import LEARNT, check_transform
 from airkrige.inference.fit import Fit
-from airkrige.inference.preparation import Setup
+from airkrige.inference.power import FIRST_TRANSFORM
+from airkrige.inference.preparation import Setup, Specification, prepare
+from airkrige.inference.readings import raw_readings
 from airkrige.inference.runtime import resources
 from airkrige.inference.runtime.display import as_html, as_text
 from airkrige.inference.runtime.progress import progress_bar
 from airkrige.inference.sampling.limits import SAMPLERS, Deadline, fit_cost, mode_seconds, parse_budget
-from airkrige.inference.sampling.power import FIRST_POWER, best_power
 from airkrige.inference.storage.record import Record, package_versions
-from airkrige.inference.suspects import without_suspects
 from airkrige.models.catalogue import MODELS, canonical_name, resolve
 from airkrige.models.compat import import_pymc
 from airkrige.models.covariance.terms import Covariance, Term
 from airkrige.models.identifiability import check_identifiable
 from airkrige.models.ops.solver import Cost
-from airkrige.models.priors import choose_priors, data_scale, describe
-from airkrige.models.problem import Problem
+from airkrige.models.priors import describe
 from airkrige.models.similarity import check_similar, find_height, in_words
-from airkrige.models.trend.design import Trend
 
 if TYPE_CHECKING:
     from airkrige.models.declaration import Declaration
-
-# The power is learnt again, at a new mode, if it came out further than this from where the mode was found.
-_NEAR_ENOUGH = 0.1
 
 
 class Model:
@@ -73,6 +67,11 @@ class Model:
     suspects
         "keep", or "drop" to fit without the readings that `Fit.suspects` would list. They are counted in a warning.
 
+    Attributes
+    ----------
+    internal
+        For airkrige's own modules. It may change in any release.
+
     Examples
     --------
     >>> import airkrige as ak
@@ -100,9 +99,10 @@ class Model:
         adapts = isinstance(covariance, str) and MODELS[canonical_name(covariance)].adapts
         if suspects not in ("keep", "drop"):
             raise InputError(f"suspects is {suspects!r}. Choose keep or drop.")
-        self._transform = check_transform((LEARNT if adapts else "log") if transform is None else transform)
-        self._mean, self._given_priors, self._solver, self._to_drop = mean, priors, solver, suspects == "drop"
-        network, self._notes = screen(check_network(network), self._transform), list[str]()
+        transform = check_transform((LEARNT if adapts else "log") if transform is None else transform)
+        self._learns_power, self._drops_suspects = transform == LEARNT, suspects == "drop"
+        self._given = check_network(network)
+        network, self._notes = screen(self._given, transform), list[str]()
         if similar is None and adapts:
             similar = find_height(network)
             self._notes += [
@@ -110,103 +110,36 @@ class Model:
             ]
         given = resolve(covariance)
         similar = given.similar if similar is None else check_similar(network, similar)
-        self.covariance, self._formula = Covariance(*given.terms, similar=similar), trend
-        # The last rough mode, as multiples of the parameters' typical values.
-        self._last_mode: dict[str, float] = {}
-        self._pose(network, get_transform(FIRST_POWER).name if self._transform == LEARNT else self._transform)
+        self.covariance = Covariance(*given.terms, similar=similar)
+        specification = Specification(self.name, self.covariance, trend, priors, mean, solver)
+        self.internal = Setup.of(specification, network, FIRST_TRANSFORM if self._learns_power else transform)
+        self._cached: Setup | None = None
         for note in self.internal.problem.trend.notes:
             warn(note)
 
-    def _pose(self, network: xr.Dataset, transform: str) -> None:
-        """Set the problem and its priors. They are provisional until `_settle` has run."""
-        if network.value.isnull().all():
-            raise InputError(f"The network has no reading that the {transform} transform can take. Check the values.")
-        self.internal = Setup(Problem(self.covariance, network, Trend(network, self._formula), transform, self._solver))
-        solver = self.internal.problem.structure.solver
-        require_memory(
-            solver.cost().memory,
-            f"Model {self.name} on {solver.stations:,} stations and {solver.days:,} steps",
-            "Fit a shorter period or fewer stations, or a cheaper model: A1 needs the least, then A2, B and C.",
-        )
-        self._scale = data_scale(self.internal.problem.z, self.internal.problem.structure)
-        self._prior_set, self._priors = choose_priors(
-            self.covariance.parameters, self.internal.problem.trend.names, self._scale, self._given_priors
-        )
-
-    def _typical(self) -> dict[str, float]:
-        """Return where to start a search: at the last rough mode, moved to today's scale as the defaults have."""
-        defaults = {parameter.name: parameter.default(self._scale) for parameter in self.covariance.parameters}
-        typical = {name: default.typical for name, default in defaults.items() if default.typical is not None}
-        return {name: value * self._last_mode.get(name, 1.0) for name, value in typical.items()}
-
-    def _rough_mode(self, cores: int | None) -> dict[str, float]:
-        """Return the covariance's parameters at the rough mode, under the default priors, which suit any power."""
-        import_pymc()
-        from airkrige.inference.sampling.mode import starting_point
-        from airkrige.inference.sampling.rough import RoughTarget
-        from airkrige.inference.sampling.target import Target
-        from airkrige.models.declaration import Declaration
-
-        _, priors = choose_priors(self.covariance.parameters, self.internal.problem.trend.names, self._scale, "default")
-        target = RoughTarget(Target(Declaration(self.internal.problem, priors)), seed=0)
-        start = self._typical()
-        with thread_map(thread_count(cores, target.seconds)) as mapper:
-            values = target.values_at(target.find_mode(starting_point(target, start), mapper, fills=1).mean)
-        self._last_mode = {name: self._last_mode.get(name, 1.0) * values[name] / start[name] for name in start}
-        return values
-
-    def _settle(self, cores: int | None = None) -> None:
-        """Learn the power and drop the suspects, if that was asked for. It takes seconds, so it waits until needed."""
-        if self._transform != LEARNT and not self._to_drop:
-            return
-        check_identifiable(self.internal.problem, quietly=True)
-        values = self._rough_mode(cores)
-        if self._transform == LEARNT:
-            values = self._learn_power(values, cores)
-        if self._to_drop:
-            self._pose(without_suspects(self.internal.problem, values), self.internal.problem.transform.name)
-            if self._transform == LEARNT:
-                self._learn_power(self._rough_mode(cores), cores)
-        if self._transform == LEARNT:
-            self._notes.append(
-                f"The Box-Cox power was estimated as {self.internal.problem.transform.power:g}, and then held fixed."
-            )
-        self._transform, self._to_drop = self.internal.problem.transform.name, False
-
-    def _learn_power(self, values: dict[str, float], cores: int | None) -> dict[str, float]:
-        """Pose the problem at the best power, and return the mode there if suspects are still to be found."""
-        for last in (False, True):
-            before = self.internal.problem.transform.power
-            with thread_map(1):
-                power = best_power(self.internal.problem, values)
-            self._pose(self.internal.problem.network, get_transform(power).name)
-            done = last or abs(power - before) <= _NEAR_ENOUGH
-            if self._to_drop or not done:
-                values = self._rough_mode(cores)
-            if done:
-                break
-        return values
+    def _prepared(self, cores: int | None = None) -> Setup:
+        """Return the setup that is sampled. It takes seconds to make, so it is made on first use and kept."""
+        if self._cached is None:
+            self._cached = prepare(self.internal, self._learns_power, self._drops_suspects, cores)
+        return self._cached
 
     @property
     def transform(self) -> str:
-        """The scale on which the model is Gaussian, such as "power 0.18". Asking estimates a power that is due."""
-        self._settle()
-        return self._transform
+        """The scale on which the model is Gaussian, such as "power 0.18". Estimating a power takes a few seconds."""
+        return (self._prepared() if self._learns_power else self.internal).problem.transform.name
 
     @property
     def network(self) -> xr.Dataset:
-        """The readings that the model is fitted to."""
-        if self._to_drop:
-            self._settle()
-        return self.internal.problem.network
+        """The readings that the model is fitted to. Finding suspects to drop takes a few seconds."""
+        return (self._prepared() if self._drops_suspects else self.internal).problem.network
 
     @cached_property
     def _declaration(self) -> "Declaration":
-        self._settle()
+        setup = self._prepared()
         import_pymc()
         from airkrige.models.declaration import Declaration
 
-        return Declaration(self.internal.problem, self._priors, self._mean)
+        return Declaration(setup.problem, setup.priors, setup.specification.mean)
 
     @property
     def pymc(self) -> Any:
@@ -232,7 +165,7 @@ class Model:
     def estimate(self, sampler: str = "auto") -> Cost:
         """Return the rough `seconds` on one core and bytes of `memory` that `fit(sampler=sampler)` will take."""
         structure, columns = self.internal.problem.structure, self.internal.problem.X.shape[2] + 1
-        cost, searches = fit_cost(structure, columns, sampler), (self._transform == LEARNT) + self._to_drop
+        cost, searches = fit_cost(structure, columns, sampler), self._learns_power + self._drops_suspects
         return cost._replace(seconds=cost.seconds + searches * mode_seconds(structure, columns))
 
     def log_likelihood(self, parameters: Mapping[str, float], beta: ArrayLike | None = None) -> float:
@@ -240,17 +173,17 @@ class Model:
 
         `beta` lists the trend's coefficients; without it they are integrated out under their normal priors.
         """
-        self._settle()
-        if self._mean is not None:
+        problem = self._prepared().problem
+        if self.internal.specification.mean is not None:
             raise InputError("A model with its own mean has more parameters. Use model.pymc.compile_logp().")
         if missing := [name for name in self.covariance.names if name not in parameters]:
             raise InputError(f"Model {self.name} also needs values for {', '.join(missing)}.")
         prior = (
             self._declaration.normal_beta if beta is None else (np.ravel(beta).astype(float), np.zeros(np.size(beta)))
         )
-        if prior is None or len(prior[0]) != len(self.internal.problem.trend.names):
-            raise InputError(f"Give beta, with a value for each of {', '.join(self.internal.problem.trend.names)}.")
-        return self.internal.problem.log_likelihood(parameters, *prior)
+        if prior is None or len(prior[0]) != len(problem.trend.names):
+            raise InputError(f"Give beta, with a value for each of {', '.join(problem.trend.names)}.")
+        return problem.log_likelihood(parameters, *prior)
 
     def prior_predictive(self, draws: int = 200, *, seed: int | None = None) -> Any:
         """Return ArviZ data with `draws` draws from the priors: of the parameters, and the transformed readings `z`."""
@@ -280,7 +213,7 @@ class Model:
         sampler
             "quick" weighs every draw by the exact likelihood. "corrected" samples a rough likelihood that is corrected
             by exact values, and then checks it; see `Fit.likelihood_error`. "auto" is the cheaper of those two, and
-            "nuts" is NUTS. One that fails its checks hands over to the next dearer, if that is affordable.
+            "nuts" is NUTS. One that fails its checks hands over to the next more expensive one, if that is affordable.
         draws
             The least number of draws in each chain. More are taken if the checks need them.
         min_ess
@@ -328,8 +261,8 @@ class Model:
 
             started = time.perf_counter()
             bar.stage("setting up")
-            self._settle(cores)
-            groups = sample(self._declaration, self._typical(), sampler, draws, min_ess, seed, threads, bar, deadline)
+            start = self._prepared(cores).start
+            groups = sample(self._declaration, start, sampler, draws, min_ess, seed, threads, bar, deadline)
         groups["sample_stats"].attrs["sampling_time"] = time.perf_counter() - started
         return self.from_idata(groups, min_ess=min_ess)
 
@@ -350,24 +283,25 @@ class Model:
             The same as `fit` gives.
         """
         check_sampling("auto", None, None, min_ess)
-        declaration, problem = self._declaration, self.internal.problem
+        declaration, setup = self._declaration, self._prepared()
+        problem, mean = setup.problem, setup.specification.mean
         from airkrige.inference.sampling.adoption import adopt
 
         posterior, stats, summary, problems = adopt(idata, declaration, self.name, min_ess)
-        normal_beta, pairs = (
-            declaration.integrable_beta(),
-            zip(self.covariance.similar, self.covariance.kappas, strict=True),
-        )
-        scales = [in_words(name, posterior[kappa].values, problem.network) for name, kappa in pairs]
+        normal_beta, notes = declaration.integrable_beta(), problem.trend.notes + self._notes
+        if self._learns_power:
+            notes.append(f"The Box-Cox power was estimated as {problem.transform.power:g}, and then held fixed.")
+        for name, kappa in zip(self.covariance.similar, self.covariance.kappas, strict=True):
+            notes.append(in_words(name, posterior[kappa].values, problem.network))
         record = Record(
             name=self.name,
             terms=[term.definition() for term in self.covariance.terms],
             covariance=repr(self.covariance),
             trend=problem.trend.formula,
-            own_mean=self._mean is not None,
+            own_mean=mean is not None,
             transform=self.transform,
-            prior_set=self._prior_set,
-            priors={name: describe(prior) for name, prior in self._priors.items()},
+            prior_set=setup.prior_set,
+            priors={name: describe(prior) for name, prior in setup.priors.items()},
             normal_beta=None if normal_beta is None else normal_beta.tolist(),
             solver=problem.structure.solver.name,
             largest_matrix=problem.structure.solver.largest_matrix(),
@@ -375,35 +309,39 @@ class Model:
             seed=int(stats.attrs["seed"]) if "seed" in stats.attrs else None,
             seconds=float(stats.attrs["sampling_time"]),
             problems=problems,
-            notes=problem.trend.notes + self._notes + scales,
+            notes=notes,
             versions=package_versions(),
             similar=list(self.covariance.similar),
             likelihood_error=float(stats.attrs.get("likelihood_error", 0.0)),
         )
         if problems:
             warn(f"Model {self.name} has not converged: {'; '.join(problems)}.", ConvergenceWarning)
+        screened = self.internal.problem.network
+        dropped = screened.value.notnull() & problem.network.value.isnull()
         groups = {
             "posterior": posterior,
             "sample_stats": stats,
             "observed_data": problem.observed_data(),
             "summary": summary.to_xarray(),
             "network": problem.network,
+            "readings": raw_readings(self._given, screened, dropped.values),
         }
-        return Fit(record, groups, self.covariance, self._mean)
+        return Fit(record, groups, self.covariance, mean)
 
     def _facts(self) -> dict[str, str]:
         solver, trend = self.internal.problem.structure.solver, self.internal.problem.trend
         ordered = {p.name: f"{p.name} - {p.above}" for p in self.covariance.parameters if p.above}
+        priors = [f"{ordered.get(name, name)} ~ {describe(prior)}" for name, prior in self.internal.priors.items()]
+        if self._learns_power or self._drops_suspects:
+            priors.append("Defaults are rescaled to the readings as they are fitted; model.pymc has the final ones.")
         return {
             "data": f"{solver.readings:,} readings at {solver.stations} stations over {solver.days} steps",
-            "transform": "a Box-Cox power, still to be estimated" if self._transform == LEARNT else self._transform,
-            "trend": " + ".join(trend.names + (["own mean"] if self._mean else [])) or "0",
+            "transform": "a Box-Cox power, estimated from the readings" if self._learns_power else self.transform,
+            "trend": " + ".join(trend.names + (["own mean"] if self.internal.specification.mean else [])) or "0",
             "covariance": f"{self.covariance!r} + noise sigma2_eps",
             **({"as distance": ", ".join(self.covariance.similar)} if self.covariance.similar else {}),
             "solver": solver.name,
-            "priors": "\n".join(
-                f"{ordered.get(name, name)} ~ {describe(prior)}" for name, prior in self._priors.items()
-            ),
+            "priors": "\n".join(priors),
         }
 
     def __repr__(self) -> str:

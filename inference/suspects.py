@@ -21,6 +21,7 @@ from airkrige.models.rough import FINE, Rough
 from airkrige.models.structure import Structure
 
 COLUMNS = ["station", "time", "observed", "expected", "z", "reason"]
+DROPPED = "suspect, and left out of the fit as asked"
 # A reading is suspect beyond this many robust standard deviations, and a change of a station's level beyond that many.
 _READING, _CHANGE = 6.5, 4.0
 _PASSES, _NEIGHBOURS = 8, 6
@@ -41,13 +42,13 @@ def find_suspects(problem: Problem, values: Values, own_mean: np.ndarray | float
     return _search(problem, values, own_mean).table
 
 
-def without_suspects(problem: Problem, values: Values) -> xr.Dataset:
+def without_suspects(problem: Problem, values: Values, own_mean: np.ndarray | float) -> xr.Dataset:
     """Return the network without its suspects, which are counted in its account and in a warning."""
-    network, cells = problem.network, _search(problem, values, 0.0).cells
+    network, cells = problem.network, _search(problem, values, own_mean).cells
     if not cells.any():
         return network
     account = Account.of(network)
-    account.drop(int(cells.sum()), "suspect, and left out of the fit as asked")
+    account.drop(int(cells.sum()), DROPPED)
     return account.attach(network.assign(value=network.value.where(~cells)))
 
 

@@ -14,8 +14,8 @@ from airkrige.base.names import listing
 from airkrige.data.formats.atomic import atomic
 from airkrige.inference.runtime.executors import off_cluster
 
-# Format 2 lets a record have covariates that count as distance, and any power. Format 1 is a case of it.
-FORMAT_VERSION = 2
+# Format 2 adds covariates that count as distance, and any power. Format 3 adds the group "readings".
+FORMAT_VERSION = 3
 RECORD_ATTRIBUTE = "airkrige_record"
 _VERSION, _NAME = "airkrige_format", "airkrige_name"
 

@@ -2,6 +2,7 @@
 
 import numpy as np
 import oracles
+import pymc as pm
 import pytest
 from cases import case
 from scipy.optimize import minimize_scalar
@@ -9,7 +10,8 @@ from scipy.special import boxcox, inv_boxcox
 from synthetic import TRUTH, fixed_fit, simulated_network
 
 import airkrige as ak
-from airkrige.inference.sampling.power import best_power
+from airkrige.data.transforms import get_transform
+from airkrige.inference.power import best_power
 from airkrige.inference.sampling.target import Target
 
 
@@ -92,7 +94,7 @@ def test_the_power_is_the_dense_likelihoods_best():
 def test_a_power_is_recovered_whatever_the_units(power):
     network = with_power(power, stations=15, days=150)
     found = [ak.Model("C", network.assign(value=network.value * unit), transform="boxcox") for unit in (1, 1e-3)]
-    first, second = (each.transform and each.internal.problem.transform.power for each in found)
+    first, second = (get_transform(each.transform).power for each in found)
     assert first == pytest.approx(power, abs=0.1) and second == pytest.approx(first, abs=0.011)
 
 
@@ -125,3 +127,32 @@ def test_a_stack_of_powers_draws_from_the_distribution_that_it_predicts(whole):
     assert stack.transform == "mixed" and found["mean"].item() == pytest.approx(0.4 * means[0] + 0.6 * means[1])
     shares = [np.mean(draws < found[name].item()) for name in ("lower", "median", "upper")]
     assert (np.abs(np.subtract(shares, [0.025, 0.5, 0.975])) < [0.005, 0.015, 0.005]).all()
+
+
+@pytest.mark.parametrize("size", [1, 40], ids=["few parameters", "many"])
+def test_the_power_respects_a_users_mean(size):
+    network = simulated_network("A1", stations=10, days=40)
+    network["plume"] = network.wind.copy(data=np.random.default_rng(0).exponential(size=(40, 10)) ** 2)
+    network["value"] = 30 * inv_boxcox((np.log(network.value) - 3.5) / 2 + network.plume, 0.7)
+
+    def mean(sites):
+        return pm.Normal("slope", 0, 20, shape=(size, 1)) * sites.plume.values
+
+    in_trend, in_mean, ignored = (
+        get_transform(ak.Model("A1", network, transform="boxcox", **options).transform).power
+        for options in ({"trend": "plume"}, {"trend": "1", "mean": mean}, {"trend": "1"})
+    )
+    assert in_mean == pytest.approx(in_trend, abs=0.05) and abs(ignored - in_trend) > 0.3
+
+
+def test_a_discrete_mean_is_left_out_of_the_search_with_a_warning(whole):
+    model = ak.Model("A1", whole, transform="boxcox", mean=lambda sites: pm.Bernoulli("shift", 0.5))
+    with pytest.warns(ak.DataWarning, match="discrete"):
+        assert model.transform == ak.Model("A1", whole, transform="boxcox").transform
+
+
+def test_reading_a_models_power_does_not_change_the_model(whole):
+    model = ak.Model("A1", whole, transform="boxcox")
+    before = repr(model), model.estimate(), model.internal.problem.transform.name
+    assert model.transform != before[2]
+    assert (repr(model), model.estimate(), model.internal.problem.transform.name) == before

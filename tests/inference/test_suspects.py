@@ -1,6 +1,7 @@
 """Faults that are planted in a simulated network are found, and nothing else is."""
 
 import numpy as np
+import pymc as pm
 import pytest
 from synthetic import fixed_fit, simulated_network
 
@@ -71,3 +72,18 @@ def test_suspects_are_dropped_only_when_asked_and_are_counted(network):
     with pytest.warns(ak.DataWarning, match="2 .*suspect"):
         kept = ak.Model("C", network, suspects="drop").network.value
     assert kept.count() == network.value.count() - 2 and np.isnan([kept[50, 3], kept[90, 9]]).all()
+
+
+def test_what_a_users_mean_explains_is_not_dropped(network):
+    network["fire"] = 0 * network.value.fillna(0)
+    # Day 90 is a gap.
+    network["fire"][[20, 50, 90], 3] = 1
+    network["value"] *= np.exp(4 * network.fire)
+
+    def mean(sites):
+        return pm.Normal("smoke", 0, 5) * sites.fire.values
+
+    options = {"trend": "wind + height", "suspects": "drop"}
+    assert ak.Model("C", network, mean=mean, **options).network.value.count() == network.value.count()
+    with pytest.warns(ak.DataWarning, match="2 .*suspect"):
+        assert ak.Model("C", network, **options).network.value.count() == network.value.count() - 2

@@ -83,7 +83,7 @@ def test_a_file_holds_only_numbers_and_text(path):
     with h5py.File(path) as file:
         file.visititems(lambda _, node: kinds.add(_kind(node.dtype)) if isinstance(node, h5py.Dataset) else None)
         assert json.loads(file.attrs["airkrige_record"])["name"] == "C"
-    assert kinds == {"float64", "int64", "text"}
+    assert kinds == {"float64", "int64", "int8", "text"}
 
 
 def _kind(dtype):
@@ -122,7 +122,7 @@ HARMS = {
     "text": (lambda path: path.write_text("station,value\n"), "not a saved fit"),
     "cut short": (lambda path: path.write_bytes(path.read_bytes()[:20000]), "damaged"),
     "foreign": (lambda path: xr.Dataset({"a": 1}).to_netcdf(path, engine="h5netcdf"), "NetCDF, but not a saved fit"),
-    "newer": (edited(lambda file: file.attrs.create("airkrige_format", 3)), "format 3.*Upgrade"),
+    "newer": (edited(lambda file: file.attrs.create("airkrige_format", 4)), "format 4.*Upgrade"),
     "odd format": (edited(lambda file: file.attrs.create("airkrige_format", "one")), "not a saved fit"),
     "no group": (edited(lambda file: file.pop("network")), "damaged"),
     "no parameter": (edited(lambda file: file.pop("posterior/theta")), "damaged.*theta"),

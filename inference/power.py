@@ -1,4 +1,4 @@
-"""Learning the Box-Cox power by maximum likelihood, with the rough likelihood at the covariance's mode."""
+"""Estimating the Box-Cox power by maximum likelihood, with the rough likelihood at the covariance's mode."""
 
 import numpy as np
 from scipy.interpolate import CubicSpline
@@ -9,25 +9,27 @@ from airkrige.models.ops.evidence import columns
 from airkrige.models.problem import Problem
 from airkrige.models.rough import FINE, Rough
 
-# The search starts here, where zeros are usable.
-FIRST_POWER = 0.25
+# The search starts at a power that can take zeros.
+FIRST_TRANSFORM = "power 0.25"
 _NODES = np.array([0.0, 0.05, 0.1, 0.2, 0.35, 0.5, 0.75, 1.0])
 # A reading below this share of the median stands for the whole interval from zero to there.
 _RESOLUTION = 0.01
 
 
-def best_power(problem: Problem, values: Values) -> float:
+def best_power(problem: Problem, values: Values, own_design: np.ndarray | None = None) -> float:
     """Return the power, to two decimals, that makes the readings most probable under this covariance's shape.
 
-    The coefficients and the overall variance are fitted afresh for each power.
+    The coefficients and the overall variance are fitted afresh for each power. So is the user's mean, through the
+    columns of `own_design` (T, d, m).
     """
     y, seen = problem.network.value.values, problem.observed
     y = np.where(seen, y / np.median(y[seen & (y > 0)]), 1.0)
     # The log has no place for a zero.
     powers = _NODES[1:] if (y == 0).any() else _NODES
-    k, rough = problem.X.shape[2], Rough(problem.structure, FINE)
+    design = problem.X if own_design is None else np.dstack([problem.X, own_design])
+    k, rough = design.shape[2], Rough(problem.structure, FINE)
     z = np.where(seen[..., None], boxcox(y[..., None], powers), 0.0)
-    X = columns(problem.z, problem.X, np.zeros(k), np.ones(k))[..., 1:]
+    X = columns(problem.z, design, np.zeros(k), np.ones(k))[..., 1:]
     # The scaling shifts z, so it needs an intercept even if the trend has none.
     filled = rough.fill(values, np.concatenate([z, X, seen[..., None] * 1.0], 2))
     _, gram = rough.gram(values, rough.cosines.rotate(filled))
