@@ -24,6 +24,11 @@ def covariate_names(network: xr.Dataset) -> list[str]:
     return [str(name) for name in network.data_vars if name != "value"]
 
 
+def variable_name(covariate: str) -> str:
+    """Return the name that a covariate has in a network. NetCDF allows no slash, and a few names are taken."""
+    return f"{covariate}_" if covariate in RESERVED else covariate.replace("/", "_")
+
+
 def is_missing(values: np.ndarray) -> np.ndarray:
     """Return which values of a variable, numeric or categorical, are missing."""
     return values == "" if values.dtype == object else np.isnan(values)

@@ -92,7 +92,7 @@ def read_sites(source: Source, like: xr.Dataset, **options: Any) -> xr.Dataset:
         hint = nearest(strays[0], covariate_names(like))
         raise InputError(f"`layers` names {strays[0]!r}, which is no covariate of the network. {hint}")
     plain = like.drop_vars(list(asked))
-    sites = ingest_sites(source, plain, given, alias, absent_ok=tuple(name for name in own if name in plain))
+    sites = ingest_sites(source, plain, given, alias, optional=tuple(name for name in own if name in plain))
     layers = [layer for name, layer in (own | asked).items() if name in like and name not in sites]
     return add_layers(sites, layers, like=like) if layers else sites
 

@@ -9,6 +9,7 @@ from airkrige.base.errors import InputError
 
 DAY = pd.Timedelta(days=1)
 HOUR = pd.Timedelta(hours=1)
+DAY_SECONDS = 86_400
 MOST_CELLS = 50_000_000
 _SECONDS = {"w": 604_800, "week": 604_800, "d": 86_400, "day": 86_400, "h": 3_600, "hour": 3_600, "min": 60, "s": 1}
 

@@ -22,8 +22,8 @@ from airkrige.base.names import nearest
 from airkrige.data.account import Account
 from airkrige.data.formats import frames, workbooks
 from airkrige.data.formats.cells import Table, Text, Workbook, damaged
-from airkrige.data.formats.decoding import text_blocks
 from airkrige.data.formats.size import MOST_TEXT_BYTES, read_whole, require_bytes
+from airkrige.data.formats.text import text_blocks
 from airkrige.data.options import ReadOptions
 
 Part: TypeAlias = Path | pd.DataFrame | xr.Dataset

@@ -15,8 +15,8 @@ from airkrige.base.names import counted, listing, name_key
 from airkrige.data.account import Account
 from airkrige.data.coordinates.steps import format_time
 from airkrige.data.formats.cells import cell_text
-from airkrige.data.grids.clock import Clock, read_clock
 from airkrige.data.grids.raster import Raster, open_raster
+from airkrige.data.grids.times import Clock, read_clock
 from airkrige.data.ingest.gridding import drop_uncovered
 from airkrige.data.layout import RESERVED, in_cells
 from airkrige.data.options import split_layer

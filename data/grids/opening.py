@@ -1,26 +1,35 @@
-"""From whatever a user has to a `Grid`."""
+"""From whatever a user has to a `Grid`: its cells, its steps, and where each covariate comes from."""
 
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
+from functools import reduce
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 import shapely
 import xarray as xr
 
 from airkrige.base.errors import InputError
-from airkrige.base.names import nearest
+from airkrige.base.machine import require_memory
+from airkrige.base.names import counted, listing, nearest
+from airkrige.data.account import Account
+from airkrige.data.formats.sources import expand
 from airkrige.data.grids import lattice
 from airkrige.data.grids.axes import Axes, on_axes, require_near
 from airkrige.data.grids.files import open_lazily
 from airkrige.data.grids.grid import Grid
-from airkrige.data.grids.layers import layer_sources, open_layer
+from airkrige.data.grids.interpolation import as_position
+from airkrige.data.grids.layers import Layer, layer_sources, open_layer
 from airkrige.data.grids.raster import Raster, one_level, open_raster
-from airkrige.data.grids.supply import find, read_cells, supply
-from airkrige.data.layout import covariate_names
+from airkrige.data.grids.times import choose_steps, read_clock, span
+from airkrige.data.ingest.entry import ingest_sites
+from airkrige.data.layout import covariate_names, variable_name
 from airkrige.data.options import ReadOptions
+from airkrige.data.parsing.tables import load_tables
+from airkrige.data.parsing.vocabulary import bare_key, rank
 
 _FOR_DATASETS = {"x", "y", "lon", "lat", "time", "crs", "xy_unit", "allow_far"}
 
@@ -127,3 +136,140 @@ def _load(
 def _refuse_idle(options: ReadOptions, usable: set[str]) -> None:
     if idle := sorted(set(options.given()) - usable):
         raise InputError(f"`{idle[0]}` is for reading a table, and there is none. Leave it out.")
+
+
+def find(names: Iterable[Any], wanted: str, source: str, required: bool = False) -> str | None:
+    """Return the name that is `wanted`, or the only one that differs from it just in case, punctuation or unit."""
+    known = [str(name) for name in names]
+    alike = [wanted] if wanted in known else [name for name in known if bare_key(name) == bare_key(wanted) != ""]
+    if len(alike) == 1:
+        return alike[0]
+    if required:
+        raise InputError(f"{source} has no {wanted!r}. {nearest(wanted, known) if known else 'Give a grid that has.'}")
+    return None
+
+
+def read_cells(
+    source: Any, network: xr.Dataset, needed: list[str], extra: str | None, rename: dict[str, str], options: ReadOptions
+) -> xr.Dataset:
+    """Read a table of cells as sites, with those of the wanted columns that it has, under its own names."""
+    table = load_tables(expand(source)[0], options, Account())[0]
+    like = network[["value"]]
+    for name in needed:
+        if column := find(table.columns, rename.get(name, name), table.name, name in rename):
+            timed = any(rank(header, "time") is not None for header in table.columns) or options.time
+            # Without dates, a covariate is read as a fixed one, and `supply` says so.
+            like[column] = network[name] if timed else network[name].isel(time=0, drop=True, missing_dims="ignore")
+    if extra is not None:
+        like[find(table.columns, extra, table.name, True)] = xr.zeros_like(network.x).reset_coords(drop=True)
+    del table
+    sites = ingest_sites(source, like, options)
+    return sites.rename({variable_name(name): name for name in covariate_names(like) if name not in sites})
+
+
+def supply(
+    grid: Grid,
+    data: xr.Dataset,
+    needed: dict[str, str],
+    layers: list[Layer],
+    rename: dict[str, str],
+    interpolate: bool,
+    *dates: Any,
+) -> None:
+    """Give a grid its steps, its `layers`, and the other `needed` covariates.
+
+    Those come from its own `data`, or from the cells' positions, or if allowed from the stations.
+    """
+    network = grid.network
+    for name in needed:
+        if key := find(data.data_vars, rename.get(name, name), grid.source, name in rename):
+            grid.data[name] = variable = one_level(data[key].variable, f"{grid.source}: {key!r}")
+            if network[name].dtype != object and variable.dtype.kind not in "iufb":
+                raise InputError(f"{grid.source}: {key!r} is not numbers, as it is at the stations. Convert it.")
+        elif position := as_position(network, name):
+            grid.positional[name] = position
+        else:
+            grid.interpolated.append(name)
+    if grid.interpolated and not interpolate:
+        raise InputError(_lacking(grid, data, needed))
+    _schedule(grid, data, layers, *dates)
+    for layer in layers:
+        _resample(grid, layer)
+    if grid.interpolated:
+        grid.notes.append(
+            f"Covariates interpolated from the stations by inverse squared distance: {', '.join(grid.interpolated)}. "
+            "Intervals leave out their error, and they cannot show a cell to be outside the fitted range."
+        )
+    if grid.positional:
+        grid.notes.append(f"Covariates taken from each cell's position: {', '.join(grid.positional)}.")
+    if steady := [str(name) for name, own in grid.data.items() if "time" in set(network[name].dims) - set(own.dims)]:
+        grid.cautions.append(
+            f"Held constant in time, as the grid has them but the stations do not: {', '.join(steady)}."
+        )
+
+
+def _lacking(grid: Grid, data: xr.Dataset, needed: dict[str, str]) -> str:
+    first, reasons = grid.interpolated[0], dict[str, list[str]]()
+    for name in grid.interpolated:
+        reasons.setdefault(needed[name], []).append(name)
+    causes = " ".join(
+        f"{reason} needs {listing(names)}, which {grid.source} lacks." for reason, names in reasons.items()
+    )
+    layers, rename = {first: grid.network[first].attrs.get("layer", "FILE")}, {first: "NAME"}
+    cure = f"Give a file for each, as in `layers={layers}`"
+    if own := [str(name) for name, variable in data.items() if {"y", "x"} <= set(variable.dims)]:
+        cure += f", or name it among the grid's {listing(own)} with `rename={rename}`"
+    return f"{causes} {cure}, or give `interpolate=True` to take rough values from the stations."
+
+
+def _schedule(grid: Grid, data: xr.Dataset, layers: list[Layer], date: Any, start: Any, end: Any) -> None:
+    """Choose the grid's steps, among those for which it has all of its covariates."""
+    network, offers, clock = grid.network, {}, None
+    if "time" in data.coords and ("time" in grid.data.dims or (date is None and start is None and end is None)):
+        clock = read_clock(data.time.values, network, grid.source)
+        offers[grid.source] = clock.steps
+        grid.notes += clock.notes
+    for layer in layers:
+        if layer.clock is not None:
+            offers[layer.raster.label] = layer.clock.steps
+            grid.notes += layer.clock.notes
+    # A layer may be a long archive, so unless dates are asked for it is cut to the fit's period.
+    fitted = "the fit's period"
+    if any("time" in network[name].dims for name in grid.interpolated):
+        offers["the stations' record of the interpolated covariates"] = network.time.values
+    elif clock is None and offers and date is None and start is None and end is None:
+        offers[fitted] = network.time.values
+    offered = reduce(np.intersect1d, offers.values()) if offers else None
+    if offered is not None and not len(offered):
+        spans = "; ".join(f"{source} runs from {span(steps)}" for source, steps in offers.items())
+        raise InputError(f"The map's sources share no step: {spans}. Give covariates of one period.")
+    grid.times, cautions = choose_steps(offered, network, " with ".join(offers), date, start, end)
+    grid.cautions += cautions
+    if offered is not None and date is None and start is None and end is None:
+        wanted, whose = (network.time.values, "fit") if clock is None else (clock.steps, "grid")
+        for source, steps in offers.items():
+            if lost := len(np.setdiff1d(wanted, steps)):
+                grid.cautions.append(f"{lost:,} of the {whose}'s steps cannot be mapped, as they are outside {source}.")
+    if clock is not None:
+        own = {name: clock.on_steps(each.variable, network[name].dtype == object) for name, each in grid.data.items()}
+        grid.data = xr.Dataset(own).isel(time=pd.Index(clock.steps).get_indexer(grid.times), missing_dims="ignore")
+
+
+def _resample(grid: Grid, layer: Layer) -> None:
+    raster = layer.on(grid.times)[0]
+    size = 48.0 * raster.variable.sizes.get("time", 1) * grid.active.size
+    require_memory(size, f"Bringing {raster.label} onto the map's cells", "Use larger cells or fewer dates.")
+    values, how = raster.on_cells(grid.axes, grid.x, grid.y, layer.classes)
+    outside = grid.active & np.isnan(values).all(0) & ~raster.covers(grid.x, grid.y)
+    if outside.any():
+        count, whole = int(outside.sum()), int(grid.active.sum())
+        part = "the map" if count == whole else f"{count:,} of {counted(whole, 'cell')}"
+        text = f"{raster.label} does not cover {part}: it spans {raster.extent()}, and the map {grid.extent()}."
+        if count == whole:
+            raise InputError(f"{text} Give a file of the map's region.")
+        grid.cautions.append(text)
+    grid.data[layer.name] = (("y", "x"), values[0]) if layer.clock is None else (("time", "y", "x"), values)
+    grid.cautions += layer.mismatch(grid.network)
+    fitted = grid.network[layer.name].attrs.get("layer", raster.label)
+    other = f"; the fit took it from {fitted}" if fitted != raster.label else ""
+    grid.notes.append(f"{layer.name} is from {raster.label}, {how}{other}.")

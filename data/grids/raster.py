@@ -18,9 +18,9 @@ from scipy.spatial import KDTree
 from airkrige.base.errors import InputError
 from airkrige.base.names import listing, nearest
 from airkrige.data.grids.axes import Axes, extent, on_axes
-from airkrige.data.grids.clock import as_vector, bearing, is_direction
 from airkrige.data.grids.files import open_lazily
 from airkrige.data.grids.shapes import shares
+from airkrige.data.grids.times import as_vector, bearing, is_direction
 from airkrige.data.options import ReadOptions
 from airkrige.data.parsing.vocabulary import bare_key
 

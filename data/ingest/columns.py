@@ -19,11 +19,11 @@ CLEAN_COLUMNS = ["station", "time", "x", "y", "value"]
 
 @dataclass
 class Chooser:
-    """Finds a table's columns: by the user's word, else as the network's were found, else by their names."""
+    """Finds a table's columns: those that the user named, else those that the network was read with, else by name."""
 
     table: Table
     options: ReadOptions
-    usual: ReadOptions = field(default_factory=ReadOptions)
+    inherited: ReadOptions = field(default_factory=ReadOptions)
 
     def find(self, wanted: str) -> str | None:
         """Return the column of that name, give or take case, spaces and a bracketed unit."""
@@ -49,10 +49,10 @@ class Chooser:
 
     def named(self, role: str) -> str | None:
         """Return the column that the user named for a role, now or when the network was read."""
-        given, usual = getattr(self.options, role, None), getattr(self.usual, role, None)
-        if given is not None and given != usual:
+        given, inherited = getattr(self.options, role, None), getattr(self.inherited, role, None)
+        if given is not None and given != inherited:
             return self.require(given, role)
-        return self.find(usual) if usual else None
+        return self.find(inherited) if inherited else None
 
     def is_covariate(self, column: str) -> bool:
         """Return whether the user asked for a column as a covariate, so that it can have no other role."""
@@ -106,11 +106,11 @@ class Chooser:
 
     def time(self) -> list[str]:
         """Return the columns that make up the time, in the order in which to join them."""
-        given, usual = self.options.time, self.usual.time
-        if given is not None and given != usual:
+        given, inherited = self.options.time, self.inherited.time
+        if given is not None and given != inherited:
             whole = given if given in self.table.columns else None
             return [whole] if whole else [self.require(part.strip(), "time") for part in given.split(",")]
-        if usual and all(known := [self.find(part) for part in usual.split(",")]):
+        if inherited and all(known := [self.find(part) for part in inherited.split(",")]):
             return [column for column in known if column]
         if self.table.columns[:5] == CLEAN_COLUMNS:
             return ["time"]

@@ -1,4 +1,4 @@
-"""Reading a network, and the sites at which to predict or validate it."""
+"""Starting to read a network or its sites. A Dataset that is already in the standard layout is only checked."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -14,72 +14,74 @@ from airkrige.data.formats.sources import Part, Source, expand, open_netcdf, sho
 from airkrige.data.ingest.gridding import drop_uncovered
 from airkrige.data.ingest.pipeline import assemble
 from airkrige.data.ingest.places import check_near
-from airkrige.data.ingest.state import Reading
+from airkrige.data.ingest.request import Metadata, Request
 from airkrige.data.layout import POSITIONS, RESERVED, covariate_names, has_layout, normalise
 from airkrige.data.network import check_network, time_step
 from airkrige.data.options import ReadOptions, split_layer
 
-# What was said of the network's readings holds for the sites' too, unless said otherwise.
-_INHERITED = (
+# The network's values of these options apply to its sites, unless others are given.
+_ALWAYS_INHERITED = (
     "timezone", "hour_ending", "min_coverage", "missing", "valid", "detection_limit", "min_value", "max_value",
 )  # fmt: skip
 
 
 def ingest_network(source: Source, options: ReadOptions, alias: str = "") -> xr.Dataset:
     """Read files or tables as a network. The account calls them `alias`, if that is given."""
-    parts, reading = _begin(source, options, alias)
-    only = parts[0]
-    if len(parts) == 1 and isinstance(only, xr.Dataset) and has_layout(only) and "value" in only:
-        given = reading.options
-        if "account" in only.attrs:
-            reading.account = stored_account(only)
-            if not given.given():
-                return check_network(reading.account.attach(drop_uncovered(normalise(only), reading.account)))
-            reading.xy_unit = "km"
-            kept = {"step": only.attrs.get("step"), "detection_limit": ReadOptions.of(only).detection_limit}
-            reading.options = given = ReadOptions(**kept | given.given())
-        if "daily" in only.attrs and only.attrs.get("step", "1D") == "1D":
-            reading.statistics[str(only.attrs["daily"])] = f"its attribute in {reading.source}"
-        reading.pollutants[str(only.attrs.get("value_name", "value"))] = reading.source
-        if given.covariates is None:
-            names = tuple(name for name in covariate_names(only) if name not in POSITIONS)
-            classes = tuple(name for name in names if only[name].dtype.kind in "OUST")
-            reading.options = replace(given, covariates=names, categorical=given.categorical + classes)
-    return assemble(parts, reading)
+    parts, request = _begin(source, options, alias)
+    only, metadata = parts[0], Metadata()
+    if len(parts) > 1 or not (isinstance(only, xr.Dataset) and has_layout(only) and "value" in only):
+        return assemble(parts, request, metadata)
+    if "account" in only.attrs:
+        # The Dataset is a network that was read before.
+        account = stored_account(only)
+        if not options.given():
+            return check_network(account.attach(drop_uncovered(normalise(only), account)))
+        kept = {"step": only.attrs.get("step"), "detection_limit": ReadOptions.of(only).detection_limit}
+        request = replace(request, account=account, options=ReadOptions(**kept | options.given()))
+        metadata.xy_unit = "km"
+    if "daily" in only.attrs and only.attrs.get("step", "1D") == "1D":
+        metadata.statistics[str(only.attrs["daily"])] = f"its attribute in {request.source}"
+    metadata.pollutants[str(only.attrs.get("value_name", "value"))] = request.source
+    if options.covariates is None:
+        names = tuple(name for name in covariate_names(only) if name not in POSITIONS)
+        classes = tuple(name for name in names if only[name].dtype.kind in "OUST")
+        request = request.with_options(covariates=names, categorical=options.categorical + classes)
+    return assemble(parts, request, metadata)
 
 
 def ingest_sites(
-    source: Source, like: xr.Dataset, given: ReadOptions, alias: str = "", absent_ok: tuple[str, ...] = ()
+    source: Source, like: xr.Dataset, given: ReadOptions, alias: str = "", optional: tuple[str, ...] = ()
 ) -> xr.Dataset:
-    """Read files or tables as sites of the network `like`. They may lack its covariates `absent_ok`."""
+    """Read files or tables as sites of the network `like`. They may lack the `optional` covariates."""
     like = normalise(like)
     daily = like.attrs.get("daily", "mean")
     if given.daily not in (None, daily):
         raise InputError(f"The network holds the daily {daily}, so its sites cannot have `daily={given.daily!r}`.")
-    parts, reading = _begin(source, given, alias)
+    parts, request = _begin(source, given, alias)
     only = parts[0]
     if len(parts) == 1 and isinstance(only, xr.Dataset):
         if "value" in only and only.attrs.get("step", "1D") == "1D" and only.attrs.get("daily", daily) != daily:
             raise InputError(
-                f"{reading.source} holds the daily {only.attrs['daily']}, and the network the daily {daily}. "
+                f"{request.source} holds the daily {only.attrs['daily']}, and the network the daily {daily}. "
                 "Read it again with read_sites(..., like=network)."
             )
-        needed = like.drop_vars([name for name in absent_ok if name not in only])
+        needed = like.drop_vars([name for name in optional if name not in only])
         if not given.select and _conforms(only, needed):
             return _pass_through(only, needed, given)
-    usual = ReadOptions.of(like)
-    inherited = {name: getattr(usual, name) for name in _INHERITED if name not in reading.options.given()}
-    # Repeated from the network, these two apply only where they fit, as they do when left unsaid.
-    inherited |= {"daily": daily, "select": None} if given.select == usual.select else {"daily": daily}
-    if given.portable().stations == usual.stations and given.stations:
-        inherited["stations"], usual = None, replace(usual, stations=given.stations)
-    elif usual.stations:
-        usual = replace(usual, stations=find_again(usual.stations, like, parts))
+    inherited = ReadOptions.of(like)
+    changes = {name: getattr(inherited, name) for name in _ALWAYS_INHERITED if name not in given.given()}
+    # If the network's selection or station file is given again, it applies only where it fits, as if it were not given.
+    if given.select == inherited.select:
+        changes["select"] = None
+    if given.stations and given.portable().stations == inherited.stations:
+        changes["stations"] = None
+        inherited = replace(inherited, stations=given.stations)
+    elif inherited.stations:
+        inherited = replace(inherited, stations=find_again(inherited.stations, like, parts))
     # A covariate that was renamed because its name is one of ours has its own name in the file.
     names = [name[:-1] if name[:-1] in RESERVED and name[-1] == "_" else name for name in covariate_names(like)]
-    reading.options = replace(reading.options, covariates=tuple(names), **inherited)
-    reading.like, reading.usual, reading.absent_ok = like, usual, absent_ok
-    return assemble(parts, reading)
+    request = request.with_options(covariates=tuple(names), daily=daily, **changes)
+    return assemble(parts, replace(request, like=like, inherited=inherited, optional=optional), Metadata())
 
 
 def find_again(file: str, like: xr.Dataset, parts: Sequence[Part] = ()) -> str | None:
@@ -97,17 +99,17 @@ def own_layers(like: xr.Dataset, parts: Sequence[Part] = ()) -> dict[str, str]:
     found = {}
     for name, file, variable in map(split_layer, ReadOptions.of(like).layers):
         if path := find_again(file, like, parts):
-            found[name] = f"{name}={path}" + f":{variable}" * bool(variable)
+            found[name] = f"{name}={path}:{variable}" if variable else f"{name}={path}"
     return found
 
 
-def _begin(source: Source, options: ReadOptions, alias: str) -> tuple[list[Part], Reading]:
+def _begin(source: Source, options: ReadOptions, alias: str) -> tuple[list[Part], Request]:
     parts = expand(source)
     if len(parts) == 1 and isinstance(parts[0], Path) and (dataset := open_netcdf(parts[0])) is not None:
         parts = [dataset]
     name = short_names(parts)[0]
     name = name if len(parts) == 1 else f"{name} and {len(parts) - 1} more"
-    return parts, Reading(options, source=alias or name, alias=alias)
+    return parts, Request(options, alias or name, alias)
 
 
 def _conforms(sites: xr.Dataset, like: xr.Dataset) -> bool:
@@ -128,7 +130,7 @@ def _conforms(sites: xr.Dataset, like: xr.Dataset) -> bool:
 
 
 def _pass_through(sites: xr.Dataset, like: xr.Dataset, options: ReadOptions) -> xr.Dataset:
-    wanted = ["value"] * ("value" in sites) + covariate_names(like)
+    wanted = [name for name in ("value", *covariate_names(like)) if name in sites]
     sites = normalise(sites.drop_vars([name for name in sites.data_vars if name not in (*wanted, *POSITIONS)]))
     x, y = sites["x"].to_numpy(), sites["y"].to_numpy()
     check_near(sites["station"].to_numpy(), x, y, (y, x), like, sites.attrs["source"], options.allow_far)

@@ -1,40 +1,40 @@
-"""From scheduled records to (time, station) arrays."""
+"""From scheduled records to (time, station) arrays: repeats, means, daily maxima and covariates."""
 
 import numpy as np
 import pandas as pd
 import xarray as xr
+from numpy.lib.stride_tricks import sliding_window_view
 
 from airkrige.base.errors import InputError
 from airkrige.data.account import Account
-from airkrige.data.ingest.averaging import station_values
-from airkrige.data.ingest.covariates import PREFIX
-from airkrige.data.ingest.state import Reading
+from airkrige.data.coordinates.steps import DAY_SECONDS, format_step
+from airkrige.data.ingest.request import PREFIX, Request
 from airkrige.data.ingest.timeline import Schedule
 from airkrige.data.layout import covariate_names, in_cells, is_missing
 from airkrige.data.parsing.vocabulary import is_direction
 
+_HOUR = 3_600
+_WINDOWS = {"max": 1, "max8h": 8}
+
 
 def grid_variables(
-    records: pd.DataFrame, times: np.ndarray, plan: Schedule, reading: Reading
+    records: pd.DataFrame, times: np.ndarray, plan: Schedule, request: Request
 ) -> dict[str, xr.Variable]:
     """Return `value`, if the records have it, and the covariates in the order asked for."""
     shape = (len(times), len(records["station"].cat.categories))
     variables = {}
     if "value" in records:
-        values, options = station_values(records, times, plan, reading), reading.options
-        for beyond, limit, words in (
-            (np.less, options.min_value, f"below `min_value={options.min_value or 0:g}`"),
-            (np.greater, options.max_value, f"above `max_value={options.max_value or 0:g}`"),
-        ):
-            if limit is not None:
-                reading.account.drop(beyond(values, limit).sum(), words)
+        values, options = station_values(records, times, plan, request), request.options
+        for beyond, side, option in ((np.less, "below", "min_value"), (np.greater, "above", "max_value")):
+            if (limit := getattr(options, option)) is not None:
+                request.account.drop(beyond(values, limit).sum(), f"{side} `{option}={limit:g}`")
                 values[beyond(values, limit)] = np.nan
         variables["value"] = xr.Variable(("time", "station"), values)
-    if not reading.variable_names():
+    if not request.options.covariates:
         return variables
     cell = np.searchsorted(times, records["time"].to_numpy()) * shape[1] + records["station"].cat.codes.to_numpy()
-    for name in reading.variable_names():
-        variables[name] = _covariate(records, name, cell, shape, reading)
+    for name in map(request.variable_name, request.options.covariates):
+        variables[name] = _covariate(records, name, cell, shape, request)
     return variables
 
 
@@ -49,7 +49,7 @@ def _scatter(by_cell: pd.Series, shape: tuple[int, int], gap: float) -> np.ndarr
 
 
 def _covariate(
-    records: pd.DataFrame, name: str, cell: np.ndarray, shape: tuple[int, int], reading: Reading
+    records: pd.DataFrame, name: str, cell: np.ndarray, shape: tuple[int, int], request: Request
 ) -> xr.Variable:
     column = records[PREFIX + name]
     categorical = isinstance(column.dtype, pd.CategoricalDtype)
@@ -57,39 +57,39 @@ def _covariate(
         column = column.cat.reorder_categories(sorted(column.cat.categories))
     present = (column != "" if categorical else column.notna()).to_numpy()
     if not present.any():
-        raise InputError(f"{reading.source}: covariate {name!r} is empty. Fill it in, or leave it out of `covariates`.")
+        raise InputError(f"{request.source}: covariate {name!r} is empty. Fill it in, or leave it out of `covariates`.")
     numbers = (column.cat.codes if categorical else column).to_numpy(dtype=float)
     known = pd.Series(numbers[present], index=cell[present])
     by_station = known.groupby(known.index % shape[1]).agg(["min", "max", "size"])
     steady = (by_station["min"] == by_station["max"]).all()
-    if reading.like is not None:
-        fixed = steady and "time" not in reading.like[name].dims
+    if request.like is not None:
+        fixed = steady and "time" not in request.like[name].dims
     else:
         # With one entry a station, only a complete column shows that nothing varies.
         fixed = steady and (present.all() or by_station["size"].max() > 1)
     if fixed:
         values = by_station["min"].reindex(range(shape[1])).to_numpy()
         if filled := int((~present & ~np.isnan(values[cell % shape[1]])).sum()):
-            reading.account.note(
+            request.account.note(
                 f"Covariate {name!r} is fixed at each station, so its value was used on {filled:,} rows that lack it."
             )
     else:
         if not _all_differ(cell[present]):
-            known = _commonest(known) if categorical else _mean_of(name, known, reading)
+            known = _commonest(known) if categorical else _mean_of(name, known, request)
         values = _scatter(known, shape, np.nan)
     if categorical:
         values = np.array([*column.cat.categories, ""], dtype=object)[np.nan_to_num(values, nan=-1).astype(int)]
     return xr.Variable(("time", "station")[-values.ndim :], values)
 
 
-def _mean_of(name: str, known: pd.Series, reading: Reading) -> pd.Series:
+def _mean_of(name: str, known: pd.Series, request: Request) -> pd.Series:
     """Return a covariate's mean in each cell. That of 350 and 10 degrees is 0."""
     # 888 and 999 are codes for a calm or a fault.
     angles = known[known.between(-180, 360)]
     if not is_direction(name) or len(angles) < len(known) / 2 or angles.abs().max() <= 2 * np.pi:
         return _mean(known)
-    skipped = f", leaving out {len(known) - len(angles):,} that are no angle" * (len(angles) < len(known))
-    reading.account.note(f"Covariate {name!r} is a direction in degrees, so it was averaged on the circle{skipped}.")
+    skipped = f", leaving out {len(known) - len(angles):,} that are not angles" if len(angles) < len(known) else ""
+    request.account.note(f"Covariate {name!r} is a direction in degrees, so it was averaged on the circle{skipped}.")
     east, north = (_mean(part(np.radians(angles))) for part in (np.sin, np.cos))
     return np.degrees(np.arctan2(east, north)).round(9) % 360
 
@@ -116,3 +116,110 @@ def drop_uncovered(network: xr.Dataset, account: Account) -> xr.Dataset:
         account.drop(lacking.sum(), f"covariate {name!r} is missing")
         values[lacking] = np.nan
     return network.assign(value=network["value"].copy(data=values))
+
+
+def station_values(records: pd.DataFrame, times: np.ndarray, plan: Schedule, request: Request) -> np.ndarray:
+    """Return the values on (time, station): each instrument's statistic over a step, then the instruments' mean."""
+    rows, repeats = _in_order(records, request)
+    series, values = records["series"].to_numpy()[rows], records["value"].to_numpy()[rows]
+    slots = series.astype(np.int64) * len(times) + np.searchsorted(times, records["time"].to_numpy()[rows])
+    if len(repeats.index):
+        values[repeats.index] = repeats["mean"]
+    # One row for each instrument and step.
+    steps = pd.Series(values, copy=False).groupby(slots).agg(["mean", "size"])
+    steps["extra"] = (repeats["size"] - 1).groupby(slots[repeats.index]).sum().reindex(steps.index, fill_value=0)
+    del slots
+    steps["series"], steps["time"] = np.divmod(steps.index.to_numpy(), len(times))
+    due = plan.due[steps["series"]]
+    finer, rows_used = due > 1, (steps["size"] + steps["extra"]).to_numpy()
+    share, account = request.options.min_coverage, request.account
+    if plan.daily == "mean":
+        short = (steps["size"] < share * due - 1e-9).to_numpy()
+        rule = f"{share:.0%} of the readings due in a {format_step(plan.step)} step"
+        done = "averaged over time"
+    else:
+        maxima = _maxima(records, rows, values, times, plan, request)
+        steps["mean"] = np.where(finer, maxima[steps["series"], steps["time"]], steps["mean"])
+        short = steps["mean"].isna().to_numpy()
+        rule = f"{share:.0%} of a day's {'hours' if plan.daily == 'max' else 'running 8-hour means'}"
+        done = "reduced to the day's highest"
+    account.drop(rows_used[short].sum(), f"fewer than {rule}; see `min_coverage`")
+    account.change(rows_used[finer & ~short].sum(), f"{done}, where there are at least {rule}", warn=False)
+    steps, finer = steps[~short], finer[~short]
+    count = len(records["station"].cat.categories)
+    steps = steps.assign(cell=steps["time"] * count + plan.station[steps["series"]])
+    shared = steps["cell"].duplicated(keep=False)
+    account.change(
+        repeats["size"].sum()
+        + (shared & (steps["extra"] == 0)).sum()
+        + steps["size"][~finer & (steps["size"] > 1) & ~shared].sum(),
+        "averaged with another of the same station and time, as from two instruments; `select` can keep one kind",
+    )
+    result = np.full((len(times), count), np.nan)
+    result.flat[steps["cell"].to_numpy()] = steps["mean"].to_numpy()
+    # Sorted, so that sums do not depend on the order of the rows.
+    means = steps[shared].sort_values("mean").groupby("cell")["mean"].mean()
+    result.flat[means.index.to_numpy()] = means.to_numpy()
+    return result
+
+
+def _in_order(records: pd.DataFrame, request: Request) -> tuple[np.ndarray, pd.DataFrame]:
+    """Return one row with a value for each series and instant, in that order.
+
+    Where there were several, also return their mean and number, indexed by the place in that order.
+    """
+    values, instants = records["value"].to_numpy(), records["instant"].to_numpy()
+    rows = np.flatnonzero(~np.isnan(values)).astype(np.int32)
+    keys = records["series"].to_numpy()[rows] * (np.ptp(instants) + 1) + (instants[rows] - instants.min())
+    rows = rows[np.argsort(keys)]
+    keys.sort()
+    fresh = np.diff(keys, prepend=-1) != 0
+    several = ~fresh | np.append(~fresh[1:], False)[: len(fresh)]
+    del keys
+    places = (np.cumsum(fresh, dtype=np.int32) - 1)[several]
+    found = pd.DataFrame({"place": places, "value": values[rows[several]]})
+    distinct = found.drop_duplicates()
+    request.account.drop(len(found) - len(distinct), "an exact repeat of another row")
+    repeats = distinct.sort_values("value").groupby("place")["value"].agg(["mean", "size"])
+    return rows[fresh], repeats[repeats["size"] > 1]
+
+
+def _maxima(
+    records: pd.DataFrame, rows: np.ndarray, values: np.ndarray, times: np.ndarray, plan: Schedule, request: Request
+) -> np.ndarray:
+    """Return the daily statistic on (series, time), for the series that are finer than a day."""
+    series, instants, offsets = (records[name].to_numpy()[rows] for name in ("series", "instant", "offset"))
+    days = times.astype("datetime64[D]").astype(np.int64)
+    bounds = np.searchsorted(series, np.arange(len(plan.due) + 1))
+    maxima = np.full((len(plan.due), len(times)), np.nan)
+    for number in np.flatnonzero((plan.due > 1) & (np.diff(bounds) > 0)):
+        own = slice(bounds[number], bounds[number + 1])
+        by_day = daily_maxima(
+            instants[own], offsets[own], values[own], plan.due[number] / 24, plan.daily, request.options.min_coverage
+        )
+        maxima[number] = by_day.reindex(days)
+    return maxima
+
+
+def daily_maxima(
+    instants: np.ndarray, offsets: np.ndarray, values: np.ndarray, per_hour: float, statistic: str, share: float
+) -> pd.Series:
+    """Return one instrument's highest hourly or running 8-hour mean on each day, counted from 1970.
+
+    The rules are those of Directive 2008/50/EC, Annex VII. A window belongs to the day on which it ends, so a day's
+    first runs from 17:00 on the day before to 01:00. An hour needs `share` of its readings, a window that share of its
+    hours, and a day that share of its 24 windows. Adding `offsets` to `instants`, both in seconds, gives local time.
+    """
+    width = _WINDOWS[statistic]
+    # Hours are counted on a clock that never jumps, so that a window is 8 hours long on any night.
+    hours = (instants + offsets[0]) // _HOUR
+    start, size = hours[0], hours[-1] - hours[0] + width
+    counts = np.bincount(hours - start, minlength=size)
+    whole = (counts > 0) & (counts >= share * per_hour - 1e-9)
+    means = np.where(whole, np.bincount(hours - start, values, size) / np.maximum(counts, 1), 0)
+    totals, present = (sliding_window_view(np.pad(a, (width - 1, 0)), width).sum(axis=1) for a in (means, whole))
+    valid = np.flatnonzero((present > 0) & (present >= share * width - 1e-9))
+    latest = np.searchsorted(hours, start + valid, side="right") - 1
+    days = ((start + valid) * _HOUR + offsets[latest] - offsets[0]) // DAY_SECONDS
+    found = pd.Series(totals[valid] / present[valid]).groupby(days).agg(["max", "size"])
+    return found["max"][found["size"] >= share * 24 - 1e-9]

@@ -15,13 +15,11 @@ from airkrige.data.exports.recognition import read_page
 from airkrige.data.formats.size import out_of_memory, require_rows
 from airkrige.data.formats.sources import Part, short_names
 from airkrige.data.ingest import stations
-from airkrige.data.ingest.concatenation import concatenate, no_values
-from airkrige.data.ingest.covariates import PREFIX, covariate_findings
 from airkrige.data.ingest.gridding import drop_uncovered, grid_variables
 from airkrige.data.ingest.places import locate
-from airkrige.data.ingest.records import extract, require_covariates
+from airkrige.data.ingest.records import concatenate, extract, no_values, require_covariates
+from airkrige.data.ingest.request import PREFIX, Metadata, Request
 from airkrige.data.ingest.review import review
-from airkrige.data.ingest.state import Reading
 from airkrige.data.ingest.station_file import StationFile
 from airkrige.data.ingest.timeline import Schedule, schedule
 from airkrige.data.layout import POSITIONS, covariate_names
@@ -30,98 +28,102 @@ from airkrige.data.parsing.tables import load_pages
 from airkrige.data.parsing.vocabulary import pollutant_named, unit_in
 
 
-def assemble(parts: list[Part], reading: Reading) -> xr.Dataset:
+def assemble(parts: list[Part], request: Request, metadata: Metadata) -> xr.Dataset:
     """Read the parts of a source into one Dataset, with its account."""
     try:
-        return _assemble(parts, reading)
+        return _assemble(parts, request, metadata)
     except MemoryError:
-        raise out_of_memory(reading.source) from None
+        raise out_of_memory(request.source) from None
 
 
-def _assemble(parts: list[Part], reading: Reading) -> xr.Dataset:
-    records = _gather(parts, reading)
-    account, like = reading.account, reading.like
-    units, value_name = _units(reading), _value_name(reading)
-    places, crs = locate(records, reading)
+def _assemble(parts: list[Part], request: Request, metadata: Metadata) -> xr.Dataset:
+    records, request = _gather(parts, request, metadata)
+    account, like = request.account, request.like
+    units, value_name = _units(request, metadata), _value_name(request, metadata)
+    places, crs, chosen = locate(records, request, metadata)
     records = records.drop(columns=[name for name in POSITIONS if name in records])
     ids = records["station"].cat.categories.to_numpy(dtype=object)
     if like is None:
-        records, plan = schedule(records, reading)
-        times = full_axis(records["time"].to_numpy(), plan.step, len(ids), reading.source)
+        records, plan = schedule(records, request, metadata)
+        times = full_axis(records["time"].to_numpy(), plan.step, len(ids), request.source)
     else:
-        records, times, plan = _site_times(records, like, reading)
-    _check_days_are_local(places, plan, reading)
+        records, times, plan = _site_times(records, like, request, metadata)
+    _check_days_are_local(places, plan, request)
     coords = {"time": times, "station": ids} | {name: ("station", places[name]) for name in POSITIONS if name in places}
-    remembered = replace(reading.options, **reading.chosen)
+    remembered = replace(request.options, **metadata.chosen | chosen, dayfirst=plan.dayfirst)
     attrs = {
         "value_name": value_name,
         "units": units,
         "crs": crs,
-        "source": reading.source,
+        "source": request.source,
         "step": format_step(plan.step),
-        "daily": reading.daily,
+        "daily": plan.daily,
         "read_options": remembered.portable().to_json(),
-    } | ({"utc_offset": reading.utc_offset} if reading.utc_offset else {})
-    dataset = drop_uncovered(xr.Dataset(grid_variables(records, times, plan, reading), coords, attrs), account)
+    }
+    if plan.utc_offset is not None:
+        attrs["utc_offset"] = str(plan.utc_offset)
+    dataset = drop_uncovered(xr.Dataset(grid_variables(records, times, plan, request), coords, attrs), account)
     if like is None:
         if dataset["value"].isnull().all():
-            raise no_values(reading)
+            raise no_values(request)
         review(dataset, account)
-        for finding in covariate_findings(dataset):
-            account.note(finding)
     elif "value" in dataset and dataset["value"].isnull().all() and not account.set_aside:
         dataset = dataset.drop_vars("value")
     return account.attach(dataset)
 
 
-def _gather(parts: list[Part], reading: Reading) -> pd.DataFrame:
-    """Return all the records, each with its station's position and covariates."""
-    path = reading.options.stations
+def _gather(parts: list[Part], request: Request, metadata: Metadata) -> tuple[pd.DataFrame, Request]:
+    """Return all the records with their stations' positions, and the request with the covariates that they have."""
+    path = request.options.stations
     if path and len(parts) > 1:
         # A pattern such as *.csv also matches the station file.
         parts = [part for part in parts if not (isinstance(part, Path) and part.resolve() == Path(path).resolve())]
-    known = path or reading.usual.stations
-    file = StationFile(known, reading) if known else None
-    frames = _extract_all(parts, file, reading)
+    known = path or request.inherited.stations
+    file = StationFile(known, request) if known else None
+    frames, request = _extract_all(parts, file, request, metadata)
     # Arrow keeps the memory of the tables' text for reuse, where NumPy cannot have it.
     pa.default_memory_pool().release_unused()
-    records = stations.identify(concatenate(frames, reading), reading)
+    records = stations.identify(concatenate(frames, request, metadata), request)
     if file and (path or not any(name in records for name in POSITIONS)):
-        records = stations.join_station_file(records, file, reading)
-    if reading.like is not None:
-        records = stations.join_network(records, reading.like, reading)
-    records = stations.drop_unplaced(records, reading)
-    if reading.like is not None and (absent := [name for name in reading.absent_ok if PREFIX + name not in records]):
-        wanted = tuple(name for name in reading.options.covariates or () if reading.variable_name(name) not in absent)
-        reading.options, reading.like = replace(reading.options, covariates=wanted), reading.like.drop_vars(absent)
-    require_covariates(records, reading)
-    return records
+        records = stations.join_station_file(records, file, request, metadata)
+    if request.like is not None:
+        records = stations.join_network(records, request.like, request, metadata)
+    records = stations.drop_unplaced(records, request)
+    if request.like is not None and (absent := [name for name in request.optional if PREFIX + name not in records]):
+        wanted = tuple(name for name in request.options.covariates or () if request.variable_name(name) not in absent)
+        request = replace(request.with_options(covariates=wanted), like=request.like.drop_vars(absent))
+    require_covariates(records, request, metadata)
+    return records, request
 
 
-def _extract_all(parts: list[Part], file: StationFile | None, reading: Reading) -> list[pd.DataFrame]:
+def _extract_all(
+    parts: list[Part], file: StationFile | None, request: Request, metadata: Metadata
+) -> tuple[list[pd.DataFrame], Request]:
     frames, count = [], 0
     for part, name in zip(parts, short_names(parts), strict=True):
-        for page in load_pages(part, name, reading.options, reading.account):
-            frames.append(extract(read_page(page), file, reading))
+        for page in load_pages(part, name, request.options, request.account):
+            frames.append(extract(read_page(page), file, request, metadata))
+            if "covariates" in metadata.chosen:
+                request = request.with_options(covariates=metadata.chosen["covariates"])
             count += len(frames[-1])
-            require_rows(count, reading.source, "readings")
-    return frames
+            require_rows(count, request.source, "readings")
+    return frames, request
 
 
-def _check_days_are_local(places: dict[str, np.ndarray], plan: Schedule, reading: Reading) -> None:
+def _check_days_are_local(places: dict[str, np.ndarray], plan: Schedule, request: Request) -> None:
     hours = abs(float(np.median(places.get("lon", 0)) + 180) % 360 - 180) / 15
-    if reading.utc and not reading.options.timezone and hours > 2.5 and plan.step >= DAY and (plan.due > 1).any():
-        reading.account.note(
+    if plan.utc and hours > 2.5 and plan.step >= DAY and (plan.due > 1).any():
+        request.account.note(
             f"The times are in UTC, about {hours:.0f} hours from local time. For local days, give `timezone`.",
             warn=True,
         )
 
 
-def _units(reading: Reading) -> str:
-    found = dict(reading.units)
-    if stated := reading.options.units:
+def _units(request: Request, metadata: Metadata) -> str:
+    found = dict(metadata.units)
+    if stated := request.options.units:
         found.setdefault(unit_in(stated) or stated, "`units`")
-    if reading.like is not None and (theirs := reading.like.attrs["units"]):
+    if request.like is not None and (theirs := request.like.attrs["units"]):
         found.setdefault(unit_in(theirs) or theirs, "the network")
     if len({name_key(unit) for unit in found}) > 1:
         raise InputError(
@@ -131,10 +133,10 @@ def _units(reading: Reading) -> str:
     return next(iter(found), "")
 
 
-def _value_name(reading: Reading) -> str:
-    found = dict(reading.pollutants)
-    if reading.like is not None:
-        found = {str(reading.like.attrs["value_name"]): "the network"} | found
+def _value_name(request: Request, metadata: Metadata) -> str:
+    found = dict(metadata.pollutants)
+    if request.like is not None:
+        found = {str(request.like.attrs["value_name"]): "the network"} | found
     # Names that are neither a known pollutant nor a code, such as "concentration", say nothing either way.
     keys = {name: name if name.isdigit() else pollutant_named(name) for name in found}
     named = {key: f"{name} in {found[name]}" for name, key in keys.items() if key}
@@ -143,23 +145,27 @@ def _value_name(reading: Reading) -> str:
     return next(iter(found), "value")
 
 
-def _site_times(records: pd.DataFrame, like: xr.Dataset, reading: Reading) -> tuple[pd.DataFrame, np.ndarray, Schedule]:
+def _site_times(
+    records: pd.DataFrame, like: xr.Dataset, request: Request, metadata: Metadata
+) -> tuple[pd.DataFrame, np.ndarray, Schedule]:
     """Return the records of sites on the network's steps, the times that they ask for, and their schedule."""
     times = like["time"].to_numpy()
     if "time" not in records:
         if varying := [name for name in covariate_names(like) if "time" in like[name].dims]:
             raise InputError(
-                f"{reading.source} has no column of dates, and the network's covariates {listing(varying)} change in "
+                f"{request.source} has no column of dates, and the network's covariates {listing(varying)} change in "
                 "time. Give a row for each site and time, or name the column with `time`."
             )
-        return records.assign(time=times[0]), times, Schedule(time_step(like), np.empty(0), np.empty(0))
-    records, plan = schedule(records, reading)
+        options = request.options
+        plan = Schedule(time_step(like), options.daily or "mean", options.dayfirst, np.empty(0), np.empty(0))
+        return records.assign(time=times[0]), times, plan
+    records, plan = schedule(records, request, metadata)
     early = (records["time"] < times[0]).to_numpy()
     if early.all():
         raise InputError(
-            f"{reading.source}: every time is before the network's start, {format_time(times[0])}. "
+            f"{request.source}: every time is before the network's start, {format_time(times[0])}. "
             "Give times from then on, and check `dayfirst`."
         )
-    reading.account.drop(early.sum(), f"before the network's start, {format_time(times[0])}")
+    request.account.drop(early.sum(), f"before the network's start, {format_time(times[0])}")
     records = records[~early]
     return records, np.sort(pd.unique(records["time"].to_numpy())), plan

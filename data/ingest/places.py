@@ -1,6 +1,7 @@
-"""From positions as written to km in one coordinate system, with the checks that catch slips."""
+"""From positions as written to km in one coordinate system, with the checks that catch mistakes."""
 
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -11,7 +12,7 @@ from airkrige.base.names import listing
 from airkrige.data.coordinates import projection
 from airkrige.data.coordinates.projection import DEGREES
 from airkrige.data.formats.cells import place_of
-from airkrige.data.ingest.state import Reading
+from airkrige.data.ingest.request import Metadata, Request
 from airkrige.data.layout import POSITIONS
 from airkrige.data.network import SAME_PLACE
 
@@ -21,10 +22,18 @@ _LARGEST_KM = 70_000
 _WIDEST_REGION = 1_500
 
 
-def locate(records: pd.DataFrame, reading: Reading) -> tuple[dict[str, np.ndarray], str]:
-    """Return each station's x and y in km, with lon and lat if they were given, and the coordinate system."""
+class Places(NamedTuple):
+    """Each station's x and y in km, with lon and lat if they were given. `chosen` has the options worked out here."""
+
+    positions: dict[str, np.ndarray]
+    crs: str
+    chosen: dict[str, str | None]
+
+
+def locate(records: pd.DataFrame, request: Request, metadata: Metadata) -> Places:
+    """Return the stations' positions, checked and in one coordinate system."""
     records = _distinct_places(records)
-    stated = reading.options.crs or reading.crs
+    stated = request.options.crs or metadata.crs
     if stated and projection.parse_crs(stated).is_geographic:
         records = records if "lon" in records else records.rename(columns={"x": "lon", "y": "lat"})
         records, stated = records.drop(columns=["x", "y"], errors="ignore"), ""
@@ -33,34 +42,35 @@ def locate(records: pd.DataFrame, reading: Reading) -> tuple[dict[str, np.ndarra
     given = records.groupby("station", observed=True)[[name for name in POSITIONS if name in records]].median()
     places = {name: column.to_numpy() for name, column in given.items()}
     ids = given.index.to_numpy(dtype=object)
-    wanted = stated if reading.like is None else str(reading.like.attrs["crs"])
-    if _from_degrees(places, wanted, reading):
-        if reading.like is not None and not wanted:
+    wanted = stated if request.like is None else str(request.like.attrs["crs"])
+    if _from_degrees(places, wanted, request):
+        if request.like is not None and not wanted:
             raise InputError(
-                f"{reading.source} has longitudes and latitudes, but the network's coordinate system is not known. "
+                f"{request.source} has longitudes and latitudes, but the network's coordinate system is not known. "
                 "Give the sites as x and y, or read the network with `crs`."
             )
         crs = wanted or projection.choose_crs(places["lon"], places["lat"])
         places["x"], places["y"] = projection.convert(places["lon"], places["lat"], DEGREES, crs)
-        reading.account.state("Positions", f"projected from degrees, around {_centre(places)}")
-        reading.chosen |= {"x": None, "y": None}
-        _check_still(records, given, ["lon", "lat"], KM_PER_DEGREE, reading)
+        request.account.state("Positions", f"projected from degrees, around {_centre(places)}")
+        chosen: dict[str, str | None] = {"x": None, "y": None}
+        _check_unmoved(records, given, ["lon", "lat"], KM_PER_DEGREE, request)
         swapped = projection.convert(places["lat"], np.clip(places["lon"], -90, 90), DEGREES, crs)
     else:
-        scale = _km_per_unit(places["x"], places["y"], stated, reading)
-        _check_still(records, given, ["x", "y"], scale, reading)
+        unit, scale = _unit_of(places["x"], places["y"], stated, request, metadata)
+        chosen = {"xy_unit": unit}
+        _check_unmoved(records, given, ["x", "y"], scale, request)
         x, y = (places[axis] / (1 / scale) for axis in "xy")
         swapped, crs = (y, x), wanted
         if stated and wanted and projection.parse_crs(stated) != projection.parse_crs(wanted):
             swapped, (x, y) = projection.convert(y, x, stated, wanted), projection.convert(x, y, stated, wanted)
         places |= {"x": x, "y": y}
-        if not crs and "lon" in places and reading.like is None:
+        if not crs and "lon" in places and request.like is None:
             crs = _matching_crs(places)
-    if reading.like is not None:
-        check_near(ids, places["x"], places["y"], swapped, reading.like, reading.source, reading.options.allow_far)
+    if request.like is not None:
+        check_near(ids, places["x"], places["y"], swapped, request.like, request.source, request.options.allow_far)
     else:
-        _check_together(ids, places["x"], places["y"], swapped, crs, reading)
-    return places, crs
+        _check_together(ids, places["x"], places["y"], swapped, crs, request)
+    return Places(places, crs, chosen)
 
 
 def _distinct_places(records: pd.DataFrame) -> pd.DataFrame:
@@ -78,11 +88,11 @@ def _centre(places: dict[str, np.ndarray]) -> str:
     return f"{abs(lat):.1f} {'N' if lat >= 0 else 'S'}, {abs(lon):.1f} {'E' if lon >= 0 else 'W'}"
 
 
-def _from_degrees(places: dict[str, np.ndarray], crs: str, reading: Reading) -> bool:
+def _from_degrees(places: dict[str, np.ndarray], crs: str, request: Request) -> bool:
     """Return whether to project lon and lat, rather than take x and y."""
     if "x" not in places or "lon" not in places:
         return "lon" in places
-    if reading.like is not None:
+    if request.like is not None:
         return bool(crs)
     # Some exports repeat the degrees as x and y, or give Web Mercator's stretched metres.
     x, y = projection.convert(
@@ -110,48 +120,47 @@ def _check_degrees(records: pd.DataFrame) -> None:
         raise InputError(f"{place_of(records, wrong)}: no station is at longitude {east:g}, latitude {north:g}. {cure}")
 
 
-def _km_per_unit(x: np.ndarray, y: np.ndarray, crs: str, reading: Reading) -> float:
-    """Settle the unit of x and y from the user's word, the column's name, or their size."""
-    unit = reading.options.xy_unit or reading.xy_unit
+def _unit_of(x: np.ndarray, y: np.ndarray, crs: str, request: Request, metadata: Metadata) -> tuple[str, float]:
+    """Return the unit of x and y and its length in km, from the option, the column's name, or their size."""
+    unit = request.options.xy_unit or metadata.xy_unit
     size, extent = max(np.abs(x).max(), np.abs(y).max()), max(np.ptp(x), np.ptp(y))
     native = projection.km_per_unit(crs) if crs else 0.001
     if unit is None and size > _LARGEST_KM:
-        reading.account.state(
+        request.account.state(
             "Positions", f"x and y taken as {'metres' if native == 0.001 else 'feet'}, from their size"
         )
-        reading.chosen["xy_unit"] = "m"
-        return native
-    if unit is None and reading.like is not None:
+        return "m", native
+    if unit is None and request.like is not None:
         # Small numbers are metres only if the network's own were, on a local grid.
         local = (
-            reading.usual.xy_unit == "m" and np.abs([reading.like["x"], reading.like["y"]]).max() * 1000 < _LARGEST_KM
+            request.inherited.xy_unit == "m"
+            and np.abs([request.like["x"], request.like["y"]]).max() * 1000 < _LARGEST_KM
         )
-        if local and size > 0 and not _outside(x, y, reading.like).max() > _diagonal(reading.like):
+        if local and size > 0 and not _outside(x, y, request.like).max() > _diagonal(request.like):
             raise InputError(
-                f"{reading.source}: x and y, such as {x[0]:g} and {y[0]:g}, lie by the network if they are km, but the "
+                f"{request.source}: x and y, such as {x[0]:g} and {y[0]:g}, lie by the network if they are km, but the "
                 "network's own were given in metres. Give `xy_unit='km'` or `xy_unit='m'`."
             )
         unit = "m" if local else "km"
     if unit is None:
-        clean = all(reading.chosen.get(role) == role for role in ("station", "time", "x", "value"))
+        clean = all(metadata.chosen.get(role) == role for role in ("station", "time", "x", "value"))
         if extent > (4 if clean or crs else 1) * _WIDEST_REGION:
             raise InputError(
-                f"{reading.source}: x and y span {extent:,.0f}, which may be metres or km. "
+                f"{request.source}: x and y span {extent:,.0f}, which may be metres or km. "
                 "Give `xy_unit='m'` or `xy_unit='km'`."
             )
         in_range = size <= 180 and min(np.abs(x).max(), np.abs(y).max()) <= 90
         if in_range and 0 < extent < min(size / 4, 15) and len(x) > 2 and np.any(x % 1) and np.any(y % 1):
             raise InputError(
-                f"{reading.source}: x and y, such as {x[0]:g} and {y[0]:g}, look like degrees. If they are, name the "
+                f"{request.source}: x and y, such as {x[0]:g} and {y[0]:g}, look like degrees. If they are, name the "
                 "columns with `lon` and `lat`. If not, give `xy_unit='km'`."
             )
     unit = unit or "km"
-    reading.account.state("Positions", f"x and y taken as {'metres' if unit == 'm' else 'km'}")
-    reading.chosen["xy_unit"] = unit
-    return 0.001 if unit == "m" else 1.0
+    request.account.state("Positions", f"x and y taken as {'metres' if unit == 'm' else 'km'}")
+    return unit, 0.001 if unit == "m" else 1.0
 
 
-def _check_still(records: pd.DataFrame, given: pd.DataFrame, pair: list[str], km: float, reading: Reading) -> None:
+def _check_unmoved(records: pd.DataFrame, given: pd.DataFrame, pair: list[str], km: float, request: Request) -> None:
     """Refuse a station whose rows put it in different places."""
     home = given[pair].to_numpy()[records["station"].cat.codes.to_numpy()]
     shift = (records[pair].to_numpy() - home) * km
@@ -169,16 +178,16 @@ def _check_still(records: pd.DataFrame, given: pd.DataFrame, pair: list[str], km
         )
     if (distance > 0).any():
         names = listing(records["station"][distance > 0].unique())
-        reading.account.note(
+        request.account.note(
             f"The position of {names} varies by up to {np.nanmax(distance) * 1000:.0f} m. Took the median."
         )
 
 
 def _check_together(
-    ids: np.ndarray, x: np.ndarray, y: np.ndarray, swapped: tuple[np.ndarray, np.ndarray], crs: str, reading: Reading
+    ids: np.ndarray, x: np.ndarray, y: np.ndarray, swapped: tuple[np.ndarray, np.ndarray], crs: str, request: Request
 ) -> None:
     """Catch a network that is not where its coordinate system is, and stations far from all the others."""
-    source, allowed = reading.source, reading.options.allow_far
+    source, allowed = request.source, request.options.allow_far
     if not np.isfinite([x, y]).all() or (crs and not allowed and not projection.within_area(x, y, crs)):
         hint = "The axes look swapped." if projection.within_area(*swapped, crs) else "Check the positions and `crs`."
         raise InputError(f"{source}: some stations lie outside the area of {crs}. {hint} Or give `allow_far=True`.")
@@ -194,7 +203,7 @@ def _check_together(
             "or give `allow_far=True`."
         )
     if crs and (error := projection.distortion(x, y, crs)) > 0.02:
-        reading.account.note(f"Distances in {crs} are off by up to {error:.0%} in this network.", warn=True)
+        request.account.note(f"Distances in {crs} are off by up to {error:.0%} in this network.", warn=True)
 
 
 def _diagonal(like: xr.Dataset) -> float:

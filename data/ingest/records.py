@@ -12,33 +12,34 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from pandas.api.types import union_categoricals
 
 from airkrige.base.errors import InputError
-from airkrige.base.names import counted, listing, nearest
-from airkrige.data.formats.cells import Table
+from airkrige.base.names import counted, listing, name_key, nearest
+from airkrige.data.account import Account
+from airkrige.data.formats.cells import Table, place_of, recode, where
 from airkrige.data.ingest import shapes
 from airkrige.data.ingest.columns import CLEAN_COLUMNS, Chooser
-from airkrige.data.ingest.covariates import PREFIX, read_covariate
-from airkrige.data.ingest.flags import warn_of_unused
-from airkrige.data.ingest.pollutants import find_value, note_pollutant, value_column
-from airkrige.data.ingest.selection import select_pollutant, select_rows
-from airkrige.data.ingest.state import Reading
+from airkrige.data.ingest.request import PREFIX, Metadata, Request
+from airkrige.data.ingest.selection import find_value, note_pollutant, select_pollutant, select_rows, value_column
 from airkrige.data.ingest.station_file import StationFile
-from airkrige.data.ingest.values import read_values
+from airkrige.data.ingest.values import read_values, warn_of_unused
 from airkrige.data.options import parse_rule
-from airkrige.data.parsing.datecolumns import join_time
+from airkrige.data.parsing.dates import join_time
 from airkrige.data.parsing.melting import melt_hours
-from airkrige.data.parsing.numbers import parse_numbers, require_numbers
+from airkrige.data.parsing.numbers import NUMBER, OTHER, parse_numbers, require_numbers
 from airkrige.data.parsing.vocabulary import is_pollutant, is_running, rank, statistic_in
 
+_NO_CLASS = ("NA", "N/A", "#N/A", "n/a", "NaN", "nan", "NULL", "null", "n.d.", "-999", "-9999")
 
-def extract(table: Table, file: StationFile | None, reading: Reading) -> pd.DataFrame:
-    """Return the records of one table, which are none if it has nothing that was asked for."""
-    account = reading.account
-    account.state("Read", f"{reading.alias or table.name} ({counted(len(table.frame), 'row')})")
-    chooser, time = _lengthen(table, reading)
+
+def extract(table: Table, file: StationFile | None, request: Request, metadata: Metadata) -> pd.DataFrame:
+    """Return the records of one table, and add to the `metadata`. A table with nothing that was asked for has none."""
+    account = request.account
+    account.state("Read", f"{request.alias or table.name} ({counted(len(table.frame), 'row')})")
+    chooser, time = _to_long(table, request)
     table = chooser.table
-    if reading.options.stations:
+    if request.options.stations:
         # The names of positions may be those in the station file.
         if not chooser.find(chooser.options.x or ""):
             chooser.options = replace(chooser.options, x=None, y=None)
@@ -47,21 +48,28 @@ def extract(table: Table, file: StationFile | None, reading: Reading) -> pd.Data
     elif chooser.positions():
         file = None
     station = _station_column(chooser, time, file)
-    if _lacks_pollutant(chooser, reading):
+    if _lacks_pollutant(chooser):
+        asked = str(request.options.value)
+        cause = f"{table.name} has no column {asked!r} for `value`. {nearest(asked, table.columns)}"
+        metadata.why_empty = metadata.why_empty or cause
+        account.note(f"Left out {table.name}, which has no {asked}.", warn=True)
         return pd.DataFrame()
     value, wanted = value_column(
-        chooser, reading, time, bool(chooser.pollutant() or (file and file.chooser.pollutant()))
+        chooser, request, time, bool(chooser.pollutant() or (file and file.chooser.pollutant()))
     )
-    rules = reading.options.select or (_usual_rules(chooser, station, file) if value else ())
-    select_rows(chooser, rules, station, file, reading)
+    rules = request.options.select or (_inherited_rules(chooser, station, file) if value else ())
+    cause = select_rows(chooser, rules, station, file, request)
     if wanted and not table.frame.empty:
-        select_pollutant(chooser, wanted, station, file, reading)
+        cause = select_pollutant(chooser, wanted, station, file, request)
     if table.hints.sift and not table.frame.empty:
         table.hints.sift()
     if table.frame.empty:
+        metadata.why_empty = metadata.why_empty or cause
         return pd.DataFrame()
-    table.hints.utc |= any(re.search(r"(?i)(utc|gmt)[)\]]?$", column) for column in time)
-    _take_hints(table, reading)
+    metadata.utc |= table.hints.utc or any(re.search(r"(?i)(utc|gmt)[)\]]?$", column) for column in time)
+    metadata.aliases |= table.hints.aliases
+    if table.hints.dayfirst is not None:
+        metadata.dayfirst = table.hints.dayfirst
     used = {"station": station, "time": ",".join(time), "value": value, "end": chooser.end(time)}
     used |= {role: chooser.choose(role) for role in ("instrument", "period")}
     ending = chooser.marks_end(time)
@@ -74,37 +82,43 @@ def extract(table: Table, file: StationFile | None, reading: Reading) -> pd.Data
     if time:
         records["time"] = join_time(table, time)
     if value:
-        used |= note_pollutant(chooser, value, wanted, reading)
-        _note_statistic(table, [value, *(records["period"].categories if "period" in records else [])], reading)
+        used |= note_pollutant(chooser, value, wanted, request, metadata)
+        _note_statistic(
+            table, [value, *(records["period"].categories if "period" in records else [])], account, metadata
+        )
         records["value"], units, consulted = read_values(chooser, value, account)
-        reading.units |= dict.fromkeys(sorted(units), table.name)
+        metadata.units |= dict.fromkeys(sorted(units), table.name)
         used |= consulted
-    places, place_columns = read_places(chooser, reading)
+    places, place_columns = read_places(chooser, account, metadata)
     used |= place_columns
-    if reading.options.covariates is None and reading.like is None and table.columns[:5] == CLEAN_COLUMNS:
-        others = [column for column in table.columns[5:] if column not in used.values()]
-        reading.options = replace(reading.options, covariates=tuple(others))
-    covariates, covariate_columns = read_covariates(chooser, reading)
+    if request.options.covariates is None and request.like is None and table.columns[:5] == CLEAN_COLUMNS:
+        # In a table that `airkrige check` wrote, every further column is a covariate.
+        metadata.chosen["covariates"] = tuple(column for column in table.columns[5:] if column not in used.values())
+        request = request.with_options(covariates=metadata.chosen["covariates"])
+    covariates, covariate_columns = read_covariates(chooser, request, metadata)
     if value in covariate_columns:
         raise InputError(f"{table.name}: {value!r} is the value, so it cannot be a covariate. Leave it out.")
     chosen = {role: column for role, column in used.items() if column}
+    taken = [*chosen.values(), *time, *covariate_columns]
     if value:
-        taken = [*chosen.values(), *time, *covariate_columns]
         warn_of_unused(chooser, value, taken, account)
-        _warn_of_twins(table, records, taken, reading)
-    _record_choices(table, chosen, time + covariate_columns, reading)
+        _warn_of_repeats(table, records, taken, request)
+    account.state("Columns", ", ".join(f"{role} = {column!r}" for role, column in chosen.items()))
+    if unused := [column for column in table.columns if column not in taken]:
+        account.state("Unused columns", listing(unused, 30))
+    metadata.chosen |= {role: column for role, column in chosen.items() if hasattr(request.options, role)}
     return pd.DataFrame(records | places | covariates, copy=False)
 
 
-def _lengthen(table: Table, reading: Reading) -> tuple[Chooser, list[str]]:
+def _to_long(table: Table, request: Request) -> tuple[Chooser, list[str]]:
     """Return a chooser for the table in long form, and its time columns."""
-    options, account = reading.options, reading.account
-    chooser = Chooser(shapes.melt_dates(table, account), options, reading.usual)
+    options, account = request.options, request.account
+    chooser = Chooser(shapes.melt_dates(table, account), options, request.inherited)
     if options.layout != "wide":
         chooser.table = melt_hours(chooser.table, account)
     roles = chooser.table.hints.roles
     time = ["time"] if chooser.table.headings == "time" else chooser.time()
-    if not time and reading.like is None:
+    if not time and request.like is None:
         raise InputError(
             f"{table.name} has no column of dates among {listing(table.columns, 20)}. Name it with `time`. "
             "Give a file of positions as `stations`."
@@ -151,7 +165,7 @@ def _usable_ids(table: Table, best: str, file: StationFile | None) -> str:
     return best
 
 
-def _warn_of_twins(table: Table, records: dict[str, Any], used: list[str], reading: Reading) -> None:
+def _warn_of_repeats(table: Table, records: dict[str, Any], used: list[str], request: Request) -> None:
     """Name an unused column that tells apart the rows of one station and time. It may be that of the pollutants."""
     if not {"station", "time"} <= records.keys():
         return
@@ -160,10 +174,10 @@ def _warn_of_twins(table: Table, records: dict[str, Any], used: list[str], readi
     sample = pd.DataFrame({number: codes[rows] for number, codes in enumerate(keys)})
     if sample.duplicated().mean() < 0.25:
         return
-    for column in (c for c in table.columns if c not in used and c not in reading.selected_columns()):
+    for column in (c for c in table.columns if c not in used and c not in request.selected_columns()):
         cells = table.text(column)[rows]
         if len(labels := list(cells.unique())) <= 40 and not sample.assign(cell=cells).duplicated().any():
-            reading.account.note(
+            request.account.note(
                 f"Rows of one station and time differ in column {column!r}, which has {listing(labels)}, and were "
                 f"averaged. If they measure different things, give `select={f'{column}={labels[0]}'!r}`.",
                 warn=True,
@@ -171,86 +185,150 @@ def _warn_of_twins(table: Table, records: dict[str, Any], used: list[str], readi
             return
 
 
-def _lacks_pollutant(chooser: Chooser, reading: Reading) -> bool:
+def _lacks_pollutant(chooser: Chooser) -> bool:
     """Return whether a table has columns for other pollutants only, as one of an agency's stations may."""
     table, wanted = chooser.table, chooser.options.value
     if not (wanted and table.hints.export and is_pollutant(wanted)) or find_value(chooser, wanted):
         return False
-    if "value" in table.hints.roles or any(rank(column, "value") in (0, 1) for column in table.columns):
-        return False
-    reading.unmet.append(f"{table.name} has no column {wanted!r} for `value`. {nearest(wanted, table.columns)}")
-    reading.account.note(f"Left out {table.name}, which has no {wanted}.", warn=True)
-    return True
+    return "value" not in table.hints.roles and not any(rank(column, "value") in (0, 1) for column in table.columns)
 
 
-def _usual_rules(chooser: Chooser, station: str | None, file: StationFile | None) -> tuple[str, ...]:
+def _inherited_rules(chooser: Chooser, station: str | None, file: StationFile | None) -> tuple[str, ...]:
     """Return the network's rules that apply here too. Its choice of stations does not."""
-    names = {rule: parse_rule(rule)[0] for rule in chooser.usual.select}
+    names = {rule: parse_rule(rule)[0] for rule in chooser.inherited.select}
     columns = {rule: chooser.find(name) or (file and file.chooser.find(name)) for rule, name in names.items()}
     return tuple(
         rule for rule, column in columns.items() if column and rank(column, "station") is None and column != station
     )
 
 
-def _take_hints(table: Table, reading: Reading) -> None:
-    reading.aliases |= table.hints.aliases
-    reading.utc |= table.hints.utc
-    if table.hints.dayfirst is not None:
-        reading.usual = replace(reading.usual, dayfirst=table.hints.dayfirst)
-
-
-def _note_statistic(table: Table, labels: list[str], reading: Reading) -> None:
+def _note_statistic(table: Table, labels: list[str], account: Account, metadata: Metadata) -> None:
     """Note what a column's name, or the labels of its periods, say that the values are."""
     for label in labels:
         if is_running(label) and statistic_in(label) in (None, "mean"):
-            reading.account.note(f"Values of {label!r} are running means, which blur one day into the next.", warn=True)
+            account.note(f"Values of {label!r} are running means, which blur one day into the next.", warn=True)
         elif statistic := statistic_in(label):
-            reading.statistics.setdefault(statistic, f"{label!r} in {table.name}")
+            metadata.statistics.setdefault(statistic, f"{label!r} in {table.name}")
 
 
-def read_places(chooser: Chooser, reading: Reading) -> tuple[dict[str, np.ndarray], dict[str, str]]:
+def read_places(chooser: Chooser, account: Account, metadata: Metadata) -> tuple[dict[str, np.ndarray], dict[str, str]]:
     """Return a table's positions as they are written, and the columns that hold them."""
     table, columns = chooser.table, chooser.positions()
     places = {}
     for role, column in columns.items():
-        numbers = parse_numbers(table, column, chooser.options, reading.account, role)
+        numbers = parse_numbers(table, column, chooser.options, account, role)
         require_numbers(numbers, table, column)
         places[role] = numbers.plain()
     if "x" in columns:
         stated = table.units.get(columns["x"]) or columns["x"].lower().replace("_", " ").strip(")]").replace("(", " ")
         unit = stated.replace("[", " ").split()[-1]
-        reading.xy_unit = {"km": "km", "m": "m", "metres": "m", "meters": "m"}.get(unit, reading.xy_unit)
-        reading.crs = table.crs or reading.crs
+        metadata.xy_unit = {"km": "km", "m": "m", "metres": "m", "meters": "m"}.get(unit, metadata.xy_unit)
+        metadata.crs = table.crs or metadata.crs
     return places, columns
 
 
-def read_covariates(chooser: Chooser, reading: Reading) -> tuple[dict[str, Any], list[str]]:
+def read_covariates(chooser: Chooser, request: Request, metadata: Metadata) -> tuple[dict[str, Any], list[str]]:
     """Return those of the wanted covariates that a table has, and the columns that hold them."""
-    reading.columns += chooser.table.columns
-    found = {name: column for name in reading.options.covariates or () if (column := chooser.find(name))}
+    metadata.columns += chooser.table.columns
+    found = {name: column for name in request.options.covariates or () if (column := chooser.find(name))}
     covariates = {
-        PREFIX + reading.variable_name(name): read_covariate(
-            chooser, column, reading.is_categorical(name), reading.account
+        PREFIX + request.variable_name(name): _read_covariate(
+            chooser, column, request.is_categorical(name), request.account
         )
         for name, column in found.items()
     }
     return covariates, list(found.values())
 
 
-def require_covariates(records: pd.DataFrame, reading: Reading) -> None:
+def require_covariates(records: pd.DataFrame, request: Request, metadata: Metadata) -> None:
     """Refuse to go on if a wanted covariate is in none of the tables."""
-    for name in reading.options.covariates or ():
-        if PREFIX + reading.variable_name(name) not in records:
+    for name in request.options.covariates or ():
+        if PREFIX + request.variable_name(name) not in records:
             why = (
                 "for `covariates`"
-                if reading.like is None
+                if request.like is None
                 else "and the network has that covariate, so add the column or give it in `layers`"
             )
-            raise InputError(f"{reading.source} has no column {name!r} {why}. {nearest(name, reading.columns)}")
+            raise InputError(f"{request.source} has no column {name!r} {why}. {nearest(name, metadata.columns)}")
 
 
-def _record_choices(table: Table, used: dict[str, str], also: list[str], reading: Reading) -> None:
-    reading.account.state("Columns", ", ".join(f"{role} = {column!r}" for role, column in used.items()))
-    if unused := [column for column in table.columns if column not in (*used.values(), *also)]:
-        reading.account.state("Unused columns", listing(unused, 30))
-    reading.chosen |= {role: column for role, column in used.items() if hasattr(reading.options, role)}
+def _read_covariate(
+    chooser: Chooser, column: str, categorical: bool | None, account: Account
+) -> np.ndarray | pd.Categorical:
+    """Return a column as numbers or as classes. If `categorical` is None, the cells decide."""
+    table, options = chooser.table, chooser.options
+    if categorical is None and name_key(column) in map(name_key, options.categorical):
+        categorical = True
+    if not categorical:
+        numbers = parse_numbers(table, column, options, account)
+        if categorical is False or (numbers.kinds == OTHER).sum() <= (numbers.kinds == NUMBER).sum():
+            require_numbers(numbers, table, column, f", or `categorical={column!r}` if the column holds classes")
+            return numbers.plain()
+    cells = table.text(column)
+    return recode(cells.codes, ["" if text in (*_NO_CLASS, *options.missing) else text for text in cells.categories])
+
+
+def concatenate(frames: list[pd.DataFrame], request: Request, metadata: Metadata) -> pd.DataFrame:
+    """Return the records as one frame, without those that lack a station or a time. Empty the list, to free memory."""
+    frames[:] = [frame for frame in frames if not frame.empty]
+    if not frames:
+        raise InputError(metadata.why_empty) if metadata.why_empty else no_values(request)
+    names = dict.fromkeys(name for frame in frames for name in frame)
+    records = (
+        frames[0]
+        if len(frames) == 1
+        else pd.DataFrame({n: _concatenated(frames, n, request) for n in names}, copy=False)
+    )
+    frames.clear()
+    for name in ("station", "time"):
+        if name in records:
+            records = _drop_blank(records, name, request)
+    return records
+
+
+def no_values(request: Request) -> InputError:
+    """Return the error for a source of which nothing is left."""
+    reasons = "; ".join(f"{count:,} {reason}" for reason, count in request.account.set_aside.items())
+    return InputError(
+        f"{request.source} has no usable value. {f'Set aside: {reasons}.' if reasons else 'Check `value`.'}"
+    )
+
+
+def _concatenated(frames: list[pd.DataFrame], name: str, request: Request) -> np.ndarray | pd.Categorical:
+    having = [frame for frame in frames if name in frame]
+    lacking = [frame for frame in frames if name not in frame]
+    if lacking and (name in ("station", "time") or (name.startswith(PREFIX) and request.like is None)):
+        raise InputError(
+            f"{_file(lacking[0])} has no column for {name.removeprefix(PREFIX)!r}, though {_file(having[0])} has. "
+            "Give the files the same columns."
+        )
+    texts = [frame for frame in having if isinstance(frame[name].dtype, pd.CategoricalDtype)]
+    if not texts:
+        return np.concatenate([frame[name] if name in frame else np.full(len(frame), np.nan) for frame in frames])
+    if len(texts) < len(having):
+        covariate = name.removeprefix(PREFIX)
+        raise InputError(
+            f"Covariate {covariate!r} holds text in {_file(texts[0])} and numbers in another file. "
+            f"Correct it, or give `categorical={covariate!r}`."
+        )
+    return union_categoricals(
+        [frame[name].array if name in frame else recode(np.zeros(len(frame), int), [""]) for frame in frames]
+    )
+
+
+def _file(frame: pd.DataFrame) -> str:
+    return str(frame["source"].iloc[0]).rpartition(",")[0]
+
+
+def _drop_blank(records: pd.DataFrame, name: str, request: Request) -> pd.DataFrame:
+    blank = where(records[name].array, lambda text: not text)
+    if not blank.any():
+        return records
+    lost = blank & records["value"].notna().to_numpy() if "value" in records else blank
+    if lost.sum() > max(1, len(records) / 10) or blank.all():
+        raise InputError(
+            f"{place_of(records, blank)}: the {name} is empty, as on {counted(int(blank.sum()), 'row')} in all. "
+            "If the cells were merged or left blank to mean the same as above, fill them in."
+        )
+    request.account.drop(lost.sum(), f"the row has no {name}")
+    return records[~blank]

@@ -1,4 +1,4 @@
-"""A second look at a network that has been read: extremes at both ends, and monitors that are stuck."""
+"""A second look at a network that has been read: extreme values, stuck monitors, and redundant covariates."""
 
 import numpy as np
 import pandas as pd
@@ -8,6 +8,7 @@ from airkrige.base.names import counted, listing
 from airkrige.data.account import Account
 from airkrige.data.coordinates.geometry import positions
 from airkrige.data.coordinates.steps import format_time
+from airkrige.data.layout import covariate_names, in_cells
 
 _NEIGHBOURS = 5
 _SPIKE_RATIO = 6
@@ -27,6 +28,8 @@ def review(network: xr.Dataset, account: Account) -> None:
     for finding in (_spikes(network), _lows(network), _stuck(network)):
         if finding:
             account.note(finding, warn=True)
+    for finding in _covariate_findings(network):
+        account.note(finding)
 
 
 def _examples(network: xr.Dataset, cells: np.ndarray) -> str:
@@ -135,3 +138,30 @@ def _stuck(network: xr.Dataset) -> str:
         f"{length} times at {station!r} from {first}. If the monitor was at fault, remove those rows, or the station "
         f"with `select={rule!r}`."
     )
+
+
+def _covariate_findings(network: xr.Dataset) -> list[str]:
+    """Return a sentence for each covariate that is constant, or a linear combination of those before it."""
+    seen = ~np.isnan(network["value"].to_numpy())
+    findings = []
+    names: list[str] = []
+    columns: list[np.ndarray] = []
+    for name in covariate_names(network):
+        values = in_cells(network, name)[seen]
+        if (values == values[0]).all():
+            findings.append(f"Covariate {name!r} is {values[0]} for every reading, so it explains nothing.")
+        elif values.dtype != object:
+            names.append(name)
+            columns.append((values - values.mean()) / values.std())
+        elif len(spellings := set(values)) > len({text.casefold() for text in spellings}):
+            findings.append(f"Covariate {name!r} has classes that differ only in case: {listing(sorted(spellings))}.")
+    correlation = np.array([[first @ second / len(first) for first in columns] for second in columns])
+    kept: list[int] = []
+    for index, name in enumerate(names):
+        weights = np.linalg.solve(correlation[np.ix_(kept, kept)], correlation[kept, index])
+        if 1 - weights @ correlation[kept, index] < 1e-6:
+            others = listing(names[other] for other, weight in zip(kept, weights, strict=True) if abs(weight) > 1e-3)
+            findings.append(f"Covariate {name!r} is collinear with {others}, so their effects cannot be told apart.")
+        else:
+            kept.append(index)
+    return findings

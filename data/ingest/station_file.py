@@ -13,13 +13,13 @@ from airkrige.base.names import listing
 from airkrige.data.formats.cells import Table
 from airkrige.data.formats.sources import expand
 from airkrige.data.ingest.columns import Chooser
-from airkrige.data.ingest.state import Reading
+from airkrige.data.ingest.request import Request
 from airkrige.data.options import ReadOptions
 from airkrige.data.parsing.tables import load_tables
 from airkrige.data.parsing.vocabulary import rank
 
 
-def loose(name: str) -> str:
+def loose_id(name: str) -> str:
     """Return an ID without what spreadsheets and agencies change: case, leading zeros and a country prefix."""
     return re.sub(r"^[A-Z]{2}/|\.0$", "", name).casefold().lstrip("0")
 
@@ -27,24 +27,26 @@ def loose(name: str) -> str:
 class StationFile:
     """A station file, which is read when first needed. `column` is the one in which the IDs were last found."""
 
-    def __init__(self, path: str, reading: Reading) -> None:
-        self.path, self.reading, self.column = path, reading, ""
+    def __init__(self, path: str, request: Request) -> None:
+        self.path = path
+        self.request = request
+        self.column = ""
         self._cells: dict[str, tuple[pd.Categorical, list[str]]] = {}
 
     @cached_property
     def table(self) -> Table:
-        given, usual = self.reading.options, self.reading.usual
+        given, inherited = self.request.options, self.request.inherited
         # Options that describe the layout of the readings' file say nothing of this one.
         options = replace(
             given,
             header_line=None,
             separator=None,
-            sheet=given.stations_sheet or usual.stations_sheet,
-            encoding=given.stations_encoding or usual.stations_encoding or given.encoding,
+            sheet=given.stations_sheet or inherited.stations_sheet,
+            encoding=given.stations_encoding or inherited.stations_encoding or given.encoding,
         )
         parts = expand(self.path)
         try:
-            tables = [t for part in parts for t in load_tables(part, options, self.reading.account, positions=True)]
+            tables = [t for part in parts for t in load_tables(part, options, self.request.account, positions=True)]
         except InputError as error:
             advice = re.sub(r"`(encoding|sheet)`", r"`stations_\1`", str(error))
             advice = re.sub(
@@ -67,11 +69,11 @@ class StationFile:
     @cached_property
     def _ids(self) -> set[str]:
         columns = [c for c in self.table.columns if rank(c, "station") is not None] or self.table.columns[:1]
-        return {loose(text) for column in columns for text in self.table.text(column).categories if text}
+        return {loose_id(text) for column in columns for text in self.table.text(column).categories if text}
 
     def lists(self, ids: Iterable[str]) -> bool:
         """Return whether any of these is in a column of IDs."""
-        return not self._ids.isdisjoint(map(loose, filter(None, ids)))
+        return not self._ids.isdisjoint(map(loose_id, filter(None, ids)))
 
     def match(self, ids: list[str], heading: str | None, aliases: Mapping[str, str]) -> np.ndarray:
         """Return for each row the place of its station among `ids`, or -1. `heading` is the IDs' own column."""
@@ -93,30 +95,32 @@ class StationFile:
         table, owner = self.table, self.match(ids, heading, aliases)
         if not self.column:
             first = self.chooser.choose("station") or table.columns[0]
-            raise InputError(
+            message = (
                 f"{table.name} lists none of the stations {listing(ids, 4)}. Its column {first!r} has "
                 f"{listing(table.text(first).categories, 4)}. "
-                + "No column of IDs was found in the readings, so each file's name was taken. "
-                * (heading == "file name")
-                + "Use the same IDs in both files, and check which column of the readings `station` should name."
-                + " If names are garbled, give `encoding` or `stations_encoding`." * (not "".join(ids).isascii())
             )
+            if heading == "file name":
+                message += "No column of IDs was found in the readings, so each file's name was taken. "
+            message += "Use the same IDs in both files, and check which column of the readings `station` should name."
+            if not "".join(ids).isascii():
+                message += " If names are garbled, give `encoding` or `stations_encoding`."
+            raise InputError(message)
         for column in filter(re.compile(r"(?i)(old|former|previous|stary)\b").match, table.columns):
             lost = {name: number for number, name in enumerate(ids) if number not in owner}
             for row, text in enumerate(table.text(column)):
                 if owner[row] < 0 and (former := [name for name in re.split(r",\s*", text) if name in lost]):
                     owner[row] = lost[former[0]]
-                    self.reading.account.note(f"{table.name}: found some stations by their IDs in {column!r}.")
+                    self.request.account.note(f"{table.name}: found some stations by their IDs in {column!r}.")
         return owner
 
     def _owners(self, column: str, ids: list[str], aliases: Mapping[str, str]) -> np.ndarray:
         if column not in self._cells:
             cells = self.table.text(column)
-            self._cells[column] = cells, [loose(text) if text else "\n" for text in cells.categories]
+            self._cells[column] = cells, [loose_id(text) if text else "\n" for text in cells.categories]
         cells, keys = self._cells[column]
         exact = {name: number for number, name in enumerate(ids)}
         unlisted = {name: number for name, number in exact.items() if name not in cells.categories}
-        near = {loose(aliases.get(name, name)): number for name, number in unlisted.items()}
-        near |= {loose(name): number for name, number in unlisted.items()}
+        near = {loose_id(aliases.get(name, name)): number for name, number in unlisted.items()}
+        near |= {loose_id(name): number for name, number in unlisted.items()}
         owners = [exact.get(text, near.get(key, -1)) for text, key in zip(cells.categories, keys, strict=True)]
         return np.array(owners)[cells.codes]

@@ -13,65 +13,64 @@ from airkrige.base.errors import InputError
 from airkrige.base.names import counted, listing, natural_key
 from airkrige.data.formats.cells import in_use, place_of, recode
 from airkrige.data.ingest.columns import Chooser
-from airkrige.data.ingest.covariates import PREFIX
-from airkrige.data.ingest.pollutants import require_one, short_name
 from airkrige.data.ingest.records import read_covariates, read_places
-from airkrige.data.ingest.state import Reading
-from airkrige.data.ingest.station_file import StationFile, loose
+from airkrige.data.ingest.request import PREFIX, Metadata, Request
+from airkrige.data.ingest.selection import require_one, short_name
+from airkrige.data.ingest.station_file import StationFile, loose_id
 from airkrige.data.layout import POSITIONS, covariate_names
 from airkrige.data.parsing.vocabulary import unit_in
 
 
-def identify(records: pd.DataFrame, reading: Reading) -> pd.DataFrame:
+def identify(records: pd.DataFrame, request: Request) -> pd.DataFrame:
     """Put the stations in natural order. Without a column of IDs, each position is a station."""
     if "station" not in records:
         codes = records.groupby([name for name in POSITIONS if name in records], sort=False, dropna=False).ngroup()
         records = records.assign(station=recode(codes.to_numpy(), [f"site{n + 1}" for n in range(codes.max() + 1)]))
-        reading.account.note(
+        request.account.note(
             "There is no column of station IDs, so each position is a station: site1, site2 and so on."
         )
     stations = in_use(records["station"])
     ids = sorted(stations.categories, key=natural_key)
     # Between digits, punctuation tells one ID from another.
-    keys = pd.Index([re.sub(r"(?<!\d)[\W_]+|[\W_]+(?!\d)", "", loose(normalize("NFKC", name))) for name in ids])
+    keys = pd.Index([re.sub(r"(?<!\d)[\W_]+|[\W_]+(?!\d)", "", loose_id(normalize("NFKC", name))) for name in ids])
     if keys.has_duplicates:
         alike = listing(np.array(ids, dtype=object)[keys.duplicated(keep=False)])
-        reading.account.note(
+        request.account.note(
             f"The IDs {alike} look alike, and were kept as different stations. If they are one, spell them alike.",
             warn=True,
         )
     return records.assign(station=stations.reorder_categories(ids))
 
 
-def join_station_file(records: pd.DataFrame, file: StationFile, reading: Reading) -> pd.DataFrame:
+def join_station_file(records: pd.DataFrame, file: StationFile, request: Request, metadata: Metadata) -> pd.DataFrame:
     """Add the positions and fixed covariates of a station file. Its positions replace any in the readings."""
     ids = list(records["station"].cat.categories)
-    owner = file.require(ids, reading.chosen.get("station"), reading.aliases)
-    table, column, options = file.table, file.column, reading.options
-    if inexact := {ids[n] for n in owner if n >= 0} - set(table.text(column).categories) - set(reading.aliases):
-        reading.account.note(
+    owner = file.require(ids, metadata.chosen.get("station"), metadata.aliases)
+    table, column, options = file.table, file.column, request.options
+    if inexact := {ids[n] for n in owner if n >= 0} - set(table.text(column).categories) - set(metadata.aliases):
+        request.account.note(
             f"{table.name}: matched {counted(len(inexact), 'ID')} apart from case, leading zeros or a country prefix."
         )
     owner = np.where(file.wanted, owner, -1)
     table.keep(owner >= 0)
-    chooser = Chooser(table, replace(options, x=None, y=None, lon=None, lat=None), reading.usual)
+    chooser = Chooser(table, replace(options, x=None, y=None, lon=None, lat=None), request.inherited)
     # Names that the readings did not have must be here.
     for pair in (("x", "y"), ("lon", "lat")):
         names = {role: getattr(options, role) for role in pair}
         if names[pair[0]] and (pair[0] not in records or chooser.find(names[pair[0]])):
             chooser.options = replace(chooser.options, **names)
     if "value" in records:
-        _note_measured(file, owner[owner >= 0], reading)
-    places, columns = read_places(chooser, reading)
+        _note_measured(file, owner[owner >= 0], request, metadata)
+    places, columns = read_places(chooser, request.account, metadata)
     if not places and not any(name in records for name in POSITIONS):
         raise InputError(
             f"{table.name} has no positions among {listing(table.columns, 20)}. "
             "Name them with `x` and `y`, or `lon` and `lat`."
         )
-    covariates, _ = read_covariates(chooser, reading)
-    reading.chosen |= columns
+    covariates, _ = read_covariates(chooser, request, metadata)
+    metadata.chosen |= columns
     roles = ", ".join(f"{role} = {name!r}" for role, name in ({"station": column} | columns).items())
-    reading.account.state("Station file", f"{table.name}: {roles}")
+    request.account.state("Station file", f"{table.name}: {roles}")
     rows = pd.DataFrame(places | {name: cells for name, cells in covariates.items() if name not in records})
     rows.index = owner[owner >= 0]
     for name in rows:
@@ -86,7 +85,7 @@ def join_station_file(records: pd.DataFrame, file: StationFile, reading: Reading
     return _spread(records, rows.groupby(level=0).first())
 
 
-def _note_measured(file: StationFile, owner: np.ndarray, reading: Reading) -> None:
+def _note_measured(file: StationFile, owner: np.ndarray, request: Request, metadata: Metadata) -> None:
     """Take the pollutant and the unit from a list of sensors, where the readings do not give them."""
     table = file.table
 
@@ -96,25 +95,25 @@ def _note_measured(file: StationFile, owner: np.ndarray, reading: Reading) -> No
         return [] if pairs["owner"].duplicated().any() else [label for label in pairs["label"].unique() if label]
 
     column = file.chooser.pollutant()
-    if column and not reading.pollutants and (names := labels(column)):
-        if column not in map(file.chooser.find, reading.selected_columns()):
+    if column and not metadata.pollutants and (names := labels(column)):
+        if column not in map(file.chooser.find, request.selected_columns()):
             require_one(table, column, names)
-        reading.pollutants[short_name(table, names[0])] = table.name
-    if not reading.units:
-        reading.units = {unit: table.name for unit in map(unit_in, labels(file.chooser.choose("unit"))) if unit}
+        metadata.pollutants[short_name(table, names[0])] = table.name
+    if not metadata.units:
+        metadata.units = {unit: table.name for unit in map(unit_in, labels(file.chooser.choose("unit"))) if unit}
 
 
-def join_network(records: pd.DataFrame, like: xr.Dataset, reading: Reading) -> pd.DataFrame:
+def join_network(records: pd.DataFrame, like: xr.Dataset, request: Request, metadata: Metadata) -> pd.DataFrame:
     """Give sites that are the network's own stations the positions and fixed covariates that they lack."""
     ids = records["station"].cat.categories
     names = {PREFIX + name: name for name in covariate_names(like) if like[name].dims == ("station",)}
     names = {key: name for key, name in names.items() if key not in records}
     if not any(name in records for name in POSITIONS):
         names |= {"x": "x", "y": "y"}
-        reading.xy_unit = "km"
+        metadata.xy_unit = "km"
     if not names or not ids.isin(like["station"].to_numpy()).all():
         return records
-    reading.account.note(f"Took {listing(names.values())} from the network's stations of the same IDs.")
+    request.account.note(f"Took {listing(names.values())} from the network's stations of the same IDs.")
     known = like.sel(station=list(ids))
     rows = pd.DataFrame({key: known[name].to_numpy() for key, name in names.items()})
     return _spread(records, rows)
@@ -135,15 +134,15 @@ def _spread(records: pd.DataFrame, rows: pd.DataFrame) -> pd.DataFrame:
     return records
 
 
-def drop_unplaced(records: pd.DataFrame, reading: Reading) -> pd.DataFrame:
+def drop_unplaced(records: pd.DataFrame, request: Request) -> pd.DataFrame:
     """Refuse stations that have readings and no position. Drop those that have neither."""
     pairs = [pair for pair in (["x", "y"], ["lon", "lat"]) if pair[0] in records]
     if not pairs:
+        wide = "Layout" in request.account.facts
         raise InputError(
-            f"{reading.source} has no positions for the stations {listing(records['station'].cat.categories, 5)}. "
+            f"{request.source} has no positions for the stations {listing(records['station'].cat.categories, 5)}. "
             "Name the columns with `lon` and `lat`, or `x` and `y`, or give a file of positions with `stations`."
-            + " If those are not stations, name the station column with `station`."
-            * ("Layout" in reading.account.facts)
+            + (" If those are not stations, name the station column with `station`." if wide else "")
         )
     codes, count = records["station"].cat.codes.to_numpy(), len(records["station"].cat.categories)
     placed = [
@@ -164,9 +163,9 @@ def drop_unplaced(records: pd.DataFrame, reading: Reading) -> pd.DataFrame:
         cure = f"`select={rules}`" if len(names) <= 40 else "`select`"
         raise InputError(
             f"{place_of(records, needed)}: there is no position for station {listing(names)}. Add it"
-            f"{' to ' + Path(reading.options.stations).name if reading.options.stations else ''}, "
+            f"{' to ' + Path(request.options.stations).name if request.options.stations else ''}, "
             f"or leave it out with {cure}."
         )
-    reading.account.note(f"Left out {listing(records['station'][lost].unique())}: no readings and no position.")
+    request.account.note(f"Left out {listing(records['station'][lost].unique())}: no readings and no position.")
     records = records[~lost]
     return records.assign(station=in_use(records["station"]))

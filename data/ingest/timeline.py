@@ -8,10 +8,9 @@ import pandas as pd
 
 from airkrige.base.errors import InputError
 from airkrige.base.names import counted
-from airkrige.data.coordinates.steps import DAY, format_step, format_time, infer_step, off_grid, parse_step
+from airkrige.data.coordinates.steps import DAY, DAY_SECONDS, format_step, format_time, infer_step, off_grid, parse_step
 from airkrige.data.formats.cells import place_of, where
-from airkrige.data.ingest.hours import DAY_SECONDS, ending_series
-from airkrige.data.ingest.state import Reading
+from airkrige.data.ingest.request import Metadata, Request
 from airkrige.data.network import time_step
 from airkrige.data.parsing.dates import Stamps, parse_times
 from airkrige.data.parsing.vocabulary import period_in
@@ -20,58 +19,84 @@ _YEAR = np.timedelta64(365, "D")
 _SUBDAILY = 0.8 * DAY_SECONDS
 
 
-@dataclass
+@dataclass(frozen=True)
 class Schedule:
-    """The network's step, and for each series its station's number and how many readings are due from it in a step."""
+    """How the records lie on the time axis.
+
+    Attributes
+    ----------
+    step, daily, dayfirst
+        As the options of those names, given or worked out.
+    station, due
+        For each series, its station's number and how many readings are due from it in a step.
+    utc
+        Whether days are divided at midnight UTC.
+    utc_offset
+        The seconds from UTC at which the clock is held, for steps shorter than a day.
+    """
 
     step: pd.Timedelta
+    daily: str
+    dayfirst: bool | None
     station: np.ndarray
     due: np.ndarray
+    utc: bool = False
+    utc_offset: int | None = None
 
 
-def schedule(records: pd.DataFrame, reading: Reading) -> tuple[pd.DataFrame, Schedule]:
+def schedule(records: pd.DataFrame, request: Request, metadata: Metadata) -> tuple[pd.DataFrame, Schedule]:
     """Return the records on the time axis, and the schedule that they keep.
 
     `time` becomes the start of the record's step. New columns are `series`, a number for each instrument; `instant`,
     the start of the reading in seconds, which orders readings even when the clocks go back; and `offset`, the seconds
     to add to that for local time.
     """
-    options, like = reading.options, reading.like
+    options, like = request.options, request.like
     step = time_step(like) if like is not None else parse_step(options.step) if options.step else None
-    stamps = parse_times(records, "time", options, reading.account, reading.usual)
-    reading.chosen["dayfirst"] = options.dayfirst if stamps.dayfirst is None else stamps.dayfirst
-    spans = _spans(records, stamps, reading)
-    if spans is not None and (long := _too_long(records, stamps, spans, step, reading)).any():
-        return schedule(records[~long], reading)
-    if reading.utc and options.timezone:
+    daily = options.daily or next(iter(metadata.statistics), "mean")
+    fallback = (
+        request.inherited if metadata.dayfirst is None else replace(request.inherited, dayfirst=metadata.dayfirst)
+    )
+    stamps = parse_times(records, "time", options, request.account, fallback)
+    dayfirst = options.dayfirst if stamps.dayfirst is None else stamps.dayfirst
+    spans = _spans(records, stamps, dayfirst, request)
+    if spans is not None and (long := _too_long(records, stamps, spans, step, request)).any():
+        return schedule(records[~long], request, metadata)
+    if metadata.utc and options.timezone:
         stamps.offset = np.nan_to_num(stamps.offset)
-    _check_strays(records, stamps, reading)
+    _check_strays(records, stamps, request)
     series = _series(records, spans)
     records = records.assign(series=series)
     instants = stamps.clock - np.nan_to_num(stamps.offset).astype(np.int64)
     interval, length = _intervals(series, instants[stamps.codes], spans)
-    if (kept := _fit_statistic(records, interval, step, reading)) is not None:
-        return schedule(records[kept], reading)
+    if (kept := _check_statistic(records, interval, step, daily, request, metadata)) is not None:
+        return schedule(records[kept], request, metadata)
     # What is stamped at its end is moved back to its start. A day's value at 24:00 is that day's.
-    back = np.where(ending_series(records, stamps, length, reading), length, 0).astype(np.int32)[series]
-    back[stamps.late[stamps.codes] & (length == 0)[series]] = DAY_SECONDS
-    local = _local_clock(records, stamps, instants, (length == 0)[series], step, reading)
+    back = np.where(ending_series(records, stamps, length, request), length, 0).astype(np.int32)[series]
+    whole_days = (length == 0)[series]
+    back[stamps.late[stamps.codes] & whole_days] = DAY_SECONDS
+    local, utc = _local_clock(records, stamps, instants, whole_days, step, metadata.utc, request)
+    utc_offset, zoned = None, ~np.isnan(stamps.offset)
+    if zoned.any() and step is not None and step < DAY:
+        utc_offset = _standard_offset((local - instants)[zoned], request)
+        local = np.where(zoned, instants + utc_offset, local)
     clock = local[stamps.codes] - back
     if step is None or step >= DAY:
         clock -= clock % DAY_SECONDS
     codes, distinct = pd.factorize(clock)
     del clock
     starts = distinct.astype("datetime64[s]").astype("datetime64[ns]")
-    step = step or _natural_step(starts, interval, reading)
+    step = step or _natural_step(starts, interval, request)
     due = np.where(interval < 0.8 * step.total_seconds(), step.total_seconds() / interval, 1)
-    time = _snap(records, starts, codes, (due > 1)[series], step, reading)
+    time = _snap(records, starts, codes, (due > 1)[series], step, request)
     station = np.zeros(len(due), dtype=np.int64)
     station[series] = records["station"].cat.codes.to_numpy()
     offset = (local - instants).astype(np.int32)[stamps.codes]
-    return records.assign(time=time, instant=instants[stamps.codes] - back, offset=offset), Schedule(step, station, due)
+    records = records.assign(time=time, instant=instants[stamps.codes] - back, offset=offset)
+    return records, Schedule(step, daily, dayfirst, station, due, utc, utc_offset)
 
 
-def _spans(records: pd.DataFrame, stamps: Stamps, reading: Reading) -> np.ndarray | None:
+def _spans(records: pd.DataFrame, stamps: Stamps, dayfirst: bool | None, request: Request) -> np.ndarray | None:
     """Return the seconds that each record covers, or NaN, if the tables give ends or label their periods."""
     if "period" not in records and "end" not in records:
         return None
@@ -80,8 +105,10 @@ def _spans(records: pd.DataFrame, stamps: Stamps, reading: Reading) -> np.ndarra
         labels = records["period"].array
         spans = np.array([period_in(text) for text in labels.categories], dtype=np.float32)[labels.codes]
     if "end" in records and (given := where(records["end"].array, bool)).any():
-        usual = replace(reading.usual, dayfirst=reading.chosen["dayfirst"])
-        ends = parse_times(records.loc[given, ["source", "row", "end"]], "end", reading.options, reading.account, usual)
+        fallback = replace(request.inherited, dayfirst=dayfirst)
+        ends = parse_times(
+            records.loc[given, ["source", "row", "end"]], "end", request.options, request.account, fallback
+        )
         first, last = (s.clock - np.nan_to_num(s.offset).astype(np.int64) for s in (stamps, ends))
         # To the minute, because some periods end at 23:59:59.
         seconds = (last[ends.codes] - first[stamps.codes[given]] + 30) // 60 * 60
@@ -90,7 +117,7 @@ def _spans(records: pd.DataFrame, stamps: Stamps, reading: Reading) -> np.ndarra
 
 
 def _too_long(
-    records: pd.DataFrame, stamps: Stamps, spans: np.ndarray, step: pd.Timedelta | None, reading: Reading
+    records: pd.DataFrame, stamps: Stamps, spans: np.ndarray, step: pd.Timedelta | None, request: Request
 ) -> np.ndarray:
     """Return which records cover more than a step, and refuse if all do."""
     if step is None:
@@ -103,7 +130,7 @@ def _too_long(
             f"{place_of(records, long)}: the value from {records['time'].iloc[0]!r} covers {covered}, so it is not "
             f"that of a {format_step(step)} step. Export daily or hourly values, not monthly or yearly means."
         )
-    reading.account.drop(long.sum(), f"covers more than a {format_step(step)} step")
+    request.account.drop(long.sum(), f"covers more than a {format_step(step)} step")
     return long
 
 
@@ -137,30 +164,35 @@ def _intervals(series: np.ndarray, seconds: np.ndarray, spans: np.ndarray | None
     return usual, np.where(usual < _SUBDAILY, np.fmin(least, usual), 0).astype(np.int64)
 
 
-def _fit_statistic(
-    records: pd.DataFrame, interval: np.ndarray, step: pd.Timedelta | None, reading: Reading
+def _check_statistic(
+    records: pd.DataFrame,
+    interval: np.ndarray,
+    step: pd.Timedelta | None,
+    daily: str,
+    request: Request,
+    metadata: Metadata,
 ) -> np.ndarray | None:
-    """Check that the daily statistic can be had from these readings. If only from some, return their mask."""
-    daily, hourly, finer = reading.daily, interval <= 3_600, interval < _SUBDAILY
+    """Check that these readings can give the daily statistic. If only some can, return their mask."""
+    hourly, finer = interval <= 3_600, interval < _SUBDAILY
     if "value" not in records:
         return None
-    others = [f"{kind} ({said})" for kind, said in reading.statistics.items() if kind != daily]
+    others = [f"{kind} ({said})" for kind, said in metadata.statistics.items() if kind != daily]
     if others and not (daily != "mean" and hourly.any()):
-        ours = reading.statistics.get(daily, "asked for" if reading.like is None else "as the network has it")
+        ours = metadata.statistics.get(daily, "asked for" if request.like is None else "as the network has it")
         raise InputError(
-            f"{reading.source} holds the daily {others[0]}, which is not the daily {daily} ({ours}). "
+            f"{request.source} holds the daily {others[0]}, which is not the daily {daily} ({ours}). "
             "Keep one kind with `select` or `value`, or give hourly values."
         )
     if daily == "mean":
         return None
     if (step or DAY) != DAY or (finer.any() and not hourly.any()):
-        raise InputError(f"{reading.source}: `daily={daily!r}` needs hourly or finer readings, and a step of one day.")
+        raise InputError(f"{request.source}: `daily={daily!r}` needs hourly or finer readings, and a step of one day.")
     if not hourly.any():
-        reading.account.state("Daily statistic", f"{daily}, taking the daily values to be that already")
+        request.account.state("Daily statistic", f"{daily}, taking the daily values to be that already")
         return None
-    reading.account.state("Daily statistic", f"{daily}, from the hours")
+    request.account.state("Daily statistic", f"{daily}, from the hours")
     kept = hourly[records["series"].to_numpy()]
-    reading.account.drop((~kept & records["value"].notna()).sum(), f"not hourly, so no {daily} can be had from them")
+    request.account.drop((~kept & records["value"].notna()).sum(), f"not hourly, so no {daily} can be had from them")
     return None if kept.all() else kept
 
 
@@ -168,12 +200,13 @@ def _local_clock(
     records: pd.DataFrame,
     stamps: Stamps,
     instants: np.ndarray,
-    daily: np.ndarray,
+    whole_days: np.ndarray,
     step: pd.Timedelta | None,
-    reading: Reading,
-) -> np.ndarray:
-    """Return each distinct time on the clock whose midnights divide the days. `daily` marks records of whole days."""
-    clock, zoned, name = stamps.clock, ~np.isnan(stamps.offset), reading.options.timezone
+    utc: bool,
+    request: Request,
+) -> tuple[np.ndarray, bool]:
+    """Return each distinct time on the clock whose midnights divide the days, and whether that clock is UTC."""
+    clock, zoned, name = stamps.clock, ~np.isnan(stamps.offset), request.options.timezone
     if name:
         try:
             zone = zoneinfo.ZoneInfo(name)
@@ -181,34 +214,33 @@ def _local_clock(
             raise InputError(f"There is no time zone {name!r}. Give `timezone` as in Europe/Rome or UTC.") from None
         local = pd.to_datetime(instants, unit="s", utc=True).tz_convert(zone).tz_localize(None)
         clock = np.where(zoned, local.to_numpy().astype("datetime64[s]").astype(np.int64), clock)
-        reading.account.state("Clock", name if zoned.any() else "as written: `timezone` needs times with offsets")
-    elif zoned.any() or (reading.utc and not daily.all()):
-        reading.utc = not daily.all() and not np.nan_to_num(stamps.offset).any()
-        reading.account.state(
-            "Clock", f"{'UTC' if reading.utc else 'as written, with its offsets'}; `timezone` sets another"
-        )
-        shifted = ((stamps.offset == 0) & (clock % DAY_SECONDS > DAY_SECONDS / 2))[stamps.codes] & daily
+        request.account.state("Clock", name if zoned.any() else "as written: `timezone` needs times with offsets")
+    elif zoned.any() or (utc and not whole_days.all()):
+        utc = not whole_days.all() and not np.nan_to_num(stamps.offset).any()
+        request.account.state("Clock", f"{'UTC' if utc else 'as written, with its offsets'}; `timezone` sets another")
+        shifted = ((stamps.offset == 0) & (clock % DAY_SECONDS > DAY_SECONDS / 2))[stamps.codes] & whole_days
         if shifted.any() and (step is None or step >= DAY):
             raise InputError(
                 f"{place_of(records, shifted)}: {records['time'].iloc[shifted.argmax()]!r} may be local midnight on "
                 "the next day. Give the `timezone` whose days these are, as in Europe/Rome or UTC."
             )
-    if zoned.any() and step is not None and step < DAY:
-        # Hourly steps need a clock that never jumps, and the smallest offset is standard time.
-        standard = int((clock - instants)[zoned].min())
-        if reading.like is not None and "utc_offset" in reading.like.attrs:
-            standard = int(reading.like.attrs["utc_offset"])
-        reading.utc_offset = str(standard)
-        reading.account.state("Clock", f"held at UTC{standard / 3600:+g} all year")
-        clock = np.where(zoned, instants + standard, clock)
-    return clock
+    return clock, utc and not name
 
 
-def _check_strays(records: pd.DataFrame, stamps: Stamps, reading: Reading) -> None:
+def _standard_offset(offsets: np.ndarray, request: Request) -> int:
+    """Return the offset of a clock that never jumps, as hourly steps need: the network's, or else the smallest."""
+    standard = int(offsets.min())
+    if request.like is not None:
+        standard = int(request.like.attrs.get("utc_offset", standard))
+    request.account.state("Clock", f"held at UTC{standard / 3600:+g} all year")
+    return standard
+
+
+def _check_strays(records: pd.DataFrame, stamps: Stamps, request: Request) -> None:
     """Name a date that lies years from all the others."""
     dated = (stamps.clock // DAY_SECONDS).astype("datetime64[D]")
-    if reading.like is not None:
-        days = reading.like["time"].to_numpy().astype("datetime64[D]")
+    if request.like is not None:
+        days = request.like["time"].to_numpy().astype("datetime64[D]")
         stray = (dated > days[-1] + 10 * _YEAR) | (dated < days[0] - 30 * _YEAR)
     else:
         days = np.unique(dated)
@@ -224,7 +256,7 @@ def _check_strays(records: pd.DataFrame, stamps: Stamps, reading: Reading) -> No
         )
         isolated = len(few) <= max(2, len(days) / 10) and len(days) > 2 and gap > max(np.ptp(days), _YEAR / 2)
         stray = stray & (isolated or gap > 30 * _YEAR)
-    if stray.any() and not reading.options.allow_far:
+    if stray.any() and not request.options.allow_far:
         stray = stray[stamps.codes]
         raise InputError(
             f"{place_of(records, stray)}: {records['time'].iloc[stray.argmax()]!r} lies far from the other dates, "
@@ -232,39 +264,79 @@ def _check_strays(records: pd.DataFrame, stamps: Stamps, reading: Reading) -> No
         )
 
 
-def _natural_step(days: np.ndarray, interval: np.ndarray, reading: Reading) -> pd.Timedelta:
+def _natural_step(days: np.ndarray, interval: np.ndarray, request: Request) -> pd.Timedelta:
     distinct = np.unique(days)
     gaps = np.diff(distinct) / DAY.to_timedelta64()
     step = infer_step(distinct) if interval.min() > _SUBDAILY else DAY
     firsts = (distinct.astype("datetime64[M]") == distinct).all()
     if len(gaps) > (not firsts) and gaps.min() >= 28 and (step == DAY or firsts):
         raise InputError(
-            f"{reading.source}: the dates are a month or more apart, as in {format_time(distinct[0])} and "
+            f"{request.source}: the dates are a month or more apart, as in {format_time(distinct[0])} and "
             f"{format_time(distinct[1])}, and months are not steps of one length. Check `dayfirst`, or give daily or "
             "weekly values. Only if each value is that of one day, give `step='1D'`."
         )
     if step == DAY and len(gaps) > 3 and np.median(gaps) == 7:
-        reading.account.note(
+        request.account.note(
             "Most dates are a week apart, but not all, so the step is a day. See `step='7D'`.", warn=True
         )
     return step
 
 
 def _snap(
-    records: pd.DataFrame, clock: np.ndarray, codes: np.ndarray, finer: np.ndarray, step: pd.Timedelta, reading: Reading
+    records: pd.DataFrame, clock: np.ndarray, codes: np.ndarray, finer: np.ndarray, step: pd.Timedelta, request: Request
 ) -> np.ndarray:
     """Return the step that holds each finer reading, and the step nearest to any other. Times are `clock[codes]`."""
     length = step.to_timedelta64().astype("timedelta64[ns]")
     origin = clock.min().astype("datetime64[D]").astype("datetime64[ns]")
-    if reading.like is not None:
-        origin = reading.like["time"].to_numpy()[0]
+    if request.like is not None:
+        origin = request.like["time"].to_numpy()[0]
     astray = off_grid(clock, origin, step)[codes] & ~finer
-    if astray.any() and reading.like is not None and not (reading.usual.step and "value" in records):
+    if astray.any() and request.like is not None and not (request.inherited.step and "value" in records):
         raise InputError(
             f"{place_of(records, astray)}: {records['time'].iloc[astray.argmax()]!r} is not a whole number of "
             f"{format_step(step)} steps from the network's start, {format_time(origin)}. Give times on those steps."
         )
-    reading.account.change(astray.sum(), f"moved to the nearest {format_step(step)} step")
+    request.account.change(astray.sum(), f"moved to the nearest {format_step(step)} step")
     time = (origin + (clock - origin) // length * length)[codes]
     time[astray] = (origin + (clock - origin + length // 2) // length * length)[codes[astray]]
     return time
+
+
+def ending_series(records: pd.DataFrame, stamps: Stamps, length: np.ndarray, request: Request) -> np.ndarray:
+    """Return which series are stamped at the end of each period, and say so in the account.
+
+    `length` is the seconds of each series' period, or 0 for a series of days or longer. The option comes first,
+    then the agency's or the column's name, then a time of 24:00. The other series are settled together, by whether
+    more of them run from 01:00 to midnight than from midnight to 23:00.
+    """
+    finer, series = length > 0, records["series"].to_numpy()
+    if not finer.any():
+        return finer
+    if (given := request.options.hour_ending) is not None:
+        _state_ending(given, "as asked", request)
+        return finer & given
+    told = np.full(len(length), -1, dtype=np.int8)
+    told[series] = records["ending"].to_numpy()
+    late = np.zeros(len(length), dtype=bool)
+    late[series[stamps.late[stamps.codes]]] = True
+    extent = pd.Series(stamps.clock[stamps.codes], copy=False).groupby(series).agg(["min", "max"])
+    first, last = (extent[end].to_numpy() % DAY_SECONDS for end in ("min", "max"))
+    open_ = finer & (told < 0) & ~late
+    ends = (open_ & (first == length) & (last == 0)).sum()
+    starts = (open_ & (first == 0) & (last == DAY_SECONDS - length)).sum()
+    inferred = bool(ends > starts or (not starts and (late & finer).any()))
+    for verdict in np.unique(told[finer & (told >= 0)]):
+        _state_ending(bool(verdict), "as the export or the column's name has it", request)
+    if (finer & (told < 0) & late).any():
+        _state_ending(True, "as times run to 24:00", request)
+    if open_.any():
+        shown = "as the series start after midnight and stop at it" if inferred else "as the series start at midnight"
+        _state_ending(
+            inferred, shown if ends != starts else "as in the other series" if inferred else "by default", request
+        )
+    return finer & np.where(told >= 0, told == 1, late | inferred)
+
+
+def _state_ending(ending: bool, why: str, request: Request) -> None:
+    side, other = "end" if ending else "start", f"`hour_ending={not ending}`"
+    request.account.state("Hours", f"a time marks the {side} of its period, {why} (the opposite is {other})")

@@ -1,14 +1,25 @@
 """The concentrations of a table: markers, detection limits, validity flags and units."""
 
 import numpy as np
+import pandas as pd
 
+from airkrige.base.errors import InputError
 from airkrige.base.names import listing, name_key
 from airkrige.data.account import Account
-from airkrige.data.formats.cells import as_text
+from airkrige.data.formats.cells import as_text, where
 from airkrige.data.ingest.columns import Chooser
-from airkrige.data.ingest.flags import apply_flags, flag_column
 from airkrige.data.parsing.numbers import ABOVE, BELOW, MARKER, parse_numbers, require_numbers
-from airkrige.data.parsing.vocabulary import unit_in
+from airkrige.data.parsing.vocabulary import bare_key, looks_like_flag, pollutant_named, rank, unit_in
+
+_GOOD = {
+    "", "v", "va", "valid", "valido", "validato", "valide", "validated", "verified", "ratified", "provisional", "ok",
+    "good", "pass", "passed",
+}  # fmt: skip
+_BAD = {
+    "i", "nv", "invalid", "invalido", "invalide", "nonvalido", "notvalid", "bad", "rejected", "missing", "error",
+    "fault", "suspect", "fail", "failed",
+}  # fmt: skip
+_YES, _NO = {"true", "t", "yes", "y", "si", "ja", "oui", "v"}, {"false", "f", "no", "n", "nein", "non"}
 
 
 def read_values(chooser: Chooser, column: str, account: Account) -> tuple[np.ndarray, set[str], dict[str, str]]:
@@ -41,3 +52,119 @@ def read_values(chooser: Chooser, column: str, account: Account) -> tuple[np.nda
         spellings = as_text(table.frame[unit][~np.isnan(values)]).categories
         units |= {unit_in(text) or text for text in spellings}
     return values, units - {""}, consulted
+
+
+def flag_column(chooser: Chooser, value: str) -> str | None:
+    """Return the column of flags that belongs to a column of values."""
+    table = chooser.table
+    if _ignored(chooser):
+        return None
+    if chooser.options.flag and chooser.options.flag != chooser.inherited.flag:
+        named = [c for c in table.columns if name_key(table.repeats.get(c, c)) == name_key(chooser.options.flag)]
+        return (len(named) > 1 and chooser.beside(value, "flag")) or chooser.named("flag")
+    column = chooser.beside(value, "flag") or chooser.choose("flag")
+    if column in table.hints.ignored:
+        column = None
+    if column and rank(_flag_name(column, value), "flag") == 2 and not (chooser.options.valid or table.hints.flags):
+        # "Status" is as often the station's as the reading's.
+        column = column if _words(chooser, column) & (_GOOD | _BAD) - {""} else None
+    if column is None:
+        spoken = [c for c in _lookalikes(chooser, value) if _words(chooser, c) <= _GOOD | _BAD]
+        column = next((c for c in spoken if _words(chooser, c) & _BAD), None)
+    if column is None and chooser.options.valid and not chooser.inherited.valid:
+        raise InputError(f"{table.name}: `valid` needs a column of flags. Name it with `flag`.")
+    return column
+
+
+def warn_of_unused(chooser: Chooser, value: str, used: list[str], account: Account) -> None:
+    """Point out the columns that look like flags, and that nothing was made of."""
+    if _ignored(chooser):
+        return
+    for column in _lookalikes(chooser, value):
+        if column not in used and not _words(chooser, column) <= _GOOD:
+            account.note(
+                f"Column {column!r} looks like flags of quality, and was not used. If it is, give `flag={column!r}` "
+                "and list the flags to keep with `valid`.",
+                warn=True,
+            )
+
+
+def _ignored(chooser: Chooser) -> bool:
+    return (chooser.options.flag or chooser.inherited.flag or "").lower() == "none"
+
+
+def _words(chooser: Chooser, column: str) -> set[str]:
+    return {name_key(text) or text for text in chooser.table.text(column).categories}
+
+
+def _lookalikes(chooser: Chooser, value: str) -> list[str]:
+    """Return the columns that look like flags, apart from covariates and the flags of other columns."""
+    table = chooser.table
+    taken = {value, *table.hints.ignored, *table.repeats, *table.repeats.values()}
+    found = [c for c in table.columns if c not in taken and looks_like_flag(c) and not chooser.is_covariate(c)]
+    others = [bare_key(column) for column in table.columns if column != value and column not in found]
+    return [
+        column
+        for column in found
+        if pollutant_named(column) in ("", pollutant_named(value))
+        and not any(
+            key and rank(name_key(column).replace(key, ""), "flag") is not None
+            for key in others
+            if key in name_key(column)
+        )
+    ]
+
+
+def _flag_name(column: str, value: str) -> str:
+    """Return "flag" for the column "PM10_flag" beside "PM10"."""
+    name = name_key(column.partition(" #")[0])
+    return name.replace(name_key(value), "").replace(bare_key(value), "")
+
+
+def apply_flags(chooser: Chooser, column: str, value: str, values: np.ndarray, account: Account) -> None:
+    """Make gaps of the values that are flagged as not valid."""
+    options, flags, name = chooser.options, chooser.table.text(column), _flag_name(column, value)
+    present = ~np.isnan(values)
+    seen = set(flags[present].unique())
+    if options.valid:
+        wanted = {text.casefold() for text in options.valid}
+        verdicts: dict[str, bool | None] = {text: (text.casefold() or "blank") in wanted for text in seen}
+    else:
+        verdicts = {text: _verdict(text, name, seen) for text in seen} | chooser.table.hints.flags
+    unknown = where(flags, lambda text: verdicts.get(text, True) is None) & present
+    if unknown.any():
+        raise InputError(
+            f"{chooser.table.place(unknown)}: the flag {flags[unknown.argmax()]!r} in column {column!r} may mean valid "
+            f"or not. The flags are {listing(sorted(text or 'blank' for text in seen))}. List those to keep with "
+            "`valid`, or give `flag='none'`."
+        )
+    invalid = where(flags, lambda text: not verdicts.get(text, True)) & present
+    account.drop(invalid.sum(), f"flagged as not valid in column {column!r}")
+    values[invalid] = np.nan
+    if name == "validity":
+        # The EEA's codes for a reading below the detection limit, which is the operator's and may not be the user's.
+        low = where(flags, lambda text: text in ("2", "3")) & ~np.isnan(values)
+        if options.detection_limit is not None:
+            replaced = low & (values <= options.detection_limit)
+            values[replaced] = options.detection_limit / 2
+            account.change(replaced.sum(), "flagged as below the detection limit; now half of that limit")
+            low &= ~replaced
+        if low.any():
+            account.note(f"{chooser.table.name}: {low.sum():,} flagged as below the detection limit, kept as given.")
+
+
+def _verdict(text: str, name: str, seen: set[str]) -> bool | None:
+    """Return whether a flag means valid, or None if it could mean either."""
+    key = name_key(text)
+    if text and not key and text not in "-.":
+        # A lone * or # is there for a reason.
+        return None
+    if key in _GOOD or key in _BAD:
+        return key in _GOOD
+    number = pd.to_numeric(text.replace("−", "-").replace(",", "."), errors="coerce")
+    # "Valid: 1" says which way it reads, and "Flag: 1" does not.
+    if rank(name, "flag") == 0 and (key in _YES | _NO or not np.isnan(number)):
+        return bool(key in _YES or number > 0)
+    if (key == "na" and name == "stato") or (text == "N" and "V" in seen):
+        return False
+    return True if len(seen) == 1 else None

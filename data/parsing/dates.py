@@ -1,17 +1,19 @@
-"""From cells to times. The order of day and month is settled from the whole column."""
+"""From cells to times, in one column or spread over several. The whole column settles the order of day and month."""
 
 import datetime
 import re
 import unicodedata
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import pandas as pd
 
 from airkrige.base.errors import InputError
 from airkrige.data.account import Account
-from airkrige.data.formats.cells import TEXT, in_use, place_of
+from airkrige.data.coordinates.steps import DAY_SECONDS
+from airkrige.data.formats.cells import TEXT, Table, combine, in_use, place_of, recode
 from airkrige.data.options import ReadOptions
 
 # The starts of the months' names in English, Italian, Spanish, Portuguese, French, German and Dutch.
@@ -70,11 +72,11 @@ def _plausible(days: np.ndarray) -> np.ndarray:
 
 
 def parse_times(
-    records: pd.DataFrame, column: str, options: ReadOptions, account: Account, usual: ReadOptions
+    records: pd.DataFrame, column: str, options: ReadOptions, account: Account, fallback: ReadOptions
 ) -> Stamps:
     """Read a column of the records as times.
 
-    `usual` has the choices made for the network, or by the agency, which settle what the dates leave open.
+    Where the dates are ambiguous, `fallback` decides. It has the network's options, or the agency's habits.
     """
     cells = in_use(records[column])
     texts = list(cells.categories)
@@ -83,7 +85,9 @@ def parse_times(
         rows = marked[cells.codes]
         return InputError(f"{place_of(records, rows)}: {cells[rows.argmax()][:60]!r} {problem}")
 
-    form = options.time_format or (usual.time_format if all(_parse_as(t, usual.time_format) for t in texts) else None)
+    form = options.time_format or (
+        fallback.time_format if all(_parse_as(t, fallback.time_format) for t in texts) else None
+    )
     fields, seconds, offset, settled = _parse_all(texts, form)
     if (fields < 0).any():
         cause = f"does not fit `time_format={options.time_format!r}`" if options.time_format else "is not a date"
@@ -95,8 +99,8 @@ def parse_times(
     unsettled = ~settled
     dayfirst = None
     if unsettled.any():
-        readings = {name: _days(fields[:, order]) for name, order in _ORDERS.items()}
-        order = _choose_order(readings, unsettled, texts, options.dayfirst, usual.dayfirst, refuse)
+        days_if = {name: _days(fields[:, order]) for name, order in _ORDERS.items()}
+        order = _choose_order(days_if, unsettled, texts, options.dayfirst, fallback.dayfirst, refuse)
         account.state("Dates", order)
         fields[unsettled] = fields[unsettled][:, _ORDERS[order]]
         dayfirst = order == "day first"
@@ -106,7 +110,7 @@ def parse_times(
     absurd = ~_plausible(days)
     if absurd.any():
         raise refuse(absurd, "has a year that would stretch the time axis over centuries. Correct the year.")
-    return Stamps(cells.codes, days.astype(np.int64) * 86_400 + seconds, offset, seconds == 86_400, dayfirst)
+    return Stamps(cells.codes, days.astype(np.int64) * DAY_SECONDS + seconds, offset, seconds == DAY_SECONDS, dayfirst)
 
 
 def _parse_all(texts: list[str], form: str | None) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
@@ -130,20 +134,20 @@ def _parse_all(texts: list[str], form: str | None) -> tuple[np.ndarray, np.ndarr
 
 
 def _choose_order(
-    readings: dict[str, np.ndarray],
+    days_if: dict[str, np.ndarray],
     unsettled: np.ndarray,
     texts: list[str],
     dayfirst: bool | None,
-    usual: bool | None,
+    fallback: bool | None,
     refuse: Callable[[np.ndarray, str], InputError],
 ) -> str:
     names = {True: "day first", False: "month first"}
     if dayfirst is not None:
         return names[dayfirst]
-    failures = {name: np.isnat(days) & unsettled for name, days in readings.items()}
+    failures = {name: np.isnat(days) & unsettled for name, days in days_if.items()}
     possible = [name for name in names.values() if not failures[name].any()]
     if not failures["year first"].any():
-        span = {name: np.ptp(readings[name][unsettled]) for name in ["year first", *possible]}
+        span = {name: np.ptp(days_if[name][unsettled]) for name in ["year first", *possible]}
         if all(span["year first"] * 10 < span[name] for name in possible):
             raise refuse(
                 unsettled,
@@ -156,11 +160,11 @@ def _choose_order(
             raise refuse(odd & failures[other], "is not a day of the calendar. Correct it.")
         example = texts[int(failures[other].argmax())]
         raise refuse(odd, f"is {other}, but {example!r} is {likelier}. Write all the dates one way.")
-    differ = unsettled & (readings["day first"] != readings["month first"])
+    differ = unsettled & (days_if["day first"] != days_if["month first"])
     if len(possible) == 1 or not differ.any():
         return possible[0]
-    if usual is not None:
-        return names[usual]
+    if fallback is not None:
+        return names[fallback]
     raise refuse(
         differ, "may be day first or month first, and no date settles it. Give `dayfirst=True` or `dayfirst=False`."
     )
@@ -250,4 +254,42 @@ def _with_clock(time: _Written, clock: re.Match[str]) -> _Written | None:
     if zone := clock["zone"]:
         shift = re.search(r"([+-])(\d\d?):?(\d\d)?$", zone)
         time.offset = int(shift[1] + "1") * (int(shift[2]) * 3600 + int(shift[3] or 0) * 60) if shift else _ZONES[zone]
-    return time if time.seconds <= 86_400 and minute < 60 and second < 61 else None
+    return time if time.seconds <= DAY_SECONDS and minute < 60 and second < 61 else None
+
+
+def join_time(table: Table, columns: list[str]) -> pd.Categorical:
+    """Join the columns of a time into one text."""
+    cells = table.text(columns[0])
+    joints = ["-", "-", " ", ":"] if len(columns) > 2 else [" "]
+    for joint, column in zip(joints, columns[1:], strict=False):
+        cells = combine(cells, _starts(table.text(column)), partial(_join, joint))
+    if len(columns) > 2:
+        # The columns are in the order year, month, day, so a short year must not be taken for a day.
+        short = [text[2:3] == "-" and text[:2].isdigit() for text in cells.categories]
+        texts = [("20" if t < "69" else "19") * s + t for t, s in zip(cells.categories, short, strict=True)]
+        cells = recode(cells.codes, texts)
+    return cells
+
+
+def _starts(cells: pd.Categorical) -> pd.Categorical:
+    """Return the starts of a column of spans such as 01:00-02:00. One alone could be a time and its offset."""
+    spans = [re.fullmatch(r"(\d\d?):(\d\d) ?[-–] ?(\d\d?):(\d\d)", text) for text in cells.categories]
+    lengths = {span and (60 * (int(span[3]) - int(span[1])) + int(span[4]) - int(span[2])) % 1440 for span in spans}
+    if len(spans) < 2 or len(lengths) > 1 or None in lengths:
+        return cells
+    return recode(cells.codes, [f"{span[1]}:{span[2]}" for span in spans if span])
+
+
+def _join(joint: str, left: str, right: str) -> str:
+    if joint == " ":
+        left = re.sub(r"[T ]0?0:00(:00(\.0+)?)?$", "", left.replace(" 12:00:00 AM", ""))
+    return (left.strip("'") + joint + _clock_part(right.strip("'"), joint)).strip(" -")
+
+
+def _clock_part(text: str, joint: str) -> str:
+    if joint == " " and re.match(r"1900-01-01(T00:00:00)?$", text):
+        # This is how a spreadsheet stores 24:00.
+        return "24:00"
+    if joint == " " and text.isdigit() and len(text) > 2:
+        return f"{text[:-2]}:{text[-2:]}"
+    return text.zfill(2) if joint == ":" else text

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 from airkrige.base.errors import DataWarning, InputError
 from airkrige.data.account import Account
-from airkrige.data.ingest.averaging import daily_maxima
+from airkrige.data.ingest.gridding import daily_maxima
 from airkrige.data.network import check_network
 from airkrige.data.parsing.dates import _parse, _parse_all
 from airkrige.data.reading import read_network, read_sites

@@ -1,15 +1,22 @@
-"""From the bytes of a text file to UTF-8, a block of lines at a time."""
+"""Reading a text file a block at a time: its encoding, then its fields. Cells stay text, and rows keep their lines."""
 
 import codecs
 import contextlib
+import csv
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import IO
 
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+from pyarrow import csv as arrow_csv
+
 from airkrige.base.errors import InputError
-from airkrige.base.names import listing
+from airkrige.base.names import counted, listing
 from airkrige.data.account import Account
 from airkrige.data.formats import size
+from airkrige.data.formats.cells import TEXT, Table, end_to_end, text_frame
 
 # UTF-32's little-endian mark starts with UTF-16's, so it comes first.
 _MARKS = (
@@ -168,3 +175,98 @@ def _unknown_script(raw: bytes, word: bytes, name: str, first_line: int) -> Inpu
         f"{name}, line {line}: this is not UTF-8, and too little of it is text to tell the code page. "
         f"Save it as UTF-8, or give `encoding`: {', '.join(offers)}."
     )
+
+
+def split_line(line: str, separator: str) -> list[str]:
+    line = line.strip() if separator == " " else line.rstrip("\r\n")
+    try:
+        return next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])
+    except csv.Error:
+        return [line]
+
+
+def parse_rows(
+    blocks: Iterable[bytes], first_line: int, table: Table, named: int, width: int, account: Account
+) -> pd.DataFrame:
+    """Return the first `named` fields of each row, as categories, which take a fraction of the room of the text."""
+    frames, short = [], []
+    for block in blocks:
+        lines = range(first_line, first_line + block.count(b"\n") + (not block.endswith(b"\n")))
+        frame, too_few = _parse_block(block, lines, table, named, width)
+        frames.append(pd.DataFrame({key: end_to_end([cells]) for key, cells in frame.items()}, frame.index))
+        short += too_few
+        first_line = lines.stop
+    if short:
+        account.note(
+            f"{table.name}: {counted(len(short), 'line')} with fewer fields than the header, first line "
+            f"{short[0]}. The last fields were taken as empty.",
+            warn=True,
+        )
+    if len(frames) == 1:
+        return frames[0]
+    index = np.concatenate([frame.index for frame in frames])
+    columns = {key: end_to_end([frame.pop(key) for frame in frames]) for key in range(named)}
+    return pd.DataFrame(columns, index, copy=False)
+
+
+def _parse_block(body: bytes, lines: range, table: Table, named: int, width: int) -> tuple[pd.DataFrame, list[int]]:
+    """Parse the rows of the usual width in bulk, and the others one by one. Also return the lines that are short."""
+    separator = table.separator
+    if separator == " ":
+        body = re.sub(rb'("[^"\n]*")|(?m:^ +| +\r?$)|( ) +', rb"\1\2", body)
+    ragged: dict[int, list[str]] = {}
+
+    def keep_ragged(row: arrow_csv.InvalidRow) -> str:
+        ragged[row.number - 1] = split_line(row.text, separator)
+        return "skip"
+
+    names = [str(number) for number in range(width)]
+    try:
+        parsed = arrow_csv.read_csv(
+            pa.BufferReader(body or b"\n"),
+            arrow_csv.ReadOptions(column_names=names, use_threads=False, block_size=1 << 23),
+            arrow_csv.ParseOptions(
+                delimiter=separator, newlines_in_values=True, ignore_empty_lines=False, invalid_row_handler=keep_ragged
+            ),
+            arrow_csv.ConvertOptions(column_types=dict.fromkeys(names, pa.large_string())),
+        )
+    except pa.ArrowInvalid as error:
+        raise InputError(f"{table.name} cannot be split into rows. Look for a quote that is never closed.") from error
+    frame = parsed.to_pandas(types_mapper=lambda _: TEXT).set_axis(range(width), axis=1)
+    frame.index = np.delete(np.arange(len(frame) + len(ragged)), list(ragged))
+    if ragged:
+        odd = text_frame(list(ragged.values()), list(ragged), width)
+        frame = pd.concat([frame, odd]).sort_index()
+    frame.index = _line_numbers(frame, lines, table)
+    extra = np.zeros(len(frame), dtype=bool)
+    for number in range(named, width):
+        extra |= (frame[number].str.strip() != "").to_numpy(dtype=bool)
+    extra[[index for index, row in ragged.items() if any(map(str.strip, row[named:]))]] = True
+    remarks = extra & frame[0].str.startswith("# ").to_numpy(dtype=bool)
+    if remarks.any():
+        frame.iloc[remarks, 1:] = ""
+    extra &= ~remarks
+    if extra.any():
+        raise InputError(
+            f"{table.name}, line {frame.index[extra.argmax()]} has more fields than the {named} that the header names. "
+            f"Put quotes round any text or number that holds {separator!r}, or give `separator` or `header_line`."
+        )
+    short = [index for index, row in ragged.items() if 1 < len(row) < named and any(row) and not row[0].startswith("#")]
+    return frame.iloc[:, :named], list(frame.index[short])
+
+
+def _line_numbers(frame: pd.DataFrame, lines: range, table: Table) -> np.ndarray:
+    """Number the rows by line, and refuse a quote that has swallowed the rows after it."""
+    breaks = np.zeros(len(frame), dtype=int)
+    swallowed = np.zeros(len(frame), dtype=bool)
+    spare = len(lines) - len(frame)
+    if spare > 0:
+        whole_row = rf"\n(?:[^\n]*?{re.escape(table.separator)}){{{min(max(frame.shape[1] - 2, 1), 50)}}}"
+        for _, column in frame.items():
+            breaks += column.str.count("\n").to_numpy(dtype=int)
+            swallowed |= column.str.contains(whole_row).to_numpy(dtype=bool)
+    numbers = lines.start + np.arange(len(frame)) + np.cumsum(breaks) - breaks
+    if swallowed.any() or spare > breaks.sum() + 1:
+        line = numbers[swallowed.argmax() if swallowed.any() else -1]
+        raise InputError(f"{table.name}, line {line}: a quote is opened and not closed. Close it or remove it.")
+    return numbers.astype(np.int32)
