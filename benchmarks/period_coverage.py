@@ -15,8 +15,8 @@ from threadpoolctl import threadpool_limits
 
 import airkrige as ak
 from airkrige.data.grids.times import Period
-from airkrige.inference.maps.cells import drawn_figures, exact_figures
-from airkrige.inference.maps.plan import DRAWS, make_plan
+from airkrige.inference.maps.figures import drawn_figures, exact_figures, make_plan
+from airkrige.inference.maps.options import FigureOptions
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests" / "support"))
 from synthetic import TRUTH, fixed_fit, simulated_network
@@ -27,8 +27,8 @@ FIGURES = ("period_mean", "days_above")
 
 def check(fit: ak.Fit, held_out: xr.Dataset, seed: int, components: int = 32) -> pd.DataFrame:
     """Return a row a station: each figure as measured and as a map gives it, over the days that have a reading."""
-    plan = make_plan(fit.transform, True, LIMIT, DRAWS, seed)
-    plan = replace(plan, daily=False, periods=[Period(slice(None), 0, False, "")])
+    plan = make_plan(FigureOptions(limit=LIMIT, daily=False, seed=seed), fit.transform)
+    plan = replace(plan, periods=[Period(slice(None), 0, False, "")])
     engine, rows = fit.internal.predictor(held_out.time.values[-1], components, cores=1), []
     complete = bool(held_out.value.notnull().all())
     for sites in [held_out] if complete else [held_out.isel(station=[i]) for i in range(held_out.sizes["station"])]:

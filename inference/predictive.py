@@ -10,21 +10,21 @@ import numpy as np
 import xarray as xr
 
 from airkrige.base.errors import InputError, warn
+from airkrige.base.keywords import takes_options
 from airkrige.base.machine import require_memory
-from airkrige.data.grids.features import Where
 from airkrige.data.grids.layers import Layers
+from airkrige.data.options import ReadOptions
 from airkrige.data.reading import SiteKeywords, read_sites, spelt_out
 from airkrige.inference.maps.area import area_mean
-from airkrige.inference.maps.mappable import model_inputs
+from airkrige.inference.maps.covariates import flag_sites, model_inputs
 from airkrige.inference.maps.mapping import make_map
-from airkrige.inference.maps.plan import DRAWS
-from airkrige.inference.maps.rules import Rule
-from airkrige.inference.maps.survey import flag_sites
-from airkrige.inference.maps.zones import ZONE_CELLS
+from airkrige.inference.maps.options import MapOptions
 from airkrige.inference.prediction.distribution import CELL_DIMS
 from airkrige.inference.prediction.posterior import COMPONENTS
 from airkrige.inference.prediction.predictor import WeightedPosteriors
 from airkrige.inference.runtime.progress import progress_bar
+
+_NOT_FOR_AREAS = ("rule", "percentile", "daily", "period", "by_year", "zone_cells", "population")
 
 
 class Predictive(ABC):
@@ -140,37 +140,15 @@ class Predictive(ABC):
         coords, attrs = prediction_labels(self, sites)
         return xr.DataArray(values, coords, ("draw", *CELL_DIMS), "value", attrs)
 
-    @spelt_out
+    @takes_options(MapOptions, ReadOptions, without=["reading"])
     def map(
         self,
         grid: Any = None,
         *,
-        resolution: float | None = None,
-        outline: Any = None,
-        where: Where = None,
-        layers: Layers | None = None,
-        interpolate: bool = False,
-        rename: Mapping[str, str] | None = None,
-        date: Any = None,
-        start: Any = None,
-        end: Any = None,
-        limit: float | None = None,
-        rule: Rule | str | os.PathLike[str] | None = None,
-        percentile: float | None = None,
-        zones: Any = None,
-        zone_name: str | None = None,
-        zone_cells: int = ZONE_CELLS,
-        population: Any = None,
-        daily: bool = True,
-        period: bool | None = None,
-        by_year: bool = False,
-        noise: bool = True,
         executor: Executor | Any = None,
-        draws: int = DRAWS,
-        seed: int | None = None,
         cores: int | None = None,
         progress: bool = False,
-        **options: Unpack[SiteKeywords],
+        **options: Any,
     ) -> xr.Dataset:
         """Map the concentration on each step and over the period, with intervals and the chance of passing a limit.
 
@@ -178,47 +156,10 @@ class Predictive(ABC):
         ----------
         grid
             The cells and their covariates: a NetCDF file, a GeoTIFF, a Dataset, a table or "piemonte".
-        resolution
-            Without a grid, cells of this many km are laid over the outline, the zones or the network.
-        outline
-            A region's border: a shapefile, a GeoPackage, GeoJSON, a table of points, a data set's name, or an array or
-            shapely geometry in the network's km.
-        where
-            Which features to keep, as in "DEN_REG=Lombardia" or `{"DEN_REG": "Lombardia"}`.
-        layers
-            Covariates from other files or xarray objects, as in `{"altitude": "dem.tif", "wind": "era5.nc:si10"}`.
-        interpolate
-            Take the covariates that are still lacking from the stations. The result says so.
-        rename
-            The grid's names for covariates, as in `{"altitude": "elevation"}`.
-        date, start, end
-            One or more dates, or the ends of a period. By default, every step of the grid.
-        limit
-            The concentration for `prob_exceed` and `days_above`.
-        rule
-            A limit value such as "eu-pm10", or a TOML file of one, for `prob_break`. It brings its own `limit`.
-        percentile
-            By default the one that matches the rule, or else 90.
-        zones, zone_name
-            A GIS file of zones and the column that names them, or a mapping from names to outlines.
-        zone_cells
-            A zone with more cells than this gets its intervals from a sample of them.
-        population
-            The number of people in each pixel: a file, an xarray object, or a variable of the grid.
-        daily, period
-            Which figures to make. Period figures are made unasked unless `date` is given.
-        by_year
-            Give period figures for each calendar year, as happens anyway to more than a year.
-        noise
-            Map what a monitor would read; otherwise the true concentration.
         executor
             An executor or a Dask client to compute the chunks of cells. The result is the same.
-        draws, seed
-            Of the draws behind the period figures.
         cores, progress
             The most threads to use, and whether to show a bar.
-        **options
-            How to read the grid, as for `read_sites`: `x`, `y`, `crs` and so on.
 
         Returns
         -------
@@ -235,54 +176,44 @@ class Predictive(ABC):
         >>> result["mean"].dims, result["prob_break"].dims
         (('time', 'y', 'x'), ('y', 'x'))
         """
-        return make_map(self, **_keywords(locals()))
+        asked = MapOptions.from_keywords(options)
+        return make_map(self, grid, asked, cores=cores, executor=executor, progress=progress)
 
-    @spelt_out
+    @takes_options(MapOptions, ReadOptions, without=["reading", *_NOT_FOR_AREAS])
     def area_mean(
         self,
         grid: Any = None,
         *,
-        resolution: float | None = None,
-        outline: Any = None,
-        where: Where = None,
-        layers: Layers | None = None,
-        interpolate: bool = False,
-        rename: Mapping[str, str] | None = None,
-        date: Any = None,
-        start: Any = None,
-        end: Any = None,
-        limit: float | None = None,
         weights: Any = None,
         max_cells: int = 1000,
         noise: bool = False,
-        draws: int = DRAWS,
-        seed: int | None = None,
         cores: int | None = None,
         progress: bool = False,
-        **options: Unpack[SiteKeywords],
+        **options: Any,
     ) -> xr.Dataset:
         """Average the concentration on each step over a grid's cells, or over those inside `outline`.
 
         Parameters
         ----------
-        grid, resolution, outline, where, layers, interpolate, rename, date, start, end, limit
+        grid, cores, progress
             As for `map`.
         weights
             A population, as for `map`, or a (y, x) array. By default, the cells' areas.
         max_cells
-            Joint draws cost the cube of their cells. Above this many, a weighted sample of cells gives the spread
-            about the exact mean, and the result says so.
+            Joint draws cost the cube of their cells. Above this many, the mean is still exact, the intervals' width
+            comes from a weighted sample of cells, and the result says so.
         noise
             Add measurement noise to each cell. By default the mean is of the true concentration.
-        draws, seed, cores, progress, **options
-            As for `map`.
 
         Returns
         -------
         xarray.Dataset
             `mean`, `median`, `lower`, `upper` and `prob_exceed` on time, and `period_mean` with its interval.
         """
-        return area_mean(self, **_keywords(locals()))
+        if unused := [name for name in _NOT_FOR_AREAS if name in options]:
+            raise InputError(f"`{unused[0]}` is an option of `map`, and not of `area_mean`. Leave it out.")
+        asked = MapOptions.from_keywords(options | {"noise": noise})
+        return area_mean(self, grid, asked, weights, max_cells, cores, progress)
 
     def fill_gaps(self, *, cores: int | None = None) -> xr.Dataset:
         """Return the network's readings with each gap filled by its predictive mean.
@@ -332,7 +263,3 @@ def predict_unchecked(
         bar.stage("predicting", engine.components)
         distribution = engine.distribution(sites, noise, bar.advance)
     return distribution.dataset(*prediction_labels(fit, sites))
-
-
-def _keywords(arguments: dict[str, Any]) -> dict[str, Any]:
-    return {name: given for name, given in arguments.items() if name not in ("self", "options")} | arguments["options"]

@@ -27,7 +27,7 @@ if TYPE_CHECKING:
     from airkrige.evaluation.scoring.scores import score as score
     from airkrige.inference.fit import Fit as Fit
     from airkrige.inference.loading import load_fit as load_fit
-    from airkrige.inference.maps.reading import zone_table as zone_table
+    from airkrige.inference.maps.results import zone_table as zone_table
     from airkrige.inference.maps.rules import Rule as Rule
     from airkrige.inference.maps.writing import save_map as save_map
     from airkrige.inference.model import Model as Model
@@ -64,7 +64,7 @@ _HOMES = {
     "save_map_page": "evaluation.report.map_page",
     "score": "evaluation.scoring.scores",
     "split_stations": "data.network",
-    "zone_table": "inference.maps.reading",
+    "zone_table": "inference.maps.results",
 }
 
 __all__ = ["plots"]

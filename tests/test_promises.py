@@ -76,7 +76,7 @@ def flags(command):
     """Return each spelling of a command's flags with its default, and its positional arguments by place."""
     found = {}
     for argument in app[command].assemble_argument_collection():
-        if not argument.children:
+        if argument.parse and not argument.children:
             field = argument.field_info
             names = [f"argument {argument.index}"] if field.kind is field.POSITIONAL_ONLY else argument.names
             # Out of its parent's context, a command lists --empty-* flags that the real one has not.

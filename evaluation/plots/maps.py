@@ -21,7 +21,7 @@ from airkrige.base.names import nearest
 from airkrige.data.grids.shapes import rings
 from airkrige.evaluation.plots import style
 from airkrige.inference.maps.labels import UNSCALED, coverage_text, is_concentration, is_too_narrow
-from airkrige.inference.maps.reading import corners, one_layer, outline_of, zone_borders
+from airkrige.inference.maps.results import corners, outline_of, snapshot, zone_borders
 
 # Both are perceptually even. Their darkest ends are cut, where the outline and neighbouring shades would be lost.
 _AMOUNTS = ListedColormap(colormaps["magma"](np.linspace(1, 0.14, 256)))
@@ -63,12 +63,12 @@ def concentration_map(
     if variable not in result.data_vars or result[variable].dims[-2:] != ("y", "x"):
         drawable = [str(name) for name, each in result.data_vars.items() if each.dims[-2:] == ("y", "x")]
         raise InputError(f"The map has no {variable!r}. {nearest(variable, drawable)}")
-    layer, when = one_layer(result, "time" in result[variable].dims, date, year)
+    view, when = snapshot(result, "time" in result[variable].dims, date, year)
     ax = style.prepare(ax, "", "East (km)", "North (km)", style.MAP_SIZE)
-    _panel(ax, layer, variable)
-    lines = [title(layer, variable), when, *alerts_of(layer, "time" in result[variable].dims)]
+    _panel(ax, view, variable)
+    lines = [title(view, variable), when, *alerts_of(view, "time" in result[variable].dims)]
     ax.set_title(style.literal("\n".join(lines)), loc="left", fontsize=10, fontweight="bold", color=style.INK)
-    style.legend(ax, _entries(layer, [variable]))
+    style.legend(ax, _entries(view, [variable]))
     return ax
 
 
@@ -87,121 +87,123 @@ def map_sheet(result: xr.Dataset, *, date: Any = None, year: int | None = None) 
     matplotlib.figure.Figure
     """
     daily = date is not None or "period_mean" not in result
-    layer, when = one_layer(result, daily, date, year)
-    names = _panels(layer, daily)
-    columns, alerts = len(names) // 2, alerts_of(layer, daily)
-    east, north = extent(layer)
+    view, when = snapshot(result, daily, date, year)
+    names = _panels(view, daily)
+    columns, alerts = len(names) // 2, alerts_of(view, daily)
+    east, north = extent(view)
     height = _PANEL_INCHES * float(np.clip(0.78 * np.ptp(north) / np.ptp(east), 0.3, 1.3)) + 0.4
     width = columns * _PANEL_INCHES
-    footer = textwrap.wrap(" ".join(notes_of(layer, daily)), int(width * 17.5), max_lines=14)
+    footer = textwrap.wrap(" ".join(notes_of(view, daily)), int(width * 17.5), max_lines=14)
     bottom, top = 0.42 + 0.135 * len(footer), 0.45 + 0.2 * len(alerts)
     total = 2 * height + bottom + top
     figure = _Sheet(figsize=(width, total), layout="constrained")
     figure.get_layout_engine().set(rect=(0, bottom / total, 1, 2 * height / total))  # type: ignore[union-attr, call-arg]
     for ax, name in zip(figure.subplots(2, columns).flat, names, strict=True):
-        _panel(ax, layer, name)
+        _panel(ax, view, name)
         ax.set_axis_off()
         end = name.rpartition("_")[2]
-        text = f"{end.title()} end of its 95% interval" if end in ("lower", "upper") else title(layer, name)
+        text = f"{end.title()} end of its 95% interval" if end in ("lower", "upper") else title(view, name)
         text = textwrap.fill(text.replace(" its ", " the ") if daily else text, 44, max_lines=2)
         ax.set_title(style.literal(text), loc="left", fontsize=9.5, color=style.INK)
     place: dict[str, Any] = {"transform": figure.dpi_scale_trans, "va": "top"}
-    heading = f"{style.short(layer.attrs['value_name'], 20)}, {when}"
+    heading = f"{style.short(view.attrs['value_name'], 20)}, {when}"
     figure.text(0.12, total - 0.12, style.literal(heading), size=12, weight="bold", color=style.INK, **place)
     figure.text(0.12, total - 0.38, "\n".join(alerts), size=10, weight="bold", color=style.RED, **place)
     figure.text(0.12, bottom - 0.34, style.literal("\n".join(footer)), size=7.5, color=style.GREY, **place)
-    entries, anchor = _entries(layer, names), (0.04 / width, bottom / total)
+    entries, anchor = _entries(view, names), (0.04 / width, bottom / total)
     figure.legend(
         entries.values(), entries, loc="upper left", bbox_to_anchor=anchor, ncols=4, frameon=False, fontsize=8.5
     )
     return figure
 
 
-def _panels(layer: xr.Dataset, daily: bool) -> list[str]:
+def _panels(view: xr.Dataset, daily: bool) -> list[str]:
     if daily:
-        return ["mean", "prob_exceed" if "prob_exceed" in layer else "median", "lower", "upper"]
-    second = next(name for name in ("days_above", "steps_above", "percentile") if name in layer)
+        return ["mean", "prob_exceed" if "prob_exceed" in view else "median", "lower", "upper"]
+    second = next(name for name in ("days_above", "steps_above", "percentile") if name in view)
     names = [name + end for name in ("period_mean", second) for end in ("", "_lower", "_upper")]
-    if "prob_break" in layer:
+    if "prob_break" in view:
         names[4:] = "percentile_upper" if second == "percentile" else "percentile", "prob_break"
     return names
 
 
-def alerts_of(layer: xr.Dataset, daily: bool) -> list[str]:
+def alerts_of(view: xr.Dataset, daily: bool) -> list[str]:
     """Return the reasons not to rely on a map's daily figures, or on those of its period."""
-    alerts = [] if layer.attrs["converged"] else ["NOT CONVERGED: do not rely on this map."]
-    return alerts + [coverage_text(layer.attrs)] * (not daily and is_too_narrow(layer.attrs))
+    alerts = [] if view.attrs["converged"] else ["NOT CONVERGED: do not rely on this map."]
+    return [*alerts, coverage_text(view.attrs)] if not daily and is_too_narrow(view.attrs) else alerts
 
 
-def notes_of(layer: xr.Dataset, daily: bool) -> list[str]:
-    """Return the small print."""
-    notes, judged = [f"Model {layer.attrs['model']}. Figures are of {layer.attrs['quantity']}."], not daily
-    notes += [f"Rule {layer.attrs['rule']}."] if judged and "rule" in layer.attrs else []
-    notes += [coverage_text(layer.attrs)] * (judged and "period_coverage" in layer.attrs)
-    notes = [note for note in notes if note not in alerts_of(layer, daily)]
-    said = [coverage_text(layer.attrs)] + [UNSCALED] * daily
-    return notes + [note for note in layer.attrs["notes"].splitlines() if note not in said]
+def notes_of(view: xr.Dataset, daily: bool) -> list[str]:
+    """Return the notes to print under a map, without those that are among its alerts."""
+    coverage = coverage_text(view.attrs)
+    notes = [f"Model {view.attrs['model']}. Figures are of {view.attrs['quantity']}."]
+    if not daily and "rule" in view.attrs:
+        notes.append(f"Rule {view.attrs['rule']}.")
+    if not daily and coverage and not is_too_narrow(view.attrs):
+        notes.append(coverage)
+    omitted = [coverage, UNSCALED] if daily else [coverage]
+    return notes + [note for note in view.attrs["notes"].splitlines() if note not in omitted]
 
 
-def title(layer: xr.Dataset, name: str) -> str:
+def title(view: xr.Dataset, name: str) -> str:
     """Return a variable's name in words, with its units."""
-    text, units = str(layer[name].attrs["long_name"]), layer.attrs["value_units"]
+    text, units = str(view[name].attrs["long_name"]), view.attrs["value_units"]
     return f"{text} ({units})" if units and is_concentration(name) else text
 
 
-def limit_of(layer: xr.Dataset, name: str) -> float | None:
+def limit_of(view: xr.Dataset, name: str) -> float | None:
     """Return the limit that a variable is to be read against, if there is one."""
     base = name.removesuffix("_lower").removesuffix("_upper")
-    if base == "period_mean" and "rule" in layer.attrs:
-        return layer.attrs.get("yearly_limit")
+    if base == "period_mean" and "rule" in view.attrs:
+        return view.attrs.get("yearly_limit")
     if base == "days_above":
-        return layer.attrs.get("allowed_days")
-    return layer.attrs.get("limit") if is_concentration(name) else None
+        return view.attrs.get("allowed_days")
+    return view.attrs.get("limit") if is_concentration(name) else None
 
 
-def observed(layer: xr.Dataset, name: str) -> xr.DataArray | None:
+def observed(view: xr.Dataset, name: str) -> xr.DataArray | None:
     """Return the stations' own values of a variable, or of the one whose interval it ends."""
     base = "mean" if name in _DAILY else name.removesuffix("_lower").removesuffix("_upper")
-    return layer.get(f"station_{base}")
+    return view.get(f"station_{base}")
 
 
-def _entries(layer: xr.Dataset, names: list[str]) -> dict[str, Any]:
+def _entries(view: xr.Dataset, names: list[str]) -> dict[str, Any]:
     marker: dict[str, Any] = {"marker": "o", "linestyle": "", "markeredgecolor": style.INK, "markeredgewidth": 0.6}
-    own = [values for name in names if (values := observed(layer, name)) is not None]
+    own = [values for name in names if (values := observed(view, name)) is not None]
     entries: dict[str, Any] = {}
     if measured := any(values.notnull().any() for values in own):
         entries["Station, coloured by its readings"] = Line2D([], [], markersize=6, color=_AMOUNTS(0.3), **marker)
     if not own or any(values.isnull().any() for values in own):
         label = "Too few usable readings" if measured else "Station"
         entries[label] = Line2D([], [], markersize=3, color="white", **marker)
-    if any(limit_of(layer, name) is not None for name in names):
+    if any(limit_of(view, name) is not None for name in names):
         entries["Limit"] = Line2D([], [], color=_LIMIT, linewidth=2)
-    if layer["extrapolated"].any():
+    if view["extrapolated"].any():
         entries["Covariates far outside the fitted range"] = Patch(color=FLAGGED)
     return entries
 
 
-def extent(layer: xr.Dataset) -> tuple[np.ndarray, np.ndarray]:
+def extent(view: xr.Dataset) -> tuple[np.ndarray, np.ndarray]:
     """Return the ends of x and y: the outline's, as far as the grid reaches, or else the grid's."""
-    ends = np.array([[axis.min(), axis.max()] for axis in corners(layer)])
-    if (outline := outline_of(layer)) is not None and layer["inside"].any():
+    ends = np.array([[axis.min(), axis.max()] for axis in corners(view)])
+    if (outline := outline_of(view)) is not None and view["inside"].any():
         ends = np.column_stack([np.fmax(ends[:, 0], np.nanmin(outline, 0)), np.fmin(ends[:, 1], np.nanmax(outline, 0))])
     east, north = ends + 0.02 * np.ptp(ends, axis=1).max() * np.array([-1, 1])
     return east, north
 
 
-def scale(layer: xr.Dataset, name: str) -> tuple[Colormap, Normalize]:
+def scale(view: xr.Dataset, name: str) -> tuple[Colormap, Normalize]:
     """Return the colours and their range. Only cells that are shown in colour set the range."""
     if name.startswith("prob"):
         return _COUNTS, Normalize(0, 1)
     base = name.removesuffix("_lower").removesuffix("_upper")
     family = _DAILY if name in _DAILY else (base, f"{base}_lower", f"{base}_upper")
-    shown = (layer["extrapolated"] == 0) & (layer.get("inside", 1) == 1)
-    values = np.concatenate([layer[each].values[..., shown.values].ravel() for each in family if each in layer])
+    shown = (view["extrapolated"] == 0) & (view.get("inside", 1) == 1)
+    values = np.concatenate([view[each].values[..., shown.values].ravel() for each in family if each in view])
     values = values[np.isfinite(values)]
-    # A few wild cells must not wash out the rest, and nor must a distant limit. The bar shows that there are some.
+    # Neither a few extreme cells nor a distant limit may stretch the scale. An arrow on the bar marks them.
     low, high = (values.min(), np.quantile(values, 0.99)) if values.size else (0, 1)
-    if (limit := limit_of(layer, name)) is not None and low - (high - low) <= limit <= high + (high - low):
+    if (limit := limit_of(view, name)) is not None and low - (high - low) <= limit <= high + (high - low):
         low, high = min(low, limit), max(high, limit)
     locator = MaxNLocator(12, steps=[1, 2, 5, 10], integer="_above" in name)
     ticks = locator.tick_values(low, high if high > low else low + 1)
@@ -213,25 +215,25 @@ def _as_path(rows: np.ndarray) -> Path:
     return Path.make_compound_path(*closed)
 
 
-def _panel(ax: Axes, layer: xr.Dataset, name: str) -> None:
-    values, (colours, norm) = layer[name].values.astype(float), scale(layer, name)
-    flagged, edges = (layer["extrapolated"].values == 1) & np.isfinite(values), corners(layer)
+def _panel(ax: Axes, view: xr.Dataset, name: str) -> None:
+    values, (colours, norm) = view[name].values.astype(float), scale(view, name)
+    flagged, edges = (view["extrapolated"].values == 1) & np.isfinite(values), corners(view)
     values[flagged] = np.nan
     meshes = [
         ax.pcolormesh(*edges, values, cmap=colours, norm=norm, rasterized=True),
         ax.pcolormesh(*edges, np.where(flagged, 1, np.nan), cmap=ListedColormap([FLAGGED]), rasterized=True),
     ]
-    if (outline := outline_of(layer)) is not None:
+    if (outline := outline_of(view)) is not None:
         border = ax.add_patch(PathPatch(_as_path(outline), fill=False, edgecolor=style.INK, linewidth=0.7, zorder=2))
-        if layer["inside"].any():
-            values[layer["inside"].values == 0] = np.nan
+        if view["inside"].any():
+            values[view["inside"].values == 0] = np.nan
             for mesh in meshes:
                 mesh.set_clip_path(border)
-    if borders := zone_borders(layer):
+    if borders := zone_borders(view):
         ax.plot(*np.vstack(borders).T, color="white", linewidth=0.45, alpha=0.85, zorder=1.5)
-    readings = observed(layer, name)
-    own = np.full(layer.sizes["station"], np.nan) if readings is None else readings.values
-    (east, north), x, y = extent(layer), layer["station_x"].values, layer["station_y"].values
+    readings = observed(view, name)
+    own = np.full(view.sizes["station"], np.nan) if readings is None else readings.values
+    (east, north), x, y = extent(view), view["station_x"].values, view["station_y"].values
     within = (east[0] < x) & (x < east[1]) & (north[0] < y) & (y < north[1])
     x, y, own = x[within], y[within], own[within]
     seen = np.isfinite(own)
@@ -245,7 +247,7 @@ def _panel(ax: Axes, layer: xr.Dataset, name: str) -> None:
     ax.grid(False)
     ax.ticklabel_format(useOffset=False, style="plain")
     ax.locator_params(nbins=5, steps=[1, 2, 5, 10])
-    _colour_bar(ax, meshes[0], np.r_[values.ravel(), own], name, limit_of(layer, name))
+    _colour_bar(ax, meshes[0], np.r_[values.ravel(), own], name, limit_of(view, name))
 
 
 def bar_length(east: np.ndarray) -> float:
@@ -270,7 +272,7 @@ def _colour_bar(ax: Axes, mesh: Any, values: np.ndarray, name: str, limit: float
     if name.startswith("prob"):
         bar.ax.yaxis.set_major_formatter(PercentFormatter(1))
     if limit is not None:
-        level, arrow = np.clip(limit, low, high), " ↑" * bool(limit > high) + " ↓" * bool(limit < low)
+        level, arrow = np.clip(limit, low, high), " ↑" if limit > high else " ↓" if limit < low else ""
         if not arrow:
             bar.ax.axhline(limit, -0.3, 1.3, color=_LIMIT, linewidth=2, clip_on=False)
         place: dict[str, Any] = {"xytext": (-4, 0), "textcoords": "offset points", "ha": "right", "va": "center"}

@@ -11,10 +11,9 @@ import xarray as xr
 from jinja2 import Environment, PackageLoader, StrictUndefined
 from matplotlib.colors import to_hex
 
-from airkrige.data.coordinates.steps import format_time
 from airkrige.data.grids.shapes import from_rows, rings
 from airkrige.evaluation.plots import maps
-from airkrige.inference.maps.reading import axes_of, outline_of, zone_borders, zone_table
+from airkrige.inference.maps.results import axes_of, outline_of, periods_of, step_label, zone_borders, zone_table
 from airkrige.inference.maps.writing import write_bytes
 
 _PIXELS = 900
@@ -35,17 +34,14 @@ def save_map_page(result: xr.Dataset, path: str | os.PathLike[str]) -> None:
     """
     east, north = maps.extent(result)
     pixels, cells = _pixels(result, east, north)
-    periods = result.attrs.get("period", "").splitlines()
-    if "year" in result.coords:
-        periods = [label for label in periods if int(label[:4]) in result.year.values]
-    days = [format_time(time) for time in result.time.values] if "time" in result.dims else []
-    ahead = [np.datetime64(day) > np.datetime64(result.attrs["last_reading"]) for day in days]
+    periods = [period.label for period in periods_of(result)]
+    days = [step_label(result, time) for time in result.time.values] if "time" in result.dims else []
     data = {
         "width": pixels.shape[1],
         "height": pixels.shape[0],
         "pixels": _packed(pixels, "<i4"),
         "cells": len(cells),
-        "days": [day + " (forecast)" * bool(later) for day, later in zip(days, ahead, strict=True)],
+        "days": days,
         "periods": periods,
         "flagged": _packed(_at(result["extrapolated"], cells), "u1"),
         "flaggedDaily": _packed(_at(result["extrapolated_daily"], cells) if days else np.empty(0), "u1"),

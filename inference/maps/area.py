@@ -1,4 +1,4 @@
-"""The mean over an area, weighted by area or by population, from draws that are joint in space."""
+"""The mean over an area on each step. The area is one zone, weighted by area or by population."""
 
 import os
 from dataclasses import replace
@@ -8,18 +8,18 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from airkrige.base.errors import InputError
 from airkrige.base.machine import require_memory
 from airkrige.base.threads import thread_count
 from airkrige.data.grids import times
 from airkrige.data.grids.grid import Grid
 from airkrige.data.network import time_step
-from airkrige.inference.maps import labels, work
-from airkrige.inference.maps.cells import interval
+from airkrige.inference.maps import chunks, labels
+from airkrige.inference.maps.covariates import Mappable, model_inputs, screen_cells
+from airkrige.inference.maps.figures import Plan, interval, make_plan, require_count
 from airkrige.inference.maps.inputs import open_inputs
-from airkrige.inference.maps.mappable import Mappable, model_inputs
-from airkrige.inference.maps.plan import DRAWS, Plan, make_plan, require_count
-from airkrige.inference.maps.survey import Survey
-from airkrige.inference.maps.weights import cell_weights, check_population, people_in_cells, sample_cells
+from airkrige.inference.maps.options import MapOptions
+from airkrige.inference.maps.zones import Zone, check_population, people_in_cells
 from airkrige.inference.prediction.predictor import Engine
 from airkrige.inference.runtime.progress import Bar, progress_bar
 from airkrige.models.ops.arrays import pieces
@@ -29,82 +29,72 @@ _MOST_DENSE = 2000
 
 
 def area_mean(
-    fit: Mappable,
-    grid: Any = None,
-    *,
-    weights: Any = None,
-    limit: float | None = None,
-    noise: bool = False,
-    draws: int = DRAWS,
-    max_cells: int = 1000,
-    seed: int | None = None,
-    cores: int | None = None,
-    progress: bool = False,
-    **options: Any,
+    fit: Mappable, grid: Any, options: MapOptions, weights: Any, max_cells: int, cores: int | None, progress: bool
 ) -> xr.Dataset:
-    """Average over an area; see `Predictive.area_mean`. The `options` are those of `open_inputs`."""
-    plan = make_plan(fit.transform, noise, limit, draws, seed)
+    """Average over an area; see `Predictive.area_mean`."""
+    plan = make_plan(options, fit.transform)
     require_count("max_cells", max_cells)
     needed, coordinates = model_inputs(fit)
-    named = isinstance(weights, str | os.PathLike)
-    opening = open_inputs(fit.network, needed, grid, population=weights if named else None, **options)
-    with opening as grid, progress_bar(f"Model {fit.name}", progress) as bar:
+    by_population = isinstance(weights, str | os.PathLike)
+    options = replace(options, population=weights if by_population else None)
+    with open_inputs(fit.network, needed, grid, options) as grid, progress_bar(f"Model {fit.name}", progress) as bar:
         check_population(grid)
-        weight = cell_weights(grid, people_in_cells(grid) if named else weights)
+        weight = _cell_weights(grid, people_in_cells(grid) if by_population else weights)
         grid.active &= weight > 0
-        survey = Survey(grid, [*needed, *coordinates], daily=False)
+        extrapolated = screen_cells(grid, [*needed, *coordinates], daily=False).often
         covered = float(weight[grid.active].sum() / weight.sum())
         if covered < 1 - 1e-9:
             grid.cautions.append(f"The mean is over the cells that have covariates: {covered:.1%} of the weight.")
-        cells, rng = np.flatnonzero(grid.active), np.random.default_rng(plan.seed)
-        share = weight.flat[cells] / weight.flat[cells].sum()
-        chosen, stand_in = sample_cells(share, max_cells, rng)
-        if len(chosen) < len(cells):
+        rng = np.random.default_rng(plan.seed)
+        zone = Zone(np.flatnonzero(grid.active), weight[grid.active][None], max_cells, rng)
+        cells, drawn, steps = len(zone.cells), len(zone.sample), len(grid.times)
+        if zone.is_sampled:
             grid.notes.append(
-                f"The mean is exact over all {len(cells):,} cells. The spread about it is that of a weighted sample "
-                f"of {len(chosen):,}, which tends to widen the intervals a little; see max_cells."
+                f"The mean is exact over all {cells:,} cells. The intervals' width comes from a weighted sample "
+                f"of {drawn:,}, which tends to widen them a little; see `max_cells`."
             )
-        engine = fit.internal.predictor(grid.times[-1], cores=cores)
-        together = work.is_separable(engine) or len(chosen) * len(grid.times) <= _MOST_DENSE
-        threads = thread_count(cores, np.inf)
-        require_memory(
-            48.0 * threads * len(chosen) ** 2, f"Drawing jointly at {len(chosen):,} cells", "Lower max_cells."
-        )
-        work.announce(
-            bar, "The area's mean", _seconds(engine, len(cells), len(chosen), len(grid.times), draws), threads
-        )
-        both = np.column_stack([share, np.bincount(chosen, stand_in, len(cells))])
-        mean, sampled = _expectations(engine, grid, cells, both, plan, bar).T
-        values = _draw(engine, grid.sites(cells[chosen]), stand_in, plan, together, rng, bar)
-    # The sample lends its spread, and not its error in the level.
-    values = values + (mean - sampled) if fit.transform == "none" else values * (mean / sampled)
+        runner, threads = chunks.Runner(fit, grid, cores, None, bar), thread_count(cores, np.inf)
+        together = runner.workload.is_separable or drawn * steps <= _MOST_DENSE
+        require_memory(48.0 * threads * drawn**2, f"Drawing jointly at {drawn:,} cells", "Lower `max_cells`.")
+        chunks.announce(bar, "The area's mean", _seconds(runner.workload, cells, drawn, plan.draws), threads)
+        mean, error = _expectations(runner, zone, plan)
+        values = _draw(runner.engine, grid.sites(zone.sampled_cells), zone.sample_shares[0], plan, together, rng, bar)
+    # Scaling keeps a concentration positive. With no transform it need not be, and is shifted.
+    values = values + error if fit.transform == "none" else values * (mean / (mean - error))
     step = time_step(fit.network)
-    plan = replace(plan, periods=times.periods(grid.times, step, by_year := times.longer_than(grid.times, step, 366)))
-    result = _summary(fit, grid, plan, mean, values, together, by_year)
-    facts: dict[str, Any] = {"cells": len(cells), "cells_drawn": len(chosen), "draws": draws, "seed": plan.seed}
-    facts |= {"weight_covered": covered, "weight_extrapolated": float(share[survey.flagged.flat[cells]].sum())}
-    kind = "area" if weights is None else Path(weights).name if named else "given"
-    return result.assign_attrs(labels.attributes(fit, grid, plan, engine, "Area mean") | facts | {"weights": kind})
+    by_year = times.longer_than(grid.times, step, 366)
+    plan = replace(plan, by_year=by_year, periods=times.periods(grid.times, step, by_year))
+    result = _summary(fit, grid, plan, mean, values, together)
+    return result.assign_attrs(
+        labels.attributes(fit, grid, plan, runner.engine, "Area mean"),
+        cells=cells,
+        cells_drawn=drawn,
+        weight_covered=covered,
+        weight_extrapolated=float(extrapolated.flat[zone.cells] @ zone.shares[0]),
+        weights="area" if weights is None else Path(weights).name if by_population else "given",
+    )
 
 
-def _seconds(engine: Engine, cells: int, drawn: int, steps: int, draws: int) -> float:
-    total = work.seconds(engine, cells, steps, 0) + work.joint_seconds(drawn, drawn, steps, draws)
-    for each in work.members(engine):
-        if not each.problem.covariance.separable:
-            total += each.components * steps * (each.structure.solver.cost().seconds + 3e-11 * drawn**3)
+def _seconds(workload: chunks.Workload, cells: int, drawn: int, draws: int) -> float:
+    total = workload.seconds(cells, 0) + workload.joint_seconds(drawn, drawn, draws)
+    for problem, components in workload.models:
+        if not problem.covariance.separable:
+            each_step = problem.structure.for_prediction.solver.cost().seconds + 3e-11 * drawn**3
+            total += components * workload.steps * each_step
     return total
 
 
-def _expectations(
-    engine: Engine, grid: Grid, cells: np.ndarray, weights: np.ndarray, plan: Plan, bar: Bar
-) -> np.ndarray:
-    """Return the expected weighted sum on each step, for each column of `weights`."""
-    bar.stage("averaging cells", len(cells))
-    total = np.zeros((len(grid.times), weights.shape[1]))
-    for part in pieces(len(cells), work.chunk_size(engine, len(grid.times), 0)):
-        total += engine.distribution(grid.sites(cells[part]), plan.noise).mean @ weights[part]
-        bar.advance(len(cells[part]))
+def _expectations(runner: chunks.Runner, zone: Zone, plan: Plan) -> np.ndarray:
+    """Return the zone's exact mean on each step, and by how much its sample's mean falls short of that."""
+    weights = np.stack([zone.shares[0], zone.share_errors(0)])
+    total = np.zeros((2, runner.workload.steps))
+    for chunk, means in runner.over_cells("averaging cells", _cell_means, plan):
+        total += weights[:, np.searchsorted(zone.cells, chunk)] @ means.T
     return total
+
+
+def _cell_means(engine: Engine, cores: int | None, sites: xr.Dataset, plan: Plan) -> np.ndarray:
+    return engine.distribution(sites, plan.noise).mean
 
 
 def _draw(
@@ -117,9 +107,9 @@ def _draw(
     bar: Bar,
 ) -> np.ndarray:
     """Return the weighted mean as (draw, time), in batches of draws if they are joint in time, or else of steps."""
-    values, room = np.empty((plan.draws, sites.sizes["time"])), work.CHUNK_BYTES / 8 / len(weights)
+    values, room = np.empty((plan.draws, sites.sizes["time"])), chunks.CHUNK_BYTES / 8 / len(weights)
     if together:
-        # Whole rounds of the posterior draws, so that each is used as often as another.
+        # A multiple of the number of posterior draws, so that they are all used equally often.
         batch = max(1, room // values.shape[1] // engine.components) * engine.components
         batches = [(part, slice(None)) for part in pieces(plan.draws, batch)]
     else:
@@ -132,9 +122,7 @@ def _draw(
     return values
 
 
-def _summary(
-    fit: Mappable, grid: Grid, plan: Plan, mean: np.ndarray, values: np.ndarray, together: bool, by_year: bool
-) -> xr.Dataset:
+def _summary(fit: Mappable, grid: Grid, plan: Plan, mean: np.ndarray, values: np.ndarray, together: bool) -> xr.Dataset:
     lower, upper = interval(values)
     daily = {"mean": mean, "median": np.median(values, 0), "lower": lower, "upper": upper}
     if plan.limit is not None:
@@ -148,9 +136,53 @@ def _summary(
     else:
         grid.notes.append(
             f"The period mean has no interval: this covariance can be drawn jointly at {_MOST_DENSE:,} cells times "
-            "steps at most. Use a separable model such as C, or lower max_cells."
+            "steps at most. Use a separable model such as C, or lower `max_cells`."
         )
-    result = result.assign_coords(year=[period.year for period in periods]) if by_year else result.squeeze("year")
+    result = result.assign_coords(year=[period.year for period in periods]) if plan.by_year else result.squeeze("year")
     for name in map(str, result.data_vars):
         result[name].attrs = labels.describe(name, fit.network, plan)
-    return result.assign_attrs(period="\n".join(period.label for period in periods))
+    return result
+
+
+def _cell_weights(grid: Grid, given: Any) -> np.ndarray:
+    """Return the weights as (y, x): the `given` ones or else the cells' areas, and 0 outside the outline."""
+    inside = grid.active if grid.outline is None else grid.active & grid.inside()
+    weights = grid.axes.areas() if given is None else _as_array(grid, given)
+    if unknown := int((np.isnan(weights) & inside).sum()):
+        grid.cautions.append(f"{unknown:,} cells have a missing weight, and count for nothing.")
+    weights = np.where(inside & ~np.isnan(weights), weights, 0.0)
+    if not (np.isfinite(weights) & (weights >= 0)).all():
+        raise InputError(f"{grid.source}: some weights are negative or infinite. Set markers such as -9999 to NaN.")
+    if not weights.any():
+        raise InputError(f"{grid.source}: no cell in the area has any weight. Check the weights and the outline.")
+    return weights
+
+
+def _as_array(grid: Grid, given: Any) -> np.ndarray:
+    if isinstance(given, xr.DataArray):
+        given = given.squeeze(
+            [dim for dim in given.dims if given.sizes[dim] == 1 and given.ndim > 2 and dim not in ("y", "x")]
+        )
+        if given.ndim == 2 and all(dim in given.coords for dim in given.dims):
+            return _aligned(grid, given)
+        given = given.transpose("y", "x") if set(given.dims) == {"y", "x"} else given
+    weights = np.asarray(given)
+    if weights.shape != grid.axes.shape or weights.dtype.kind not in "iufb":
+        raise InputError(
+            f"The weights are {weights.dtype} of shape {weights.shape}. Give one number for each cell, the same at "
+            f"all times, as (y, x) of shape {grid.axes.shape}."
+        )
+    return weights.astype(float)
+
+
+def _aligned(grid: Grid, given: xr.DataArray) -> np.ndarray:
+    """Order labelled weights as the grid is, whatever their dimensions are called and whichever way they run."""
+    for dims in (given.dims, given.dims[::-1]) if given.dims[0] != "x" else (given.dims[::-1],):
+        ordered = given.transpose(*dims)
+        for dim, axis in zip(dims, (grid.axes.y, grid.axes.x), strict=True):
+            ordered = ordered.sortby(dim, ascending=bool(axis[0] <= axis[-1]))
+            if ordered.sizes[dim] != len(axis) or not np.allclose(ordered[dim], axis, rtol=2e-7, atol=1e-9):
+                break
+        else:
+            return _as_array(grid, ordered.to_numpy())
+    raise InputError("The weights are on other cells than the grid's. Sum them onto the grid's own x and y first.")

@@ -3,8 +3,9 @@
 import os
 from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import shapely
 import xarray as xr
@@ -12,7 +13,7 @@ import xarray as xr
 from airkrige.base.errors import InputError
 from airkrige.data.datasets import piemonte
 from airkrige.data.datasets.catalogue import DATASETS, dataset_outline, dataset_zones
-from airkrige.data.grids.features import Where, parse_where, split_source
+from airkrige.data.grids.features import parse_where, split_source
 from airkrige.data.grids.grid import Grid
 from airkrige.data.grids.layers import layer_sources
 from airkrige.data.grids.opening import Dates, open_grid
@@ -20,30 +21,22 @@ from airkrige.data.grids.outline import Rings, read_outline, read_rows, read_zon
 from airkrige.data.grids.shapes import merged
 from airkrige.data.ingest.entry import own_layers
 from airkrige.data.layout import covariate_names
-from airkrige.data.options import ReadOptions
+from airkrige.inference.maps.options import GridOptions, MapOptions
+
+Options = TypeVar("Options", bound=GridOptions)
 
 
-def read_areas(
-    network: xr.Dataset,
-    grid: Any = None,
-    *,
-    outline: Any = None,
-    where: Where = None,
-    zones: Any = None,
-    zone_name: str | None = None,
-    allow_far: bool = False,
-    **_: Any,
-) -> dict[str, Any]:
-    """Return the keywords that give a map the same outline and zones with no file. Other keywords are passed over."""
-    conditions = parse_where(where)
+def read_areas(network: xr.Dataset, grid: Any, options: Options) -> Options:
+    """Return the options with their outline and zones read in, so that those need no file."""
+    outline, zones, conditions = options.outline, options.zones, parse_where(options.where)
     if conditions and outline is None and zones is None:
-        raise InputError("--where chooses features of --outline or --zones, and there is neither. Give one.")
-    if zone_name is not None and zones is None:
-        raise InputError("--zone-name is a column of --zones, and there are none. Give the file of zones.")
+        raise InputError("`where` chooses features of `outline` or `zones`, and there is neither. Give one.")
+    if options.zone_name is not None and zones is None:
+        raise InputError("`zone_name` is a column of `zones`, and there are none. Give the file of zones.")
     if zones is not None:
         if _is_dataset(zones) and (zones := dataset_zones(name := zones)) is None:
             raise InputError(f"The data set {name} has no zones. Give a file of your own.")
-        zones = read_zones(zones, zone_name, network, conditions, strict=outline is None)
+        zones = read_zones(zones, options.zone_name, network, conditions, strict=outline is None)
     if outline is None:
         outline, conditions = grid if _is_dataset(grid) else None, []
     if _is_dataset(outline):
@@ -52,16 +45,17 @@ def read_areas(
     if outline is None and zones is not None and grid is None:
         outline = merged(zones.values())
     if outline is not None:
-        area = read_outline(outline, network, conditions, allow_far)
+        area = read_outline(outline, network, conditions, options.reading.allow_far)
         is_table = not (isinstance(outline, shapely.Geometry) or split_source(outline))
         outline = read_rows(outline, network) if is_table else area
-    return {"outline": outline, "zones": zones, "where": None, "zone_name": None}
+    return replace(options, outline=outline, zones=zones, where=None, zone_name=None)
 
 
-def files_read(network: xr.Dataset, *sources: Any, layers: Any = None, **options: Any) -> list[Path]:
-    """Return the files among the `sources` and the keywords of a map, less any :NAME that follows one."""
-    given = [*sources, *(options.get(key) for key in ("outline", "zones", "population", "rule"))]
-    given += [file for file, _ in (_fitted_layers(network, covariate_names(network)) | layer_sources(layers)).values()]
+def files_read(network: xr.Dataset, options: MapOptions, *others: Any) -> list[Path]:
+    """Return the files that the options and the `others` may name, each with and without a final :NAME."""
+    layers = _fitted_layers(network, covariate_names(network)) | layer_sources(options.layers)
+    given = [*others, options.outline, options.zones, options.population, options.rule]
+    given += [file for file, _ in layers.values()]
     texts = [os.fspath(item) for item in given if isinstance(item, str | os.PathLike)]
     return [Path(name).expanduser() for text in texts for name in (text, text.rpartition(":")[0]) if name]
 
@@ -76,46 +70,28 @@ def _fitted_layers(network: xr.Dataset, needed: Collection[str]) -> dict[str, tu
 
 
 @contextmanager
-def open_inputs(
-    network: xr.Dataset,
-    needed: Mapping[str, str],
-    grid: Any = None,
-    *,
-    resolution: float | None = None,
-    outline: Any = None,
-    where: Where = None,
-    zones: Any = None,
-    zone_name: str | None = None,
-    layers: Any = None,
-    population: Any = None,
-    interpolate: bool = False,
-    rename: Mapping[str, str] | None = None,
-    date: Any = None,
-    start: Any = None,
-    end: Any = None,
-    **reading: Any,
-) -> Iterator[Grid]:
-    """Yield the `Grid` that the keywords of `Predictive.map` describe, with the `needed` covariates."""
-    options, named = ReadOptions.from_mapping(reading), _is_dataset(grid)
+def open_inputs(network: xr.Dataset, needed: Mapping[str, str], grid: Any, options: GridOptions) -> Iterator[Grid]:
+    """Yield the `Grid` that the options describe, with the `needed` covariates."""
+    named = _is_dataset(grid)
     if named and grid != "piemonte":
-        raise InputError(f"The data set {grid} has no grid. Leave it out, and give --outline {grid} --interpolate.")
-    areas = read_areas(
-        network, grid, outline=outline, where=where, zones=zones, zone_name=zone_name, allow_far=options.allow_far
-    )
-    sources = (_fitted_layers(network, needed) if grid is None else {}) | layer_sources(layers)
+        raise InputError(
+            f"The data set {grid} has no grid. Leave it out, and give `outline={grid!r}` and `interpolate=True`."
+        )
+    options = read_areas(network, grid, options)
+    layers = (_fitted_layers(network, needed) if grid is None else {}) | layer_sources(options.layers)
     with open_grid(
         piemonte.piemonte_grid() if named else grid,
         network,
         needed,
-        options,
-        Dates(date, start, end),
+        options.reading,
+        Dates(options.date, options.start, options.end),
         name=grid if named else None,
-        resolution=resolution,
-        outline=None if areas["outline"] is None else read_outline(areas["outline"], network, [], True),
-        layers=sources,
-        population=population,
-        interpolate=interpolate,
-        rename=rename,
+        resolution=options.resolution,
+        outline=None if options.outline is None else read_outline(options.outline, network, [], True),
+        layers=layers,
+        population=options.population,
+        interpolate=options.interpolate,
+        rename=options.rename,
     ) as opened:
-        opened.zones = areas["zones"] or {}
+        opened.zones = options.zones or {}
         yield opened

@@ -10,6 +10,7 @@ import xarray as xr
 from scipy.special import bdtr
 
 from airkrige.base.errors import warn
+from airkrige.base.keywords import as_flags
 from airkrige.base.names import counted
 from airkrige.data.coordinates.projection import km_per_unit, parse_crs
 from airkrige.data.coordinates.steps import format_step, format_time
@@ -17,13 +18,13 @@ from airkrige.data.grids.axes import Axes
 from airkrige.data.grids.grid import Grid
 from airkrige.data.grids.interpolation import MARGIN, OFTEN
 from airkrige.data.network import time_step
-from airkrige.inference.maps.mappable import Mappable
-from airkrige.inference.maps.plan import Plan
+from airkrige.inference.maps.covariates import Mappable
+from airkrige.inference.maps.figures import Plan
 from airkrige.inference.prediction.distribution import LEVEL
 from airkrige.inference.prediction.posterior import COMPONENTS
 from airkrige.inference.prediction.predictor import Engine
 
-# The least coverage that passes for a 95% interval.
+# The lowest coverage that is accepted of a 95% interval.
 LOW_COVERAGE = 0.9
 UNSCALED = (
     "The rule is for a calendar year. Its limits are applied, unscaled, to the mapped steps alone, so a period that is "
@@ -47,7 +48,7 @@ def is_concentration(name: str) -> bool:
 
 
 def clearly_fails(coverage: float, stations: int) -> bool:
-    """Return whether a coverage is low, and true 95% intervals would do as badly less than once in 40 tries."""
+    """Return whether a coverage is low, and significantly below 95% by a one-sided binomial test at 2.5%."""
     return bool(coverage < LOW_COVERAGE and bdtr(round(coverage * stations), int(stations), LEVEL) < 0.025)
 
 
@@ -140,7 +141,8 @@ def attributes(fit: Mappable, grid: Grid, plan: Plan, engine: Engine, title: str
     """Return what a reader of the result must know, and warn of the grid's cautions."""
     network = fit.network
     last = network.time.values[network["value"].notnull().any("station").to_numpy()][-1]
-    notes = [f"NOT CONVERGED: {'; '.join(fit.problems)}."] * (not fit.converged) + grid.cautions + grid.notes
+    notes = [] if fit.converged else [f"NOT CONVERGED: {'; '.join(fit.problems)}."]
+    notes += grid.cautions + grid.notes
     if ahead := int((grid.times > last).sum()):
         notes.append(f"Forecast: {counted(ahead, 'step')} after the last reading, {format_time(last)}.")
     if engine.error:
@@ -171,9 +173,14 @@ def attributes(fit: Mappable, grid: Grid, plan: Plan, engine: Engine, title: str
         "step": format_step(time_step(network)),
         "daily_statistic": network.attrs.get("daily", "mean"),
     }
+    if plan.periods:
+        spans = (grid.times[period.steps][[0, -1]] for period in plan.periods)
+        attrs["period_dates"] = "\n".join("/".join(map(format_time, span)) for span in spans)
+        attrs |= {"period": "\n".join(period.label for period in plan.periods), "draws": plan.draws, "seed": plan.seed}
     if fit.period_coverage is not None and fit.period_stations and plan.periods:
         attrs |= {"period_coverage": fit.period_coverage, "period_stations": fit.period_stations}
-        notes[:0] = [coverage_text(attrs)] * is_too_narrow(attrs)
-    # A map is passed on, and the folders of its maker's machine are no part of it.
-    attrs["notes"] = "\n".join(notes).replace(grid.source, Path(grid.source).name)
+        if is_too_narrow(attrs):
+            notes.insert(0, coverage_text(attrs))
+    # A map is shared with others, so it names the grid's file without its folder.
+    attrs["notes"] = as_flags("\n".join(notes).replace(grid.source, Path(grid.source).name))
     return {key: value for key, value in attrs.items() if value is not None}

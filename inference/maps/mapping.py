@@ -18,18 +18,14 @@ from airkrige.data.grids.axes import Axes
 from airkrige.data.grids.grid import Grid
 from airkrige.data.grids.shapes import to_rows
 from airkrige.data.network import time_step
-from airkrige.inference.maps import labels, work
-from airkrige.inference.maps.cells import DAILY, drawn_figures, exact_figures
+from airkrige.inference.maps import chunks, labels
+from airkrige.inference.maps.covariates import Extrapolation, Mappable, model_inputs, screen_cells
+from airkrige.inference.maps.figures import DAILY, Plan, drawn_figures, exact_figures, make_plan, observed_figures
 from airkrige.inference.maps.inputs import open_inputs
-from airkrige.inference.maps.mappable import Mappable, model_inputs
-from airkrige.inference.maps.observed import observed_figures
-from airkrige.inference.maps.plan import DRAWS, Plan, make_plan, require_count
-from airkrige.inference.maps.survey import Survey
-from airkrige.inference.maps.weights import check_population, people_in_cells
-from airkrige.inference.maps.zones import ZONE_CELLS, Zones
+from airkrige.inference.maps.options import MapOptions
+from airkrige.inference.maps.zones import Zones, check_population, people_in_cells
 from airkrige.inference.runtime.executors import as_executor
 from airkrige.inference.runtime.progress import progress_bar
-from airkrige.models.ops.arrays import pieces
 
 _PERIOD_FIGURES = 12
 
@@ -45,108 +41,106 @@ class Preview(NamedTuple):
 
 def make_map(
     fit: Mappable,
-    grid: Any = None,
+    grid: Any,
+    options: MapOptions,
     *,
-    limit: float | None = None,
-    rule: Any = None,
-    percentile: float | None = None,
-    daily: bool = True,
-    period: bool | None = None,
-    by_year: bool = False,
-    noise: bool = True,
-    draws: int = DRAWS,
-    zone_cells: int = ZONE_CELLS,
-    seed: int | None = None,
     cores: int | None = None,
     executor: Any = None,
     progress: bool = False,
     approve: Callable[[Preview], None] = lambda preview: None,
-    **options: Any,
 ) -> xr.Dataset:
-    """Map a fit; see `Predictive.map`. The `options` are those of `open_inputs`.
+    """Map a fit; see `Predictive.map`.
 
     `approve` is called before any prediction, and may refuse the map by raising.
     """
     network, threads, step = fit.network, thread_count(cores, np.inf), time_step(fit.network)
     as_executor(executor)  # Refuses what is not one, before any work.
-    plan = make_plan(fit.transform, noise, limit, draws, seed, rule, percentile)
-    require_count("zone_cells", zone_cells)
+    plan = make_plan(options, fit.transform)
     assumed = plan.rule.check(network) if plan.rule else []
     needed, coordinates = model_inputs(fit)
-    with open_inputs(network, needed, grid, **options) as grid, progress_bar(f"Model {fit.name}", progress) as bar:
+    with open_inputs(network, needed, grid, options) as grid, progress_bar(f"Model {fit.name}", progress) as bar:
         grid.cautions += assumed
-        if period is None:
-            period = bool(grid.zones) or not daily or (options.get("date") is None and len(grid.times) > 1)
-        if not period and grid.zones:
-            raise InputError("Zones have period figures alone. Leave out period=False.")
-        if not (period or daily):
-            raise InputError("With neither daily nor period figures there is nothing to map. Keep one.")
-        by_year = by_year or times.longer_than(grid.times, step, 366)
-        _require_room(grid, daily, len(times.periods(grid.times, step, by_year)) * period)
+        with_period = _has_period(grid, options)
+        by_year = plan.by_year or times.longer_than(grid.times, step, 366)
+        _require_room(grid, plan.daily, len(times.periods(grid.times, step, by_year)) if with_period else 0)
         bar.stage("checking the covariates")
-        survey = Survey(grid, [*needed, *coordinates], daily)
-        plan = replace(plan, daily=daily, periods=times.periods(grid.times, step, by_year) if period else [])
+        extrapolated = screen_cells(grid, [*needed, *coordinates], plan.daily)
+        plan = replace(plan, by_year=by_year, periods=times.periods(grid.times, step, by_year) if with_period else [])
         approve(Preview(grid.axes, int(grid.active.sum()), grid.times, [each.year for each in plan.periods]))
         check_population(grid)
-        zones = Zones(grid, plan, zone_cells) if grid.zones else None
+        zones = Zones(grid, plan) if grid.zones else None
         people = None if grid.population is None else people_in_cells(grid)
-        runner = work.Runner(fit, grid.times[-1], cores, executor, bar)
-        if period and work.forgets_each_site(runner.engine):
+        runner = chunks.Runner(fit, grid, cores, executor, bar)
+        if with_period and _lacks_site_effects(fit):
             grid.notes.append(labels.TOO_NARROW)
         figures = _map_cells(grid, plan, runner, zones.cells_to_draw() if zones else 0, None if executor else threads)
-        by_zone = zones.figures(figures, survey.flagged, runner) if zones else {}
+        by_zone = zones.figures(figures, extrapolated.often, runner) if zones else {}
     if plan.rule and not all(period.whole for period in plan.periods):
         grid.notes.append(labels.UNSCALED)
     attrs = labels.attributes(fit, grid, plan, runner.engine, "Map") | {"network_crs": network.attrs["crs"]}
-    return _dataset(grid, plan, survey, figures, by_zone, people, by_year, attrs)
+    return _dataset(grid, plan, extrapolated, figures, by_zone, people, attrs)
 
 
-def _map_cells(grid: Grid, plan: Plan, runner: work.Runner, joint: int, threads: int | None) -> dict[str, np.ndarray]:
+def _has_period(grid: Grid, options: MapOptions) -> bool:
+    """Return whether the map gets period figures."""
+    if options.period is None:
+        return bool(grid.zones) or not options.daily or (options.date is None and len(grid.times) > 1)
+    if not options.period and grid.zones:
+        raise InputError("Zones have only period figures. Leave out `period=False`.")
+    if not (options.period or options.daily):
+        raise InputError("With neither daily nor period figures there is nothing to map. Keep one.")
+    return options.period
+
+
+def _lacks_site_effects(fit: Mappable) -> bool:
+    """Return whether every model takes a site's local error as independent from step to step, as A1 does."""
+    models = [posterior.problem.structure.fields for _, posterior in fit.internal.posteriors]
+    return all(fields and all(f.time == "white" or f.space == "constant" for f in fields) for fields in models)
+
+
+def _map_cells(grid: Grid, plan: Plan, runner: chunks.Runner, joint: int, threads: int | None) -> dict[str, np.ndarray]:
     """Return each figure as (time or period, y, x). The time announced allows for `joint` cells of zones."""
-    cells, size = np.flatnonzero(grid.active), (len(grid.times), plan.draws * bool(plan.periods))
-    each_cell = 3 * work.cell_bytes(runner.engine, *size)
-    require_memory(each_cell, f"Each cell, with {plan.draws:,} draws,", "Ask for fewer draws.")
-    seconds = work.seconds(runner.engine, len(cells), *size) + work.joint_seconds(joint, ZONE_CELLS, *size)
-    work.announce(runner.bar, f"Mapping {len(cells):,} cells over {size[0]:,} steps", seconds, threads)
+    cells, steps, draws = int(grid.active.sum()), len(grid.times), plan.draws if plan.periods else 0
+    each_cell = 3 * runner.workload.cell_bytes(draws)
+    require_memory(each_cell, f"Each cell, with {plan.draws:,} draws,", "Lower `draws`.")
+    seconds = runner.workload.seconds(cells, draws) + runner.workload.joint_seconds(joint, plan.zone_cells, draws)
+    chunks.announce(runner.bar, f"Mapping {cells:,} cells over {steps:,} steps", seconds, threads)
     figures: dict[str, np.ndarray] = {}
 
     def sweep(stage: str, function: Callable[..., dict[str, np.ndarray]], draws: int) -> None:
-        runner.bar.stage(stage, len(cells))
-        chunks = [cells[part] for part in pieces(len(cells), work.chunk_size(runner.engine, size[0], draws))]
-        for chunk, found in runner.run(function, ((chunk, (grid.sites(chunk), plan)) for chunk in chunks)):
+        for chunk, found in runner.over_cells(stage, function, plan, draws):
             for name, values in found.items():
                 if name not in figures:
                     figures[name] = np.full((len(values), *grid.axes.shape), np.nan, np.float32)
                 with np.errstate(over="ignore"):  # A wildly extrapolated cell is flagged, and may be inf.
                     figures[name].reshape(len(values), -1)[:, chunk] = values
-            runner.bar.advance(len(chunk))
 
     sweep("mapping cells", exact_figures, 0)
     if plan.periods:
-        # What an engine keeps for variances is of no use to draws, and for 340 stations and a year each is gigabytes.
+        # Draws do not use what the engine kept for variances, which is gigabytes for 340 stations and a year.
         runner.renew()
         sweep("drawing the period", drawn_figures, plan.draws)
     return figures
 
 
 def _require_room(grid: Grid, daily: bool, periods: int) -> None:
-    layers = daily * len(grid.times) * (len(DAILY) + 0.25) + periods * _PERIOD_FIGURES
+    # A step's flag takes a quarter of the bytes of a figure.
+    per_cell = (len(grid.times) * (len(DAILY) + 0.25) if daily else 0) + periods * _PERIOD_FIGURES
     # Twice the result, since a file is made in memory before it is written.
     require_memory(
-        2 * 4.0 * layers * grid.active.size + 3 * work.CHUNK_BYTES,
+        2 * 4.0 * per_cell * grid.active.size + 3 * chunks.CHUNK_BYTES,
         f"A map of {grid.active.size:,} cells over {len(grid.times):,} steps",
-        "Use larger cells or fewer dates, or give --no-daily to keep the period figures alone.",
+        "Use larger cells or fewer dates, or give `daily=False` to keep the period figures alone.",
     )
 
 
 def _dataset(
     grid: Grid,
     plan: Plan,
-    survey: Survey,
+    extrapolated: Extrapolation,
     figures: dict[str, np.ndarray],
     by_zone: dict[str, np.ndarray],
     people: np.ndarray | None,
-    by_year: bool,
     attrs: dict[str, Any],
 ) -> xr.Dataset:
     network, coords = grid.network, labels.coordinates(grid.axes)
@@ -159,22 +153,21 @@ def _dataset(
     ):
         for name, values in found.items():
             key = prefix + (name if time_step(network) == DAY else name.replace("days_", "steps_"))
-            if values.ndim > len(dims) and (name in DAILY or by_year):
+            if values.ndim > len(dims) and (name in DAILY or plan.by_year):
                 variables[key] = ("time" if name in DAILY else "year", *dims), values
             else:
                 variables[key] = dims, values[0] if values.ndim > len(dims) else values
-    variables["extrapolated"] = ("y", "x"), survey.flagged.astype(np.int8)
+    variables["extrapolated"] = ("y", "x"), extrapolated.often.astype(np.int8)
     if plan.daily:
-        variables["extrapolated_daily"] = ("time", "y", "x"), survey.flagged_daily
+        variables["extrapolated_daily"] = ("time", "y", "x"), extrapolated.daily
         coords["time"] = "time", grid.times, {"standard_name": "time", "axis": "T", "long_name": "Start of the step"}
     if grid.outline is not None:
         variables["inside"] = ("y", "x"), grid.inside().astype(np.int8)
     if people is not None:
         variables["population"] = ("y", "x"), people.astype(np.float32)
     if plan.periods:
-        attrs |= {"period": "\n".join(period.label for period in plan.periods), "draws": plan.draws, "seed": plan.seed}
         attrs["whole_year"] = int(all(period.whole for period in plan.periods))
-        if by_year:
+        if plan.by_year:
             coords["year"] = "year", np.array([p.year for p in plan.periods], np.int32), {"long_name": "Calendar year"}
     result = xr.Dataset(variables, coords, attrs)
     for name in variables:
@@ -190,7 +183,7 @@ def _dataset(
 
 def _places(grid: Grid) -> dict[str, Any]:
     """Return the stations and the borders, so that a picture can be drawn from the file alone."""
-    # No picture shows more, and a surveyed border can have a million points.
+    # An official border can have a million points, far more than a picture can show.
     tolerance = max(np.ptp(grid.x), np.ptp(grid.y)) / 4000
     points, found = {"station": ("station", positions(grid.network))}, dict[str, Any]()
     found["station_name"] = "station", grid.network.station.values.astype(object), {"long_name": "Station"}

@@ -93,7 +93,7 @@ class Rule:
 
     @property
     def percentile(self) -> float | None:
-        """The percentile of a year's days that is above the daily limit just when too many days are."""
+        """The percentile of a year's days that is above the daily limit exactly when too many days are."""
         return None if self.daily_limit is None else 1000 * (365 - self.allowed_days) // 365 / 10
 
     @property
@@ -117,19 +117,19 @@ class Rule:
             if limit is not None and decimals is not None
         ]
         rounding = [f"Rule {self.name} rounds before it compares, so {', and '.join(parts)}."] if parts else []
-        return rounding + [self.remark] * bool(self.remark)
+        return [*rounding, self.remark] if self.remark else rounding
 
     def check(self, network: xr.Dataset) -> list[str]:
-        """Refuse a network that the rule cannot judge, and return what has to be taken on trust."""
+        """Refuse a network that the rule cannot judge, and return a note for each thing that has to be assumed."""
         if self.daily_limit is not None and (step := time_step(network)) != DAY:
             raise InputError(
                 f"Rule {self.name!r} counts days, and the fit's steps are {format_step(step)}. Fit daily means "
-                "(--step 1D), or use a rule with a yearly limit alone."
+                "(`step='1D'`), or use a rule with a yearly limit alone."
             )
         if (daily := network.attrs.get("daily", "mean")) != self.statistic:
             raise InputError(
                 f"Rule {self.name!r} judges {_STATISTICS[self.statistic]}, and the fit is of {_STATISTICS[daily]}. "
-                f"Read the data with --daily {self.statistic} and fit again, or choose another rule."
+                f"Read the data with `daily={self.statistic!r}` and fit again, or choose another rule."
             )
         notes = []
         for what, ours, theirs in (

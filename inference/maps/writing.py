@@ -18,9 +18,9 @@ from airkrige.data.coordinates.steps import format_time, parse_step
 from airkrige.data.formats.atomic import atomic
 from airkrige.data.grids.axes import Axes, to_km
 from airkrige.data.grids.files import gis_library
-from airkrige.inference.maps.cells import DAILY
+from airkrige.inference.maps.figures import DAILY
 from airkrige.inference.maps.labels import own_unit
-from airkrige.inference.maps.reading import axes_of
+from airkrige.inference.maps.results import axes_of, periods_of
 from airkrige.inference.runtime.executors import off_cluster
 
 _TIME_UNITS = "hours since 1970-01-01"
@@ -76,7 +76,9 @@ def require_geotiff(axes: Axes) -> None:
     """Refuse what cannot become a GeoTIFF."""
     gis_library("rasterio", "A GeoTIFF")
     if not axes.crs:
-        raise InputError("A GeoTIFF needs a coordinate system, and the fit has none. Give --crs, or keep to NetCDF.")
+        raise InputError(
+            "A GeoTIFF needs a coordinate system, and the fit has none. Fit with a `crs`, or keep to NetCDF."
+        )
     for axis in (axes.x, axes.y):
         even = np.linspace(axis[0], axis[-1], len(axis))
         if len(axis) < 2 or np.abs(axis - even).max() > 0.01 * abs(even[1] - even[0]):
@@ -86,7 +88,7 @@ def require_geotiff(axes: Axes) -> None:
 
 
 def _in_own_unit(result: xr.Dataset) -> xr.Dataset:
-    """GDAL's versions disagree on axes in km under a system in metres."""
+    """Convert x and y to the coordinate system's unit, since versions of GDAL disagree on how to read any other."""
     axes = axes_of(result)
     if not axes.crs or axes.unit in (None, own_unit(axes.crs)):
         return result
@@ -99,7 +101,7 @@ def _in_own_unit(result: xr.Dataset) -> xr.Dataset:
 def _with_time_bounds(result: xr.Dataset) -> xr.Dataset:
     """Say, as CF does, what span each value stands for. A period's figures get the coordinate `period_time`.
 
-    This waits until a map is saved, so that it holds for whichever dates and years were selected.
+    This is done when a map is saved, so that it is right for whichever dates and years were selected.
     """
     result = result.drop_vars(["time_bounds", "period_time", "period_time_bounds"], errors="ignore").copy()
     if "step" not in result.attrs:
@@ -107,13 +109,11 @@ def _with_time_bounds(result: xr.Dataset) -> xr.Dataset:
     step, spans = parse_step(result.attrs["step"]).to_timedelta64(), {}
     if "time" in result.coords:
         spans["time"] = np.stack([result.time.values, result.time.values + step], -1)
-    if labels := result.attrs.get("period", "").splitlines():
-        ends = np.array([label.partition(": ")[0].split(" to ") for label in labels], "datetime64[ns]")
-        ends[:, 1] += step
-        years = result.year if "year" in result.coords else xr.DataArray(int(labels[0][:4]))
-        spans["period_time"] = ends[np.searchsorted([int(label[:4]) for label in labels], years)]
+    if periods := periods_of(result):
+        ends = np.array([[period.first, period.last + step] for period in periods])
+        spans["period_time"], dims = (ends, ("year",)) if "year" in result.dims else (ends[0], ())
         attrs = {"standard_name": "time", "long_name": "Start of the period"}
-        result = result.assign_coords(period_time=(years.dims, spans["period_time"][..., 0], attrs))
+        result = result.assign_coords(period_time=(dims, spans["period_time"][..., 0], attrs))
     for name, span in spans.items():
         result[f"{name}_bounds"] = (*result[name].dims, "bound"), span
         if span.ndim > 1:
@@ -123,15 +123,15 @@ def _with_time_bounds(result: xr.Dataset) -> xr.Dataset:
     within = "mean" if result.attrs.get("daily_statistic", "mean") == "mean" else "maximum"
     for key, variable in result.data_vars.items():
         base = re.sub(r"^(station|zone)_|_(lower|upper)$", "", str(key))
-        daily, place = base in DAILY, "area: point " * ("x" in variable.dims)
+        daily, place = base in DAILY, "area: point " if "x" in variable.dims else ""
         method = _PERIOD_METHODS.get(base)
         if daily and "time" in spans:
             variable.attrs["cell_methods"] = f"{place}time: {within}"
         elif method and "period_time" in spans:
             variable.attrs["cell_methods"] = f"{place}period_time: {method}"
         timed = base.startswith(("prob_break", "prob_mean", "share_", "people_", "percentile")) or method
-        own = ["time"] * (daily and "time" in spans and "time" not in result.dims)
-        own += ["period_time"] * bool(timed and "period_time" in spans)
+        own = ["time"] if daily and "time" in spans and "time" not in result.dims else []
+        own += ["period_time"] if timed and "period_time" in spans else []
         variable.encoding["coordinates"] = " ".join(own) or None
     return result
 
@@ -145,8 +145,8 @@ def _netcdf(result: xr.Dataset) -> bytes:
         if variable.dtype.kind == "M":
             encoding[name] = {"_FillValue": None, "dtype": "float64", "calendar": "standard", "units": _TIME_UNITS}
         elif variable.dims[-2:] == ("y", "x"):
-            layer = (1,) * (variable.ndim - 2) + variable.shape[-2:]
-            encoding[name] = {"zlib": True, "complevel": 1, "shuffle": True, "chunksizes": layer}
+            chunk = (1,) * (variable.ndim - 2) + variable.shape[-2:]
+            encoding[name] = {"zlib": True, "complevel": 1, "shuffle": True, "chunksizes": chunk}
     for name, own in encoding.items():
         result[name].encoding.update(own)
     with off_cluster():
@@ -164,8 +164,8 @@ def _geotiff(result: xr.Dataset) -> bytes:
         if variable.dims == ("y", "x"):
             bands[str(name)] = variable
         elif variable.dims[1:] == ("y", "x"):
-            for layer, at in zip(variable, variable[variable.dims[0]].values, strict=True):
-                bands[f"{name} {format_time(at) if variable.dims[0] == 'time' else at}"] = layer
+            for band, at in zip(variable, variable[variable.dims[0]].values, strict=True):
+                bands[f"{name} {format_time(at) if variable.dims[0] == 'time' else at}"] = band
     if not 0 < len(bands) < 2**16:
         raise InputError(f"A GeoTIFF holds 1 to 65,535 bands, not {len(bands):,}. Select variables and dates first.")
     height, width = axes.shape

@@ -1,55 +1,109 @@
-"""Each zone's figures for the period: expectations from the map's cells, and intervals from joint draws."""
+"""Figures over zones: exact expectations from all their cells, and intervals from joint draws at a sample of them."""
 
+import re
 from collections.abc import Iterator
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import shapely
 from scipy.spatial import KDTree
 
+from airkrige.base.errors import InputError
 from airkrige.base.machine import require_memory
 from airkrige.base.names import counted, listing
 from airkrige.data.grids.grid import Grid
-from airkrige.inference.maps import work
-from airkrige.inference.maps.cells import interval, verdicts
-from airkrige.inference.maps.plan import Plan
-from airkrige.inference.maps.weights import count_people, sample_cells
+from airkrige.inference.maps import chunks
+from airkrige.inference.maps.figures import Plan, interval, verdicts
 from airkrige.inference.prediction.predictor import Engine
 from airkrige.models.kriging.conditional import Joint
 
-ZONE_CELLS = 256
-# Small neighbours are drawn in one call, up to this many cells, so that the cells on their borders are drawn once.
+# Small neighbouring zones are drawn in one call, up to this many cells, so that a shared cell is drawn only once.
 _TOGETHER = 128
 # A covariance that is not separable is drawn jointly only up to this many cells times steps.
 _MOST_DENSE = 600
-# For each weighting, the names of the mean and of how much breaks the limit.
+# By area and by people: the names of the mean and of the amount that breaks the limit.
 _NAMES = (("period_mean", "share_breaking"), ("population_mean", "people_above"))
 
 
-@dataclass
-class _Zone:
-    """`weights` (weighting, cell) are the km² and the people in each of the `cells`.
+class Zone:
+    """A weighted set of cells, and a sample of at most `most_cells` of them at which to draw.
 
-    The `drawn` ones among them stand in for all, with the weights `stand_in`, which sum to one.
+    `weights` is (weighting, cell), such as the km² and the people in each of the `cells`. `shares` are the weights
+    scaled to sum to one. `sample` indexes `cells`, and `sample_shares` are its own shares.
     """
 
-    row: int
-    cells: np.ndarray
-    weights: np.ndarray
-    drawn: np.ndarray
-    stand_in: np.ndarray
+    def __init__(self, cells: np.ndarray, weights: np.ndarray, most_cells: int, rng: np.random.Generator) -> None:
+        self.cells, self.weights, self.shares = cells, weights, _normalised(weights)
+        # One sample serves every weighting, and is reweighted for each.
+        mean_share = np.nanmean(self.shares, 0)
+        self.sample, weight = sample_cells(mean_share, most_cells, rng)
+        self.sample_shares = _normalised(weight * self.shares[:, self.sample] / mean_share[self.sample])
 
     @property
-    def shares(self) -> np.ndarray:
-        return _normalised(self.weights)
+    def sampled_cells(self) -> np.ndarray:
+        """The sample's flat indices in the grid."""
+        return self.cells[self.sample]
+
+    @property
+    def is_sampled(self) -> bool:
+        """Whether the sample leaves out any cell."""
+        return len(self.sample) < len(self.cells)
+
+    def share_errors(self, weighting: int) -> np.ndarray:
+        """Return each cell's share less its share in the sample.
+
+        A sum of the cells' expectations with these weights is what the sample's mean lacks. Draws are corrected by
+        it, so that the zone's mean is exact and only the interval's width comes from the sample.
+        """
+        return self.shares[weighting] - np.bincount(self.sample, self.sample_shares[weighting], len(self.cells))
+
+
+def sample_cells(share: np.ndarray, count: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+    """Return at most `count` cells, and weights for them whose expectation is `share`.
+
+    The sample is stratified: it is spread over the rows, and any cell with a share of 2 / `count` is in it.
+    """
+    if len(share) <= count:
+        return np.arange(len(share)), share
+    # One point in each stratum, placed afresh, since evenly spaced ones could all fall in a few columns of the grid.
+    points = (np.arange(count) + rng.random(count)) / count
+    chosen, hits = np.unique(np.searchsorted(share.cumsum()[:-1], points, side="right"), return_counts=True)
+    return chosen, hits / count
+
+
+def check_population(grid: Grid) -> None:
+    """Refuse a population that is not a count of people for this map, and note where it does not reach."""
+    if (raster := grid.population) is None:
+        return
+    if raster.variable.sizes.get("time", 1) > 1:
+        raise InputError(f"{raster.label} changes in time. Give one number for each cell, the same at all times.")
+    if re.search(r"/|-[12]|\bper +(sq|k?m|ha)", raster.units) and not re.search("pixel|cell", raster.units):
+        raise InputError(f"{raster.label} is in {raster.units}, a density. Give the number of people in each pixel.")
+    if (outside := grid.active & ~raster.covers(grid.x, grid.y)).any():
+        where = f"it spans {raster.extent()}, and the map {grid.extent()}."
+        if outside.sum() == grid.active.sum():
+            raise InputError(f"{raster.label} does not cover the map: {where} Give a file of the map's region.")
+        grid.cautions.append(f"{raster.label} does not cover {outside.sum():,} cells, so nobody counts there: {where}")
+
+
+def count_people(grid: Grid, area: shapely.Geometry, cells: np.ndarray) -> np.ndarray:
+    """Return the people of an area in each of the cells that it touches."""
+    assert grid.population is not None
+    return grid.population.count(area, np.column_stack([grid.x.flat[cells], grid.y.flat[cells]]), grid.cell_km)
+
+
+def people_in_cells(grid: Grid) -> np.ndarray:
+    """Return the people in each cell, as (y, x)."""
+    if grid.population is not None and grid.population.axes is grid.axes:
+        return grid.population.variable.transpose(..., "y", "x").to_numpy().reshape(grid.axes.shape).astype(float)
+    return count_people(grid, grid.axes.footprint(grid.network), np.arange(grid.x.size)).reshape(grid.axes.shape)
 
 
 class Zones:
-    """The zones of a grid. Making this reads their population, so that a fault in it shows before any prediction."""
+    """The zones of a grid. Their population is read at once, so that a fault in it shows before any prediction."""
 
-    def __init__(self, grid: Grid, plan: Plan, most_cells: int) -> None:
-        self.grid, self.plan, self.most_cells = grid, plan, most_cells
+    def __init__(self, grid: Grid, plan: Plan) -> None:
+        self.grid, self.plan = grid, plan
         areas, footprint = grid.axes.areas(), grid.axes.footprint(grid.network)
         self._parts: list[tuple[np.ndarray, np.ndarray]] = []
         self._totals = np.zeros((1 + (grid.population is not None), len(grid.zones)))
@@ -69,61 +123,62 @@ class Zones:
             raise grid.misses("No zone", shapely.union_all(list(grid.zones.values())))
 
     def cells_to_draw(self) -> int:
-        return sum(min(int(self.grid.active.flat[cells].sum()), self.most_cells) for cells, _ in self._parts)
+        return sum(min(int(self.grid.active.flat[cells].sum()), self.plan.zone_cells) for cells, _ in self._parts)
 
-    def figures(self, cells: dict[str, np.ndarray], flagged: np.ndarray, runner: work.Runner) -> dict[str, np.ndarray]:
+    def figures(
+        self, cells: dict[str, np.ndarray], flagged: np.ndarray, runner: chunks.Runner
+    ) -> dict[str, np.ndarray]:
         """Return each figure as (period, zone) or as (zone), from those of the map's `cells` as (period, y, x)."""
         cells = {name: values.reshape(len(values), -1) for name, values in cells.items()}
         means, chances = cells["period_mean"], cells.get("prob_break", cells.get("prob_mean_above"))
-        zones = list(self._usable(np.isfinite(means).all(0)))
+        zones = self._with_figures(np.isfinite(means).all(0))
         found = self._expectations(zones, cells, chances, flagged.ravel())
         steps = len(self.grid.times)
-        small = max((len(zone.drawn) for zone in zones), default=0) * steps <= _MOST_DENSE
-        joint: Joint = "both" if (separable := work.is_separable(runner.engine)) or small else "common"
+        small = max((len(zone.sample) for zone in zones.values()), default=0) * steps <= _MOST_DENSE
+        separable = runner.workload.is_separable
+        joint: Joint = "both" if separable or small else "common"
         groups = _groups(self.grid, zones, _TOGETHER if separable or not small else _MOST_DENSE // steps)
         largest = max((len(group) for group, _ in groups), default=0)
         require_memory(
             40.0 * largest * steps * self.plan.draws,
             f"Drawing {largest:,} cells of a zone together",
-            "Lower --zone-cells or --draws.",
+            "Lower `zone_cells` or `draws`.",
         )
         runner.bar.stage("drawing zones", len(zones))
         tasks = ((number, (self.grid.sites(group), self.plan, joint)) for number, (group, _) in enumerate(groups))
         widened = 0.0
         for number, drawn in runner.run(_draw_cells, tasks):
-            group, members = groups[number]
-            for zone in members:
-                own = drawn[..., np.searchsorted(group, zone.cells[zone.drawn])]
-                self._intervals(zone, own, means, chances, found)
-                widened = max(widened, _widening(zone, own[0, 0]))
-            runner.bar.advance(len(members))
-        self._remark(found, zones, joint, widened)
+            group, rows = groups[number]
+            for row in rows:
+                own = drawn[..., np.searchsorted(group, zones[row].sampled_cells)]
+                for name, ends in _intervals(zones[row], own, means, chances):
+                    found[f"{name}_lower"][:, row], found[f"{name}_upper"][:, row] = ends
+                widened = max(widened, _widening(zones[row], own[0, 0]))
+            runner.bar.advance(len(rows))
+        self._add_notes(found, zones, joint, widened)
         return found
 
-    def _usable(self, known: np.ndarray) -> Iterator[_Zone]:
+    def _with_figures(self, known: np.ndarray) -> dict[int, Zone]:
+        """Return, by row, the zones that have any `known` cells, each cut down to those."""
         rng = np.random.default_rng(self.plan.seed)
-        for row, (cells, weights) in enumerate(self._parts):
-            if (kept := known[cells]).any():
-                shares = _normalised(weights[:, kept])
-                # Cells are sampled for area and people at once, and then weighted for each.
-                both = np.nanmean(shares, 0)
-                drawn, weight = sample_cells(both, self.most_cells, rng)
-                stand_in = _normalised(weight * shares[:, drawn] / both[drawn])
-                yield _Zone(row, cells[kept], weights[:, kept], drawn, stand_in)
+        return {
+            row: Zone(cells[kept], weights[:, kept], self.plan.zone_cells, rng)
+            for row, (cells, weights) in enumerate(self._parts)
+            if (kept := known[cells]).any()
+        }
 
     def _expectations(
-        self, zones: list[_Zone], cells: dict[str, np.ndarray], chances: np.ndarray | None, flagged: np.ndarray
+        self, zones: dict[int, Zone], cells: dict[str, np.ndarray], chances: np.ndarray | None, flagged: np.ndarray
     ) -> dict[str, np.ndarray]:
         count, periods = len(self._parts), len(self.plan.periods)
         found: dict[str, np.ndarray] = {}
 
         def column(name: str, values: np.ndarray, weighting: int, total: bool = False, ends: bool = False) -> None:
             found[name] = np.full((*values.shape[:-1], count), np.nan)
-            for zone in zones:
-                found[name][..., zone.row] = (
-                    values[..., zone.cells] @ (zone.weights if total else zone.shares)[weighting]
-                )
-            found.update({name + end: np.full((periods, count), np.nan) for end in ("_lower", "_upper") * ends})
+            for row, zone in zones.items():
+                found[name][..., row] = values[..., zone.cells] @ (zone.weights if total else zone.shares)[weighting]
+            if ends:
+                found.update({name + end: np.full((periods, count), np.nan) for end in ("_lower", "_upper")})
 
         for weighting, (mean, breaking) in enumerate(_NAMES[: len(self._totals)]):
             if weighting:
@@ -142,31 +197,10 @@ class Zones:
             with np.errstate(invalid="ignore", divide="ignore"):
                 found[name] = np.minimum(np.nan_to_num(found[name]) / self._totals[weighting], 1).round(6)
         column("area_extrapolated", flagged, 0)
-        found["cells"] = np.bincount([z.row for z in zones], [len(z.cells) for z in zones], count).astype(np.int32)
+        found["cells"] = np.array([len(zones[row].cells) if row in zones else 0 for row in range(count)], np.int32)
         return found
 
-    def _intervals(
-        self,
-        zone: _Zone,
-        drawn: np.ndarray,
-        means: np.ndarray,
-        chances: np.ndarray | None,
-        found: dict[str, np.ndarray],
-    ) -> None:
-        """Fill in a zone's intervals from its cells' draws, as (period, mean or verdict, draw, cell)."""
-        sampled = zone.cells[zone.drawn]
-        for weighting, (mean, breaking) in enumerate(_NAMES[: len(zone.weights)]):
-            weights, shares = zone.stand_in[weighting], zone.shares[weighting]
-            # A sample of cells lends its spread, and not its error in the level.
-            values = drawn[:, 0] @ weights + (means[:, zone.cells] @ shares - means[:, sampled] @ weights)[:, None]
-            found[f"{mean}_lower"][:, zone.row], found[f"{mean}_upper"][:, zone.row] = interval(values.T)
-            if chances is not None:
-                shift = chances[:, zone.cells] @ shares - chances[:, sampled] @ weights
-                ends = np.clip(interval((drawn[:, 1] @ weights).T) + shift, 0, 1)
-                ends = np.nan_to_num(ends) * zone.weights[1].sum() if weighting else ends
-                found[f"{breaking}_lower"][:, zone.row], found[f"{breaking}_upper"][:, zone.row] = ends
-
-    def _remark(self, found: dict[str, np.ndarray], zones: list[_Zone], joint: Joint, widened: float) -> None:
+    def _add_notes(self, found: dict[str, np.ndarray], zones: dict[int, Zone], joint: Joint, widened: float) -> None:
         grid, names, covered = self.grid, np.array(list(self.grid.zones), object), found["area_covered"]
         for marked, text, cautious in (
             (found["cells"] == 0, "No figures for {}, which the map does not reach: {}.", True),
@@ -177,15 +211,15 @@ class Zones:
             if marked.any():
                 remark = text.format(counted(int(marked.sum()), "zone"), listing(names[marked], 5))
                 (grid.cautions if cautious else grid.notes).append(remark)
-        if sampled := sum(len(zone.drawn) < len(zone.cells) for zone in zones):
+        if sampled := sum(zone.is_sampled for zone in zones.values()):
             grid.notes.append(
-                f"The intervals of {counted(sampled, 'zone')} come from a sample of {self.most_cells:,} cells, which "
-                f"widens them by an estimated {widened:.1%} at most; see --zone-cells."
+                f"The intervals of {counted(sampled, 'zone')} come from a sample of {self.plan.zone_cells:,} cells, "
+                f"which widens them by an estimated {widened:.1%} at most; see `zone_cells`."
             )
         if joint == "common":
             grid.notes.append(
-                "This covariance cannot be drawn jointly over so many cells and steps, so a zone's cells are taken to "
-                "err together, which makes its intervals too wide. A sum of fields, such as D or E, can."
+                "This covariance cannot be drawn jointly over so many cells and steps, so a zone's cells share common "
+                "random numbers, which makes its intervals too wide. A sum of fields, such as D or E, can be."
             )
 
 
@@ -194,18 +228,17 @@ def _normalised(weights: np.ndarray) -> np.ndarray:
         return weights / weights.sum(1, keepdims=True)
 
 
-def _groups(grid: Grid, zones: list[_Zone], size: int) -> list[tuple[np.ndarray, list[_Zone]]]:
-    """Return sets of cells to draw together, each with the zones that it serves."""
-    groups: list[tuple[np.ndarray, list[_Zone]]] = []
-    middles = np.array([[axis.flat[zone.cells].mean() for axis in (grid.x, grid.y)] for zone in zones])
+def _groups(grid: Grid, zones: dict[int, Zone], size: int) -> list[tuple[np.ndarray, list[int]]]:
+    """Return sets of cells to draw together, each with the rows of the zones that it serves."""
+    groups: list[tuple[np.ndarray, list[int]]] = []
+    middles = np.array([[axis.flat[zone.cells].mean() for axis in (grid.x, grid.y)] for zone in zones.values()])
     # A k-d tree's leaves come in an order that keeps neighbours together.
-    for number in KDTree(middles, leafsize=1).indices if zones else ():
-        zone = zones[number]
-        cells = zone.cells[zone.drawn]
+    for row in np.array(list(zones))[KDTree(middles, leafsize=1).indices] if zones else ():
+        cells = zones[row].sampled_cells
         if groups and len(joined := np.union1d(groups[-1][0], cells)) <= size:
-            groups[-1] = joined, [*groups[-1][1], zone]
+            groups[-1] = joined, [*groups[-1][1], row]
         else:
-            groups.append((cells, [zone]))
+            groups.append((cells, [row]))
     return groups
 
 
@@ -223,12 +256,23 @@ def _draw_cells(engine: Engine, cores: int | None, sites: Any, plan: Plan, joint
     return found
 
 
-def _widening(zone: _Zone, means: np.ndarray) -> float:
+def _intervals(
+    zone: Zone, drawn: np.ndarray, means: np.ndarray, chances: np.ndarray | None
+) -> Iterator[tuple[str, np.ndarray]]:
+    """Yield the name and the ends, as (2, period), of each interval. `drawn` is what `_draw_cells` returns."""
+    for weighting, (mean, breaking) in enumerate(_NAMES[: len(zone.weights)]):
+        shares, errors = zone.sample_shares[weighting], zone.share_errors(weighting)
+        yield mean, interval((drawn[:, 0] @ shares).T) + means[:, zone.cells] @ errors
+        if chances is not None:
+            ends = np.clip(interval((drawn[:, 1] @ shares).T) + chances[:, zone.cells] @ errors, 0, 1)
+            yield breaking, np.nan_to_num(ends) * zone.weights[1].sum() if weighting else ends
+
+
+def _widening(zone: Zone, means: np.ndarray) -> float:
     """Estimate by what share sampling its cells widens a zone's interval, from their period means as (draw, cell)."""
-    if len(zone.drawn) == len(zone.cells) or len(zone.drawn) < 2:
+    if not zone.is_sampled or len(zone.sample) < 2:
         return 0.0
     # The weights' errors cancel between neighbours, so they act only on what differs from one cell to the next.
     local = np.diff(means, axis=1).var(0).mean() / 2
-    errors = np.bincount(zone.drawn, zone.stand_in[0], len(zone.cells)) - zone.shares[0]
-    added = local * (errors**2).sum() / (means @ zone.stand_in[0]).var()
+    added = local * (zone.share_errors(0) ** 2).sum() / (means @ zone.sample_shares[0]).var()
     return float(1 / np.sqrt(1 - min(added, 0.99)) - 1)

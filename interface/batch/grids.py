@@ -6,7 +6,6 @@ from contextlib import AbstractContextManager, ExitStack
 from dataclasses import dataclass, field, fields, replace
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -26,33 +25,33 @@ from airkrige.data.grids.layers import layer_sources
 from airkrige.data.grids.opening import population_source
 from airkrige.data.grids.raster import LABEL, open_raster
 from airkrige.data.grids.times import parse_dates
+from airkrige.data.options import ReadOptions
 from airkrige.inference.fit import Fit
-from airkrige.inference.maps import labels, work
-from airkrige.inference.maps.cells import DAILY
+from airkrige.inference.maps import chunks, labels
+from airkrige.inference.maps.figures import DAILY
 from airkrige.inference.maps.inputs import open_inputs, read_areas
-from airkrige.inference.maps.plan import DRAWS
+from airkrige.inference.maps.options import DRAWS, MapOptions
 from airkrige.inference.maps.rules import Rule, get_rule
-from airkrige.inference.maps.zones import ZONE_CELLS
 from airkrige.inference.prediction.posterior import likely_components
 from airkrige.map_files import write_map
+from airkrige.map_flags import MapFiles
 from airkrige.models.ops.solver import Cost
 from airkrige.models.problem import Problem
 
-_NOT_OF_THE_GRID = {"limit", "rule", "percentile", "daily", "by_year", "noise", "draws", "seed", "zone_cells"}
-_NOT_OF_THE_GRID |= {"picture", "geotiff", "geopackage", "html", "population", "layers"}
 # No covariate can have this name.
 _PEOPLE = "/population"
 
 
 @dataclass(frozen=True)
 class MapOrder:
-    """`options` are those of `write_map`, and `rasters` the files of the layers and the population.
+    """The arguments of `write_map`. `rasters` are the files of the layers and the population, until they are read.
 
-    `content` is the `grid` as it travels: a Dataset, or a table's bytes.
+    `content` is the `grid` as it is sent to a worker: a Dataset, or a table's bytes.
     """
 
     grid: str | None
-    options: Mapping[str, Any]
+    options: MapOptions
+    files: MapFiles
     network: xr.Dataset
     rasters: Mapping[str, tuple[str, str | None]] = field(default_factory=dict)
     content: xr.Dataset | bytes | None = None
@@ -67,7 +66,6 @@ class MapOrder:
             grid, *others = map(str, expand(grid))
             if others:
                 raise InputError(f"The grid {job.settings['grid']} is several files. Join them into one.")
-        given |= read_areas(network, grid, allow_far=reading.get("allow_far", False), **given)
         if rule := given.get("rule"):
             given["rule"] = get_rule(locate(job.base, rule) if rule.lower().endswith(".toml") else rule)
         if job.period.start and not given.keys() & {"date", "start", "end"}:
@@ -77,26 +75,27 @@ class MapOrder:
         if "population" in given and (people := population_source(given["population"], rasters, grid is not None)):
             rasters[_PEOPLE] = people
         located = {name: (str(job.base / Path(file).expanduser()), part) for name, (file, part) in rasters.items()}
-        options = {key: value for key, value in given.items() if value is not None} | reading | {"seed": job.seed}
-        return cls(grid, options, network, located)
+        files = MapFiles(**{each.name: given.pop(each.name) for each in fields(MapFiles) if each.name in given})
+        options = MapOptions(**given, seed=job.seed, reading=ReadOptions(**reading))
+        return cls(grid, read_areas(network, grid, options), files, network, located)
 
     def packed(self) -> "MapOrder":
-        """Return this with its files read. They can be large, so they are held only while the job is in flight."""
+        """Return this with its files read. They can be large, so they are held only while the job runs."""
         layers = self._read_rasters() if self.rasters else {}
-        people = {"population": layers.pop(_PEOPLE)} if _PEOPLE in layers else {}
-        if (name := self.options.get("population")) in layers and name not in self.network:
+        population = layers.pop(_PEOPLE, self.options.population)
+        if (name := self.options.population) in layers and name not in self.network:
             del layers[name]
-        options = {**self.options, "layers": layers, **people}
+        options = replace(self.options, layers=layers, population=population)
         return replace(self, options=options, rasters={}, content=self._read_grid())
 
     def _read_grid(self) -> xr.Dataset | bytes | None:
-        if self.grid is None or self.grid == "lombardy":  # The second has none, and the map will say so.
+        if self.grid is None or self.grid == "lombardy":  # Lombardy has no grid, which the map will report.
             return None
         opened = piemonte_grid() if self.grid == "piemonte" else open_lazily(Path(self.grid))
         if opened is None:
             return Path(self.grid).read_bytes()
         with opened:
-            return self._mapped_days(opened, self.options.get("time")).compute().drop_encoding()
+            return self._mapped_days(opened, self.options.reading.time).compute().drop_encoding()
 
     def _read_rasters(self) -> dict[str, xr.Dataset]:
         """Return the part of each raster that lies round the map, on the mapped days."""
@@ -111,8 +110,7 @@ class MapOrder:
         return found
 
     def _opened(self) -> AbstractContextManager[Grid]:
-        options = {key: value for key, value in self.options.items() if key not in _NOT_OF_THE_GRID}
-        return open_inputs(self.network, {}, self.grid, **options)
+        return open_inputs(self.network, {}, self.grid, replace(self.options, population=None))
 
     def _mapped_days(self, grid: xr.Dataset, name: str | None) -> xr.Dataset:
         clock = time_name(grid, name, str(self.grid))
@@ -123,31 +121,30 @@ class MapOrder:
         near = days[:, None] + ([-1, 0, 1] if len(np.unique(days)) < len(days) else [0])
         kept = np.ones(near.shape, bool)
         for key, test in (("date", np.isin), ("start", np.greater_equal), ("end", np.less_equal)):
-            if key in self.options:
-                kept &= test(near, parse_dates(self.options[key]).astype("datetime64[D]"))  # type: ignore[operator]
+            if (given := getattr(self.options, key)) is not None:
+                kept &= test(near, parse_dates(given).astype("datetime64[D]"))  # type: ignore[operator]
         # With no day in common, the map's own message gives the grid's whole span.
         return grid.isel({grid[clock].dims[0]: kept.any(1)}) if kept.any() else grid
 
     def hashes(self) -> dict[str, str]:
-        """Return digests of what was read. Of a NetCDF file only the mapped days count, so it can grow."""
+        """Return digests of what was read. Only a NetCDF file's mapped days count, so adding days redoes no job."""
         packed = self.packed()
-        read = {key: packed.options.get(key) for key in ("outline", "rule", "zones", "population")}
-        read |= {"grid": packed.content, "map_layers": packed.options["layers"] or None}
+        read = {key: getattr(packed.options, key) for key in ("outline", "rule", "zones", "population")}
+        read |= {"grid": packed.content, "map_layers": packed.options.layers or None}
         return {key: _digest(content) for key, content in read.items() if content is not None}
 
     def cost(self, problem: Problem) -> Cost:
         """Return what the map adds to the cost of its fit."""
         with self._opened() as grid:
-            # The estimate needs only the sizes of a fit, which are known before it is made.
-            count = likely_components(problem)
-            engine: Any = SimpleNamespace(problem=problem, structure=problem.structure, components=count)
-            steps, draws = len(grid.times), 0 if "date" in self.options and not grid.zones else self.options["draws"]
-            cells = int(grid.active.sum())
-            chunk = min(cells * work.cell_bytes(engine, steps, draws), work.CHUNK_BYTES)
-            joint = work.joint_seconds(min(cells, len(grid.zones) * ZONE_CELLS), ZONE_CELLS, steps, draws)
+            cells, steps = int(grid.active.sum()), len(grid.times)
+            draws = 0 if self.options.date and not grid.zones else self.options.draws
+            together = self.options.zone_cells
+            workload = chunks.Workload([(problem, likely_components(problem))], steps)
+            chunk = min(cells * workload.cell_bytes(draws), chunks.CHUNK_BYTES)
+            joint = workload.joint_seconds(min(cells, len(grid.zones) * together), together, draws)
             # Each figure takes 4 bytes, in the result and again in its file.
-            result = 8.0 * len(DAILY) * grid.active.size * (steps if self.options.get("daily", True) else 1)
-            return Cost(work.seconds(engine, cells, steps, draws) + joint, result + 3 * chunk)
+            result = 8.0 * len(DAILY) * grid.active.size * (steps if self.options.daily else 1)
+            return Cost(workload.seconds(cells, draws) + joint, result + 3 * chunk)
 
     def write(self, fit: Fit, folder: Path) -> None:
         """Make the map of a packed order, and write `map.nc` and the files beside it."""
@@ -157,7 +154,7 @@ class MapOrder:
                 (table := Path(scratch, "grid")).write_bytes(grid)
                 grid = table
             try:
-                write_map(fit, grid, folder / "map.nc", cores=1, **self.options)
+                write_map(fit, grid, folder / "map.nc", self.options, self.files, cores=1)
             except InputError as error:
                 raise InputError(str(error).replace(str(Path(scratch, "grid")), str(self.grid))) from None
 
@@ -177,7 +174,7 @@ def _digest(content: Any) -> str:
             digest.update(repr((name, variable.dims, variable.shape, sorted(attrs.items()))).encode())
             digest.update(pd.util.hash_array(_hashable(variable.to_numpy().ravel())).tobytes())
     elif isinstance(content, Rule):
-        # Records of finished jobs hold the first six fields, so the others count only where they are set.
+        # Stored digests were made from the first six fields. The later ones count only if set, so that those match.
         shown = [each for n, each in enumerate(fields(Rule)) if n < 6 or getattr(content, each.name) != each.default]
         digest.update(f"Rule({', '.join(f'{each.name}={getattr(content, each.name)!r}' for each in shown)})".encode())
     elif isinstance(content, np.ndarray):

@@ -3,7 +3,7 @@
 import math
 import os
 from collections.abc import Callable, Mapping
-from dataclasses import Field, dataclass, field, fields
+from dataclasses import Field, fields
 from datetime import date
 from types import NoneType, UnionType
 from typing import Any, Literal, get_args, get_origin, get_type_hints
@@ -15,10 +15,12 @@ from airkrige.data.grids.times import parse_dates
 from airkrige.data.options import ReadOptions
 from airkrige.data.transforms import check_transform
 from airkrige.evaluation.scoring.fairmode import parse_uncertainty
-from airkrige.inference.maps.plan import DRAWS, make_plan
+from airkrige.inference.maps.figures import make_plan
+from airkrige.inference.maps.options import DRAWS, FigureOptions
 from airkrige.inference.maps.rules import get_rule
 from airkrige.inference.model import check_sampling
 from airkrige.inference.sampling.limits import parse_budget
+from airkrige.map_flags import MapFiles, MapFlags
 from airkrige.models.catalogue import canonical_name
 from airkrige.settings import FitSettings, ScoreSettings
 
@@ -42,43 +44,13 @@ DEFAULTS: dict[str, Any] = {key: each.default for group in _GROUPS for key, each
 # Where and how a data set is fitted can be said at any level of the file.
 SHARED = (*_HINTS, "models", "periods")
 
-
-@dataclass(frozen=True)
-class MapKeys:
-    """The flags of the map command that a batch does not settle itself, which a test holds to the command's own.
-
-    The map's draws and reading options need other names, since theirs are taken by the fit and its data.
-    """
-
-    grid: str | None = None
-    limit: float | None = None
-    rule: str | None = None
-    date: tuple[str, ...] = ()
-    start: str | None = None
-    end: str | None = None
-    resolution: float | None = None
-    outline: str | None = None
-    where: tuple[str, ...] = ()
-    zones: str | None = None
-    zone_name: str | None = None
-    zone_cells: int | None = None
-    population: str | None = None
-    interpolate: bool = False
-    rename: tuple[str, ...] = ()
-    percentile: float | None = None
-    daily: bool = True
-    by_year: bool = False
-    noise: bool = True
-    picture: bool = True
-    geotiff: bool = False
-    geopackage: bool = False
-    html: bool = False
-    map_draws: int = DRAWS
-    grid_options: dict[str, Any] = field(default_factory=dict)
-
-
-MAP_DEFAULTS: dict[str, Any] = vars(MapKeys())
-_HINTS |= _hints(MapKeys)
+# The job settles the map's seed. Its draws and reading options have keys of their own, since the fit uses those names.
+_NOT_MAP_KEYS = ("seed", "draws", "reading", "layers", "period")
+MAP_DEFAULTS: dict[str, Any] = {"grid": None, "map_draws": DRAWS, "grid_options": {}}
+_HINTS |= {"map_draws": int}
+for _group in (MapFlags, MapFiles):
+    MAP_DEFAULTS |= {key: each.default for key, each in keys_of(_group).items() if key not in _NOT_MAP_KEYS}
+    _HINTS |= {key: hint for key, hint in _hints(_group).items() if key not in _NOT_MAP_KEYS and hint is not Any}
 
 # The command line takes these as text with commas, where TOML has lists and numbers.
 _JOINED = ("holdout", "time", "fairmode", "crs", "transform", "budget")
@@ -166,9 +138,8 @@ def _check_range(key: str, value: Any) -> None:
     elif key in _PARSERS:
         _PARSERS[key](value)
     elif key in ("limit", "percentile", "map_draws"):
-        # A limit of 0 or less is possible with no transform, so only the job can refuse one.
-        usual: dict[str, Any] = {"transform": "none", "noise": True, "limit": None, "draws": DRAWS, "seed": 0}
-        make_plan(**usual | {key.removeprefix("map_"): value})
+        # Whether a limit of 0 or less is valid depends on the fit's transform, which is not known yet.
+        make_plan(FigureOptions(**{key.removeprefix("map_"): value}), "none")
     elif key == "resolution" and value <= 0:
         raise InputError(f"Give the cells' side in km, above 0, not {value:g}.")
     elif key == "rule" and not value.lower().endswith(".toml"):

@@ -82,11 +82,10 @@ def _flags_of(argv: Sequence[str] | None) -> dict[str, tuple[str, str]]:
     words = app.parse_commands(argv)[0]
     if not words or words[0].startswith("-"):
         return {}
-    # Of two flags with one name, the parser takes the first.
     return {
         argument.field_info.name: (argument.name, argument.negatives[-1] if argument.negatives else "")
-        for argument in reversed(app[words[0]].assemble_argument_collection())
-        if argument.name.startswith("--") and not argument.children
+        for argument in app[words[0]].assemble_argument_collection()
+        if argument.parse and argument.name.startswith("--") and not argument.children
     }
 
 

@@ -11,14 +11,17 @@ from synthetic import simulated_network
 import airkrige as ak
 from airkrige.data.grids.layers import add_layers
 from airkrige.inference.maps.inputs import open_inputs
-from airkrige.inference.maps.weights import count_people, people_in_cells
+from airkrige.inference.maps.options import GridOptions
+from airkrige.inference.maps.zones import count_people, people_in_cells
 
 NETWORK = simulated_network(days=12)
 SQUARE = shapely.box(410, 5010, 490, 5090)
 
 
 def on_cells(name, source, network=NETWORK):
-    with open_inputs(network, {name: "The test"}, resolution=10, outline=SQUARE, layers={name: source}) as grid:
+    with open_inputs(
+        network, {name: "The test"}, None, GridOptions(resolution=10, outline=SQUARE, layers={name: source})
+    ) as grid:
         return grid.data[name].values, grid
 
 
@@ -62,7 +65,7 @@ def test_hourly_weather_is_averaged_to_days_and_other_units_are_named(tmp_path):
 def test_people_are_summed_and_none_is_lost(tmp_path, pixel):
     # The system has equal areas, so this is one person a km².
     path = write_raster(tmp_path / "pop.tif", lambda x, y: 0 * x + pixel**2 / 1e6, pixel=pixel, size=int(160e3 / pixel))
-    with open_inputs(NETWORK, {}, resolution=10, outline=SQUARE, population=str(path)) as grid:
+    with open_inputs(NETWORK, {}, None, GridOptions(resolution=10, outline=SQUARE, population=str(path))) as grid:
         cells, speck = people_in_cells(grid), count_people(grid, shapely.box(411, 5011, 411.5, 5012), np.array([0]))
     assert cells.sum() == pytest.approx(6400, rel=0.002) and speck == pytest.approx(0.5, rel=0.002)
     np.testing.assert_allclose(cells, 100, rtol=0.12)

@@ -68,7 +68,7 @@ def test_a_single_cell_without_a_limit_is_drawn(fit):
     assert "Percentile 90" in words(ak.plots.map_sheet(fit.map(small_grid(shape=(1, 1)))))
 
 
-@pytest.mark.parametrize(("variable", "message"), [("mean", "Choose one date"), ("period_man", "'period_mean'")])
+@pytest.mark.parametrize(("variable", "message"), [("mean", "Choose one `date`"), ("period_man", "'period_mean'")])
 def test_an_unclear_request_is_refused(result, variable, message):
     with pytest.raises(ak.InputError, match=message):
         ak.plots.concentration_map(result, variable)

@@ -8,8 +8,8 @@ from oracles import Gaussian
 from synthetic import TRUTH, simulated_network
 
 import airkrige as ak
-from airkrige.inference.maps import area, work
-from airkrige.inference.maps.weights import sample_cells
+from airkrige.inference.maps import area, chunks
+from airkrige.inference.maps.zones import sample_cells
 
 GRID = small_grid().assign(people=(("y", "x"), np.arange(12.0).reshape(3, 4)))
 
@@ -17,7 +17,7 @@ GRID = small_grid().assign(people=(("y", "x"), np.arange(12.0).reshape(3, 4)))
 @pytest.mark.parametrize(("model", "together"), [("C", True), ("D", True), ("A3-1", True), ("A3-1", False)])
 def test_a_weighted_mean_matches_dense_draws(model, together, monkeypatch):
     monkeypatch.setattr(area, "_MOST_DENSE", 2000 * together)
-    monkeypatch.setattr(work, "CHUNK_BYTES", 4e6)
+    monkeypatch.setattr(chunks, "CHUNK_BYTES", 4e6)
     network = simulated_network(model, days=12)
     found = quick_fit(model, network).area_mean(GRID, weights="people", limit=35, draws=10_000, seed=1)
     mean, covariance = Gaussian(model, TRUTH[model], network).predict(as_sites(GRID), noise=False)
@@ -82,3 +82,18 @@ def test_cells_without_covariates_are_reported_with_their_weight(fit):
 def test_bad_weights_are_refused(fit, weights, message):
     with pytest.raises(ak.InputError, match=message):
         fit.area_mean(GRID, weights=weights)
+
+
+@pytest.mark.filterwarnings("ignore:The map covers only part")
+def test_an_area_has_the_period_mean_of_the_same_zone(fit):
+    zones = {"all": [[300, 4900], [600, 4900], [600, 5200], [300, 5200]]}
+    options = {"noise": False, "draws": 2000, "seed": 1}
+    zone = ak.zone_table(fit.map(GRID, zones=zones, population="people", **options)).iloc[0]
+    found = fit.area_mean(GRID, weights="people", **options)
+    for end, tolerance in (("", 1e-5), ("_lower", 0.02), ("_upper", 0.02)):
+        assert found[f"period_mean{end}"] == pytest.approx(zone[f"population_mean{end}"], rel=tolerance)
+
+
+def test_an_option_of_maps_alone_is_refused(fit):
+    with pytest.raises(ak.InputError, match="`rule` is an option of `map`"):
+        fit.area_mean(GRID, rule="eu-pm10")

@@ -15,7 +15,7 @@ from synthetic import TRUTH, fixed_fit, simulated_network
 import airkrige as ak
 from airkrige.data.datasets.catalogue import piemonte_grid
 from airkrige.data.grids import grid as grid_module
-from airkrige.inference.maps import survey, work
+from airkrige.inference.maps import chunks, covariates
 from airkrige.inference.prediction.distribution import Distribution
 
 
@@ -95,7 +95,7 @@ def test_chunks_cores_and_executors_change_nothing(fit, monkeypatch):
     whole = fit.map(**options)
     xr.testing.assert_identical(fit.map(**options, cores=1), whole)
     assert not fit.map(**options | {"seed": 4}).period_mean_upper.equals(whole.period_mean_upper)
-    for module, name, value in ((work, "_MOST_CELLS", 3), (grid_module, "_BAND", 1)):
+    for module, name, value in ((chunks, "_MOST_CELLS", 3), (grid_module, "_BAND", 1)):
         monkeypatch.setattr(module, name, value)
     chunked = fit.map(**options)
     xr.testing.assert_allclose(chunked, whole, rtol=1e-6)
@@ -110,9 +110,9 @@ def test_an_unseeded_map_records_a_seed_that_repeats_it(fit):
 def test_memory_beyond_the_output_does_not_grow_with_the_grid(tmp_path, monkeypatch):
     fit, peaks = quick_fit("A1", simulated_network("A1", days=200)), []
     for module, name, value in (
-        (work, "_MOST_CELLS", 100),
+        (chunks, "_MOST_CELLS", 100),
         (grid_module, "_BAND", 4e4),
-        (survey, "_VALUES_AT_ONCE", 2e4),
+        (covariates, "_VALUES_AT_ONCE", 2e4),
     ):
         monkeypatch.setattr(module, name, int(value))
     for rows in (10, 40):
@@ -128,11 +128,11 @@ def test_memory_beyond_the_output_does_not_grow_with_the_grid(tmp_path, monkeypa
 def test_a_map_that_cannot_fit_is_refused_and_a_long_one_announced(fit, monkeypatch, capsys):
     with pytest.raises(ak.InputError, match=r"cells, needs about .* larger cells"):
         fit.map(resolution=1e-4, interpolate=True)
-    monkeypatch.setattr(work, "LONG", 0)
+    monkeypatch.setattr(chunks, "LONG", 0)
     fit.map(small_grid(), progress=True)
     assert "Mapping 12 cells over 12 steps will take roughly" in capsys.readouterr().err
     monkeypatch.setattr("airkrige.base.machine.available_memory", lambda: 1e8)
-    with pytest.raises(ak.InputError, match="--no-daily"):
+    with pytest.raises(ak.InputError, match="`daily=False`"):
         fit.map(small_grid())
 
 

@@ -5,8 +5,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import airkrige as ak
-from airkrige.inference.maps.cells import statistics, verdicts
-from airkrige.inference.maps.plan import make_plan
+from airkrige.inference.maps.figures import make_plan, statistics, verdicts
+from airkrige.inference.maps.options import FigureOptions
 from airkrige.inference.maps.rules import RULES, get_rule
 
 
@@ -29,7 +29,7 @@ def test_the_named_limits():
 )
 def test_a_yearly_mean_is_rounded_as_its_law_says(rule, meets, breaks):
     each = {"period_mean": np.array([meets, breaks]), "days_above": np.zeros(2)}
-    assert verdicts(each, make_plan("log", True, None, 40, 0, rule))["prob_break"].tolist() == [False, True]
+    assert verdicts(each, make_plan(FigureOptions(rule=rule), "log"))["prob_break"].tolist() == [False, True]
 
 
 def test_a_named_rule_rounds_each_day_and_says_so_and_a_bare_limit_does_not(fit):
@@ -43,7 +43,7 @@ def test_a_named_rule_rounds_each_day_and_says_so_and_a_bare_limit_does_not(fit)
 
 def test_a_rule_is_refused_for_the_wrong_daily_statistic(fit):
     ozone = fit.network.assign_attrs(value_name="O3")
-    with pytest.raises(ak.InputError, match="--daily max8h"):
+    with pytest.raises(ak.InputError, match="`daily='max8h'`"):
         RULES["eu-o3"].check(ozone)
     assert RULES["eu-o3"].check(ozone.assign_attrs(daily="max8h")) == []
     with pytest.raises(ak.InputError, match="judges daily means"):
@@ -52,7 +52,7 @@ def test_a_rule_is_refused_for_the_wrong_daily_statistic(fit):
 
 @given(st.integers(0, 364))
 def test_a_rules_percentile_is_its_first_day_too_many(allowed):
-    plan = make_plan("none", True, None, 40, 0, ak.Rule("own", 50, allowed))
+    plan = make_plan(FigureOptions(rule=ak.Rule("own", 50, allowed)), "none")
     year = np.random.default_rng(allowed).permutation(365).astype(float)
     assert statistics(year[None, :, None], plan)["percentile"].item() == 364 - allowed
 

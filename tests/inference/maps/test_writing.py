@@ -4,12 +4,15 @@ import shutil
 import subprocess
 
 import numpy as np
+import pandas as pd
 import pytest
 import shapely
 import xarray as xr
-from grids import small_grid
+from grids import quick_fit, small_grid
+from synthetic import simulated_network
 
 import airkrige as ak
+from airkrige.inference.maps.results import snapshot
 
 GRID = small_grid()
 CASES = {
@@ -79,3 +82,16 @@ def test_the_files_pass_a_cf_checker(fit, tmp_path):
     command = [checker, "--test=cf:1.10", "--criteria=strict", *tmp_path.iterdir()]
     done = subprocess.run(command, capture_output=True, text=True, check=False)
     assert done.returncode == 0 and done.stdout.count("All tests passed") == len(maps), done.stdout
+
+
+def test_a_periods_dates_do_not_depend_on_the_wording_of_its_label(tmp_path):
+    network = simulated_network("A1", stations=4, days=12).assign_coords(time=pd.date_range("2022-12-25", periods=12))
+    found = quick_fit("A1", network).map(small_grid(12, "2022-12-25"), by_year=True, draws=40)
+    reworded = found.assign_attrs(period="Last year\nThis year")
+    as_released = found.copy()
+    del as_released.attrs["period_dates"]
+    for result in (reworded, as_released):
+        ak.save_map(result.sel(year=[2023]), tmp_path / "map.nc")
+        bounds = xr.load_dataset(tmp_path / "map.nc")["period_time_bounds"]
+        np.testing.assert_array_equal(bounds, np.array([["2023-01-01", "2023-01-06"]], "datetime64[ns]"))
+    assert snapshot(reworded, False, None, 2023)[1] == "This year"

@@ -1,6 +1,5 @@
 """What a job file expands to, and how its mistakes are reported."""
 
-import inspect
 import tomllib
 from dataclasses import fields
 from datetime import date
@@ -14,7 +13,7 @@ from airkrige.batch.keys import MAP_DEFAULTS, keys_of
 from airkrige.batch.periods import parse_period
 from airkrige.batch.planning import Planner
 from airkrige.cli import main
-from airkrige.cli.map import map_command
+from airkrige.cli.app import app
 from airkrige.data.options import ReadOptions
 from airkrige.settings import FitSettings, ScoreSettings
 
@@ -237,7 +236,11 @@ def test_a_dry_run_lists_time_and_memory_and_writes_nothing(tmp_path, capsys, mo
 
 
 def test_a_map_job_takes_every_flag_of_the_command_with_its_default():
-    settled = {"fit", "out", "newer", "seed", "overwrite", "cores", "scheduler", "draws", "reading"}
-    flags = {name: flag.default for name, flag in inspect.signature(map_command).parameters.items()}
+    settled = {"fit", "out", "newer", "seed", "overwrite", "cores", "scheduler", "draws"}
+    flags = {
+        flag.field_info.name: flag.field_info.default
+        for flag in app["map"].assemble_argument_collection()
+        if flag.parse and not flag.children and flag.keys[:1] != ("reading",)
+    }
     keys = {key: default for key, default in MAP_DEFAULTS.items() if key not in ("map_draws", "grid_options")}
     assert keys == {name: default for name, default in flags.items() if name not in settled}

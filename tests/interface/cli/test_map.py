@@ -13,7 +13,7 @@ from synthetic import simulated_network
 
 import airkrige as ak
 from airkrige.cli import main
-from airkrige.inference.maps import work
+from airkrige.inference.maps import chunks
 
 
 @pytest.fixture
@@ -89,7 +89,7 @@ def test_dates_on_a_built_grid_without_pymc(fit, tmp_path):
 def test_no_file_is_replaced_unasked(fit, tmp_path, monkeypatch, capsys):
     (tmp_path / "map.png").write_text("mine")
     with monkeypatch.context() as patch:
-        patch.setattr(work.Runner, "run", lambda *arguments: pytest.fail("The work began."))
+        patch.setattr(chunks.Runner, "run", lambda *arguments: pytest.fail("The work began."))
         assert run("grid.nc", "--out", "map.nc") == 2 and "map.png exists" in capsys.readouterr().err
         for read in ("fit.nc", "grid.nc"):
             assert run("grid.nc", "--out", read, "--overwrite") == 2 and "being read" in capsys.readouterr().err

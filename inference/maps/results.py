@@ -1,6 +1,6 @@
-"""Reading a finished map back: its axes, its cells' corners, its zones, and the layer of one date or period."""
+"""What a finished map holds: its axes, borders, periods and zones, and the figures of one date or period."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -11,6 +11,37 @@ from airkrige.base.names import listing
 from airkrige.data.coordinates.steps import format_time
 from airkrige.data.grids.axes import Axes
 from airkrige.data.grids.times import parse_dates
+
+
+class Span(NamedTuple):
+    """One period of a finished map: the year in which it starts, its first and last steps, and its label."""
+
+    year: int
+    first: np.datetime64
+    last: np.datetime64
+    label: str
+
+
+def periods_of(result: xr.Dataset) -> list[Span]:
+    """Return a map's periods. If some years were selected from it, return theirs, in the same order."""
+    labels = result.attrs.get("period", "").splitlines()
+    # The first two releases kept the dates only at the start of each label.
+    dates = result.attrs.get("period_dates", "").splitlines() or [
+        label.partition(": ")[0].replace(" to ", "/") for label in labels
+    ]
+    spans = {}
+    for text, label in zip(dates, labels, strict=True):
+        first, last = pd.DatetimeIndex([pd.Timestamp(end) for end in text.split("/")]).as_unit("ns")
+        spans[first.year] = Span(first.year, first.to_datetime64(), last.to_datetime64(), label)
+    if spans and "year" in result.coords:
+        return [spans[year] for year in np.atleast_1d(result.year)]
+    return list(spans.values())
+
+
+def step_label(result: xr.Dataset, time: np.datetime64) -> str:
+    """Return one of a map's steps as text, marked if it is a forecast."""
+    is_forecast = time > np.datetime64(result.attrs["last_reading"])
+    return f"{format_time(time)} (forecast)" if is_forecast else format_time(time)
 
 
 def axes_of(result: xr.Dataset) -> Axes:
@@ -65,7 +96,7 @@ def zone_table(result: xr.Dataset) -> pd.DataFrame:
     if not isinstance(result, xr.Dataset) or "zone_name" not in result:
         raise InputError("This is not a map with zones. Give the Dataset that fit.map(zones=...) returns.")
     names = [name for name in map(str, result.data_vars) if name.startswith("zone_") and name != "zone_name"]
-    years = ["year"] * ("year" in result.dims)
+    years = ["year"] if "year" in result.dims else []
     table = result[["zone_name", *names]].to_dataframe(["zone", *years]).reset_index()
     table = table[["zone_name", *years, *names]].rename(columns=lambda name: name.removeprefix("zone_"))
     table = table.rename(columns={"name": "zone"})
@@ -73,25 +104,22 @@ def zone_table(result: xr.Dataset) -> pd.DataFrame:
     return table
 
 
-def one_layer(result: xr.Dataset, daily: bool, date: Any, year: int | None) -> tuple[xr.Dataset, str]:
-    """Return the figures of one date if `daily`, or else of one period, with its own flags; and its label."""
+def snapshot(result: xr.Dataset, daily: bool, date: Any, year: int | None) -> tuple[xr.Dataset, str]:
+    """Return the figures and flags of one date if `daily`, or else of one period, with a label for it."""
     axes_of(result)
     if not daily:
-        labels = result.attrs.get("period", "").splitlines() or [""]
-        layer = result.drop_dims("time", errors="ignore")
-        if "year" not in result.dims:
-            return layer, labels[0]
-        years = result.year.values.tolist()
-        if year not in years and (year is not None or len(years) > 1):
-            raise InputError(f"The map has the years {listing(years)}. Choose one with year=.")
-        year = year or years[0]
-        return layer.sel(year=year), next(label for label in labels if label.startswith(str(year)))
+        view = result.drop_dims("time", errors="ignore")
+        if "year" in result.dims:
+            years = result.year.values.tolist()
+            if year not in years and (year is not None or len(years) > 1):
+                raise InputError(f"The map has the years {listing(years)}. Choose one with `year`.")
+            view = view.sel(year=year or years[0])
+        return view, next((span.label for span in periods_of(view)), "")
     if "time" not in result.dims:
-        raise InputError("The map has no daily figures, or its time axis was dropped. Give the whole map, and date=.")
+        raise InputError("The map has no daily figures, or its time axis was dropped. Give the whole map, and `date`.")
     times = result.time.values
     chosen = times if date is None else parse_dates(date)
     if len(chosen) != 1 or chosen[0] not in times:
-        raise InputError(f"The map runs from {format_time(times[0])} to {format_time(times[-1])}. Choose one date=.")
-    layer = result.sel(time=chosen[0])
-    ahead = " (forecast)" if chosen[0] > np.datetime64(result.attrs["last_reading"]) else ""
-    return layer.assign(extrapolated=layer["extrapolated_daily"]), format_time(chosen[0]) + ahead
+        raise InputError(f"The map runs from {format_time(times[0])} to {format_time(times[-1])}. Choose one `date`.")
+    view = result.sel(time=chosen[0])
+    return view.assign(extrapolated=view["extrapolated_daily"]), step_label(result, chosen[0])

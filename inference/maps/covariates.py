@@ -1,0 +1,137 @@
+"""The covariates that a fit needs in order to predict, and where they are missing or far from the fitted range."""
+
+from collections import Counter
+from typing import NamedTuple, Protocol
+
+import numpy as np
+import xarray as xr
+
+from airkrige.base.errors import InputError, warn
+from airkrige.base.names import counted, listing
+from airkrige.data.coordinates.steps import format_time
+from airkrige.data.grids.grid import Grid
+from airkrige.data.grids.interpolation import OFTEN, far_outside, fitted_ranges
+from airkrige.data.layout import covariate_names, in_cells, is_missing
+from airkrige.inference.prediction.predictor import WeightedPosteriors
+from airkrige.models.ops.arrays import pieces
+
+_FOR_TREND = "The trend"
+_FOR_SIMILAR = "The model counts a difference in a `similar` covariate as distance, so it"
+_VALUES_AT_ONCE = 2**19
+
+
+class Mappable(Protocol):
+    name: str
+    transform: str
+    network: xr.Dataset
+    problems: list[str]
+    period_coverage: float | None
+    period_stations: int
+
+    @property
+    def converged(self) -> bool: ...
+
+    @property
+    def internal(self) -> WeightedPosteriors: ...
+
+
+def model_inputs(fit: Mappable) -> tuple[dict[str, str], list[str]]:
+    """Return the covariates that predictions need, each with what needs it, and which of x and y the trend uses."""
+    posteriors = [posterior for _, posterior in fit.internal.posteriors]
+    trend = {name for each in posteriors for name in each.problem.trend.variables}
+    similar = {name for each in posteriors for name in each.problem.covariance.similar}
+    # A mean function of the user's may read any covariate.
+    if any(each.mean is not None for each in posteriors):
+        trend |= set(covariate_names(fit.network))
+    names = [name for name in covariate_names(fit.network) if name in trend | similar]
+    return {name: _FOR_TREND if name in trend else _FOR_SIMILAR for name in names}, sorted(trend & {"x", "y"})
+
+
+def flag_sites(network: xr.Dataset, sites: xr.Dataset, names: list[str]) -> np.ndarray:
+    """Return where, as (time, station), a covariate is far outside the fitted range. Warn of sites that often are."""
+    far, causes = np.zeros((sites.sizes["time"], sites.sizes["station"]), bool), []
+    for name, (low, high) in fitted_ranges(network, names).items():
+        values = in_cells(sites, name)
+        far |= (beyond := far_outside(values, (low, high)))
+        if (often := beyond.sum(0) > OFTEN * (~np.isnan(values)).sum(0)).any():
+            extreme = max(values[beyond], key=lambda value: max(low - value, value - high))
+            causes.append(
+                f"{name} reaches {extreme:.4g} where the stations have {low:.4g} to {high:.4g}, at "
+                f"{counted(int(often.sum()), 'site')}: {listing(sites.station.values[often], 4)}"
+            )
+    if causes:
+        warn(f"Some predictions are flagged as extrapolated: {'; '.join(causes)}. Check the sites' units.")
+    return far
+
+
+class Extrapolation(NamedTuple):
+    """Where a covariate is far outside the fitted range: `often` as (y, x), and `daily` as (time, y, x)."""
+
+    often: np.ndarray
+    daily: np.ndarray
+
+
+def screen_cells(grid: Grid, names: list[str], daily: bool) -> Extrapolation:
+    """Check the grid's covariates before any prediction, and add the findings to its notes and cautions.
+
+    Cells and steps that cannot be predicted at all leave the grid. Each step's flags are kept only if `daily`.
+    """
+    steps, cells = len(grid.times), np.flatnonzero(grid.active)
+    ranges = fitted_ranges(grid.network, names)
+    often = np.zeros(grid.axes.shape, bool)
+    each_step = np.zeros((steps if daily else 0, *grid.axes.shape), np.int8)
+    usable_steps, known_steps = np.zeros(steps, bool), np.zeros(len(cells), int)
+    flagged_by, lacking = Counter[str](), set()
+    for part in pieces(len(cells), _VALUES_AT_ONCE / max(steps, grid.network.sizes["station"])):
+        sites = grid.sites(cells[part])
+        missing = {name: is_missing(in_cells(sites, name)) for name in names}
+        lacking |= {name for name in names if missing[name].any()}
+        known = ~np.any([np.zeros((steps, len(cells[part])), bool), *missing.values()], axis=0)
+        known_steps[part] = known.sum(0)
+        usable_steps |= known.any(1)
+        far = np.zeros(known.shape, bool)
+        for name, fitted in ranges.items():
+            beyond = far_outside(in_cells(sites, name), fitted) & known
+            flagged_by[name] += int((beyond.sum(0) > OFTEN * known_steps[part]).sum())
+            far |= beyond
+        often.flat[cells[part]] = far.sum(0) > OFTEN * known_steps[part]
+        if daily:
+            each_step.reshape(steps, -1)[:, cells[part]] = far
+    grid.active.flat[cells] = known_steps > 0
+    _report_missing(grid, known_steps, usable_steps, sorted(lacking))
+    if not usable_steps.all():
+        grid.keep_steps(usable_steps)
+        each_step = each_step[usable_steps] if daily else each_step
+    if often.any():
+        _report_extrapolated(grid, int(often.sum()), flagged_by, ranges)
+    return Extrapolation(often, each_step)
+
+
+def _report_missing(grid: Grid, known_steps: np.ndarray, usable_steps: np.ndarray, lacking: list[str]) -> None:
+    cause = f"{listing(lacking)} is missing, or of a class that no station has"
+    if not known_steps.any():
+        raise InputError(f"{grid.source}: no cell can be predicted, since {cause}. Fill it in, or choose other dates.")
+    if empty := int((known_steps == 0).sum()):
+        grid.cautions.append(f"No figures for {counted(empty, 'cell')}, where {cause}.")
+    if len(lost := grid.times[~usable_steps]):
+        grid.cautions.append(f"Left out {counted(len(lost), 'step')}, first {format_time(lost[0])}, when {cause}.")
+    if partial := int(((known_steps > 0) & (known_steps < usable_steps.sum())).sum()):
+        grid.cautions.append(
+            f"No figures for the period, or on some steps, for {counted(partial, 'cell')}, where {cause}."
+        )
+
+
+def _report_extrapolated(
+    grid: Grid, count: int, flagged_by: Counter[str], ranges: dict[str, tuple[float, float]]
+) -> None:
+    causes = "; ".join(
+        f"{n:,} for {name}, which the stations have from {ranges[name][0]:.4g} to {ranges[name][1]:.4g}"
+        for name, n in flagged_by.most_common()
+        if n
+    )
+    text = f"{count:,} of {counted(int(grid.active.sum()), 'cell')} are flagged as extrapolated"
+    text += f": {causes}." if causes else "."
+    if count == grid.active.sum():
+        grid.cautions.append(f"{text} Check that the grid has the stations' units.")
+    else:
+        grid.notes.append(text)

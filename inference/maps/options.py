@@ -1,0 +1,123 @@
+"""The options of a map. Nothing heavy is imported here, so that `airkrige --help` is quick.
+
+A field here is a keyword of `fit.map`, a flag of `airkrige map` and a key of a map job, and its description is their
+help. `FigureOptions` travel to every cell as the `Plan`.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, fields
+from typing import Annotated, Any, Self
+
+from cyclopts import Parameter
+
+from airkrige.data.options import ReadOptions
+
+# A probability from this many draws has a standard error of at most 0.022.
+DRAWS = 512
+ZONE_CELLS = 256
+
+Switch = Annotated[bool, Parameter(negative="")]
+
+
+@dataclass(frozen=True, kw_only=True)
+class GridOptions:
+    """Which cells and steps to map, and where their covariates come from. `reading` is how to read the grid.
+
+    Parameters
+    ----------
+    resolution
+        Side in km of the cells that are laid over the outline, the zones or the network, when no grid is given.
+    outline
+        The region's border: a shapefile, a GeoPackage, GeoJSON, a table of points, lombardy or piemonte. In Python,
+        also an array or a shapely geometry in the network's km.
+    where
+        Features of the outline and the zones to keep, as in DEN_REG=Lombardia. Can be several.
+    zones
+        Shapefile, GeoPackage or GeoJSON of zones, or lombardy for its provinces. In Python, also a mapping from names
+        to outlines.
+    zone_name
+        The column that names the zones.
+    population
+        The number of people in each pixel: FILE, FILE:VARIABLE or a variable of the grid. In Python, also an xarray
+        object.
+    layers
+        Covariates from other files or xarray objects, as in `{"altitude": "dem.tif", "wind": "era5.nc:si10"}`.
+    interpolate
+        Take the covariates that the grid and the layers lack from the stations. The result says so.
+    rename
+        The grid's names for covariates, as in `{"altitude": "elevation"}`.
+    date
+        One or more dates to map, as in 2006-01-30. By default, every step of the grid.
+    start
+        First day of the period.
+    end
+        Last day of the period.
+    """
+
+    resolution: float | None = None
+    outline: Any = None
+    where: Any = None
+    zones: Any = None
+    zone_name: str | None = None
+    population: Any = None
+    layers: Any = None
+    interpolate: Switch = False
+    rename: Mapping[str, str] | None = None
+    date: Any = None
+    start: Any = None
+    end: Any = None
+    reading: ReadOptions = field(default_factory=ReadOptions)
+
+    @classmethod
+    def from_keywords(cls, keywords: Mapping[str, Any]) -> Self:
+        """Build from one set of keywords. Those that are not fields are the options of reading."""
+        names = {each.name for each in fields(cls)} - {"reading"}
+        own = {name: given for name, given in keywords.items() if name in names}
+        others = {name: given for name, given in keywords.items() if name not in names}
+        return cls(**own, reading=ReadOptions.from_mapping(others))
+
+
+@dataclass(frozen=True, kw_only=True)
+class FigureOptions:
+    """What to compute at each cell.
+
+    Parameters
+    ----------
+    limit
+        Concentration whose chance of being passed is mapped.
+    rule
+        A limit value, such as eu-pm10, eu-no2-2030, eu-o3, who-pm2.5 or us-pm2.5, or a TOML file of your own. In
+        Python, also a Rule. It brings its own daily limit.
+    percentile
+        Percentile of the period to map. By default the rule's own, or else 90.
+    daily
+        Make the figures of each step.
+    period
+        Make the figures of the period. By default they are made unless `date` is given.
+    by_year
+        Give period figures for each calendar year. A span of more than a year is always split so.
+    noise
+        Map what a monitor would read, or else the true concentration.
+    draws
+        Number of draws behind the period figures. By default, 512.
+    zone_cells
+        A zone with more cells than this gets its intervals from a sample of them. By default, 256.
+    seed
+        Seed of the draws.
+    """
+
+    limit: float | None = None
+    rule: Any = None
+    percentile: float | None = None
+    daily: bool = True
+    period: bool | None = None
+    by_year: Switch = False
+    noise: bool = True
+    draws: int = DRAWS
+    zone_cells: int = ZONE_CELLS
+    seed: int | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class MapOptions(GridOptions, FigureOptions):
+    """All that shapes a map."""

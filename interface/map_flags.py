@@ -1,0 +1,74 @@
+"""A map's options as the command line and a job file give them. Nothing heavy is imported here."""
+
+from dataclasses import dataclass, fields
+from typing import Annotated, Any
+
+from cyclopts import Group, Parameter
+
+from airkrige.base.errors import InputError
+from airkrige.data.options import ReadOptions
+from airkrige.inference.maps.options import MapOptions, Switch
+
+_NO_FLAG = Parameter(parse=False)
+
+
+@dataclass(frozen=True)
+class _GridReading(ReadOptions):
+    # The map has a flag of its own by this name.
+    daily: Annotated[str | None, _NO_FLAG] = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class MapFlags(MapOptions):
+    """Every field of `MapOptions` is a flag. These are the ones whose form or default differs from Python's.
+
+    Parameters
+    ----------
+    date
+        Map this day alone, as in 2006-01-30, with no period figures. Can be repeated.
+    rename
+        The grid's name for a covariate, as in altitude=elevation. Can be repeated.
+    """
+
+    date: tuple[str, ...] = ()
+    where: tuple[str, ...] = ()
+    rename: tuple[str, ...] = ()  # type: ignore[assignment]
+    draws: int | None = None  # type: ignore[assignment]
+    zone_cells: int | None = None  # type: ignore[assignment]
+    seed: int = 1
+    period: Annotated[None, _NO_FLAG] = None
+    # --layer is among the options of reading.
+    layers: Annotated[None, _NO_FLAG] = None
+    reading: Annotated[_GridReading, Parameter(name="*", group=Group("Reading", sort_key=3))] = _GridReading()
+
+    def options(self) -> MapOptions:
+        """Return the flags in the form that Python takes."""
+        if any("=" not in pair for pair in self.rename):
+            raise InputError("--rename takes the fit's name and then the grid's, as in --rename altitude=elevation.")
+        given: dict[str, Any] = {each.name: getattr(self, each.name) for each in fields(self) if each.name != "reading"}
+        given["date"] = [day for text in self.date for day in text.split(",")] or None
+        given["rename"] = dict(pair.split("=", 1) for pair in self.rename)
+        given |= self.reading.given()
+        return MapOptions.from_keywords({name: value for name, value in given.items() if value is not None})
+
+
+@dataclass(frozen=True, kw_only=True)
+class MapFiles:
+    """Which files to write beside a map's NetCDF file.
+
+    Parameters
+    ----------
+    picture
+        Draw a PNG too.
+    geotiff
+        Write a GeoTIFF too: of the period figures, or of the dates.
+    geopackage
+        Write the zones with their figures as a GeoPackage too.
+    html
+        Write a self-contained web page too, with a day slider and the values under the pointer.
+    """
+
+    picture: bool = True
+    geotiff: Switch = False
+    geopackage: Switch = False
+    html: Switch = False
