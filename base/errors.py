@@ -54,7 +54,7 @@ def warn(message: str, category: type[Warning] = DataWarning) -> None:
 
 @contextmanager
 def collect_warnings(*categories: type[Warning]) -> Iterator[list[Warning]]:
-    """Yield a list that receives what this thread gives to `warn`, which is then not shown. By default, every kind.
+    """Collect this thread's calls of `warn` in a list, and do not show them. By default, take every category.
 
     Use this in place of `warnings.catch_warnings`, which swaps the whole process's state: on threads it takes other
     threads' warnings, and can leave every later one swallowed.

@@ -66,7 +66,7 @@ def _left_by_ulimit() -> Iterator[int]:
 
 
 def _held(group: Path, usage: str, prefix: str) -> int:
-    """Return the bytes that a group uses, less the cache of files, which the kernel gives up before it kills."""
+    """Return the bytes that a group uses, less the cache of files, which the kernel frees before it kills a process."""
     try:
         used = int((group / usage).read_text())
         stat = dict(line.split() for line in (group / "memory.stat").read_text().splitlines())

@@ -38,7 +38,7 @@ def _controller() -> ThreadpoolController:
 
 @contextmanager
 def _one_blas_thread() -> Iterator[None]:
-    """The limit belongs to the whole process. A thread that finds it set leaves it alone, or would restore it to 1."""
+    """Limit BLAS to one thread. The limit is process-wide, so only the first thread here sets and restores it."""
     with ExitStack() as held:
         if _LIMITING.acquire(blocking=False):
             held.callback(_LIMITING.release)

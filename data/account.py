@@ -118,6 +118,7 @@ def _summarise(network: xr.Dataset) -> dict[str, list[str]]:
     covariates = []
     for name, variable in network.data_vars.items():
         if name != "value":
-            traits = ["fixed"] * ("time" not in variable.dims) + ["categorical"] * (variable.dtype.kind in "OU")
+            applies = {"fixed": "time" not in variable.dims, "categorical": variable.dtype.kind in "OU"}
+            traits = [trait for trait in applies if applies[trait]]
             covariates.append(f"{name} ({', '.join(traits)})" if traits else str(name))
     return summary | {"Covariates": [", ".join(covariates) or "none"]}

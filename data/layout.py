@@ -75,7 +75,7 @@ def normalise(dataset: xr.Dataset) -> xr.Dataset:
         if name not in POSITIONS
     }
     result = xr.Dataset(variables, coords, attrs)
-    # The paths of the files that it was read with, which are kept out of its attributes and so out of saved fits.
+    # The paths of the files that it was read with, kept in `encoding` so that saved fits do not reveal them.
     result.encoding = {key: paths for key, paths in dataset.encoding.items() if key == "files"}
     return result if result.indexes["time"].is_monotonic_increasing else result.sortby("time")
 

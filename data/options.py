@@ -195,7 +195,7 @@ class ReadOptions:
         return replace(self, stations=self.stations and os.fspath(locate(self.stations)), layers=layers)
 
     def portable(self) -> "ReadOptions":
-        """Return the options with paths that can be shared."""
+        """Return the options with file names in place of absolute paths."""
         return self.located(shareable)
 
     def to_json(self) -> str:
@@ -208,11 +208,11 @@ def shareable(path: str | os.PathLike[str]) -> str:
     return Path(path).name if Path(path).anchor else os.fspath(path)
 
 
-def parse_rule(rule: str) -> tuple[str, bool, str]:
+def parse_rule(rule: str, option: str = "select", example: str = "Pollutant=PM10") -> tuple[str, bool, str]:
     """Split "Site!=A,B" into the column, whether it is negated, and the values."""
     match = re.fullmatch(r"(.+?)\s*(!=|==?)\s*(.*)", rule.strip())
     if not match:
-        raise InputError(f"`select` takes COLUMN=VALUE or COLUMN!=VALUE, as in Pollutant=PM10, not {rule!r}.")
+        raise InputError(f"`{option}` takes COLUMN=VALUE or COLUMN!=VALUE, as in {example}, not {rule!r}.")
     return match[1], match[2] == "!=", match[3]
 
 

@@ -10,7 +10,7 @@ from scipy import special
 
 from airkrige.base.errors import InputError
 
-# Asks a model to learn the power.
+# The name of the transform whose power a model is to learn.
 LEARNT = "boxcox"
 _NAMES = {0.0: "log", 0.5: "sqrt", 1.0: "none"}
 _POWERS = {name: power for power, name in _NAMES.items()}
@@ -28,7 +28,7 @@ class Transform:
 
     @property
     def name(self) -> str:
-        """The text that `get_transform` turns into this."""
+        """The name that `get_transform` takes."""
         return _NAMES.get(self.power, f"power {self.power!r}")
 
     @cached_property

@@ -24,3 +24,8 @@ def positions(network: xr.Dataset | xr.DataArray) -> np.ndarray:
 def distances(sites: xr.Dataset | xr.DataArray, stations: xr.Dataset | xr.DataArray) -> np.ndarray:
     """Return the distance in km from each site (rows) to each station (columns)."""
     return np.linalg.norm(positions(sites)[:, None] - positions(stations), axis=-1)
+
+
+def extent(x: np.ndarray, y: np.ndarray) -> str:
+    """Say where some points in km are."""
+    return f"x {x.min():,.0f} to {x.max():,.0f} km and y {y.min():,.0f} to {y.max():,.0f} km"

@@ -1,5 +1,7 @@
 """Coordinate systems. Our x and y are always a projected system's coordinates, in km."""
 
+from functools import lru_cache
+
 import numpy as np
 from pyproj import CRS, Proj, Transformer
 from pyproj.exceptions import CRSError, ProjError
@@ -15,6 +17,18 @@ def parse_crs(text: str) -> CRS:
         return CRS.from_user_input(text)
     except CRSError:
         raise InputError(f"{text!r} is not a known coordinate system. Give one as in `crs='EPSG:32632'`.") from None
+
+
+@lru_cache(maxsize=64)
+def is_geographic(crs: str) -> bool:
+    """Return whether a system is known and is in degrees."""
+    return bool(crs) and parse_crs(crs).is_geographic
+
+
+@lru_cache(maxsize=64)
+def systems_differ(one: str, other: str) -> bool:
+    """Return whether two systems are both known, and are not the same."""
+    return bool(one and other) and parse_crs(one) != parse_crs(other)
 
 
 def choose_crs(lon: np.ndarray, lat: np.ndarray) -> str:

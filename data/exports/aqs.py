@@ -31,11 +31,11 @@ def read(page: Page) -> Table | None:
         if page.options.daily in ("max", "max8h") and (maximum := table.named(*_MAXIMUM)):
             table.hints.roles["value"] = maximum
         table.hints.roles["period"] = None
-        table.hints.sift = partial(_one_row_a_day, table, page)
+        table.hints.filter_rows = partial(_one_row_a_day, table, page)
     elif page.has("Year", "Arithmetic Mean"):
         raise InputError(f"{table.name} holds AQS's annual summaries, and a year is not a day. Use its daily files.")
     elif count := table.named("Daily Obs Count"):
-        table.hints.sift = partial(_complete_days, table, page, count)
+        table.hints.filter_rows = partial(_complete_days, table, page, count)
     return table
 
 
@@ -67,7 +67,7 @@ def _one_row_a_day(table: Table, page: Page) -> None:
     durations, standards = _text(table, "Sample Duration"), _text(table, "Pollutant Standard")
     keys = ["Site ID", "POC", "Parameter Code", "Parameter Name", "Parameter", "Date Local"]
     days = pd.DataFrame({key: _text(table, key).codes for key in keys})
-    # Last key first: what was in the air, then the mean of the hours themselves, then the newest standard.
+    # Prefer rows that include exceptional events, then plain hourly means, then the newest standard.
     order = np.lexsort(
         (
             -np.argsort(np.argsort([text[-4:] for text in standards.categories]))[standards.codes],

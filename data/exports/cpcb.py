@@ -38,7 +38,8 @@ def read(page: Page) -> Table | None:
                 if name and name not in _TIMES and place > at:
                     station = titles[max((start for start in titles if start <= place), default=min(titles))]
                     key = (station, cells[at], cells[at + 1])
-                    lines += [line] * (key not in readings)
+                    if key not in readings:
+                        lines.append(line)
                     readings.setdefault(key, {})[name] = cell
         elif label == "station":
             titles = dict(list(filled.items())[1:2])

@@ -26,12 +26,12 @@ def read(page: Page) -> Table | None:
             table.frame[start] = combine(table.text(start), kinds, _own_day)
         table.hints.roles["end"] = None
 
-        def sift() -> None:
+        def filter_rows() -> None:
             usual = where(table.text(period), lambda text: text.lower() in ("hour", "day", ""))
             page.account.drop(np.sum(~usual), f"neither hourly nor daily, by column {period}")
             table.keep(usual)
 
-        table.hints.sift = sift
+        table.hints.filter_rows = filter_rows
     return table
 
 

@@ -12,7 +12,8 @@ def read(page: Page) -> Table | None:
         return None
     table = page.table()
     table.hints.dayfirst = True
-    table.hints.ignored = ["code qualité"] * page.has("validité")
+    if page.has("validité"):
+        table.hints.ignored = ["code qualité"]
     if "discriminant" in table.columns:
         table.hints.roles["instrument"] = "discriminant"
     return table

@@ -1,4 +1,4 @@
-"""Finding out whose export a page is."""
+"""Recognising which agency's export a page is."""
 
 import importlib
 import pkgutil
@@ -18,7 +18,7 @@ def known_exports() -> list[ModuleType]:
 
 
 def read_page(page: Page) -> Table:
-    """Return a page's table, as its agency means it if the agency is known."""
+    """Return a page's table, read by its agency's module if one recognises it."""
     for export in known_exports():
         if (table := export.read(page)) is not None:
             table.hints.export = export.NAME

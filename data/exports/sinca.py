@@ -3,6 +3,7 @@
 import numpy as np
 
 from airkrige.data.formats.cells import Table, combine, recode
+from airkrige.data.parsing.dates import with_century
 from airkrige.data.parsing.tables import Page
 
 NAME = "SINCA"
@@ -10,12 +11,12 @@ _STAGES = ("Registros validados", "Registros preliminares", "Registros no valida
 
 
 def read(page: Page) -> Table | None:
-    """A reading stands in one of the columns. Those not yet validated count only if `valid` lists them."""
+    """Each reading is in one of three columns. Those not yet validated count only if `valid` lists them."""
     if not page.has("FECHA (YYMMDD)", "HORA (HHMM)", *_STAGES):
         return None
     table = page.table()
     date = table.named("FECHA (YYMMDD)")
-    table.frame[date] = table.rewrite(date, _with_century)
+    table.frame[date] = table.rewrite(date, lambda text: text and with_century(text.zfill(6)))
     hour = table.named("HORA (HHMM)")
     table.frame[hour] = table.rewrite(hour, lambda text: text.zfill(4))
     first, second, third = (table.text(table.named(stage)) for stage in _STAGES)
@@ -25,10 +26,6 @@ def read(page: Page) -> Table | None:
     table.hints.roles |= {"value": "value", "flag": "flag"}
     table.hints.flags = {"validado": True, "preliminar": True, "no validado": False}
     return table
-
-
-def _with_century(date: str) -> str:
-    return date and ("20" if date.zfill(6) < "69" else "19") + date.zfill(6)
 
 
 def _either(first: str, second: str) -> str:

@@ -23,7 +23,7 @@ def read(page: Page) -> Table | None:
         return table
     table = melt_hours(table, page.account)
     table.frame["flag"] = table.rewrite("value", lambda text: _split(text)[1])
-    table.frame["value"] = table.rewrite("value", lambda text: _split(text)[0] or "-" * bool(text))
+    table.frame["value"] = table.rewrite("value", lambda text: text and (_split(text)[0] or "-"))
     table.hints.flags = dict.fromkeys("#*xA", False)
     return table
 

@@ -11,5 +11,5 @@ def read(page: Page) -> Table | None:
     if not page.has("Stationscode", "Datum"):
         return None
     table = page.table()
-    table.hints.dayfirst, table.hints.hour_ending = True, True
+    table.hints.dayfirst = table.hints.hour_ending = True
     return table

@@ -59,7 +59,8 @@ def read(page: Page) -> Table | None:
         table.frame[name] = recode(which, [row[place] if place < len(row) else "" for place in sites])
     if len(sites) == 1:
         table.hints.aliases = {names[next(iter(sites))]: stem}
-    table.hints.flags, table.hints.dayfirst, table.hints.hour_ending, table.hints.utc = _FLAGS, True, True, True
+    table.hints.flags = _FLAGS
+    table.hints.dayfirst = table.hints.hour_ending = table.hints.utc = True
     return table
 
 

@@ -43,8 +43,8 @@ class Hints:
         As the options of those names.
     utc
         Whether times that have no offset are in UTC.
-    sift
-        Removes rows that should not count, once the user's selection is made.
+    filter_rows
+        Removes the rows that should not count. It is called after the user's selection.
     blocks
         How many times the header occurs.
     """
@@ -58,7 +58,7 @@ class Hints:
     dayfirst: bool | None = None
     hour_ending: bool | None = None
     utc: bool = False
-    sift: Callable[[], None] | None = None
+    filter_rows: Callable[[], None] | None = None
     blocks: int = 1
 
 
@@ -145,7 +145,7 @@ class Workbook:
 
 
 def damaged(name: str, kind: str) -> InputError:
-    """Return the error for a file that starts like one of its kind, and then fails."""
+    """Return the error for a file that starts as its format should, but cannot be read."""
     return InputError(f"{name} looks like {kind}, but is damaged or cut short. Download or export it again.")
 
 
@@ -176,7 +176,7 @@ def number_text(cell: object) -> str:
 
 
 def as_text(column: pd.Series) -> pd.Categorical:
-    """Return a column as text. Categories keep the work to one step for each distinct cell."""
+    """Return a column as text. Each distinct cell is converted only once."""
     codes, distinct = _factorize(column)
     return recode(codes, [*map(cell_text, distinct.tolist()), ""])
 
@@ -204,7 +204,7 @@ def distinct_texts(column: pd.Series) -> tuple[np.ndarray, pa.Array]:
     return (np.cumsum(used, dtype=np.int32) - 1)[codes], texts.filter(used)
 
 
-def end_to_end(columns: Sequence[pd.Series]) -> pd.api.extensions.ExtensionArray:
+def concat_columns(columns: Sequence[pd.Series]) -> pd.api.extensions.ExtensionArray:
     """Return columns as one: numbers if they all are, and otherwise text that holds each distinct cell once."""
     if all(pd.api.types.is_numeric_dtype(column) for column in columns):
         return pd.concat(columns, ignore_index=True).array
@@ -234,7 +234,7 @@ def recode(codes: np.ndarray, texts: list[str]) -> pd.Categorical:
 
 
 def in_use(column: pd.Series) -> pd.Categorical:
-    """Return a column of text without the categories of rows that have gone. Pandas' own way sorts every row."""
+    """Return a column of text without its unused categories. Pandas' own method is slower, as it sorts the rows."""
     return recode(column.cat.codes.to_numpy(), list(column.cat.categories))
 
 
@@ -252,4 +252,4 @@ def place_of(records: pd.DataFrame, rows: np.ndarray) -> str:
 def text_frame(rows: Sequence[Sequence[str]], numbers: Sequence[int], width: int) -> pd.DataFrame:
     """Return rows of text as a frame, cut or padded to one width."""
     cells = [[*row[:width], *[""] * (width - len(row))] for row in rows]
-    return pd.DataFrame(cells, index=numbers, columns=range(width), dtype=pd.StringDtype("pyarrow"))
+    return pd.DataFrame(cells, index=numbers, columns=range(width), dtype=TEXT)

@@ -18,6 +18,9 @@ from airkrige.data.account import Account
 from airkrige.data.formats.cells import Table, damaged
 from airkrige.data.formats.size import require_rows
 
+# The library that reads each kind of NetCDF, by the file's first four bytes.
+NETCDF_ENGINES = {b"\x89HDF": "h5netcdf", b"CDF\x01": "scipy", b"CDF\x02": "scipy"}
+
 
 def read_parquet(raw: bytes, name: str) -> pd.DataFrame:
     """Return the table in a Parquet file, with its text as categories."""
@@ -39,7 +42,7 @@ def read_parquet(raw: bytes, name: str) -> pd.DataFrame:
 def read_netcdf(raw: bytes, name: str) -> xr.Dataset:
     """Return the content of a NetCDF file."""
     try:
-        with xr.open_dataset(io.BytesIO(raw), engine="h5netcdf" if raw.startswith(b"\x89") else "scipy") as dataset:
+        with xr.open_dataset(io.BytesIO(raw), engine=NETCDF_ENGINES[raw[:4]]) as dataset:
             require_rows(max((variable.size for variable in dataset.variables.values()), default=0), name, "cells")
             return dataset.load().assign_attrs(source=name)
     except InputError:
@@ -49,7 +52,7 @@ def read_netcdf(raw: bytes, name: str) -> xr.Dataset:
 
 
 def read_r(raw: bytes, name: str, account: Account) -> pd.DataFrame:
-    """Return the data frame in an .rds file, or the first of the longest ones in an .RData file."""
+    """Return the data frame in an .rds file, or the longest one in an .RData file."""
     import rdata
 
     classes = {**rdata.conversion.DEFAULT_CLASS_MAP, "POSIXct": _r_times, "Date": _r_dates}
@@ -59,7 +62,7 @@ def read_r(raw: bytes, name: str, account: Account) -> pd.DataFrame:
             parsed = rdata.parser.parse_data(raw, extension=".rda" if raw.startswith(b"RDX") else ".rds")
             content = rdata.conversion.convert(parsed, classes, default_encoding="utf-8")
     except (ValueError, IndexError, KeyError, TypeError, AssertionError, NotImplementedError) as error:
-        raise damaged(name, "a file of R's") from error
+        raise damaged(name, "an R data file") from error
     objects = content if isinstance(content, dict) else {name: content}
     tables = {str(key): table for key, table in objects.items() if isinstance(table, pd.DataFrame)}
     if not tables:
@@ -107,7 +110,7 @@ def from_dataset(dataset: xr.Dataset, name: str) -> Table:
     dataset = dataset.drop_dims([dim for dim in dataset.dims if dim not in dims])
     require_rows(math.prod(dataset.sizes.values()), name, "cells")
     frame = dataset.to_dataframe().reset_index()
-    # A dimension with no labels only counts, and must not pass for the station IDs if there are real ones.
+    # A dimension without labels becomes a column of 0, 1, 2..., which must not be taken for the real station IDs.
     if any(
         re.search("stat|staz|site|stn|location|monitor|sensor|^(id|code|name)$", str(key), re.I)
         for key in dataset.variables

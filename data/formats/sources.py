@@ -36,7 +36,6 @@ _COMPRESSIONS: dict[bytes, Callable[..., Any]] = {
     rb"BZh\d1AY": bz2.open,
     b"\xfd7zXZ": lzma.open,
 }
-_NETCDF = (b"\x89HDF", b"CDF\x01", b"CDF\x02")
 _SUFFIXES = {
     ".csv", ".tsv", ".txt", ".gz", ".bz2", ".xz", ".zip", ".xlsx", ".xlsm", ".xlsb", ".xls", ".ods", ".parquet", ".nc",
     ".rdata", ".rda", ".rds",
@@ -79,7 +78,7 @@ def _is_data(path: Path) -> bool:
 
 
 def short_names(parts: Sequence[Part]) -> list[str]:
-    """Return what to call each part. A file has as little of its path as tells it from the others."""
+    """Return a name for each part. A file gets the shortest end of its path that tells it from the others."""
     files = list(dict.fromkeys(part.absolute() for part in parts if isinstance(part, Path)))
     depth = 1
     while len({file.parts[-depth:] for file in files}) < len(files):
@@ -100,11 +99,13 @@ def open_netcdf(path: Path) -> xr.Dataset | None:
         return None
     with _opened(path) as stream:
         start = stream.read(4)
-        return frames.read_netcdf(start + read_whole(stream, path.name), path.name) if start in _NETCDF else None
+        if start not in frames.NETCDF_ENGINES:
+            return None
+        return frames.read_netcdf(start + read_whole(stream, path.name), path.name)
 
 
 def load_raw(part: Part, name: str, options: ReadOptions, account: Account) -> Iterator[Raw]:
-    """Yield the files or tables in one part of a source. A text must be read before the next is asked for."""
+    """Yield the files or tables in one part of a source. Finish reading a `Text` before asking for the next."""
     if isinstance(part, pd.DataFrame):
         yield frames.from_frame(part, name)
     elif isinstance(part, xr.Dataset):
@@ -148,7 +149,7 @@ def _from_stream(stream: IO[bytes], name: str, options: ReadOptions, account: Ac
             )
         elif start.startswith(b"PAR1"):
             yield frames.from_frame(frames.read_parquet(read_whole(stream, name), name), name)
-        elif start.startswith(_NETCDF):
+        elif start[:4] in frames.NETCDF_ENGINES:
             yield frames.from_dataset(frames.read_netcdf(read_whole(stream, name), name), name)
         elif start.startswith((b"RDX2\n", b"RDX3\n", b"X\n\x00\x00\x00")):
             yield frames.from_frame(frames.read_r(read_whole(stream, name), name, account), name)

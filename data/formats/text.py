@@ -16,7 +16,7 @@ from airkrige.base.errors import InputError
 from airkrige.base.names import counted, listing
 from airkrige.data.account import Account
 from airkrige.data.formats import size
-from airkrige.data.formats.cells import TEXT, Table, end_to_end, text_frame
+from airkrige.data.formats.cells import TEXT, Table, concat_columns, text_frame
 
 # UTF-32's little-endian mark starts with UTF-16's, so it comes first.
 _MARKS = (
@@ -27,8 +27,8 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _OTHER_SCRIPTS = ["cp1251", "cp1253", "cp1255", "cp1256", "cp874", "cp932", "gb18030", "cp949", "cp950"]
-# Words of agencies' headers, whose bytes give a code page away where the rest of a file is only numbers.
-_TELLING = {
+# Words of agencies' headers, whose bytes identify the code page when the rest of a file is only numbers.
+_HEADER_WORDS = {
     "cp950": ("測站", "測項", "日期"),
     "gb18030": ("站点", "监测", "日期"),
     "cp949": ("측정", "날짜"),
@@ -59,13 +59,13 @@ def text_blocks(stream: IO[bytes], name: str, encoding: str | None, account: Acc
 
 
 def _to_utf8(raw: bytes, name: str, encoding: str | None, account: Account, first_line: int) -> bytes:
-    """Decode by the file's own mark, else as UTF-8, else by the given encoding, else by a guess, with a warning."""
+    """Decode by the byte-order mark, else as UTF-8, else by the given encoding, else by a guess, with a warning."""
     if encoding is not None:
         try:
             codecs.lookup(encoding)
         except LookupError:
             raise InputError(f"There is no encoding {encoding!r}. Give one such as utf-8 or cp1252.") from None
-        # Text in a code page is next to never valid UTF-8, and one `encoding` serves files that may differ.
+        # Text in a code page is almost never valid UTF-8, and one `encoding` serves files that may differ.
         if not raw.isascii() and b"\x00" not in raw and _is_utf8(raw):
             encoding = None
     if raw.startswith(codecs.BOM_UTF8) and _is_utf8(raw):
@@ -111,7 +111,7 @@ def _unmarked_utf16(raw: bytes) -> str | None:
 
 def _from_code_page(raw: bytes, name: str, account: Account, first_line: int) -> bytes:
     words = list(dict.fromkeys(re.findall(rb"[A-Za-z]{0,30}[\x80-\xff][A-Za-z\x80-\xff]*", _around_accents(raw))))
-    encoding = _told(raw[:2000]) or _guess(words)
+    encoding = _by_header_words(raw[:2000]) or _guess(words)
     if encoding is None:
         raise _unknown_script(raw, max(words, key=len), name, first_line)
     if encoding == "utf-8":
@@ -141,8 +141,10 @@ def _around_accents(raw: bytes) -> bytes:
     return raw[start : start + 200_000]
 
 
-def _told(start: bytes) -> str | None:
-    return next((page for page, words in _TELLING.items() if any(word.encode(page) in start for word in words)), None)
+def _by_header_words(start: bytes) -> str | None:
+    return next(
+        (page for page, words in _HEADER_WORDS.items() if any(word.encode(page) in start for word in words)), None
+    )
 
 
 def _guess(words: list[bytes]) -> str | None:
@@ -150,7 +152,7 @@ def _guess(words: list[bytes]) -> str | None:
     whole = [word for word in words if word.decode(errors="ignore").encode() == word]
     if len(whole) >= len(words) / 2:
         return "utf-8"
-    # Detection is a toss-up on a few accented letters, so it is used only on whole words of another script.
+    # Detection is unreliable on a few accented letters, so it is used only on whole words of another script.
     foreign = [word for word in words if sum(byte > 127 for byte in word) > max(2, len(word) / 2)]
     # Japanese kana start with bytes that Western text has almost no use for.
     foreign += [word for word in words if len(re.findall(rb"[\x81-\x83]", word)) > 1]
@@ -188,12 +190,12 @@ def split_line(line: str, separator: str) -> list[str]:
 def parse_rows(
     blocks: Iterable[bytes], first_line: int, table: Table, named: int, width: int, account: Account
 ) -> pd.DataFrame:
-    """Return the first `named` fields of each row, as categories, which take a fraction of the room of the text."""
+    """Return the first `named` fields of each row, as categories, which take far less memory than text."""
     frames, short = [], []
     for block in blocks:
         lines = range(first_line, first_line + block.count(b"\n") + (not block.endswith(b"\n")))
         frame, too_few = _parse_block(block, lines, table, named, width)
-        frames.append(pd.DataFrame({key: end_to_end([cells]) for key, cells in frame.items()}, frame.index))
+        frames.append(pd.DataFrame({key: concat_columns([cells]) for key, cells in frame.items()}, frame.index))
         short += too_few
         first_line = lines.stop
     if short:
@@ -205,7 +207,7 @@ def parse_rows(
     if len(frames) == 1:
         return frames[0]
     index = np.concatenate([frame.index for frame in frames])
-    columns = {key: end_to_end([frame.pop(key) for frame in frames]) for key in range(named)}
+    columns = {key: concat_columns([frame.pop(key) for frame in frames]) for key in range(named)}
     return pd.DataFrame(columns, index, copy=False)
 
 

@@ -20,7 +20,7 @@ def is_workbook(archive: zipfile.ZipFile) -> bool:
 
 
 def check_extent(archive: zipfile.ZipFile, name: str) -> None:
-    """Refuse a workbook whose cells would not fit in memory, which the library that reads them does not survive."""
+    """Refuse a workbook whose cells would not fit in memory, since calamine would crash on it."""
     require_bytes(sum(member.file_size for member in archive.infolist()), MOST_WHOLE_BYTES, name)
     for member in archive.namelist():
         if member.startswith("xl/worksheets/") and member.endswith(".xml"):

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -13,7 +12,7 @@ from pyproj.exceptions import CRSError
 
 from airkrige.base.errors import InputError
 from airkrige.base.names import listing, nearest
-from airkrige.data.coordinates.projection import DEGREES, convert, km_per_unit, parse_crs
+from airkrige.data.coordinates.projection import DEGREES, convert, is_geographic, km_per_unit, systems_differ
 from airkrige.data.grids.files import RASTER
 from airkrige.data.ingest.places import check_near
 from airkrige.data.options import ReadOptions
@@ -48,7 +47,7 @@ class Axes:
 
     @property
     def geographic(self) -> bool:
-        return _is_geographic(self.crs)
+        return is_geographic(self.crs)
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -63,7 +62,7 @@ class Axes:
     def from_network(self, x: np.ndarray, y: np.ndarray, network: xr.Dataset) -> tuple[np.ndarray, np.ndarray]:
         """Return points in the network's km in the coordinates of these axes."""
         ours = network.attrs["crs"]
-        if self.crs and ours and not _same_system(self.crs, ours):
+        if systems_differ(self.crs, ours):
             x, y = (values.reshape(x.shape) for values in convert(x.ravel(), y.ravel(), ours, self.crs))
         if self.geographic:
             middle = (self.x[0] + self.x[-1]) / 2
@@ -73,13 +72,13 @@ class Axes:
 
     def geometry_from_network(self, geometry: shapely.Geometry, network: xr.Dataset) -> shapely.Geometry:
         """Return an area in the network's km in the coordinates of these axes."""
-        return moved(geometry, lambda x, y: self.from_network(x, y, network))
+        return transformed(geometry, lambda x, y: self.from_network(x, y, network))
 
     def footprint(self, network: xr.Dataset) -> shapely.Geometry:
         """Return the area that the cells fill, in the network's km."""
         edges = self.corners()
         box = shapely.box(*(to_km(axis[end], self.unit, self.crs) for end in (0, -1) for axis in (edges.x, edges.y)))
-        return moved(box, lambda x, y: to_network(x, y, self.crs, network, "The grid"))
+        return transformed(box, lambda x, y: to_network(x, y, self.crs, network, "The grid"))
 
     def cell_of(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
         """Return the flat index of the cell that holds each point of these coordinates, or -1."""
@@ -118,12 +117,7 @@ class Axes:
         return np.outer(height * np.cos(np.radians(self.y)) if self.geographic else height, width)
 
 
-def extent(x: np.ndarray, y: np.ndarray) -> str:
-    """Say where some points in km are."""
-    return f"x {x.min():,.0f} to {x.max():,.0f} km and y {y.min():,.0f} to {y.max():,.0f} km"
-
-
-def moved(geometry: shapely.Geometry, move: Callable[[np.ndarray, np.ndarray], Any]) -> shapely.Geometry:
+def transformed(geometry: shapely.Geometry, move: Callable[[np.ndarray, np.ndarray], Any]) -> shapely.Geometry:
     """Return an area in other coordinates. Long sides get more vertices first, since they may bend."""
     if geometry.is_empty:
         return geometry
@@ -135,16 +129,6 @@ def moved(geometry: shapely.Geometry, move: Callable[[np.ndarray, np.ndarray], A
     return found if found.is_valid else shapely.make_valid(found, method="structure", keep_collapsed=False)
 
 
-@lru_cache(maxsize=64)
-def _is_geographic(crs: str) -> bool:
-    return bool(crs) and parse_crs(crs).is_geographic
-
-
-@lru_cache(maxsize=64)
-def _same_system(one: str, other: str) -> bool:
-    return parse_crs(one) == parse_crs(other)
-
-
 def to_km(values: np.ndarray, unit: str | None, crs: str) -> np.ndarray:
     """Return projected coordinates in km. Degrees stay as they are."""
     return values / {"m": 1000, "km": 1}[unit] if unit else values * km_per_unit(crs)
@@ -153,12 +137,12 @@ def to_km(values: np.ndarray, unit: str | None, crs: str) -> np.ndarray:
 def to_network(x: np.ndarray, y: np.ndarray, crs: str, network: xr.Dataset, source: str) -> tuple[np.ndarray, ...]:
     """Convert km or degrees in `crs` to the network's km. If either system is not known, they are taken to be one."""
     ours = network.attrs["crs"]
-    if crs and not ours and parse_crs(crs).is_geographic:
+    if not ours and is_geographic(crs):
         raise InputError(
             f"{source} is in degrees, but the fit's coordinate system is not known. Give it in the stations' own x "
             "and y, or read the network with `crs` and fit again."
         )
-    return convert(x, y, crs, ours) if crs and ours and not _same_system(crs, ours) else (x, y)
+    return convert(x, y, crs, ours) if systems_differ(crs, ours) else (x, y)
 
 
 def guess_unit(values: np.ndarray, network: xr.Dataset) -> str:
@@ -188,23 +172,23 @@ def on_axes(
         raise InputError(f"{source} has no coordinate system, so it cannot be placed. {cure}.")
     to_network(axes.x[:0], axes.y[:0], axes.crs, network, source)  # Refuses degrees, if the network has no system.
     if axes.geographic and np.ptp(axes.corners().x) > 359:
-        # A grid of the whole world is turned so that its seam is far from the network.
+        # A grid of the whole world is rolled so that its seam is far from the network.
         middle = convert(network.x.values[:1], network.y.values[:1], network.attrs["crs"], DEGREES)[0][0]
         east, order = np.unique((axes.x - middle + 180) % 360 + middle - 180, return_index=True)
         if not axes.x.min() + 60 < middle < axes.x.max() - 60:
             axes, data = replace(axes, x=east), data.isel({across: order})
-    clock = time_name(data, options.time, source)
-    if clock is not None and data[clock].ndim == 0:
-        data = data.expand_dims(clock)
-    dims = {up: "y", across: "x"} | ({} if clock is None else {data[clock].dims[0]: "time"})
+    time = time_name(data, options.time, source)
+    if time is not None and data[time].ndim == 0:
+        data = data.expand_dims(time)
+    dims = {up: "y", across: "x"} | ({} if time is None else {data[time].dims[0]: "time"})
     variables = {}
     for key, variable in data.variables.items():
-        if key not in (*dims, *dims.values(), clock):
+        if key not in (*dims, *dims.values(), time):
             variables[key] = variable.to_base_variable()
             variables[key].dims = tuple(
                 dims.get(dim, f"{dim} " if dim in dims.values() else dim) for dim in variable.dims
             )
-    return axes, xr.Dataset(variables, {} if clock is None else {"time": data[clock].to_numpy()})
+    return axes, xr.Dataset(variables, {} if time is None else {"time": data[time].to_numpy()})
 
 
 def time_name(data: xr.Dataset, given: str | None, source: str) -> str | None:
@@ -237,12 +221,12 @@ def _find_axes(
     if across == up:
         raise InputError(f"{source}: {listing(names)} both run along {across!r}. Give a list of cells as a table.")
     stated = str(data[names[0]].attrs.get("units", "")).lower()
-    if degrees or (crs and parse_crs(crs).is_geographic):
+    if degrees or is_geographic(crs):
         if np.abs(y).max() > 90 or np.abs(x).max() > 360:
             raise InputError(
                 f"{source}: {listing(names)} are not degrees east and north. Check `lon`, `lat` and `crs`."
             )
-        return Axes(x, y, None, crs if crs and parse_crs(crs).is_geographic else DEGREES), str(up), str(across)
+        return Axes(x, y, None, crs if is_geographic(crs) else DEGREES), str(up), str(across)
     if stated.startswith("degree"):
         raise InputError(f"{source}: {listing(names)} are in {stated}, but not lon and lat. Give their `crs`.")
     crs = crs or network.attrs["crs"]
@@ -255,7 +239,7 @@ def _find_axes(
 
 
 def _named(data: xr.Dataset, *roles: str) -> list[str]:
-    """Return the variable of one dimension that plays each role, or nothing if one is lacking."""
+    """Return the name of the 1-D variable for each role, such as x or lon. If any is missing, return none."""
     names = []
     for role in roles:
         fitting = [

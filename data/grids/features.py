@@ -14,11 +14,12 @@ import xarray as xr
 
 from airkrige.base.errors import InputError, warn
 from airkrige.base.names import counted, listing, name_key, nearest
-from airkrige.data.coordinates.projection import DEGREES, parse_crs
+from airkrige.data.coordinates.projection import DEGREES, is_geographic
 from airkrige.data.formats.cells import cell_text
-from airkrige.data.grids.axes import guess_unit, moved, to_km, to_network
+from airkrige.data.grids.axes import guess_unit, to_km, to_network, transformed
 from airkrige.data.grids.files import gis_library
 from airkrige.data.grids.shapes import areas_only
+from airkrige.data.options import parse_rule
 
 Where = Mapping[str, Any] | Iterable[str] | str | None
 
@@ -86,14 +87,14 @@ class Features:
                 "or assign the system in a GIS."
             )
         points = shapely.get_coordinates(areas)
-        if self.crs and parse_crs(self.crs).is_geographic and (np.abs(points) > (360, 90)).any():
+        if is_geographic(self.crs) and (np.abs(points) > (360, 90)).any():
             raise InputError(
                 f"{self.source} should be in degrees, but has coordinates as large as {np.abs(points).max():,.0f}. "
                 "Export it again with its true coordinate system."
             )
         scale = float(to_km(np.ones(()), None if self.crs else guess_unit(points, network), self.crs))
         found = [
-            moved(area, lambda x, y: to_network(x * scale, y * scale, self.crs, network, self.source))
+            transformed(area, lambda x, y: to_network(x * scale, y * scale, self.crs, network, self.source))
             for area in areas[~empty]
         ]
         table = self.table[~empty].reset_index(drop=True)
@@ -101,7 +102,7 @@ class Features:
 
 
 def _key(text: str) -> str | float:
-    """Return what is compared: 03 is 3, and case does not count."""
+    """Return the form in which cells are compared, so that 03 equals 3 and case is ignored."""
     return float(text) if text.strip().replace(".", "", 1).isdecimal() else text.strip().casefold()
 
 
@@ -111,10 +112,8 @@ def parse_where(where: Where) -> list[Condition]:
         return [Condition(str(key), tuple(map(str, np.atleast_1d(given))), False) for key, given in where.items()]
     found = []
     for text in [where] if isinstance(where, str) else where or ():
-        column, equals, values = str(text).partition("=")
-        if not equals or not column.strip("! "):
-            raise InputError(f"`where` takes COLUMN=VALUE, as in DEN_REG=Lombardia, not {text!r}.")
-        found.append(Condition(column.removesuffix("!").strip(), tuple(values.split(",")), column.endswith("!")))
+        column, negated, values = parse_rule(str(text), "where", example="DEN_REG=Lombardia")
+        found.append(Condition(column, tuple(values.split(",")), negated))
     return found
 
 
@@ -131,7 +130,7 @@ def split_source(source: Any) -> tuple[Path, str | None] | None:
 
 
 def read_features(path: Path, layer: str | None, columns: Iterable[str] = ()) -> Features:
-    """Read a file's features. Of several layers, that is `layer`, or the only one of polygons with these `columns`."""
+    """Read the features of `layer`. By default that is the file's only layer of polygons with these `columns`."""
     if not path.is_file():
         raise InputError(f"Cannot read {path}: there is no such file. Check the path.")
     if path.suffix.lower() in _JSON:

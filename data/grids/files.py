@@ -14,11 +14,11 @@ from xarray.backends import BackendArray
 from xarray.core import indexing
 
 from airkrige.base.errors import InputError, ignore_warnings
+from airkrige.data.formats.frames import NETCDF_ENGINES
 
-_ENGINES = {b"\x89HDF": "h5netcdf", b"CDF\x01": "scipy", b"CDF\x02": "scipy"}
 _TIFF = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 _DATED_BAND = re.compile(r"(.*?)[ _]?(\d{4}-\d\d-\d\d(?:T\d\d:\d\d(?::\d\d)?)?)")
-# The attribute that marks a GeoTIFF. Its axes are in its system's own unit, and its system is never taken for granted.
+# The attribute that marks a GeoTIFF. Its axes are in its system's own unit, and it must name that system.
 RASTER = "airkrige_raster"
 
 
@@ -60,9 +60,9 @@ def open_lazily(path: Path) -> xr.Dataset | None:
     if start in _TIFF:
         return _open_geotiff(path)
     try:
-        if start not in _ENGINES:
+        if start not in NETCDF_ENGINES:
             return None
-        return xr.open_dataset(path, engine=_ENGINES[start], cache=False, decode_timedelta=False)
+        return xr.open_dataset(path, engine=NETCDF_ENGINES[start], cache=False, decode_timedelta=False)
     except (OSError, ValueError, IndexError, TypeError) as error:
         raise InputError(f"{path} looks like NetCDF, but cannot be read ({error}). Export it again.") from None
 

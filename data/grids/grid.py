@@ -1,4 +1,4 @@
-"""A grid of cells whose covariates are fetched piece by piece, so that none is ever held whole."""
+"""A grid of cells whose covariates are read in bands of rows, so that none is held whole in memory."""
 
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -9,9 +9,10 @@ import shapely
 import xarray as xr
 
 from airkrige.base.errors import InputError
+from airkrige.data.coordinates.geometry import extent
 from airkrige.data.formats.cells import cell_text
 from airkrige.data.grids import interpolation
-from airkrige.data.grids.axes import Axes, extent
+from airkrige.data.grids.axes import Axes
 from airkrige.data.grids.raster import Raster
 from airkrige.data.grids.shapes import shares
 
@@ -55,7 +56,7 @@ class Grid:
             found[name] = interpolation.interpolate(stations, name, x, y)
         for name, (axis, factor) in self.positional.items():
             found[name] = interpolation.position_of(x, y, axis, self.network.attrs["crs"]) * factor
-        # No station has a name like these, so no cell is taken for one.
+        # These names cannot be a station's, so no cell is mistaken for a station.
         names = np.array([f"\0{cell}" for cell in cells], object)
         return xr.Dataset(
             {name: (("time", "station")[-values.ndim :], values) for name, values in found.items()},

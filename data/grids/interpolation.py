@@ -15,7 +15,7 @@ OFTEN = 0.1
 
 
 def as_position(network: xr.Dataset, name: str) -> tuple[str, float] | None:
-    """Return the coordinate, and the factor on it, if a covariate is only the stations' position again."""
+    """Return the coordinate, and the factor on it, if a covariate just repeats the stations' positions."""
     values = network[name].to_numpy()
     if values.ndim != 1 or values.dtype == object or len(values) < 3:
         return None
@@ -55,6 +55,6 @@ def fitted_ranges(network: xr.Dataset, names: list[str]) -> dict[str, tuple[floa
 def far_outside(values: np.ndarray, fitted: tuple[float, float]) -> np.ndarray:
     """Return which values are far outside a fitted range."""
     low, high = fitted
-    # The second term forgives a grid in single precision for a covariate that never varied.
+    # The second term allows for single precision, where a covariate's range has no width.
     slack = MARGIN * (high - low) + 1e-6 * abs(high)
     return (values < low - slack) | (values > high + slack)

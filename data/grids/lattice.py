@@ -17,7 +17,7 @@ from airkrige.data.layout import covariate_names
 
 # Positions may miss the lattice by this share of a cell, as rounded ones do.
 _ROUNDING = 0.05
-# Any rounded points lie on some lattice. They are a grid if they fill this share of it.
+# Scattered points with rounded positions also lie on a lattice, but fill less than this share of it.
 _LEAST_FILLED = 0.02
 _USUAL_CELLS = 50
 

@@ -16,14 +16,14 @@ from airkrige.data.account import Account
 from airkrige.data.coordinates.steps import format_time
 from airkrige.data.formats.cells import cell_text
 from airkrige.data.grids.raster import Raster, open_raster
-from airkrige.data.grids.times import Clock, read_clock
+from airkrige.data.grids.times import TimeBins, bin_times
 from airkrige.data.ingest.gridding import drop_uncovered
 from airkrige.data.layout import RESERVED, in_cells
 from airkrige.data.options import split_layer
 
 Layers = Mapping[str, Any] | Iterable[str] | str
 
-# What a layer's numbers are, as multiples of the stations', under the commonest mistakes.
+# The ratio of a layer's values to the stations' that each common mix-up of units gives.
 _FACTORS = {
     3.281: "feet against metres",
     3.6: "km/h against m/s",
@@ -36,25 +36,25 @@ _FACTORS = {
 
 
 @dataclass(frozen=True)
-class Layer:
-    """A covariate's `raster`. If it changes in time, that is on the steps of its `clock`."""
+class RasterCovariate:
+    """A covariate that comes from a `raster`. If it changes in time, the raster is on the steps of `bins`."""
 
     name: str
     raster: Raster
-    clock: Clock | None
+    bins: TimeBins | None
     classes: bool
 
     def on(self, times: np.ndarray) -> tuple[Raster, np.ndarray]:
         """Return the raster on those of the `times` that it has, and which those are."""
-        if self.clock is None:
+        if self.bins is None:
             return self.raster, np.ones(len(times), bool)
-        place = pd.Index(self.clock.steps).get_indexer(times)
+        place = pd.Index(self.bins.steps).get_indexer(times)
         return replace(self.raster, variable=self.raster.variable.isel(time=place[place >= 0])), place >= 0
 
     def at(self, sites: xr.Dataset) -> np.ndarray:
         """Return the values at sites as (time, station), with a single row if they are fixed."""
         raster, had = self.on(sites.time.values)
-        if self.clock is None:
+        if self.bins is None:
             return raster.at(sites.x.values, sites.y.values, self.classes)
         found = np.full((len(had), sites.sizes["station"]), np.nan)
         if had.any():
@@ -62,13 +62,13 @@ class Layer:
         return found
 
     def mismatch(self, network: xr.Dataset) -> list[str]:
-        """Say so if the layer's units are plainly not those of the network's covariate, by their names or values."""
+        """Return a warning if the layer's values or stated units plainly differ from the network's."""
         if self.classes:
             return []
         label, ours, theirs = self.raster.label, network[self.name].attrs.get("units", ""), self.raster.units
         cure = "Nothing was converted. Convert it, or fit with the same `layers`."
         # A month is enough to tell, and spares reading a year twice.
-        times = network.time.values if self.clock is None else np.intersect1d(network.time, self.clock.steps)
+        times = network.time.values if self.bins is None else np.intersect1d(network.time, self.bins.steps)
         some = network[[self.name, "value"]].sel(time=times[:31])
         mine, its = (np.ravel(each) for each in np.broadcast_arrays(in_cells(some, self.name), self.at(some)))
         both = np.isfinite(mine) & np.isfinite(its)
@@ -113,20 +113,22 @@ def layer_sources(layers: Layers | None) -> dict[str, tuple[Any, str | None]]:
 
 def open_layer(
     name: str, source: tuple[Any, str | None], network: xr.Dataset, files: ExitStack, classes: bool = False
-) -> Layer:
-    """Open a layer for a network, which decides its steps, and if it has the covariate, that covariate's kind."""
+) -> RasterCovariate:
+    """Open a layer on a network's steps. If the network has the covariate, that decides whether it is categorical."""
     raster = open_raster(*source, name, network, files)
     if name in network:
         classes = network[name].dtype == object
     else:
         classes = classes or bool({"flag_values", "flag_meanings"} & set(raster.variable.attrs))
     if raster.times is None:
-        return Layer(name, raster, None, classes)
+        return RasterCovariate(name, raster, None, classes)
     # Terrain from a weather model comes with one time, which means nothing.
     if len(raster.times) == 1 and not (name in network and "time" in network[name].dims):
-        return Layer(name, replace(raster, variable=raster.variable.isel(time=0), times=None), None, classes)
-    clock = read_clock(raster.times, network, raster.label)
-    return Layer(name, replace(raster, variable=clock.on_steps(raster.variable, classes), times=None), clock, classes)
+        return RasterCovariate(name, replace(raster, variable=raster.variable.isel(time=0), times=None), None, classes)
+    bins = bin_times(raster.times, network, raster.label)
+    return RasterCovariate(
+        name, replace(raster, variable=bins.on_steps(raster.variable, classes), times=None), bins, classes
+    )
 
 
 def add_layers(
@@ -166,12 +168,12 @@ def add_layers(
             codes, distinct = pd.factorize(values.ravel())
             values = np.array([*map(cell_text, distinct), ""], object)[codes].reshape(values.shape)
         attrs = {"layer": layer.raster.label} | ({"units": layer.raster.units} if layer.raster.units else {})
-        shaped = ("station", values[0]) if layer.clock is None else (("time", "station"), values)
+        shaped = ("station", values[0]) if layer.bins is None else (("time", "station"), values)
         dataset = dataset.assign({name: (*shaped, attrs)})
     return account.attach(drop_uncovered(dataset, account))
 
 
-def _account_for(layer: Layer, values: np.ndarray, dataset: xr.Dataset, account: Account) -> None:
+def _account_for(layer: RasterCovariate, values: np.ndarray, dataset: xr.Dataset, account: Account) -> None:
     raster, ids, times = layer.raster, dataset.station.values, dataset.time.values
     covered, had = raster.covers(dataset.x.values, dataset.y.values), layer.on(times)[1]
     if not covered.any():
@@ -179,8 +181,8 @@ def _account_for(layer: Layer, values: np.ndarray, dataset: xr.Dataset, account:
             f"{raster.label} does not cover any station: it spans {raster.extent()}, and they are round x "
             f"{float(dataset.x.mean()):,.0f} and y {float(dataset.y.mean()):,.0f} km. Give a file of their region."
         )
-    if layer.clock is not None and not had.all():
-        first, last = map(format_time, layer.clock.steps[[0, -1]])
+    if layer.bins is not None and not had.all():
+        first, last = map(format_time, layer.bins.steps[[0, -1]])
         text = f"{raster.label} runs from {first} to {last}, and lacks {(~had).sum():,} of {counted(len(had), 'step')}"
         if not had.any():
             raise InputError(
@@ -195,7 +197,7 @@ def _account_for(layer: Layer, values: np.ndarray, dataset: xr.Dataset, account:
             account.note(f"{raster.label} {cause} {stations}. Give a fuller file, or they cannot be used.", warn=True)
     if layer.name in dataset:
         account.note(f"The layer {raster.label} replaces the {layer.name} that came with the readings.")
-    for note in layer.clock.notes if layer.clock else ():
+    for note in layer.bins.notes if layer.bins else ():
         account.note(note)
     units = f", in {raster.units}" if raster.units else ""
     account.state("Layers", f"{layer.name} from {raster.label}{units}")

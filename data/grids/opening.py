@@ -22,9 +22,9 @@ from airkrige.data.grids.axes import Axes, on_axes, require_near
 from airkrige.data.grids.files import open_lazily
 from airkrige.data.grids.grid import Grid
 from airkrige.data.grids.interpolation import as_position
-from airkrige.data.grids.layers import Layer, layer_sources, open_layer
+from airkrige.data.grids.layers import RasterCovariate, layer_sources, open_layer
 from airkrige.data.grids.raster import Raster, one_level, open_raster
-from airkrige.data.grids.times import choose_steps, read_clock, span
+from airkrige.data.grids.times import bin_times, choose_steps, span
 from airkrige.data.ingest.entry import ingest_sites
 from airkrige.data.layout import covariate_names, variable_name
 from airkrige.data.options import ReadOptions
@@ -58,7 +58,7 @@ def open_grid(
     interpolate: bool = False,
     rename: Mapping[str, str] | None = None,
 ) -> Iterator[Grid]:
-    """Yield a grid with the `needed` covariates, each of which comes with the reason. Files are read as they are used.
+    """Yield a grid with the covariates in `needed`, which also says why each is needed. Files are read lazily.
 
     `population` is the name of a layer or of a variable of the grid, or else a layer's file or xarray object.
     """
@@ -75,7 +75,7 @@ def open_grid(
     name = name or (str(source) if isinstance(source, str | os.PathLike) else "the grid")
     with ExitStack() as files:
         if source is None:
-            _refuse_idle(options, {"allow_far"})
+            _refuse_unused(options, {"allow_far"})
             name, data, active = "the grid built for the map", xr.Dataset(), None
             axes = lattice.build_axes(network, resolution, outline)
         else:
@@ -88,15 +88,15 @@ def open_grid(
         grid = Grid(name, network, axes, x, y, active, network.time.values, xr.Dataset(), outline)
         if source is None and outline is not None:
             grid.active = grid.shares(outline) > 1e-9
-        if idle := [each for each in sources if each not in needed and each != people]:
-            grid.notes.append(f"Layers that the model does not use: {', '.join(idle)}.")
+        if unused := [each for each in sources if each not in needed and each != people]:
+            grid.notes.append(f"Layers that the model does not use: {', '.join(unused)}.")
         used = [open_layer(each, sources[each], network, files) for each in needed if each in sources]
-        supply(grid, data, {each: needed[each] for each in own}, used, rename, interpolate, *dates)
+        _add_covariates(grid, data, {each: needed[each] for each in own}, used, rename, interpolate, *dates)
         if counts is not None:
             grid.population = open_raster(*counts, "population", network, files)
         elif people is not None:
             label = f"{name}: {people!r}"
-            variable = one_level(data[find(data, people, name, required=True)].variable, label)
+            variable = one_level(data[_find(data, people, name, required=True)].variable, label)
             variable = variable.set_dims(dict(zip("yx", axes.shape, strict=True)) | dict(variable.sizes))
             grid.population = Raster(label, variable, axes, None, network)
         yield grid
@@ -128,17 +128,17 @@ def _load(
     elif isinstance(source, str | os.PathLike) and (opened := open_lazily(Path(source).expanduser())) is not None:
         source = files.enter_context(opened)
     if not (isinstance(source, xr.Dataset) and "station" not in source.dims):
-        return lattice.from_sites(read_cells(source, network, needed, extra, rename, options), options.crs)
-    _refuse_idle(options, _FOR_DATASETS)
+        return lattice.from_sites(_read_cells(source, network, needed, extra, rename, options), options.crs)
+    _refuse_unused(options, _FOR_DATASETS)
     return *on_axes(source, network, options, name), None
 
 
-def _refuse_idle(options: ReadOptions, usable: set[str]) -> None:
-    if idle := sorted(set(options.given()) - usable):
-        raise InputError(f"`{idle[0]}` is for reading a table, and there is none. Leave it out.")
+def _refuse_unused(options: ReadOptions, usable: set[str]) -> None:
+    if unused := sorted(set(options.given()) - usable):
+        raise InputError(f"`{unused[0]}` is for reading a table, and there is none. Leave it out.")
 
 
-def find(names: Iterable[Any], wanted: str, source: str, required: bool = False) -> str | None:
+def _find(names: Iterable[Any], wanted: str, source: str, required: bool = False) -> str | None:
     """Return the name that is `wanted`, or the only one that differs from it just in case, punctuation or unit."""
     known = [str(name) for name in names]
     alike = [wanted] if wanted in known else [name for name in known if bare_key(name) == bare_key(wanted) != ""]
@@ -149,29 +149,29 @@ def find(names: Iterable[Any], wanted: str, source: str, required: bool = False)
     return None
 
 
-def read_cells(
+def _read_cells(
     source: Any, network: xr.Dataset, needed: list[str], extra: str | None, rename: dict[str, str], options: ReadOptions
 ) -> xr.Dataset:
     """Read a table of cells as sites, with those of the wanted columns that it has, under its own names."""
     table = load_tables(expand(source)[0], options, Account())[0]
     like = network[["value"]]
     for name in needed:
-        if column := find(table.columns, rename.get(name, name), table.name, name in rename):
+        if column := _find(table.columns, rename.get(name, name), table.name, name in rename):
             timed = any(rank(header, "time") is not None for header in table.columns) or options.time
-            # Without dates, a covariate is read as a fixed one, and `supply` says so.
+            # Without dates, a covariate is read as a fixed one, and `_add_covariates` warns of that.
             like[column] = network[name] if timed else network[name].isel(time=0, drop=True, missing_dims="ignore")
     if extra is not None:
-        like[find(table.columns, extra, table.name, True)] = xr.zeros_like(network.x).reset_coords(drop=True)
+        like[_find(table.columns, extra, table.name, True)] = xr.zeros_like(network.x).reset_coords(drop=True)
     del table
     sites = ingest_sites(source, like, options)
     return sites.rename({variable_name(name): name for name in covariate_names(like) if name not in sites})
 
 
-def supply(
+def _add_covariates(
     grid: Grid,
     data: xr.Dataset,
     needed: dict[str, str],
-    layers: list[Layer],
+    layers: list[RasterCovariate],
     rename: dict[str, str],
     interpolate: bool,
     *dates: Any,
@@ -182,7 +182,7 @@ def supply(
     """
     network = grid.network
     for name in needed:
-        if key := find(data.data_vars, rename.get(name, name), grid.source, name in rename):
+        if key := _find(data.data_vars, rename.get(name, name), grid.source, name in rename):
             grid.data[name] = variable = one_level(data[key].variable, f"{grid.source}: {key!r}")
             if network[name].dtype != object and variable.dtype.kind not in "iufb":
                 raise InputError(f"{grid.source}: {key!r} is not numbers, as it is at the stations. Convert it.")
@@ -222,22 +222,22 @@ def _lacking(grid: Grid, data: xr.Dataset, needed: dict[str, str]) -> str:
     return f"{causes} {cure}, or give `interpolate=True` to take rough values from the stations."
 
 
-def _schedule(grid: Grid, data: xr.Dataset, layers: list[Layer], date: Any, start: Any, end: Any) -> None:
+def _schedule(grid: Grid, data: xr.Dataset, layers: list[RasterCovariate], date: Any, start: Any, end: Any) -> None:
     """Choose the grid's steps, among those for which it has all of its covariates."""
-    network, offers, clock = grid.network, {}, None
+    network, offers, bins = grid.network, {}, None
     if "time" in data.coords and ("time" in grid.data.dims or (date is None and start is None and end is None)):
-        clock = read_clock(data.time.values, network, grid.source)
-        offers[grid.source] = clock.steps
-        grid.notes += clock.notes
+        bins = bin_times(data.time.values, network, grid.source)
+        offers[grid.source] = bins.steps
+        grid.notes += bins.notes
     for layer in layers:
-        if layer.clock is not None:
-            offers[layer.raster.label] = layer.clock.steps
-            grid.notes += layer.clock.notes
+        if layer.bins is not None:
+            offers[layer.raster.label] = layer.bins.steps
+            grid.notes += layer.bins.notes
     # A layer may be a long archive, so unless dates are asked for it is cut to the fit's period.
     fitted = "the fit's period"
     if any("time" in network[name].dims for name in grid.interpolated):
         offers["the stations' record of the interpolated covariates"] = network.time.values
-    elif clock is None and offers and date is None and start is None and end is None:
+    elif bins is None and offers and date is None and start is None and end is None:
         offers[fitted] = network.time.values
     offered = reduce(np.intersect1d, offers.values()) if offers else None
     if offered is not None and not len(offered):
@@ -246,16 +246,16 @@ def _schedule(grid: Grid, data: xr.Dataset, layers: list[Layer], date: Any, star
     grid.times, cautions = choose_steps(offered, network, " with ".join(offers), date, start, end)
     grid.cautions += cautions
     if offered is not None and date is None and start is None and end is None:
-        wanted, whose = (network.time.values, "fit") if clock is None else (clock.steps, "grid")
+        wanted, whose = (network.time.values, "fit") if bins is None else (bins.steps, "grid")
         for source, steps in offers.items():
             if lost := len(np.setdiff1d(wanted, steps)):
                 grid.cautions.append(f"{lost:,} of the {whose}'s steps cannot be mapped, as they are outside {source}.")
-    if clock is not None:
-        own = {name: clock.on_steps(each.variable, network[name].dtype == object) for name, each in grid.data.items()}
-        grid.data = xr.Dataset(own).isel(time=pd.Index(clock.steps).get_indexer(grid.times), missing_dims="ignore")
+    if bins is not None:
+        own = {name: bins.on_steps(each.variable, network[name].dtype == object) for name, each in grid.data.items()}
+        grid.data = xr.Dataset(own).isel(time=pd.Index(bins.steps).get_indexer(grid.times), missing_dims="ignore")
 
 
-def _resample(grid: Grid, layer: Layer) -> None:
+def _resample(grid: Grid, layer: RasterCovariate) -> None:
     raster = layer.on(grid.times)[0]
     size = 48.0 * raster.variable.sizes.get("time", 1) * grid.active.size
     require_memory(size, f"Bringing {raster.label} onto the map's cells", "Use larger cells or fewer dates.")
@@ -268,7 +268,7 @@ def _resample(grid: Grid, layer: Layer) -> None:
         if count == whole:
             raise InputError(f"{text} Give a file of the map's region.")
         grid.cautions.append(text)
-    grid.data[layer.name] = (("y", "x"), values[0]) if layer.clock is None else (("time", "y", "x"), values)
+    grid.data[layer.name] = (("y", "x"), values[0]) if layer.bins is None else (("time", "y", "x"), values)
     grid.cautions += layer.mismatch(grid.network)
     fitted = grid.network[layer.name].attrs.get("layer", raster.label)
     other = f"; the fit took it from {fitted}" if fitted != raster.label else ""

@@ -72,7 +72,7 @@ def read_zones(
 ) -> dict[str, shapely.Geometry]:
     """Return each zone's area by its name, which is in `column`. Features that share a name make one zone.
 
-    Unless `strict`, conditions on columns that the file lacks are passed over, as being meant for the outline.
+    Unless `strict`, conditions on columns that the file lacks are ignored, since they are meant for the outline.
     """
     if isinstance(source, Mapping) and source:
         if strict and where:
@@ -80,20 +80,14 @@ def read_zones(
         return {str(name): read_outline(area, network, [], True) for name, area in source.items()}
     if not (file := split_source(source)):
         raise InputError(f"The zones {source} are not a shapefile, a GeoPackage or GeoJSON. Export them as one.")
-    features = read_features(*file, [condition.column for condition in where if strict] + [column] * bool(column))  # type: ignore[list-item]
+    required = [condition.column for condition in where if strict]
+    features = read_features(*file, [*required, column] if column else required)
     features = features.where([each for each in where if strict or features.has(each.column)]).placed(network)
     names = _names(features, column)
     if nameless := int((names == "").sum()):
         warn(f"{features.source}: {counted(nameless, 'feature')} with no {names.name} make the zone '(no name)'.")
-    names = names.replace("", "(no name)")
-    return {name: merged(features.geometries[rows]) for name, rows in _in_order(names).items()}
-
-
-def _in_order(names: pd.Series) -> dict[str, list[int]]:
-    rows: dict[str, list[int]] = {}
-    for row, name in enumerate(names):
-        rows.setdefault(name, []).append(row)
-    return rows
+    codes, distinct = pd.factorize(names.replace("", "(no name)"))
+    return {name: merged(features.geometries[codes == code]) for code, name in enumerate(distinct)}
 
 
 def _names(features: Features, column: str | None) -> pd.Series:

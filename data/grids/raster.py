@@ -17,10 +17,11 @@ from scipy.spatial import KDTree
 
 from airkrige.base.errors import InputError
 from airkrige.base.names import listing, nearest
-from airkrige.data.grids.axes import Axes, extent, on_axes
+from airkrige.data.coordinates.geometry import extent
+from airkrige.data.grids.axes import Axes, on_axes
 from airkrige.data.grids.files import open_lazily
 from airkrige.data.grids.shapes import shares
-from airkrige.data.grids.times import as_vector, bearing, is_direction
+from airkrige.data.grids.times import as_vector, bearing, is_bearing
 from airkrige.data.options import ReadOptions
 from airkrige.data.parsing.vocabulary import bare_key
 
@@ -81,7 +82,7 @@ class Raster:
         return found
 
     def on_cells(self, cells: Axes, x: np.ndarray, y: np.ndarray, classes: bool) -> tuple[np.ndarray, str]:
-        """Return the values on cells centred at `x` and `y`, as (time, y, x), and a word for how they were found."""
+        """Return the values on cells centred at `x` and `y`, as (time, y, x), and the name of the method."""
         across = cells.cell_km(self.network) / self.axes.cell_km(self.network)
         if across <= _FINER:
             found = self.at(x.ravel(), y.ravel(), classes)
@@ -90,7 +91,7 @@ class Raster:
         sums: dict[Any, np.ndarray] = {}
         box = self.axes.from_network(*cells.corners().positions(self.network, self.label), self.network)
         for rows, columns, parts, pixel in self._bands(*box, int(np.ceil(_PARTS / across - 1e-6))):
-            cell = cells.cell_of(*self._smoothly(parts, cells)).ravel()
+            cell = cells.cell_of(*self._project_centres(parts, cells)).ravel()
             hit, areas = cell >= 0, parts.areas().ravel()
             shape = x.size, (rows.stop - rows.start) * (columns.stop - columns.start)
             matrix = sparse.csr_array((areas[hit], (cell[hit], pixel.ravel()[hit])), shape)
@@ -113,7 +114,7 @@ class Raster:
         return found.reshape(steps, *cells.shape), "by the commonest class" if classes else "averaged"
 
     def count(self, area: shapely.Geometry, centres: np.ndarray, cell_km: float) -> np.ndarray:
-        """Sum counts over an `area`, by the nearest of the `centres` of cells. All are in the network's km.
+        """Sum counts over an `area`, giving each to the nearest of the cells' `centres`. Both are in the network's km.
 
         A pixel on the border counts by the share of it that is inside, so zones that fill a region sum to its count.
         """
@@ -130,7 +131,7 @@ class Raster:
                 raise InputError(
                     f"{self.label} has negative counts, such as {values.min():g}. Declare that as its no-data value."
                 )
-            places = np.column_stack([axis[inside > 0] for axis in self._smoothly(parts, None)])
+            places = np.column_stack([axis[inside > 0] for axis in self._project_centres(parts, None)])
             found += np.bincount(tree.query(places)[1], inside[inside > 0], len(found))
         return found
 
@@ -163,7 +164,7 @@ class Raster:
             pixel = (np.arange(len(up) - 1) // cuts)[:, None] * width + np.arange(len(across) - 1) // cuts
             yield rows, columns, parts, pixel
 
-    def _smoothly(self, parts: Axes, target: Axes | None) -> list[np.ndarray]:
+    def _project_centres(self, parts: Axes, target: Axes | None) -> list[np.ndarray]:
         """Return the parts' centres on the `target` axes, or in the network's km.
 
         Projecting millions of points is slow, so a spline through a few gives the rest to well within a metre.
@@ -192,12 +193,12 @@ class Raster:
         """Return the weighted sum of the pixels that have a value, and the sum of their weights."""
         values = self._read(rows, columns).T
         known = np.isfinite(values)
-        values = as_vector(values) if is_direction(self.variable) and not classes else values
+        values = as_vector(values) if is_bearing(self.variable) and not classes else values
         return (matrix @ np.where(known, values, 0)).T, (matrix @ known.astype(float)).T
 
     def _ratio(self, total: np.ndarray, known: np.ndarray, classes: bool) -> np.ndarray:
         with np.errstate(invalid="ignore", divide="ignore"):
-            mean = bearing(total) if is_direction(self.variable) and not classes else total / known
+            mean = bearing(total) if is_bearing(self.variable) and not classes else total / known
         return np.where(known > 0, mean, np.nan)
 
 
@@ -242,7 +243,8 @@ def open_raster(source: Any, wanted: str | None, name: str, network: xr.Dataset,
             raise InputError(f"{label} has no grid {wanted!r}. {nearest(wanted, known)}")
         cure = f"Name one, as in {name}={label}:{known[0]}" if known else "Give a file with a variable on its x and y"
         raise InputError(f"{label} has {listing(known) or 'no grid'}. {cure}.")
-    label += f":{chosen[0]}" * (len(known) > 1)
+    if len(known) > 1:
+        label += f":{chosen[0]}"
     variable = one_level(data[chosen[0]].variable, label)
     if variable.dtype.kind not in "iufb":
         raise InputError(f"{label} is not numbers. Give classes as numeric codes.")

@@ -21,7 +21,7 @@ _VALUES_AT_ONCE = 2**23
 
 
 class Period(NamedTuple):
-    """Some neighbouring `steps` of a map. It is `whole` if they are all the steps of the calendar `year`."""
+    """Consecutive `steps` of a map. It is `whole` if they are all the steps of the calendar `year`."""
 
     steps: slice
     year: int
@@ -30,7 +30,7 @@ class Period(NamedTuple):
 
 
 def parse_dates(given: Any) -> np.ndarray:
-    """Return one or more dates, in order. Text must be ISO, since 01/02/2024 is two days."""
+    """Return one or more dates, in order. Text must be ISO, since 01/02/2024 is ambiguous."""
     times = []
     for item in np.atleast_1d(np.asarray(given, dtype=None if hasattr(given, "dtype") else object)):
         iso = isinstance(item, str) and re.fullmatch(r"\d{4}-\d\d-\d\d([T ]\d\d:\d\d(:\d\d)?)?", item)
@@ -53,7 +53,7 @@ def parse_dates(given: Any) -> np.ndarray:
 def choose_steps(
     offered: np.ndarray | None, network: xr.Dataset, source: str, date: Any, start: Any, end: Any
 ) -> tuple[np.ndarray, list[str]]:
-    """Return the steps to map, and notes. `offered` are those that have covariates, or None if any step has."""
+    """Return the steps to map, and notes. `offered` has the steps with covariates, or is None if all have them."""
     step, (origin, last) = time_step(network), network.time.values[[0, -1]]
     if date is not None and (start is not None or end is not None):
         raise InputError("Give `date` for single days, or `start` and `end` for a period, but not both.")
@@ -118,10 +118,10 @@ def span(times: np.ndarray) -> str:
 
 
 @dataclass(frozen=True)
-class Clock:
-    """The network's `steps` that a grid has, and for each the `members`: the indices of the grid's times within it.
+class TimeBins:
+    """A grid's times, grouped by the network's `steps`. `members` has the indices of the times within each step.
 
-    A step needs values at `least` of them.
+    A step with fewer than `least` values is a gap.
     """
 
     steps: np.ndarray
@@ -130,7 +130,7 @@ class Clock:
     notes: list[str]
 
     def on_steps(self, variable: xr.Variable, classes: bool) -> xr.Variable:
-        """Return a variable on `steps`, still unread: the mean within each step, or the commonest class."""
+        """Return a lazy variable on `steps`, with the mean or the commonest class within each."""
         if "time" not in variable.dims:
             return variable
         if (longest := max(map(len, self.members))) == 1:
@@ -147,7 +147,7 @@ class Clock:
                 some = members[first : first + count]
                 block = part.isel(time=np.concatenate(some)).load().transpose("time", *others).to_numpy()
                 for step, own in enumerate(np.split(block, np.cumsum([len(each) for each in some])[:-1]), first):
-                    found[step] = self._reduce(own.astype(float), classes, is_direction(variable))
+                    found[step] = self._reduce(own.astype(float), classes, is_bearing(variable))
             return found
 
         shape = (len(self.steps), *(variable.sizes[dim] for dim in others))
@@ -156,7 +156,7 @@ class Clock:
     def _reduce(self, values: np.ndarray, classes: bool, direction: bool) -> np.ndarray:
         known = np.isfinite(values)
         if classes:
-            # Only here, since it takes longer to import than a check takes to run.
+            # Imported here because it is slow to load.
             from scipy import stats
 
             typical = stats.mode(values, 0, nan_policy="omit").mode
@@ -167,7 +167,7 @@ class Clock:
         return np.where(known.sum(0) >= self.least, typical, np.nan)
 
 
-def is_direction(variable: xr.Variable) -> bool:
+def is_bearing(variable: xr.Variable) -> bool:
     """Return whether a variable is a compass bearing, for which the mean of 350° and 10° is 0°."""
     names = f"{variable.attrs.get('standard_name')} {variable.attrs.get('long_name')}".lower()
     return "direction" in names and str(variable.attrs.get("units", "")).lower().startswith("deg")
@@ -181,7 +181,7 @@ def bearing(vectors: np.ndarray) -> np.ndarray:
     return np.angle(vectors, deg=True).round(9) % 360
 
 
-def read_clock(times: np.ndarray, network: xr.Dataset, source: str) -> Clock:
+def bin_times(times: np.ndarray, network: xr.Dataset, source: str) -> TimeBins:
     """Place a grid's times on the network's steps. Times closer together than a step are pooled."""
     step, origin = time_step(network), network.time.values[0]
     if times.dtype.kind != "M" or not times.size or np.isnat(times).any() or len(np.unique(times)) < len(times):
@@ -201,9 +201,7 @@ def read_clock(times: np.ndarray, network: xr.Dataset, source: str) -> Clock:
                 f"{source}: {format_time(times[astray][0])} is not one of the fit's steps, which are "
                 f"{format_step(step)} from {format_time(origin)}. Give it on those steps, or on shorter ones."
             )
-        notes.append(
-            f"The times of {source}, all at {pd.Timestamp(times[0]):%H:%M}, were taken to stand for their days."
-        )
+        notes.append(f"The times of {source}, all at {pd.Timestamp(times[0]):%H:%M}, were each taken as a whole day.")
     least = max(1.0, options.min_coverage * (step / own))
     groups = pd.Series(times).groupby((times - origin) // step.to_timedelta64()).indices
     kept = {place: members for place, members in sorted(groups.items()) if len(members) >= least}
@@ -213,4 +211,4 @@ def read_clock(times: np.ndarray, network: xr.Dataset, source: str) -> Clock:
         lost = len(groups) - len(kept)
         short = f", leaving out {counted(lost, 'step')} with under {least:g} of them" if lost else ""
         notes.append(f"The {format_step(own)} values of {source} were averaged to steps of {format_step(step)}{short}.")
-    return Clock(origin + np.array(list(kept)) * step.to_timedelta64(), list(kept.values()), least, notes)
+    return TimeBins(origin + np.array(list(kept)) * step.to_timedelta64(), list(kept.values()), least, notes)

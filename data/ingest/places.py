@@ -10,6 +10,7 @@ import xarray as xr
 from airkrige.base.errors import InputError
 from airkrige.base.names import listing
 from airkrige.data.coordinates import projection
+from airkrige.data.coordinates.geometry import extent
 from airkrige.data.coordinates.projection import DEGREES
 from airkrige.data.formats.cells import place_of
 from airkrige.data.ingest.request import Metadata, Request
@@ -34,7 +35,7 @@ def locate(records: pd.DataFrame, request: Request, metadata: Metadata) -> Place
     """Return the stations' positions, checked and in one coordinate system."""
     records = _distinct_places(records)
     stated = request.options.crs or metadata.crs
-    if stated and projection.parse_crs(stated).is_geographic:
+    if projection.is_geographic(stated):
         records = records if "lon" in records else records.rename(columns={"x": "lon", "y": "lat"})
         records, stated = records.drop(columns=["x", "y"], errors="ignore"), ""
     if "lon" in records:
@@ -61,7 +62,7 @@ def locate(records: pd.DataFrame, request: Request, metadata: Metadata) -> Place
         _check_unmoved(records, given, ["x", "y"], scale, request)
         x, y = (places[axis] / (1 / scale) for axis in "xy")
         swapped, crs = (y, x), wanted
-        if stated and wanted and projection.parse_crs(stated) != projection.parse_crs(wanted):
+        if projection.systems_differ(stated, wanted):
             swapped, (x, y) = projection.convert(y, x, stated, wanted), projection.convert(x, y, stated, wanted)
         places |= {"x": x, "y": y}
         if not crs and "lon" in places and request.like is None:
@@ -74,7 +75,7 @@ def locate(records: pd.DataFrame, request: Request, metadata: Metadata) -> Place
 
 
 def _distinct_places(records: pd.DataFrame) -> pd.DataFrame:
-    """Return only each station's first record if no position varies, as is usual, and else all of them."""
+    """Return each station's first record, or all the records if a station's position varies."""
     codes = records["station"].cat.codes.to_numpy()
     first = np.flatnonzero(~records["station"].duplicated().to_numpy())
     first = first[np.argsort(codes[first])]
@@ -123,7 +124,7 @@ def _check_degrees(records: pd.DataFrame) -> None:
 def _unit_of(x: np.ndarray, y: np.ndarray, crs: str, request: Request, metadata: Metadata) -> tuple[str, float]:
     """Return the unit of x and y and its length in km, from the option, the column's name, or their size."""
     unit = request.options.xy_unit or metadata.xy_unit
-    size, extent = max(np.abs(x).max(), np.abs(y).max()), max(np.ptp(x), np.ptp(y))
+    size, width = max(np.abs(x).max(), np.abs(y).max()), max(np.ptp(x), np.ptp(y))
     native = projection.km_per_unit(crs) if crs else 0.001
     if unit is None and size > _LARGEST_KM:
         request.account.state(
@@ -144,13 +145,13 @@ def _unit_of(x: np.ndarray, y: np.ndarray, crs: str, request: Request, metadata:
         unit = "m" if local else "km"
     if unit is None:
         clean = all(metadata.chosen.get(role) == role for role in ("station", "time", "x", "value"))
-        if extent > (4 if clean or crs else 1) * _WIDEST_REGION:
+        if width > (4 if clean or crs else 1) * _WIDEST_REGION:
             raise InputError(
-                f"{request.source}: x and y span {extent:,.0f}, which may be metres or km. "
+                f"{request.source}: x and y span {width:,.0f}, which may be metres or km. "
                 "Give `xy_unit='m'` or `xy_unit='km'`."
             )
         in_range = size <= 180 and min(np.abs(x).max(), np.abs(y).max()) <= 90
-        if in_range and 0 < extent < min(size / 4, 15) and len(x) > 2 and np.any(x % 1) and np.any(y % 1):
+        if in_range and 0 < width < min(size / 4, 15) and len(x) > 2 and np.any(x % 1) and np.any(y % 1):
             raise InputError(
                 f"{request.source}: x and y, such as {x[0]:g} and {y[0]:g}, look like degrees. If they are, name the "
                 "columns with `lon` and `lat`. If not, give `xy_unit='km'`."
@@ -186,7 +187,7 @@ def _check_unmoved(records: pd.DataFrame, given: pd.DataFrame, pair: list[str], 
 def _check_together(
     ids: np.ndarray, x: np.ndarray, y: np.ndarray, swapped: tuple[np.ndarray, np.ndarray], crs: str, request: Request
 ) -> None:
-    """Catch a network that is not where its coordinate system is, and stations far from all the others."""
+    """Refuse a network outside the area of its coordinate system, and stations far from all the others."""
     source, allowed = request.source, request.options.allow_far
     if not np.isfinite([x, y]).all() or (crs and not allowed and not projection.within_area(x, y, crs)):
         hint = "The axes look swapped." if projection.within_area(*swapped, crs) else "Check the positions and `crs`."
@@ -226,8 +227,8 @@ def check_near(
     allow_far: bool = False,
 ) -> None:
     """Refuse sites further from the box round the network than twice its diagonal, or 100 km if that is more."""
-    east, north = like["x"].to_numpy(), like["y"].to_numpy()
-    reach, outside = max(2 * _diagonal(like), 100), partial(_outside, like=like)
+    reach = max(2 * _diagonal(like), 100)
+    outside = partial(_outside, like=like)
     distance = outside(x, y)
     far = ~np.isfinite(distance) if allow_far else ~(distance <= reach)
     if not far.any():
@@ -242,6 +243,5 @@ def check_near(
         cause = "Check the units and the coordinate system"
     raise InputError(
         f"{source}: site {listing(ids[far], 4)} lies {distance[far].min():,.0f} km outside the network, which spans "
-        f"x {east.min():,.0f} to {east.max():,.0f} km and y {north.min():,.0f} to {north.max():,.0f} km. "
-        f"{cause}. If the sites are right, give `allow_far=True`."
+        f"{extent(like['x'].to_numpy(), like['y'].to_numpy())}. {cause}. If the sites are right, give `allow_far=True`."
     )

@@ -61,8 +61,8 @@ def extract(table: Table, file: StationFile | None, request: Request, metadata: 
     cause = select_rows(chooser, rules, station, file, request)
     if wanted and not table.frame.empty:
         cause = select_pollutant(chooser, wanted, station, file, request)
-    if table.hints.sift and not table.frame.empty:
-        table.hints.sift()
+    if table.hints.filter_rows and not table.frame.empty:
+        table.hints.filter_rows()
     if table.frame.empty:
         metadata.why_empty = metadata.why_empty or cause
         return pd.DataFrame()
@@ -138,7 +138,7 @@ def _to_long(table: Table, request: Request) -> tuple[Chooser, list[str]]:
 
 
 def _station_column(chooser: Chooser, time: list[str], file: StationFile | None) -> str | None:
-    """Return the column of IDs. With a file for each station, the file's name is all that says which."""
+    """Return the column of IDs. A table with neither IDs nor positions is one station, named after its file."""
     table, column = chooser.table, chooser.choose("station")
     if (not column or table.headings == "station") and not chooser.positions() and table.hints.blocks > 1 and time:
         times = pd.DataFrame({"time": join_time(table, time), "station": table.text(column) if column else ""})
@@ -156,7 +156,7 @@ def _station_column(chooser: Chooser, time: list[str], file: StationFile | None)
 
 
 def _usable_ids(table: Table, best: str, file: StationFile | None) -> str:
-    """Return the best column of IDs, unless it has many blanks or is not the station file's, and another will do."""
+    """Return the first column of IDs, from `best` on, that has few blanks and matches the station file."""
     others = [column for column in table.columns if column != best and rank(column, "station") in (0, 1, 2)]
     for column in [best, *sorted(others, key=lambda name: rank(name, "station") or 0)] if others else ():
         ids = table.text(column)
@@ -166,7 +166,7 @@ def _usable_ids(table: Table, best: str, file: StationFile | None) -> str:
 
 
 def _warn_of_repeats(table: Table, records: dict[str, Any], used: list[str], request: Request) -> None:
-    """Name an unused column that tells apart the rows of one station and time. It may be that of the pollutants."""
+    """Warn of an unused column that tells apart rows of one station and time, since it may name pollutants."""
     if not {"station", "time"} <= records.keys():
         return
     keys = [records[role].codes for role in ("station", "time", "instrument", "period") if role in records]

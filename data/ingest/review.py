@@ -1,4 +1,4 @@
-"""A second look at a network that has been read: extreme values, stuck monitors, and redundant covariates."""
+"""Screening a network that has been read for extreme values, stuck monitors, and redundant covariates."""
 
 import numpy as np
 import pandas as pd
@@ -17,7 +17,7 @@ _SHORTEST_RUN = 7
 
 
 def review(network: xr.Dataset, account: Account) -> None:
-    """Note what deserves a second look, with a warning for what could spoil a fit."""
+    """Add the findings to the account, with a warning for those that could spoil a fit."""
     values, ids = network["value"].to_numpy(), network["station"].to_numpy()
     seen = ~np.isnan(values)
     if not seen.any(axis=0).all():
@@ -48,7 +48,7 @@ def _between(low: float, high: float) -> str:
 
 
 def _spikes(network: xr.Dataset) -> str:
-    """Find values far above both the network's usual highs and their neighbours' that day. An episode is regional."""
+    """Find values far above both the 90th percentile and their neighbours, whom a real episode would reach too."""
     values, points = network["value"].to_numpy(), positions(network)
     usual = np.nanquantile(values, 0.9, method="lower")
     if usual <= 0:

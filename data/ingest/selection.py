@@ -72,7 +72,7 @@ def _keep(
     request: Request,
     unlisted: bool = False,
 ) -> None:
-    """Keep the rows whose cell is among `kept`, in their own column or in their station's rows of the file."""
+    """Keep the rows whose `column` is in `kept`. With a `file`, the column is looked up there by station."""
     if file is None or station is None:
         rows = where(table.text(column), kept.__contains__)
     else:
@@ -95,7 +95,7 @@ def pollutant_of(table: Table, text: str) -> str:
 
 
 def labels_for(wanted: str, labels: Iterable[str], table: Table) -> list[str]:
-    """Return the labels that mean the pollutant `wanted`: those that spell it so, or else all that name it."""
+    """Return the labels that are spelt as `wanted`, or failing that, all that name the same pollutant."""
     labels = list(labels)
     if not is_pollutant(wanted) or split_annotation(wanted)[1]:
         return [label for label in labels if name_key(label) == name_key(wanted)]

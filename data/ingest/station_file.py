@@ -1,4 +1,4 @@
-"""The second file, with a row a station or a sensor, and finding the readings' stations in it."""
+"""The file that lists the stations or sensors, and finding the readings' stations in it."""
 
 import re
 from collections.abc import Iterable, Mapping
@@ -90,7 +90,7 @@ class StationFile:
         return owner
 
     def require(self, ids: list[str], heading: str | None, aliases: Mapping[str, str]) -> np.ndarray:
-        """Return what `match` does, with stations also found under their former IDs, and refuse if none is found."""
+        """As `match`, but also try former IDs, and refuse a file that lists none of the stations."""
         self.column = ""
         table, owner = self.table, self.match(ids, heading, aliases)
         if not self.column:

@@ -54,7 +54,7 @@ def join_station_file(records: pd.DataFrame, file: StationFile, request: Request
     owner = np.where(file.wanted, owner, -1)
     table.keep(owner >= 0)
     chooser = Chooser(table, replace(options, x=None, y=None, lon=None, lat=None), request.inherited)
-    # Names that the readings did not have must be here.
+    # Columns of positions that the user named, and the readings lack, must be in this file.
     for pair in (("x", "y"), ("lon", "lat")):
         names = {role: getattr(options, role) for role in pair}
         if names[pair[0]] and (pair[0] not in records or chooser.find(names[pair[0]])):
@@ -82,7 +82,7 @@ def join_station_file(records: pd.DataFrame, file: StationFile, request: Request
                 f"{table.name} gives station {ids[clash.idxmax()]!r} more than one {name.removeprefix(PREFIX)}. "
                 "Keep one row for it."
             )
-    return _spread(records, rows.groupby(level=0).first())
+    return _broadcast(records, rows.groupby(level=0).first())
 
 
 def _note_measured(file: StationFile, owner: np.ndarray, request: Request, metadata: Metadata) -> None:
@@ -116,11 +116,11 @@ def join_network(records: pd.DataFrame, like: xr.Dataset, request: Request, meta
     request.account.note(f"Took {listing(names.values())} from the network's stations of the same IDs.")
     known = like.sel(station=list(ids))
     rows = pd.DataFrame({key: known[name].to_numpy() for key, name in names.items()})
-    return _spread(records, rows)
+    return _broadcast(records, rows)
 
 
-def _spread(records: pd.DataFrame, rows: pd.DataFrame) -> pd.DataFrame:
-    """Copy columns from a row a station, indexed by station number, to the records."""
+def _broadcast(records: pd.DataFrame, rows: pd.DataFrame) -> pd.DataFrame:
+    """Copy each station's values to its records. `rows` is indexed by station number."""
     if any(name in rows for name in POSITIONS):
         records = records.drop(columns=[name for name in POSITIONS if name in records and name not in rows])
     rows = rows.reindex(range(len(records["station"].cat.categories)))

@@ -45,7 +45,7 @@ class Schedule:
 
 
 def schedule(records: pd.DataFrame, request: Request, metadata: Metadata) -> tuple[pd.DataFrame, Schedule]:
-    """Return the records on the time axis, and the schedule that they keep.
+    """Return the records on the time axis, and their schedule.
 
     `time` becomes the start of the record's step. New columns are `series`, a number for each instrument; `instant`,
     the start of the reading in seconds, which orders readings even when the clocks go back; and `offset`, the seconds
@@ -86,7 +86,7 @@ def schedule(records: pd.DataFrame, request: Request, metadata: Metadata) -> tup
     codes, distinct = pd.factorize(clock)
     del clock
     starts = distinct.astype("datetime64[s]").astype("datetime64[ns]")
-    step = step or _natural_step(starts, interval, request)
+    step = step or _default_step(starts, interval, request)
     due = np.where(interval < 0.8 * step.total_seconds(), step.total_seconds() / interval, 1)
     time = _snap(records, starts, codes, (due > 1)[series], step, request)
     station = np.zeros(len(due), dtype=np.int64)
@@ -237,7 +237,7 @@ def _standard_offset(offsets: np.ndarray, request: Request) -> int:
 
 
 def _check_strays(records: pd.DataFrame, stamps: Stamps, request: Request) -> None:
-    """Name a date that lies years from all the others."""
+    """Refuse a date that lies years from all the others."""
     dated = (stamps.clock // DAY_SECONDS).astype("datetime64[D]")
     if request.like is not None:
         days = request.like["time"].to_numpy().astype("datetime64[D]")
@@ -264,7 +264,7 @@ def _check_strays(records: pd.DataFrame, stamps: Stamps, request: Request) -> No
         )
 
 
-def _natural_step(days: np.ndarray, interval: np.ndarray, request: Request) -> pd.Timedelta:
+def _default_step(days: np.ndarray, interval: np.ndarray, request: Request) -> pd.Timedelta:
     distinct = np.unique(days)
     gaps = np.diff(distinct) / DAY.to_timedelta64()
     step = infer_step(distinct) if interval.min() > _SUBDAILY else DAY

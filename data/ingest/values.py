@@ -69,18 +69,18 @@ def flag_column(chooser: Chooser, value: str) -> str | None:
         # "Status" is as often the station's as the reading's.
         column = column if _words(chooser, column) & (_GOOD | _BAD) - {""} else None
     if column is None:
-        spoken = [c for c in _lookalikes(chooser, value) if _words(chooser, c) <= _GOOD | _BAD]
-        column = next((c for c in spoken if _words(chooser, c) & _BAD), None)
+        worded = [c for c in _possible_flags(chooser, value) if _words(chooser, c) <= _GOOD | _BAD]
+        column = next((c for c in worded if _words(chooser, c) & _BAD), None)
     if column is None and chooser.options.valid and not chooser.inherited.valid:
         raise InputError(f"{table.name}: `valid` needs a column of flags. Name it with `flag`.")
     return column
 
 
 def warn_of_unused(chooser: Chooser, value: str, used: list[str], account: Account) -> None:
-    """Point out the columns that look like flags, and that nothing was made of."""
+    """Warn of the columns that look like flags and were not used."""
     if _ignored(chooser):
         return
-    for column in _lookalikes(chooser, value):
+    for column in _possible_flags(chooser, value):
         if column not in used and not _words(chooser, column) <= _GOOD:
             account.note(
                 f"Column {column!r} looks like flags of quality, and was not used. If it is, give `flag={column!r}` "
@@ -97,7 +97,7 @@ def _words(chooser: Chooser, column: str) -> set[str]:
     return {name_key(text) or text for text in chooser.table.text(column).categories}
 
 
-def _lookalikes(chooser: Chooser, value: str) -> list[str]:
+def _possible_flags(chooser: Chooser, value: str) -> list[str]:
     """Return the columns that look like flags, apart from covariates and the flags of other columns."""
     table = chooser.table
     taken = {value, *table.hints.ignored, *table.repeats, *table.repeats.values()}
@@ -157,12 +157,12 @@ def _verdict(text: str, name: str, seen: set[str]) -> bool | None:
     """Return whether a flag means valid, or None if it could mean either."""
     key = name_key(text)
     if text and not key and text not in "-.":
-        # A lone * or # is there for a reason.
+        # A lone * or # marks something, but we cannot tell what.
         return None
     if key in _GOOD or key in _BAD:
         return key in _GOOD
     number = pd.to_numeric(text.replace("−", "-").replace(",", "."), errors="coerce")
-    # "Valid: 1" says which way it reads, and "Flag: 1" does not.
+    # 1 means valid in a column called "Valid", but could mean either in one called "Flag".
     if rank(name, "flag") == 0 and (key in _YES | _NO or not np.isnan(number)):
         return bool(key in _YES or number > 0)
     if (key == "na" and name == "stato") or (text == "N" and "V" in seen):

@@ -118,7 +118,7 @@ def _parse_all(texts: list[str], form: str | None) -> tuple[np.ndarray, np.ndarr
     size = len(texts)
     fields, seconds = np.full((size, 3), -1), np.zeros(size, dtype=np.int64)
     offset, settled = np.full(size, np.nan), np.ones(size, dtype=bool)
-    # Sensors stamp to the second, so they have millions of distinct times. They write them in this one way.
+    # Low-cost sensors give millions of distinct times, always in ISO form, so that form is parsed in bulk.
     column = pd.Series(texts, dtype=TEXT)
     iso = column.str.fullmatch(_ISO).to_numpy(dtype=bool) & ~column.str.startswith("00").to_numpy(dtype=bool)
     iso &= form is None
@@ -231,7 +231,7 @@ def _parse_date(text: str) -> _Written | None:
         return None
     numbers = [part for part in parts if part.isdigit()]
     if any(len(number) > 2 and int(number) < 100 for number in numbers):
-        # The year 0024 is a slip, and must not be taken for 24 and so for 2024.
+        # The year 0024 is a typing error, and must not be taken for 24 and so for 2024.
         return _Written((_LONG_AGO, 1, 1))
     if len(numbers) == 3:
         first, second, third = map(int, numbers)
@@ -265,14 +265,18 @@ def join_time(table: Table, columns: list[str]) -> pd.Categorical:
         cells = combine(cells, _starts(table.text(column)), partial(_join, joint))
     if len(columns) > 2:
         # The columns are in the order year, month, day, so a short year must not be taken for a day.
-        short = [text[2:3] == "-" and text[:2].isdigit() for text in cells.categories]
-        texts = [("20" if t < "69" else "19") * s + t for t, s in zip(cells.categories, short, strict=True)]
+        texts = [with_century(text) if re.match(r"\d\d-", text) else text for text in cells.categories]
         cells = recode(cells.codes, texts)
     return cells
 
 
+def with_century(date: str) -> str:
+    """Complete a date that starts with a two-digit year."""
+    return ("20" if date < "69" else "19") + date
+
+
 def _starts(cells: pd.Categorical) -> pd.Categorical:
-    """Return the starts of a column of spans such as 01:00-02:00. One alone could be a time and its offset."""
+    """Return the starts of spans such as 01:00-02:00. A single one is kept, as it may be a time and an offset."""
     spans = [re.fullmatch(r"(\d\d?):(\d\d) ?[-–] ?(\d\d?):(\d\d)", text) for text in cells.categories]
     lengths = {span and (60 * (int(span[3]) - int(span[1])) + int(span[4]) - int(span[2])) % 1440 for span in spans}
     if len(spans) < 2 or len(lengths) > 1 or None in lengths:

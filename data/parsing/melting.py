@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from airkrige.data.account import Account
-from airkrige.data.formats.cells import Table, end_to_end, recode
+from airkrige.data.formats.cells import Table, concat_columns, recode
 from airkrige.data.formats.size import require_rows
 from airkrige.data.parsing.vocabulary import looks_like_flag, rank, words
 
@@ -26,11 +26,11 @@ def melt(table: Table, kept: Sequence[str], stacked: Mapping[str, Sequence[str |
     rows = np.tile(np.arange(len(frame), dtype=np.int32), count)
     columns = {
         # Text is repeated as categories, which take little room.
-        name: (end_to_end([frame[name]]) if pd.api.types.is_string_dtype(frame[name]) else frame[name].array)[rows]
+        name: (concat_columns([frame[name]]) if pd.api.types.is_string_dtype(frame[name]) else frame[name].array)[rows]
         for name in kept
     }
     for name, parts in stacked.items():
-        columns[name] = end_to_end([empty if part is None else frame[part] for part in parts])
+        columns[name] = concat_columns([empty if part is None else frame[part] for part in parts])
     long = pd.DataFrame(columns, frame.index.to_numpy(dtype=np.int32)[rows], copy=False)
     return replace(table, frame=long, repeats={}), np.repeat(np.arange(count, dtype=np.int32), len(frame))
 

@@ -53,7 +53,7 @@ class Numbers:
 
 
 def parse_numbers(table: Table, column: str, options: ReadOptions, account: Account, role: str = "") -> Numbers:
-    """Read a column as numbers. Cells that are nothing known come back as OTHER."""
+    """Read a column as numbers. Cells of no known kind are marked OTHER."""
     cells = table.frame[column]
     if pd.api.types.is_numeric_dtype(cells):
         values = cells.to_numpy(dtype=float, na_value=np.nan)
@@ -179,7 +179,7 @@ def _degrees(text: str) -> str:
     return f"{sign}{parts[0] + parts[1] / 60 + parts[2] / 3600:.10f}"
 
 
-def _evidence(texts: pa.Array) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _decimal_marks(texts: pa.Array) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Return which texts need a decimal comma, which need a decimal point, and which can be read either way."""
     either = _match(texts, _EITHER % "[.,]")
     comma = _match(texts, f"{_FRACTION % (_POINT, _COMMA)}|{_GROUPED % _POINT}") & ~either
@@ -190,8 +190,8 @@ def _evidence(texts: pa.Array) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 def _decimal_commas(
     texts: pa.Array, codes: np.ndarray, table: Table, column: str, options: ReadOptions, account: Account
 ) -> np.ndarray:
-    """Return which texts to read with a decimal comma. The column settles doubtful ones, or else the table does."""
-    comma, point, either = _evidence(texts)
+    """Return which texts to read with a decimal comma. Ambiguous ones follow the column, or else the table."""
+    comma, point, either = _decimal_marks(texts)
     if options.decimal:
         return np.where(either, options.decimal == ",", comma)
     if comma.any():
@@ -202,7 +202,7 @@ def _decimal_commas(
     if not any(marks):
         sample = table.frame.iloc[:: max(len(table.frame) // 2000, 1)].select_dtypes(exclude="number")
         cells = [cell.strip() for cell in sample.to_numpy(dtype=object).ravel() if isinstance(cell, str)]
-        by_table = _evidence(pa.array(cells, pa.large_string()))
+        by_table = _decimal_marks(pa.array(cells, pa.large_string()))
         marks = (bool(by_table[0].any()), bool(by_table[1].any()))
     has_comma = _match(texts, ",")
     if marks[0] == marks[1] and not (either & has_comma).any() and table.separator != ";" and not comma.any():

@@ -7,7 +7,7 @@ from functools import lru_cache
 
 from airkrige.base.names import name_key
 
-# For each role, groups of names from the most to the least telling. Names within a group tie.
+# For each role, groups of names from the best match to the worst. Names within a group tie.
 _NAMES = {
     "station": (
         "stationid siteid aqssiteid idstation idstations stationcode sitecode samplingpoint samplingpointid idstazione "
@@ -195,7 +195,7 @@ def pollutant_in(text: str) -> str:
 
 @lru_cache(maxsize=4096)
 def pollutant_named(text: str) -> str:
-    """Return the usual short name of the pollutant that a text names in any way, or "". A part of PM10 is not PM10."""
+    """Return the usual short name of the pollutant that a text names in any way, or "". Lead in PM10 is not PM10."""
     if name := next((name for name, spellings in _LONG.items() if spellings.search(words(text))), ""):
         return name
     return "" if _PART.search(words(text)) else _FORMULAE.get(name_key(pollutant_in(text)), "")

@@ -44,8 +44,8 @@ def check(
     if out is not None:
         table = clean_table(network)
         write_table(table, out)
-        # The table has no room for these.
-        lost = [f"--crs '{network.attrs['crs']}'"] * bool(network.attrs["crs"])
+        # A CSV file cannot hold these.
+        lost = [f"--crs '{crs}'"] if (crs := network.attrs["crs"]) else []
         if (daily := network.attrs.get("daily", "mean")) != "mean":
             lost.append(f"--daily {daily}")
         hint = f"; read it with {' '.join(lost)} to keep what it cannot hold" if lost else ""
