@@ -59,9 +59,10 @@ class FitState(WeightedPosteriors):
         draws = pooled(self.groups["posterior"])
         if list(draws["coefficient"].values) != problem.trend.names:
             raise InputError(f"Model {record.name}'s trend no longer gives the columns that were fitted. Fit it again.")
-        return Posterior(
-            problem, draws, None if record.normal_beta is None else np.array(record.normal_beta), self.mean
-        )
+        stats, normal_beta = self.groups["sample_stats"], record.normal_beta
+        # Another sampler may use the name for something else.
+        modes = stats["mode"].values.ravel() if "mode" in stats and stats["mode"].dtype.kind in "iu" else None
+        return Posterior(problem, draws, None if normal_beta is None else np.array(normal_beta), self.mean, modes)
 
     @cached_property
     def posterior(self) -> Posterior:
@@ -162,7 +163,7 @@ class Fit(Predictive):
             `station time observed expected z reason`, the most implausible first. Nothing is removed from the fit.
         """
         posterior = self.internal.posterior.central(1)
-        return find_suspects(posterior.problem, posterior.values[0], next(posterior.own_means(self.network)))
+        return find_suspects(posterior.problem, posterior.values[0], next(posterior.fitted_own_means()))
 
     def correlation(self, distance: ArrayLike, lag: ArrayLike) -> np.ndarray:
         """Return the posterior mean correlation of two readings `distance` km and `lag` steps apart, noise included."""

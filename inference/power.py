@@ -22,7 +22,7 @@ def best_power(problem: Problem, values: Values, own_design: np.ndarray | None =
     The coefficients and the overall variance are fitted afresh for each power. So is the user's mean, through the
     columns of `own_design` (T, d, m).
     """
-    y, seen = problem.network.value.values, problem.observed
+    y, seen = problem.y, problem.observed
     y = np.where(seen, y / np.median(y[seen & (y > 0)]), 1.0)
     # The log has no place for a zero.
     powers = _NODES[1:] if (y == 0).any() else _NODES

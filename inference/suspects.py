@@ -1,8 +1,8 @@
 """Readings that are implausible given all the others, and stations that drift or jump against their neighbours.
 
-Real errors have heavier tails than a Gaussian's, and are wider at some stations and on some days. So a departure is
-measured against the errors that the network really has, by their median size. It is found with the rough
-likelihood's algebra, the worst first: a bad reading also makes its neighbours look wrong until it is set aside.
+Real errors have heavier tails than a Gaussian's, and are wider at some stations and on some days. So each error is
+divided by a robust sd, from the median size of the network's own errors. The errors come from the rough likelihood's
+algebra. The worst readings are set aside first, because a bad reading makes its neighbours look wrong too.
 """
 
 from collections.abc import Callable
@@ -15,6 +15,7 @@ from scipy.ndimage import maximum_filter1d
 
 from airkrige.data.account import Account
 from airkrige.data.coordinates.steps import format_time
+from airkrige.data.ingest.review import stuck_runs
 from airkrige.models.covariance.terms import Values
 from airkrige.models.problem import Problem
 from airkrige.models.rough import FINE, Rough
@@ -22,8 +23,8 @@ from airkrige.models.structure import Structure
 
 COLUMNS = ["station", "time", "observed", "expected", "z", "reason"]
 DROPPED = "suspect, and left out of the fit as asked"
-# A reading is suspect beyond this many robust standard deviations, and a change of a station's level beyond that many.
-_READING, _CHANGE = 6.5, 4.0
+# The robust sds beyond which a reading, or a change in a station's level, is suspect.
+_READING_SDS, _CHANGE_SDS = 6.5, 4.0
 _PASSES, _NEIGHBOURS = 8, 6
 # A rise or fall is an episode if two neighbours share this much of it.
 _SHARED = 0.6
@@ -31,9 +32,9 @@ _SHARED = 0.6
 _STUCK, _SIDE = 7, 10
 
 
-class _Found(NamedTuple):
+class _Suspects(NamedTuple):
     table: pd.DataFrame
-    # The readings that a fit should go without, as (T, d): those listed, and the stretch that a changed station spoils.
+    # The readings to drop, as (T, d): those listed, and the suspect stretch of each station that changed level.
     cells: np.ndarray
 
 
@@ -44,7 +45,7 @@ def find_suspects(problem: Problem, values: Values, own_mean: np.ndarray | float
 
 def without_suspects(problem: Problem, values: Values, own_mean: np.ndarray | float) -> xr.Dataset:
     """Return the network without its suspects, which are counted in its account and in a warning."""
-    network, cells = problem.network, _search(problem, values, own_mean).cells
+    network, cells = problem.network, problem.widen(_search(problem, values, own_mean).cells, False)
     if not cells.any():
         return network
     account = Account.of(network)
@@ -52,7 +53,7 @@ def without_suspects(problem: Problem, values: Values, own_mean: np.ndarray | fl
     return account.attach(network.assign(value=network.value.where(~cells)))
 
 
-class _Errors:
+class _LeaveOutErrors:
     """How each reading differs from its prediction by the rest, with the cells in `aside` counting as gaps."""
 
     def __init__(self, problem: Problem, values: Values, z: np.ndarray, aside: np.ndarray, guess: np.ndarray) -> None:
@@ -63,8 +64,10 @@ class _Errors:
         errors, variances = rough.left_out(values, cosines.rotate(self.filled[..., None]))
         precisions = np.repeat(1 / variances, np.diff(cosines.edges), 0).T[..., None]
         # A reading's error given every other reading, and given the other stations alone.
-        self.alone = np.where(self.used, cosines.restore(errors * precisions)[..., 0] / precisions.mean(1).T, np.nan)
-        self.station = np.where(self.used, cosines.restore(errors)[..., 0], np.nan)
+        self.given_rest = np.where(
+            self.used, cosines.restore(errors * precisions)[..., 0] / precisions.mean(1).T, np.nan
+        )
+        self.given_neighbours = np.where(self.used, cosines.restore(errors)[..., 0], np.nan)
 
 
 def _median(values: np.ndarray, axis: int, otherwise: float = 0.0) -> np.ndarray:
@@ -72,8 +75,8 @@ def _median(values: np.ndarray, axis: int, otherwise: float = 0.0) -> np.ndarray
     return np.nanmedian(np.where(np.isnan(values).all(axis, keepdims=True), otherwise, values), axis, keepdims=True)
 
 
-def _yardstick(errors: np.ndarray) -> np.ndarray:
-    """Return the errors' usual size as (T, d), widened at stations and on days where they are wider."""
+def _robust_sd(errors: np.ndarray) -> np.ndarray:
+    """Return the errors' robust sd as (T, d), widened at stations and on days where they are wider."""
     size = np.abs(errors - _median(errors, 0)) * 1.4826
     usual = max(float(_median(size.ravel(), 0)[0]), 1e-3 * float(np.nanmean(size)), 1e-300)
     by_station = np.clip(_median(size, 0), usual, 2 * usual)
@@ -82,24 +85,24 @@ def _yardstick(errors: np.ndarray) -> np.ndarray:
 
 
 def _standardised(errors: np.ndarray) -> np.ndarray:
-    return np.nan_to_num((errors - _median(errors, 0)) / _yardstick(errors))
+    return np.nan_to_num((errors - _median(errors, 0)) / _robust_sd(errors))
 
 
-def _search(problem: Problem, values: Values, own_mean: np.ndarray | float) -> _Found:
-    seen, y, times = problem.observed, problem.network.value.values, problem.network.time.values
+def _search(problem: Problem, values: Values, own_mean: np.ndarray | float) -> _Suspects:
+    seen, y, times = problem.observed, problem.y, problem.network.time.values
     coefficients = np.linalg.lstsq(problem.X[seen], (problem.z - own_mean)[seen], rcond=None)[0]
     level = np.nan_to_num(problem.X @ coefficients + own_mean)
     z, aside, rows = problem.z - level, np.zeros(seen.shape, bool), list[tuple[Any, ...]]()
-    errors = _Errors(problem, values, z, aside, np.zeros(z.shape))
+    errors = _LeaveOutErrors(problem, values, z, aside, np.zeros(z.shape))
 
-    def without(cells: np.ndarray) -> _Errors:
+    def without(cells: np.ndarray) -> _LeaveOutErrors:
         nonlocal errors
         if (errors.used != seen & ~cells).any():
-            errors = _Errors(problem, values, z, cells, errors.filled)
+            errors = _LeaveOutErrors(problem, values, z, cells, errors.filled)
         return errors
 
-    scores = _standardised(errors.station)
-    for station, days in _stuck_runs(np.where(seen, y, np.nan)):
+    scores = _standardised(errors.given_neighbours)
+    for station, days in stuck_runs(np.where(seen, y, np.nan), _STUCK):
         # Runs at a detection limit, or in calm spells, are what the neighbours would lead one to expect.
         if np.sqrt(np.mean(scores[days, station] ** 2)) > 1.5:
             aside[days, station] = True
@@ -109,42 +112,47 @@ def _search(problem: Problem, values: Values, own_mean: np.ndarray | float) -> _
     rows += [(t, i, scores[t, i], f"far {sides[t, i]} what the other readings imply") for t, i in np.argwhere(scores)]
     aside |= scores != 0
     for _ in range(_PASSES):
-        if not (change := _largest_change(without(aside).station)):
+        if not (change := _largest_change(without(aside).given_neighbours)):
             break
         station, days, start, score, kind = change
         aside[days, station], stretch = True, " to ".join(format_time(times[t]) for t in days[[0, -1]])
         reason = f"station {kind} against its neighbours; the readings of {stretch} are suspect"
         rows.append((start, station, score, reason))
-    expected, names = problem.transform.inverse(without(aside).filled + level), problem.network.station.values
+    expected, names = (
+        problem.transform.inverse(without(aside).filled + level),
+        problem.network.station.values[problem.measured],
+    )
     table = pd.DataFrame(
         [(names[i], times[t], y[t, i], expected[t, i], score, reason) for t, i, score, reason in rows], columns=COLUMNS
     ).astype({"time": times.dtype, "observed": float, "expected": float, "z": float})
-    return _Found(table.sort_values("z", key=abs, ascending=False, kind="stable", ignore_index=True), aside)
+    return _Suspects(table.sort_values("z", key=abs, ascending=False, kind="stable", ignore_index=True), aside)
 
 
-def _far_readings(problem: Problem, z: np.ndarray, without: Callable[[np.ndarray], _Errors]) -> np.ndarray:
+def _far_readings(problem: Problem, z: np.ndarray, without: Callable[[np.ndarray], _LeaveOutErrors]) -> np.ndarray:
     """Return the score of each reading that is far from what the rest imply, and 0 for the others."""
     d, found = z.shape[1], np.zeros(z.shape)
     near = np.argsort(problem.structure.distance + np.diag(np.full(d, np.inf)), 1)[:, : min(_NEIGHBOURS, d - 1)]
     eligible = ~_in_episode(problem.z, near)
     for _ in range(_PASSES):
         errors = without(found != 0)
-        alone, together = _standardised(errors.alone), _standardised(errors.station)
-        score = np.where(np.abs(alone) > np.abs(together), alone, together) * eligible
+        given_rest, given_neighbours = _standardised(errors.given_rest), _standardised(errors.given_neighbours)
+        score = np.where(np.abs(given_rest) > np.abs(given_neighbours), given_rest, given_neighbours) * eligible
         size = np.abs(score)
-        worst = (size > _READING) & (size >= size[:, near].max(2, initial=0))
-        worst &= (np.abs(together) > _READING) | (size >= maximum_filter1d(size, 5, axis=0))
+        worst = (size > _READING_SDS) & (size >= size[:, near].max(2, initial=0))
+        worst &= (np.abs(given_neighbours) > _READING_SDS) | (size >= maximum_filter1d(size, 5, axis=0))
         if not worst.any():
             break
         found[worst] = score[worst]
-    # One that was listed with a worse one may be sound now that both are set aside.
+    # A reading that was flagged beside a worse one may prove sound, now that both are set aside.
     errors = without(found != 0)
-    now = np.nan_to_num(z - errors.filled) / np.minimum(_yardstick(errors.alone), _yardstick(errors.station))
-    return np.where((found != 0) & (np.abs(now) > _READING), np.sign(now) * np.minimum(abs(now), abs(found)), 0.0)
+    now = np.nan_to_num(z - errors.filled) / np.minimum(
+        _robust_sd(errors.given_rest), _robust_sd(errors.given_neighbours)
+    )
+    return np.where((found != 0) & (np.abs(now) > _READING_SDS), np.sign(now) * np.minimum(abs(now), abs(found)), 0.0)
 
 
 def _in_episode(z: np.ndarray, near: np.ndarray) -> np.ndarray:
-    """Mark the readings whose rise or fall against their station's surrounding days two neighbours share."""
+    """Mark the readings that rise or fall from their station's running median as two of its neighbours do."""
     if near.shape[1] < 2:
         return np.zeros(z.shape, bool)
     change = np.nan_to_num(z - pd.DataFrame(z).rolling(15, center=True, min_periods=1).median().to_numpy())
@@ -153,22 +161,11 @@ def _in_episode(z: np.ndarray, near: np.ndarray) -> np.ndarray:
     return (second >= _SHARED * np.abs(change)) & (np.abs(change) > 2 * np.median(np.abs(change)))
 
 
-def _stuck_runs(y: np.ndarray) -> list[tuple[int, np.ndarray]]:
-    """Return each long run of one value, as its station and days."""
-    runs = []
-    for station, series in enumerate(y.T):
-        days = np.flatnonzero(~np.isnan(series))
-        runs += [
-            (station, run) for run in np.split(days, np.flatnonzero(np.diff(series[days])) + 1) if len(run) >= _STUCK
-        ]
-    return runs
-
-
 def _largest_change(errors: np.ndarray) -> tuple[int, np.ndarray, int, float, str] | None:
     """Return the station whose level changes most, if that stands out among the stations and among its own days.
 
-    With it come the days on the side that lies further from the neighbours, the one of them at the change, the score,
-    and the kind of change.
+    The result is (station, suspect days, day of the change, score, kind of change). The suspect days are those on
+    the side of the change where the station differs more from its neighbours.
     """
     found = []
     for station, series in enumerate(errors.T):
@@ -190,10 +187,10 @@ def _largest_change(errors: np.ndarray) -> tuple[int, np.ndarray, int, float, st
         found.append((abs(after - before), step, scatter, station, side, side[0 if later else -1], drifts))
     if len(found) < 3:
         return None
-    # Sound stations change level too, with the seasons. Their usual change is the yardstick.
+    # Sound stations change level too, with the seasons. Their usual change sets the scale.
     usual = 1.4826 * np.median([each[0] for each in found])
     for _, step, scatter, station, side, start, drifts in sorted(found, key=lambda each: -abs(each[1])):
         score = step / max(0.7 * usual, 1e-300)
-        if abs(score) > _CHANGE and abs(step) > 2.5 * scatter:
+        if abs(score) > _CHANGE_SDS and abs(step) > 2.5 * scatter:
             return station, side, start, score, f"{'drifts' if drifts else 'jumps'} {'up' if step > 0 else 'down'}"
     return None

@@ -11,7 +11,7 @@ from airkrige.evaluation.validation.held_out import Predicted, period_means
 from airkrige.inference.fit import Fit
 from airkrige.inference.prediction.distribution import Distribution
 from airkrige.inference.prediction.leave_out import leave_stations_out, station_groups
-from airkrige.inference.prediction.predictor import Engine, Predictor
+from airkrige.inference.prediction.predictor import Predictor
 from airkrige.inference.predictive import predict_unchecked, prediction_labels
 from airkrige.models.problem import Problem
 
@@ -74,7 +74,7 @@ def ahead(fit: Fit, targets: xr.Dataset, lead: int, cores: int | None) -> Predic
     return Predicted(distribution.dataset(*prediction_labels(fit, targets)))
 
 
-def _draw_period_means(engine: Engine, sites: xr.Dataset, rng: np.random.Generator) -> np.ndarray:
+def _draw_period_means(engine: Predictor, sites: xr.Dataset, rng: np.random.Generator) -> np.ndarray:
     step = max(int(_CHUNK / (DRAWS * sites.sizes["time"])), 1)
     chunks = (sites.isel(station=slice(start, start + step)) for start in range(0, sites.sizes["station"], step))
     return np.hstack([period_means(engine.draw(chunk, DRAWS, rng), chunk.value.values) for chunk in chunks])

@@ -90,7 +90,7 @@ class Runner:
 
     def __post_init__(self) -> None:
         self.renew()
-        members: list[Any] = getattr(self.engine, "engines", [self.engine])
+        members = self.engine.predictors
         self.workload = Workload([(each.problem, each.components) for each in members], len(self.grid.times))
 
     def renew(self) -> None:

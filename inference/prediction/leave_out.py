@@ -63,10 +63,12 @@ def leave_stations_out(
     sets = [np.ones(d, bool)] if all_at_once else [label == group for group in np.unique(label)]
     means, sds = np.empty((2, count, T, d))
     drawn, own = np.empty((draws, T, d), np.float32), list(posterior.fitted_own_means())
+    generator = np.random.default_rng(seed)
+    rows = posterior.allocate(draws, generator)
 
     def at_draw(task: tuple[int, np.ndarray], rng: np.random.Generator) -> None:
         draw, held = task
-        share, values, prior = drawn[draw::count], posterior.values[draw], posterior.beta_prior(draw)
+        share, values, prior = drawn[rows[draw]], posterior.values[draw], posterior.beta_prior(draw)
         B = columns(problem.z - own[draw], problem.X, *prior)
         if all_at_once:
             errors, variance, spread = structure.kriging.leave_out(structure.factor(values), B, len(share), rng)
@@ -89,10 +91,10 @@ def leave_stations_out(
 
     tasks = list(product(range(count), sets))
     with thread_map(within_memory(thread_count(cores, cost.seconds), cost.memory)) as mapper:
-        mapper(at_draw, tasks, np.random.default_rng(seed).spawn(len(tasks)))
+        mapper(at_draw, tasks, generator.spawn(len(tasks)))
     for array in (means, sds, drawn):
         array[:, ~problem.observed] = np.nan
-    distribution = Distribution(problem.widen(means), problem.widen(sds), np.ones(count), problem.transform)
+    distribution = Distribution(problem.widen(means), problem.widen(sds), posterior.weights, problem.transform)
     return LeftOut(distribution, problem.widen(drawn), group_count(T, len(problem.measured)))
 
 

@@ -1,8 +1,9 @@
-"""A posterior as prediction sees it: a problem, and draws of what the Gaussian algebra must be given."""
+"""A problem with posterior draws of its parameters, and the choice of the few draws that a prediction mixes."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -14,19 +15,45 @@ from airkrige.inference.prediction.selection import rank_draws
 from airkrige.models.compat import import_pymc
 from airkrige.models.problem import Problem
 
-# The coefficients are integrated exactly, so the parameters that are left move a prediction very little.
+# The coefficients are integrated exactly, and the remaining parameters move a prediction little, so few draws suffice.
 COMPONENTS = 32
-# Fewer are mixed if one exact likelihood takes over this many seconds: as few as keep within that error.
-_DEAR, ALLOWED_ERROR = 0.01, 0.03
+# If one likelihood takes over this many seconds, a prediction mixes as few draws as keep within the allowed error.
+_EXPENSIVE_SECONDS = 0.01
+ALLOWED_ERROR = 0.03
+# A mode with this share of the posterior always has a draw in a prediction.
+_LEAST_SHARE = 0.01
 
 
-def _is_dear(problem: Problem) -> bool:
-    return problem.structure.for_prediction.solver.cost().seconds > _DEAR
+def _is_expensive(problem: Problem) -> bool:
+    return problem.structure.for_prediction.solver.cost().seconds > _EXPENSIVE_SECONDS
 
 
 def likely_components(problem: Problem) -> int:
     """Guess how many draws `Posterior.enough` will keep."""
-    return (2 if problem.observed.sum() > 2e4 else 4) if _is_dear(problem) else COMPONENTS
+    return (2 if problem.observed.sum() > 2e4 else 4) if _is_expensive(problem) else COMPONENTS
+
+
+def systematic_counts(n: int, weights: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Split `n` by systematic resampling: each count is `n` times its weight on average, and within 1 of that."""
+    return np.diff(np.floor(n * weights.cumsum()[:-1] + rng.random()), prepend=0, append=n).astype(int)
+
+
+def _matters(shares: np.ndarray) -> np.ndarray:
+    return shares >= min(_LEAST_SHARE, shares.max())
+
+
+def _apportion(total: int, shares: np.ndarray, most: np.ndarray) -> np.ndarray:
+    """Give a draw to each mode that matters, and the rest of `total` by Sainte-Laguë's method, up to `most` each."""
+    _check_count(total)
+    counts = _matters(shares).astype(int)
+    for _ in range(min(total, most.sum()) - counts.sum()):
+        counts[np.argmax(np.where(counts < most, shares / (2 * counts + 1), 0))] += 1
+    return counts
+
+
+def _check_count(count: int) -> None:
+    if count < 1:
+        raise InputError(f"The number of posterior draws is {count}. Give 1 or more.")
 
 
 def pooled(chains: xr.Dataset) -> xr.Dataset:
@@ -37,15 +64,30 @@ def pooled(chains: xr.Dataset) -> xr.Dataset:
 
 @dataclass(frozen=True)
 class Posterior:
-    """`draws` has the dimension `sample`. `normal_beta` is the coefficients' prior if they can be integrated out.
+    """Draws of a problem's parameters.
 
-    `error` is that of predicting from these draws in place of `COMPONENTS`, as `selection.rank_draws` measures it.
+    Attributes
+    ----------
+    draws
+        The parameters, along the dimension `sample`.
+    normal_beta
+        The means and sds of the coefficients' priors, if the coefficients can be integrated out.
+    mean
+        The user's addition to the trend.
+    modes
+        The mode that each draw belongs to, if the sampler recorded it.
+    unequal_weights
+        Each draw's weight, if the draws were chosen from several modes.
+    error
+        How far a prediction from these draws is from one that mixes `COMPONENTS`, as `rank_draws` measures it.
     """
 
     problem: Problem
     draws: xr.Dataset
     normal_beta: np.ndarray | None = None
     mean: Callable[[xr.Dataset], Any] | None = None
+    modes: np.ndarray | None = None
+    unequal_weights: np.ndarray | None = None
     error: float = 0.0
 
     def __len__(self) -> int:
@@ -56,33 +98,86 @@ class Posterior:
         problem = self.problem
         return replace(self, problem=Problem(problem.covariance, network, problem.trend, problem.transform.name))
 
+    @property
+    def weights(self) -> np.ndarray:
+        """Each draw's weight in a prediction. They sum to 1."""
+        return np.full(len(self), 1 / len(self)) if self.unequal_weights is None else self.unequal_weights
+
+    def allocate(self, n: int, rng: np.random.Generator) -> list[slice]:
+        """Return which of `n` predictive draws each posterior draw makes, in proportion to its weight."""
+        if self.unequal_weights is None:
+            return [slice(draw, None, len(self)) for draw in range(len(self))]
+        return [slice(*ends) for ends in pairwise([0, *systematic_counts(n, self.weights, rng).cumsum()])]
+
     def with_draws(self, draws: xr.Dataset) -> "Posterior":
-        return replace(self, draws=draws)
+        """Return this problem with other draws, of equal weight."""
+        return Posterior(self.problem, draws, self.normal_beta, self.mean)
 
     def thinned(self, count: int) -> "Posterior":
-        """Return at most `count` draws, evenly spaced through the chains."""
-        if count < 1:
-            raise InputError(f"The number of posterior draws is {count}. Give 1 or more.")
+        """Return at most `count` draws of equal weight, evenly spaced through each mode in turn."""
+        _check_count(count)
         count = min(count, len(self))
-        return self.with_draws(self.draws.isel(sample=(2 * np.arange(count) + 1) * len(self) // (2 * count)))
+        order = np.arange(len(self)) if self.modes is None else np.argsort(self.modes, kind="stable")
+        return self.with_draws(self.draws.isel(sample=order[(2 * np.arange(count) + 1) * len(self) // (2 * count)]))
+
+    def stratified(self, count: int) -> "Posterior":
+        """Return `count` draws, weighted so that each mode keeps its share. Each mode that matters has at least one."""
+        shares, parts = self._by_mode
+        counts = _apportion(count, shares, np.array([len(part) for part in parts]))
+        return self._joined(counts, Posterior.thinned)
+
+    def enough(self, most: int = COMPONENTS) -> "Posterior":
+        """Return the draws that a prediction mixes: `most`, or if each is expensive, as few as change the answer."""
+        if len(self) == 1 or not _is_expensive(self.problem):
+            return self.stratified(most)
+        shares, parts = self._by_mode
+        needed = [part._needed if matters else 0 for part, matters in zip(parts, _matters(shares), strict=True)]
+        return self._joined(_apportion(most, shares, np.array(needed)), Posterior._best)
+
+    def central(self, count: int) -> "Posterior":
+        """Return the `count` draws of the largest mode that together predict most like that whole mode."""
+        shares, parts = self._by_mode
+        return parts[shares.argmax()]._best(count)
+
+    @cached_property
+    def _by_mode(self) -> tuple[np.ndarray, list["Posterior"]]:
+        """Each mode's share of the posterior, and its draws."""
+        modes = np.zeros(len(self), int) if self.modes is None else self.modes
+        labels = np.unique(modes, return_inverse=True)[1]
+        shares = np.bincount(labels, self.unequal_weights)
+        parts = [self.with_draws(self.draws.isel(sample=labels == label)) for label in range(len(shares))]
+        return shares / shares.sum(), parts
+
+    def _joined(self, counts: np.ndarray, choose: Callable[["Posterior", int], "Posterior"]) -> "Posterior":
+        """Choose `counts` draws from the modes, and weight them so that each mode keeps its share."""
+        (shares, parts), kept = self._by_mode, np.flatnonzero(counts)
+        chosen = [choose(parts[mode], counts[mode]) for mode in kept]
+        if len(chosen) == 1:
+            return chosen[0]
+        shares, counts = shares[kept] / shares[kept].sum(), counts[kept]
+        return replace(
+            self,
+            draws=xr.concat([each.draws for each in chosen], "sample", "minimal", "minimal", "override", join="exact"),
+            modes=np.repeat(kept, counts),
+            unequal_weights=np.repeat(shares / counts, counts),
+            error=float(shares @ [each.error for each in chosen]),
+        )
 
     @cached_property
     def _ranked(self) -> tuple[list[int], list[float]]:
+        """What `rank_draws` gives. It and the two members below are for the draws of one mode."""
         many = self.thinned(COMPONENTS)
         residual = self.problem.z - sum(many.levels()) / len(many)
         with thread_map(1):
             return rank_draws(self.problem.structure, residual, many.values)
 
-    def central(self, count: int) -> "Posterior":
-        """Return the `count` draws that together predict most like `COMPONENTS` of them."""
+    @property
+    def _needed(self) -> int:
+        return 1 + int(np.argmax(np.array(self._ranked[1]) <= ALLOWED_ERROR))
+
+    def _best(self, count: int) -> "Posterior":
         order, errors = self._ranked
         return replace(self, draws=self.thinned(COMPONENTS).draws.isel(sample=order[:count]), error=errors[:count][-1])
-
-    def enough(self, most: int = COMPONENTS) -> "Posterior":
-        """Return the draws that a prediction mixes: `most`, or where they are dear, as few as change the answer."""
-        if len(self) == 1 or not _is_dear(self.problem):
-            return self.thinned(most)
-        return self.central(min(most, 1 + int(np.argmax(np.array(self._ranked[1]) <= ALLOWED_ERROR))))
 
     @cached_property
     def values(self) -> list[dict[str, float]]:
@@ -96,7 +191,7 @@ class Posterior:
         return self.draws["beta"].transpose("sample", ...).values
 
     def beta_prior(self, draw: int) -> np.ndarray:
-        """Return the mean and spread to integrate the coefficients over; a spread of 0 holds them at the draw."""
+        """Return the means and sds to integrate the coefficients over. An sd of 0 holds one at its drawn value."""
         return np.array([self.beta[draw], 0 * self.beta[draw]]) if self.normal_beta is None else self.normal_beta
 
     def own_means(self, sites: xr.Dataset) -> Iterator[np.ndarray | float]:

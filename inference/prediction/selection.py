@@ -1,7 +1,7 @@
 """Choosing few posterior draws that predict as many do.
 
-Each station is predicted from the others with the rough likelihood's algebra, at every draw. That is cheap, and moves
-with the parameters as a prediction at a new site does.
+Each station is predicted from the others with the rough likelihood's algebra, at every draw. That is cheap, and it
+depends on the parameters as a prediction at a new site does.
 """
 
 from collections.abc import Sequence
@@ -14,10 +14,11 @@ from airkrige.models.structure import Structure
 
 
 def rank_draws(structure: Structure, residual: np.ndarray, draws: Sequence[Values]) -> tuple[list[int], list[float]]:
-    """Order the draws so that the first few stand in best for them all, and return the error of each such start.
+    """Order the draws so that the first few predict most like all of them. Return too the error of the first k.
 
-    The error is the root mean square change of a predictive mean or sd, as a share of that sd: the larger of those
-    for a day's value and for a station's mean over the period. `residual` (T, d) is the readings less their trend.
+    The error is the root mean square change of a predictive mean or sd, as a share of that sd. It is measured for
+    a day's value and for a station's period mean, and the larger counts. `residual` (T, d) is the readings less
+    their trend.
     """
     rough, (T, _) = Rough(structure, COARSE), residual.shape
     cosines, widths = rough.cosines, np.diff(rough.cosines.edges)
@@ -28,7 +29,7 @@ def rank_draws(structure: Structure, residual: np.ndarray, draws: Sequence[Value
         # Means over a station's cosines equal means over its days, and the first cosine is its period mean.
         rows.append((errors[..., 0], widths @ variances / T, errors[:, :1, 0], variances[0]))
     daily, daily_variance, period, period_variance = map(np.array, zip(*rows, strict=True))
-    measures = [_Measure(daily, daily_variance), _Measure(period, period_variance)]
+    measures = [_MixingError(daily, daily_variance), _MixingError(period, period_variance)]
     order, errors_so_far = list[int](), list[float]()
     for _ in draws:
         errors_with = {
@@ -41,8 +42,8 @@ def rank_draws(structure: Structure, residual: np.ndarray, draws: Sequence[Value
     return order, errors_so_far
 
 
-class _Measure:
-    """Each draw's predictive `means` (draw, station, ·) and `variances` (draw, station)."""
+class _MixingError:
+    """The error of mixing only some draws, from each draw's `means` (draw, station, ·) and `variances`."""
 
     def __init__(self, means: np.ndarray, variances: np.ndarray) -> None:
         means = means - means.mean(0)

@@ -232,7 +232,7 @@ def test_a_similar_covariate_is_needed_on_the_grid_and_the_message_says_why():
 
 
 def test_a_map_records_the_posterior_draws_that_it_mixed(fitted, monkeypatch):
-    monkeypatch.setattr("airkrige.inference.prediction.posterior._is_dear", lambda problem: True)
+    monkeypatch.setattr("airkrige.inference.prediction.posterior._is_expensive", lambda problem: True)
     result, used = fitted.map(small_grid(), period=False), fitted.internal.posterior.enough()
     assert (result.posterior_draws, result.posterior_draws_error) == (len(used), used.error) and used.error > 0
     assert f"Figures mix {len(used)} posterior draw" in result.notes

@@ -73,7 +73,7 @@ def test_few_draws_predict_as_many_do_within_the_error_that_is_stated(monkeypatc
     network, sites = whole.isel(station=slice(20)), whole.isel(station=slice(20, None))
     fit = ak.Model("C", network).fit(seed=1, min_ess=100, progress=False)
     many = fit.predict(sites)
-    monkeypatch.setattr(posterior, "_DEAR", 0)
+    monkeypatch.setattr(posterior, "_EXPENSIVE_SECONDS", 0)
     engine, few = fit.internal.predictor(whole.time.values[-1]), fit.predict(sites)
     assert engine.components < 8 and 0 < engine.error <= posterior.ALLOWED_ERROR
     for name in ("transformed_mean", "transformed_sd"):
@@ -83,7 +83,7 @@ def test_few_draws_predict_as_many_do_within_the_error_that_is_stated(monkeypatc
 def test_predict_by_the_toeplitz_solver():
     whole = simulated_network(stations=9, days=70, gaps=0.03)
     fit, dense = both("A3-2", whole.isel(time=slice(68), station=slice(7)))
-    assert fit.internal.predictor(whole.time.values[-1], 1).structure.solver.name == "toeplitz"
+    assert fit.internal.predictor(whole.time.values[-1], 1).predictors[0].structure.solver.name == "toeplitz"
     for sites in (whole.isel(station=[0, 8]), whole.isel(time=[3, 69])):
         assert_moments(fit.predict(sites, components=1), *dense.predict(sites))
 
