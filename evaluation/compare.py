@@ -9,22 +9,20 @@ from typing import Any, Literal
 import pandas as pd
 import xarray as xr
 
-from airkrige.base.errors import ConvergenceWarning, FitError, InputError, OverBudget, warn
+from airkrige.base.errors import ConvergenceWarning, FitError, OverBudget, warn
 from airkrige.data.formats.atomic import check_outputs
 from airkrige.data.transforms import LEARNT, check_transform
 from airkrige.evaluation.comparison import outputs, summary
-from airkrige.evaluation.comparison.finished import Finished
+from airkrige.evaluation.comparison.plan import DEFAULT_MODELS, Models, plan_comparison
+from airkrige.evaluation.comparison.running import ModelRun, run_models
 from airkrige.evaluation.comparison.verdict import Verdict
 from airkrige.evaluation.scoring.fairmode import Uncertainty, parse_uncertainty
-from airkrige.evaluation.scoring.periods import choose_limit
-from airkrige.evaluation.scoring.scores import Scale, check_scale
-from airkrige.evaluation.validation.candidates import DEFAULT_MODELS, Models, estimate_costs, model_arguments
-from airkrige.evaluation.validation.dispatch import run_trials
-from airkrige.evaluation.validation.schemes import FEWEST_TO_LEAVE_OUT, make_scheme, stations_with_readings
-from airkrige.evaluation.validation.trials import Outcome, Trial
+from airkrige.evaluation.scoring.scores import ScoreScale, check_scale
+from airkrige.evaluation.validation.predicting import SplitFit
 from airkrige.inference.maps.rules import Rule, get_rule
 from airkrige.inference.model import check_sampling
 from airkrige.inference.runtime.resources import as_duration
+from airkrige.inference.runtime.scheduler import Result
 from airkrige.inference.sampling.limits import parse_budget
 
 
@@ -71,31 +69,33 @@ class Comparison(Verdict):
         command
             What the report gives as the way to repeat it. By default it lists the settings.
         """
-        check_outputs(outputs.comparison_files(folder, [*self._finished, *self.skipped]), overwrite)
-        outputs.clear_comparison(folder, self._finished)
-        for each in self._finished.values():
-            each.save(folder)
-        self._save_verdict(folder, command)
-
-    def _save_verdict(self, folder: str | os.PathLike[str], command: str | None) -> None:
-        """Write all but the models' folders, the report last: if a figure cannot be drawn, the rest is safe."""
-        outputs.clear_comparison(folder, [name for name in (*self.failures, *self.skipped) if name not in self.fits])
-        if self.stack is not None:
-            outputs.write_model(folder, self.stack, self.predictions[self.stack.name], self.held_out)
-        tables = {name: getattr(self, name) for name in outputs.TABLES}
-        for name in ("failures", "skipped"):
-            tables[name] = pd.DataFrame(tables[name].items(), columns=["model", "cause"]) if tables[name] else None
-        outputs.write_tables(folder, tables)
-        # Only here, since a single fit's files need no Matplotlib.
-        from airkrige.evaluation.report.page import write_report
-
-        write_report(self, Path(folder) / outputs.REPORT, command)
+        check_outputs(outputs.comparison_files(folder, [*self.runs, *self.skipped]), overwrite)
+        outputs.clear_comparison(folder, self.runs)
+        for run in self.runs.values():
+            run.save(folder)
+        write_verdict(self, folder, command)
 
     def __repr__(self) -> str:
         return summary.as_text(self)
 
     def _repr_html_(self) -> str:
         return summary.as_html(self)
+
+
+def write_verdict(verdict: Verdict, folder: str | os.PathLike[str], command: str | None) -> None:
+    """Write all but the models' own folders. The report goes last, so that a figure that fails costs no table."""
+    unfitted = [name for name in (*verdict.failures, *verdict.skipped) if name not in verdict.fits]
+    outputs.clear_comparison(folder, unfitted)
+    if verdict.stack is not None:
+        outputs.write_model(folder, verdict.stack, verdict.predictions[verdict.stack.name], verdict.held_out)
+    tables = {name: getattr(verdict, name) for name in outputs.TABLES}
+    for name in ("failures", "skipped"):
+        tables[name] = pd.DataFrame(tables[name].items(), columns=["model", "cause"]) if tables[name] else None
+    outputs.write_tables({Path(folder) / f"{name}.csv": table for name, table in tables.items()})
+    # Imported only here, since the files of a single fit need no Matplotlib.
+    from airkrige.evaluation.report.page import write_report
+
+    write_report(verdict, Path(folder) / outputs.REPORT, command)
 
 
 def compare(
@@ -118,14 +118,14 @@ def compare(
     min_ess: float = 400,
     seed: int | None = None,
     budget: float | str | None = None,
-    scale: Scale = "concentration",
+    scale: ScoreScale = "concentration",
     limit: float | None = None,
     rule: Rule | str | os.PathLike[str] | None = None,
     fairmode: str | Sequence[float] | Uncertainty | None = None,
     executor: Any = None,
     cores: int | None = None,
     progress: bool = True,
-    on_finish: Callable[[Finished], object] | None = None,
+    on_finish: Callable[[ModelRun], object] | None = None,
 ) -> Comparison:
     """Fit each model and compare their predictions of held-out readings.
 
@@ -153,7 +153,7 @@ def compare(
         As for `Model.fit`.
     budget
         The time to spend on fitting, as seconds or as text such as "10m". The cheapest models run first, and those
-        that will not fit are listed in `skipped`.
+        that there is no time for are listed in `skipped`.
     scale
         Score daily values on the "concentration" or the "transformed" scale. Models that differ in transform are
         all scored on that of `transform`, or else on the log.
@@ -169,7 +169,7 @@ def compare(
     progress
         Show a progress bar, and the estimated time of a long comparison.
     on_finish
-        Called with each model as soon as it is fitted and scored. That has a `name` and a `fit`, and
+        Called with each model as soon as it is fitted and scored. The model has a `name` and a `fit`.
         `lambda model: model.save("results")` writes its folder, so that an interrupted run keeps it.
 
     Returns
@@ -188,52 +188,45 @@ def compare(
     uncertainty, seconds = parse_uncertainty(fairmode), parse_budget(budget)
     seed = secrets.randbelow(2**31) if seed is None else seed
     check_sampling(sampler, seed, draws, min_ess)
-    ways: dict[str, Any] = {"folds": folds, "spatial_folds": spatial_folds, "forecast": forecast, "lead": lead}
-    scheme = make_scheme(network, validation=validation, holdout=holdout, seed=seed, **ways)
     rule = None if rule is None else get_rule(rule)
-    limit = choose_limit(scheme.network, limit, rule)
-    shared = {"trend": trend, "transform": transform, "similar": similar, "suspects": suspects, "priors": priors}
-    arguments = model_arguments(models, shared)
-    too_few = stations_with_readings(scheme.network) < FEWEST_TO_LEAVE_OUT
-    if scheme.kind == "leave-one-out" and too_few and len(arguments) > 1:
-        raise InputError("Leaving stations out needs at least 3 with readings. Give validation stations, or forecast.")
-    common = _common_transform(transform, [each["transform"] for each in arguments.values()])
-    costs, refusals = estimate_costs(scheme, arguments, sampler)
     sampling = {"sampler": sampler, "draws": draws, "min_ess": min_ess, "seed": seed}
-    (first, *more), in_sample = scheme.splits, scheme.in_sample(stacking=len(costs) > 1)
-    trials = {
-        name: [Trial(given, sampling, first, in_sample), *(Trial(given, sampling, split, kept=False) for split in more)]
-        for name, given in arguments.items()
-        if name in costs
-    }
-    ended = {name: [Outcome(failure=why)] for name, why in refusals.items()}
+    modelling = {"trend": trend, "transform": transform, "similar": similar, "suspects": suspects, "priors": priors}
+    splitting = {"validation": validation, "holdout": holdout, "folds": folds, "spatial_folds": spatial_folds}
+    scoring = {"forecast": forecast, "lead": lead, "limit": limit, "rule": rule}
+    plan = plan_comparison(network, models, {**sampling, **modelling, **splitting, **scoring})
+    common = _common_transform(transform, [each["transform"] for each in plan.models.values()])
+    ended: dict[str, ModelRun] = {}
 
-    def finished(name: str, outcomes: list[Outcome]) -> None:
-        ended[name] = outcomes
-        if on_finish is not None and outcomes[0].fit is not None:
-            on_finish(Finished(name, scheme, outcomes))
+    def finished(name: str, results: list[Result[SplitFit]]) -> None:
+        run = ended[name] = ModelRun.of(name, plan.scheme, results)
+        if on_finish is not None and run.fit is not None:
+            on_finish(run)
 
-    unrun = run_trials(trials, costs, finished, executor=executor, cores=cores, progress=progress, budget=seconds)
-    skipped = {name: _no_room(unrun[name], seconds or 0) for name in arguments if name in unrun}
-    if len(skipped) == len(trials):
+    unrun = run_models(plan, sampling, finished, executor=executor, cores=cores, progress=progress, budget=seconds)
+    skipped = {name: _why_skipped(unrun[name], seconds or 0) for name in plan.models if name in unrun}
+    if len(skipped) == len(plan.costs):
         cheapest = min(unrun, key=unrun.__getitem__)
-        opening = "No model fits the budget, not even" if len(trials) > 1 else "The budget is too small for model"
+        opening = "No model fits the budget, not even" if len(skipped) > 1 else "The budget is too small for model"
         raise OverBudget(f"{opening} {cheapest}. {skipped[cheapest]} Give a larger one.")
-    outcomes = {name: ended[name] for name in arguments if name in ended}
-    _report_troubles(outcomes)
-    comparison = Comparison(
-        scheme,
-        outcomes,
+    runs = {name: ended[name] for name in plan.models if name in ended}
+    for message in dict.fromkeys(message for run in runs.values() for message in run.warnings):
+        warn(message)
+    if all(run.failure for run in runs.values()):
+        opening = "Every model failed." if len(runs) > 1 else "The model failed."
+        raise FitError(" ".join([opening, *(f"{name}: {run.failure}" for name, run in runs.items())]))
+    comparison = Comparison.of(
+        plan.scheme,
+        runs,
         transform=common,
         trend=trend,
         scale=scale,
         uncertainty=uncertainty,
         seed=seed,
-        limit=limit,
-        estimates={name: cost.seconds for name, cost in costs.items()},
+        limit=plan.limit,
+        estimates={name: cost.seconds for name, cost in plan.costs.items()},
         skipped=skipped,
+        rule_notes=[] if rule is None else rule.notes(),
     )
-    comparison.notes += [] if rule is None else rule.notes()
     for name, problems in comparison.problems.items():
         warn(f"Model {name} has not converged: {'; '.join(problems)}.", ConvergenceWarning)
     return comparison
@@ -246,16 +239,6 @@ def _common_transform(given: str | float | None, each: Iterable[str | float | No
     return "log" if common == LEARNT else common
 
 
-def _no_room(needed: float, budget: float) -> str:
+def _why_skipped(needed: float, budget: float) -> str:
     left = "the budget is" if needed > budget else "too little was left of the budget of"
     return f"It would take about {as_duration(max(needed, 1))}, and {left} {as_duration(budget)}."
-
-
-def _report_troubles(outcomes: Mapping[str, Sequence[Outcome]]) -> None:
-    """Pass on the workers' warnings, and give up if every model failed."""
-    for message in dict.fromkeys(text for each in outcomes.values() for outcome in each for text in outcome.warnings):
-        warn(message)
-    causes = {name: next((one.failure for one in each if one.failure), None) for name, each in outcomes.items()}
-    if all(causes.values()):
-        lead = "Every model failed." if len(causes) > 1 else "The model failed."
-        raise FitError(" ".join([lead, *(f"{name}: {why}" for name, why in causes.items())]))

@@ -32,7 +32,7 @@ def connect(scheduler: Any) -> Iterator[Any]:
     try:
         from distributed import Client
     except ImportError:
-        raise InputError("--scheduler needs Dask. In airkrige's folder, run: pip install '.[dask]'") from None
+        raise InputError("A scheduler needs Dask. In airkrige's folder, run: pip install '.[dask]'") from None
     try:
         client = Client(scheduler, timeout=PATIENCE, set_as_default=False)
     except (OSError, ValueError, RuntimeError, TypeError) as error:

@@ -6,6 +6,9 @@ Only the standard library is imported here, so that `airkrige --help` is quick.
 from dataclasses import dataclass
 from typing import Literal
 
+# A comparison takes at most one of these.
+WAYS_TO_SCORE = ("validation", "holdout", "folds", "forecast")
+
 
 @dataclass(frozen=True, kw_only=True)
 class FitSettings:
@@ -34,7 +37,7 @@ class FitSettings:
     seed
         Seed of the random numbers. The same seed gives the same result.
     budget
-        Time to spend on fitting, as in 90s, 10m or 2h. Models that will not fit in it are skipped.
+        Time to spend on fitting, as in 90s, 10m or 2h. Models that would take longer are skipped.
     """
 
     trend: str | None = None

@@ -8,6 +8,7 @@ from airkrige.evaluation.comparison.ranking import NEAR
 from airkrige.evaluation.validation.baselines import BASELINES
 from airkrige.evaluation.validation.stacking import STACK
 from airkrige.inference.maps.labels import LOW_COVERAGE, clearly_fails
+from airkrige.inference.runtime.resources import as_duration
 
 
 class Advice(NamedTuple):
@@ -42,7 +43,7 @@ def advise(criteria: pd.DataFrame, period_behind: pd.DataFrame | None, units: st
     daily, period = _cheapest(models, near), None
     if period_behind is not None:
         best = period_behind["percent"] <= NEAR
-        # So as not to ask for two maps, a tie will do, but only with intervals that are seen to hold.
+        # One model for both spares the user a second map, so a tie with the best will do if its intervals hold.
         tied = ~(period_behind["lower"] > 0) & (models.loc[period_behind.index, "all_period_coverage"] >= LOW_COVERAGE)
         both = near.intersection(period_behind.index[best | tied])
         period = _cheapest(models, both if len(both) else period_behind.index[best])
@@ -67,7 +68,7 @@ def _fails(row: pd.Series) -> bool:
 
 
 def _cheapest(models: pd.DataFrame, names: pd.Index) -> str:
-    """Go by the estimate, so that the same seed gives the same advice however busy the machine is."""
+    """Choose by estimated time, so that the same seed gives the same advice however busy the machine is."""
     return str(models.loc[names].sort_values(["estimated_seconds", "behind_best"]).index[0])
 
 
@@ -79,11 +80,14 @@ def _on_daily(models: pd.DataFrame, name: str, both: bool, units: str) -> str:
         tied = list(models.index[models["stars"] == 3].drop(name))
         merit = "scores best" + (f", though {_and(tied)} {'is' if len(tied) == 1 else 'are'} close" if tied else "")
     else:
-        merit = f"is within {NEAR:g}% of the best, {best} ({_seconds(models.loc[best, 'fit_seconds'])} to fit)"
-    use = " for daily values" + " and for period figures" * both if pd.notna(row["all_period_coverage"]) else ""
-    error, only = f"{row['all_rmse']:.3g} {units}".strip(), "only " * bool(row["all_coverage"] < LOW_COVERAGE)
+        merit = f"is within {NEAR:g}% of the best, {best} ({_fit_time(models.loc[best])} to fit)"
+    use = ""
+    if pd.notna(row["all_period_coverage"]):
+        use = " for daily values and for period figures" if both else " for daily values"
+    error = f"{row['all_rmse']:.3g} {units}".strip()
+    only = "only " if row["all_coverage"] < LOW_COVERAGE else ""
     return (
-        f"Use model {name}{use}. It {merit}, and takes {_seconds(row['fit_seconds'])} to fit. Its typical error is "
+        f"Use model {name}{use}. It {merit}, and takes {_fit_time(row)} to fit. Its typical error is "
         f"{error}, and its 95% intervals hold {only}{row['all_coverage']:.0%} of readings."
     )
 
@@ -109,12 +113,12 @@ def _on_periods(models: pd.DataFrame, daily: str, period: str | None, units: str
     figures = f"its typical error is {error}, and its interval holds at {held(period)} stations"
     if period == daily:
         return f"For a station's mean over the period, {figures}."
-    against = f", where that of {daily} holds at {held(daily)}" * _fails(models.loc[daily])
+    against = f", where that of {daily} holds at {held(daily)}" if _fails(models.loc[daily]) else ""
     return f"Use model {period} for period figures, such as a yearly mean: there {figures}{against}."
 
 
-def _seconds(seconds: float) -> str:
-    return f"{max(seconds, 1):.0f} s" if seconds < 120 else f"{seconds / 60:.0f} minutes"
+def _fit_time(row: pd.Series) -> str:
+    return as_duration(max(row["fit_seconds"], 1))
 
 
 def _and(names: list[str]) -> str:

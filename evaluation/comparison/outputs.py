@@ -39,7 +39,7 @@ def comparison_files(folder: str | os.PathLike[str], names: Iterable[str]) -> li
 
 
 def clear_comparison(folder: str | os.PathLike[str], names: Iterable[str] = ()) -> None:
-    """Remove an earlier run's tables, report and stack, and these models' files, lest they pass for this run's."""
+    """Remove an earlier run's tables, report and stack, and these models' files, so that none passes for new."""
     for file in comparison_files(folder, names):
         file.unlink(missing_ok=True)
 
@@ -63,15 +63,11 @@ def write_model(
     fit.save(saved)
     summary = fit.summary() if isinstance(fit, Fit) else fit.weights.to_frame()
     predictions = None if prediction is None else prediction_table(prediction, held_out)
-    _write(dict(zip(paths, (summary, predictions, suspects), strict=True)))
+    write_tables(dict(zip(paths, (summary, predictions, suspects), strict=True)))
 
 
-def write_tables(folder: str | os.PathLike[str], tables: Mapping[str, pd.DataFrame | None]) -> None:
-    """Write a comparison's tables."""
-    _write({Path(folder) / f"{name}.csv": tables[name] for name in TABLES})
-
-
-def _write(tables: Mapping[Path, pd.DataFrame | None]) -> None:
+def write_tables(tables: Mapping[Path, pd.DataFrame | None]) -> None:
+    """Write each table, or remove an earlier run's file where there is none."""
     for path, table in tables.items():
         if table is None:
             path.unlink(missing_ok=True)

@@ -19,7 +19,7 @@ _RESAMPLES = 4000
 class Resampled:
     """Each model's pooled score, and that score in resamples of whole stations.
 
-    One station's errors last from day to day, so its readings are not separate evidence. Percentiles of few stations
+    One station's errors last from day to day, so its readings are not independent. With few stations, percentiles
     would be far too narrow, so an interval is Student's t on the resampled standard error. One station gives none.
 
     `totals` has a row for each station and a column for each model, and sums `counts` scores. With `root`, the pooled

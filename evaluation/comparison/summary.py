@@ -1,16 +1,24 @@
 """A verdict as text for a terminal, and as HTML for a notebook."""
 
 import textwrap
+from collections.abc import Sequence
 from html import escape
 
 import numpy as np
 import pandas as pd
 
+from airkrige.base.keywords import as_flags
+from airkrige.evaluation.comparison.criteria import CRITERIA, DAILY_SCORES, number_format
 from airkrige.evaluation.comparison.verdict import Verdict
 from airkrige.inference.runtime.display import html_alert
 
 WIDTH = 100
 _LONGEST_NAME = 24
+_MAIN = ["stars", "behind_best", "p_best", *(f"all_{score}" for score in DAILY_SCORES)]
+_MAIN += ["all_period_rmse", "all_period_coverage", "all_days_above_rmse"]
+_FAIRMODE = ["mqi_share", "mqi_90", "mqi_year_90"]
+_COSTS = ["parameters", "non_conjugate", "largest_matrix", "fit_seconds", "predict_seconds"]
+_COSTS += ["min_ess", "power", "likelihood_error"]
 
 
 def as_text(verdict: Verdict) -> str:
@@ -32,68 +40,47 @@ def as_html(verdict: Verdict) -> str:
 def one_model(verdict: Verdict) -> str:
     """Return the fit and the scores of a comparison's only model."""
     ((name, fit),) = verdict.fits.items()
-    tables = list(_tables(verdict).items())[:-1]
-    ranks = ["\nstars", "behind best\n% (95% interval)", "chance\nof best"]
-    parts = [f"{title}\n{_lay_out(table.drop(columns=ranks, errors='ignore'))}" for title, table in tables]
-    remarks = _alerts(verdict) + ([] if verdict.recommended_period else [verdict._period_advice])
+    *tables, _costs = (f"{title}\n{_lay_out(table)}" for title, table in _tables(verdict, ranked=False).items())
+    remarks = _alerts(verdict) + ([] if verdict.recommended_period else [verdict.period_advice])
     notes = [line for line in _small_print(verdict) if not line.startswith(f"Model {name}: ")]
-    return "\n\n".join([repr(fit), *parts, *map(_fill, filter(None, remarks)), "\n".join(map(_fill, notes))])
+    return "\n\n".join([repr(fit), *tables, *map(_fill, filter(None, remarks)), "\n".join(map(_fill, notes))])
 
 
-def _tables(verdict: Verdict) -> dict[str, pd.DataFrame]:
-    """Return each table by its title, as text. A heading has two lines, and a column with no figure is left out."""
+def _tables(verdict: Verdict, ranked: bool = True) -> dict[str, pd.DataFrame]:
+    """Return each table by its title, as text."""
     criteria = verdict.criteria
-    names = [name + ("" if converged else " (NOT CONVERGED)") for name, converged in criteria["converged"].items()]
-    daily, period = (_form(criteria[column]) for column in ("all_crps", "all_period_rmse"))
-
-    def text(column: str, form: str) -> list[str]:
-        return ["" if pd.isna(value) else format(value, form) for value in criteria[column]]
-
-    def table(columns: dict[str, list[str]]) -> pd.DataFrame:
-        frame = pd.DataFrame({heading: cells for heading, cells in columns.items() if any(cells)}, names)
-        return frame[(frame != "").any(axis=1)]
-
-    def scores(prefix: str, label: str) -> dict[str, list[str]]:
-        return {
-            f"{label}\nRMSE": text(prefix + "rmse", daily),
-            f"{label}\nCRPS": text(prefix + "crps", daily),
-            f"{label}\ncovers": text(prefix + "coverage", ".1%"),
-        }
-
-    gaps = criteria[["behind_best", "behind_best_lower", "behind_best_upper"]].to_numpy()
-    main = {
-        "\nstars": ["*" * count for count in criteria["stars"]],
-        "behind best\n% (95% interval)": [_gap(*gap) for gap in gaps],
-        "chance\nof best": text("p_best", ".0%"),
-        **scores("all_", "daily"),
-        "period\nRMSE": text("all_period_rmse", period),
-        "period\ncovers": text("all_period_coverage", ".0%"),
-        "days above\nRMSE": text("all_days_above_rmse", ".1f"),
-    }
-    tables = {f"At {criteria['all_stations'].max()} stations:": table(main)}
-    quality = {"MQI\n<= 1": text("mqi_share", ".0%"), "MQI\n90th": text("mqi_90", ".2f")}
-    quality["yearly\nMQI 90th"] = text("mqi_year_90", ".2f")
+    main = [column for column in _MAIN if ranked or not CRITERIA[column].relative]
+    tables = {f"At {criteria['all_stations'].max()} stations:": _table(criteria, main)}
     if verdict.left_out_scores is not None:
         counts = (criteria[column].max() for column in ("stations", "left_out_stations"))
         title = "At the {} validation stations, and at the {} fitted stations left out:".format(*counts)
-        tables[title] = table(scores("", "valid.") | scores("left_out_", "left out") | quality)
-    elif not (found := table(quality)).empty:
+        tables[title] = _table(criteria, [*DAILY_SCORES, *(f"left_out_{score}" for score in DAILY_SCORES), *_FAIRMODE])
+    elif not (found := _table(criteria, _FAIRMODE)).empty:
         tables["FAIRMODE's indicator:"] = found
-    costs = {
-        "\nparams": text("parameters", "d"),
-        "not\nconjugate": text("non_conjugate", "d"),
-        "largest\nmatrix": text("largest_matrix", "d"),
-        "fit\ns": text("fit_seconds", ".1f"),
-        "predict\ns": text("predict_seconds", ".1f"),
-        "min\nESS": text("min_ess", ".0f"),
-        "\npower": text("power", ".2g"),
-        "likelihood\nerror": [cell.replace("0.000", "exact") for cell in text("likelihood_error", ".3f")],
-    }
-    return tables | {"Size, cost and checks:": table(costs)}
+    return tables | {"Size, cost and checks:": _table(criteria, _COSTS)}
 
 
-def _form(values: pd.Series) -> str:
-    return f".{int(np.clip(2 - np.floor(np.log10(values.min() or 1)), 0, 8))}f"
+def _table(criteria: pd.DataFrame, columns: Sequence[str]) -> pd.DataFrame:
+    """Return these columns as text under their headings, without any row or column that has no figure."""
+    names = [name if converged else f"{name} (NOT CONVERGED)" for name, converged in criteria["converged"].items()]
+    table = pd.DataFrame({_heading(column): _cells(criteria, column) for column in columns}, names)
+    filled = table != ""
+    return table.loc[filled.any(axis=1).to_numpy(), filled.any(axis=0)]
+
+
+def _heading(column: str) -> str:
+    stations = {"all": "daily", "left": "left out"}.get(column.partition("_")[0], "valid.")
+    return CRITERIA[column].heading.format(stations)
+
+
+def _cells(criteria: pd.DataFrame, column: str) -> list[str]:
+    if column == "stars":
+        return ["*" * count for count in criteria[column]]
+    if column == "behind_best":
+        return [_gap(*gap) for gap in criteria[[column, f"{column}_lower", f"{column}_upper"]].to_numpy()]
+    form = number_format(criteria, column).replace(",", "")
+    cells = ["" if pd.isna(value) else format(value, form) for value in criteria[column]]
+    return [cell.replace("0.000", "exact") for cell in cells] if column == "likelihood_error" else cells
 
 
 def _gap(percent: float, lower: float, upper: float) -> str:
@@ -104,7 +91,7 @@ def _gap(percent: float, lower: float, upper: float) -> str:
 
 
 def _lay_out(table: pd.DataFrame) -> str:
-    """Set the columns side by side, and go on below with those that do not fit."""
+    """Set the columns side by side. Those that do not fit go in a further block below."""
     names = ["", "", *(_shorten(name) for name in table.index)]
     margin = max(map(len, names))
     blocks = [[name.ljust(margin) for name in names]]
@@ -122,7 +109,7 @@ def _shorten(name: str) -> str:
 
 
 def _fill(text: str) -> str:
-    return textwrap.fill(text, WIDTH, break_on_hyphens=False)
+    return textwrap.fill(as_flags(text), WIDTH, break_on_hyphens=False)
 
 
 def _alerts(verdict: Verdict) -> list[str]:
@@ -138,5 +125,5 @@ def _small_print(verdict: Verdict) -> list[str]:
     units = verdict.network.attrs["units"]
     scale = f" Daily RMSE and CRPS are on the {verdict.transform} scale."
     if verdict.scale == "concentration":
-        scale = f" RMSE and CRPS are in {units}." * bool(units)
+        scale = f" RMSE and CRPS are in {units}." if units else ""
     return [f"{verdict.method}{scale} 'Covers' is the share inside the 95% interval.", *verdict.notes]

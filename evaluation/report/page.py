@@ -7,13 +7,14 @@ from typing import Any
 import xarray as xr
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
+from airkrige.base.keywords import as_flags
 from airkrige.base.names import counted
 from airkrige.data.account import Account
 from airkrige.data.coordinates.steps import format_time
 from airkrige.data.formats.atomic import atomic
 from airkrige.evaluation.comparison.ranking import NEAR
 from airkrige.evaluation.comparison.verdict import Verdict
-from airkrige.evaluation.report import estimates, gallery, performance, suspects
+from airkrige.evaluation.report import gallery, tables
 from airkrige.evaluation.scoring.fairmode import STATION_SHARE
 from airkrige.evaluation.validation.baselines import BASELINES
 from airkrige.evaluation.validation.schemes import stations_with_readings
@@ -33,6 +34,7 @@ def write_report(comparison: Verdict, path: str | os.PathLike[str], command: str
         trim_blocks=True,
         lstrip_blocks=True,
     )
+    templates.filters["as_flags"] = as_flags
     page = templates.get_template("report.html").render(_contents(comparison), command=command)
     with atomic(path) as scratch:
         # A file's name can hold bytes that are not text.
@@ -41,17 +43,17 @@ def write_report(comparison: Verdict, path: str | os.PathLike[str], command: str
 
 def _contents(comparison: Verdict) -> dict[str, Any]:
     criteria, network = comparison.criteria, comparison.network
-    shown, found = comparison._shown, comparison.suspects
+    shown, found = comparison.featured, comparison.suspects
     fits = {shown: comparison.fits[shown]} | comparison.fits
-    meanings = {name: estimates.meaning(fit) for name, fit in comparison.fits.items()}
+    meanings = {name: tables.meaning(fit) for name, fit in comparison.fits.items()}
     accounts = {"Fitted stations": _account(fits[shown].network)}
-    if comparison._kind == "validation":
+    if comparison.scheme.kind == "validation":
         accounts["Validation stations"] = _account(comparison.held_out)
     return {
         "comparison": comparison,
         "quantity": network.attrs["value_name"] or "Concentration",
         "extent": _extent(network),
-        "forecast": comparison._kind == "forecast",
+        "forecast": comparison.scheme.kind == "forecast",
         "shown": shown,
         "scored": counted(int(criteria.loc[shown, "all_n"]), "reading"),
         "marks": dict.fromkeys(comparison.problems, "NOT CONVERGED") | dict.fromkeys(comparison.failures, "FAILED"),
@@ -62,23 +64,23 @@ def _contents(comparison: Verdict) -> dict[str, Any]:
         "limit": f"{comparison.limit:g} {network.attrs['units']}".strip(),
         "max_r_hat": MAX_R_HAT,
         "fairmode_share": f"{STATION_SHARE:.0%}",
-        "criteria": performance.criteria(comparison),
-        "evidence": performance.evidence(comparison),
-        "periods": performance.periods(comparison),
-        "suspects": None if found is None else suspects.most_extreme(found),
+        "criteria": tables.criteria(comparison),
+        "by_station_set": tables.by_station_set(comparison),
+        "periods": tables.periods(comparison),
+        "suspects": None if found is None else tables.most_extreme(found),
         "verdict_figure": gallery.verdict_figure(comparison),
         "period_figures": gallery.period_figures(comparison),
-        "costs": performance.costs(comparison),
-        "differences": performance.differences(comparison, shown),
-        "fairmode": performance.fairmode(comparison),
-        "station_errors": performance.station_errors(comparison),
-        "station_scores": performance.station_scores(comparison, shown),
+        "costs": tables.costs(comparison),
+        "differences": tables.differences(comparison),
+        "fairmode": tables.fairmode(comparison),
+        "station_errors": tables.station_errors(comparison),
+        "station_scores": tables.station_scores(comparison),
         "score_figures": gallery.score_figures(comparison),
-        "prediction_figures": gallery.prediction_figures(comparison, shown),
-        "fit_figures": gallery.fit_figures(comparison, shown),
+        "prediction_figures": gallery.prediction_figures(comparison),
+        "fit_figures": gallery.fit_figures(comparison),
         "data_figures": gallery.data_figures(comparison),
-        "estimates": {name: (estimates.ranges(fit), estimates.parameters(fit)) for name, fit in fits.items()},
-        "convergence": estimates.convergence(comparison),
+        "estimates": {name: (tables.ranges(fit), tables.parameters(fit)) for name, fit in fits.items()},
+        "convergence": tables.convergence(comparison),
         "accounts": accounts,
         "settings": _settings(comparison),
         "versions": ", ".join(f"{name} {version}" for name, version in fits[shown].internal.record.versions.items()),
@@ -92,7 +94,7 @@ def _extent(network: xr.Dataset) -> str:
 
 
 def _account(network: xr.Dataset) -> list[tuple[str, str]]:
-    return [line.partition(": ")[::2] for line in Account.of(network).lines()]
+    return [as_flags(line).partition(": ")[::2] for line in Account.of(network).lines()]
 
 
 def _settings(comparison: Verdict) -> list[tuple[str, str]]:

@@ -3,7 +3,7 @@
 import math
 import re
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,6 +11,7 @@ import pandas as pd
 import xarray as xr
 
 from airkrige.base.errors import InputError
+from airkrige.base.names import counted
 from airkrige.data.coordinates.steps import DAY, HOUR
 from airkrige.data.network import time_step
 
@@ -185,6 +186,49 @@ def share_meeting_objective(indicator: pd.Series) -> float:
     """Return the share of scored stations whose MQI is at or below 1. Higher is better; FAIRMODE asks for 0.9."""
     scored = indicator.dropna()
     return float((scored <= 1).mean()) if len(scored) else np.nan
+
+
+def assess(
+    cells: Mapping[str, xr.Dataset], network: xr.Dataset, given: Uncertainty | None
+) -> tuple[pd.DataFrame | None, str]:
+    """Return `mqi` and `mqi_year` by model and station, or None if the pollutant is not known; and a note for the user.
+
+    `cells` holds each model's `pointwise` scores of concentrations. A form that does not suit the readings is NaN.
+    """
+    uncertainty = given or default_uncertainty(network.attrs["value_name"], network.attrs["units"])
+    if uncertainty is None:
+        return None, "For FAIRMODE's indicator, name the pollutant or give Ur,RV,alpha with `fairmode`."
+    series, yearly = uncertainty.suits(network)
+    tables = {name: pd.DataFrame(np.nan, each.indexes["station"], ["mqi", "mqi_year"]) for name, each in cells.items()}
+    for name, table in tables.items():
+        if series:
+            table["mqi"] = quality_indicator(cells[name], uncertainty)
+        if yearly:
+            table["mqi_year"] = yearly_indicator(cells[name], uncertainty, time_step(network))
+    first, least = next(iter(cells)), f"{DATA_COVERAGE:.0%}"
+    has_years = tables[first]["mqi_year"].notna().any()
+    if series:
+        note = f"FAIRMODE's indicator (MQI) uses {uncertainty}."
+        scored = cells[first]["squared_error"].notnull().any("time").values
+        if sparse := int(tables[first]["mqi"][scored].isna().sum()):
+            note += f" It leaves out {counted(sparse, 'station')} with readings at under {least} of the steps."
+    else:
+        note = (
+            f"FAIRMODE's parameters for {uncertainty.pollutant} hold for {uncertainty.averaging}, and these readings "
+            f"are {averaging_of(network)}, so its indicator (MQI) is left out"
+            + (f" but for the yearly form, which uses {uncertainty}." if has_years else ".")
+            + " To set your own, give Ur,RV,alpha with `fairmode`."
+        )
+    if yearly and not has_years:
+        note += f" Its yearly form needs readings over {least} of a year."
+    return pd.concat(tables, names=["model"]), note
+
+
+def pooled_indicators(stations: pd.DataFrame) -> pd.DataFrame:
+    """Reduce the table of `assess` to a row for each model."""
+    return stations.groupby("model").agg(
+        mqi_share=("mqi", share_meeting_objective), mqi_90=("mqi", ninetieth), mqi_year_90=("mqi_year", ninetieth)
+    )
 
 
 def _plain(text: str) -> str:

@@ -14,7 +14,7 @@ PERIOD_SCORES = ("period_rmse", "period_coverage", "period_crps", "days_above_rm
 
 
 def choose_limit(network: xr.Dataset, limit: float | None, rule: Rule | str | os.PathLike[str] | None) -> float | None:
-    """Return the value above which days count: the limit, or the highest that a rule rounds down to its own."""
+    """Return the value above which days count: `limit`, or the highest value that the rule rounds down to its limit."""
     if limit is not None and not is_number(limit):
         raise InputError(f"The limit is {limit!r}. Give a concentration, such as 50.")
     if rule is None:
@@ -22,7 +22,7 @@ def choose_limit(network: xr.Dataset, limit: float | None, rule: Rule | str | os
     rule = get_rule(rule)
     rule.check(network)
     if rule.daily_limit is not None and limit not in (None, rule.daily_limit):
-        raise InputError(f"Rule {rule.name!r} has the daily limit {rule.daily_limit:g}. Leave out --limit {limit:g}.")
+        raise InputError(f"Rule {rule.name!r} has the daily limit {rule.daily_limit:g}. Leave out `limit={limit:g}`.")
     return limit if rule.daily_limit is None else rule.daily_threshold
 
 

@@ -14,11 +14,11 @@ from airkrige.evaluation.scoring.crps import crps
 from airkrige.evaluation.scoring.readings import match
 from airkrige.inference.prediction.distribution import CELL_DIMS, LEVEL, Distribution
 
-Scale = Literal["concentration", "transformed"]
+ScoreScale = Literal["concentration", "transformed"]
 SCORES = ("rmse", "correlation", "nmbf", "wnnr", "nnr", "coverage", "crps", "log_score", "interval_score")
 
 
-def score(prediction: xr.Dataset, held_out: xr.Dataset, *, scale: Scale = "concentration") -> pd.DataFrame:
+def score(prediction: xr.Dataset, held_out: xr.Dataset, *, scale: ScoreScale = "concentration") -> pd.DataFrame:
     """Score a prediction at each held-out station. With z the readings and ẑ the predictive means on that scale:
 
     - `n`: the number of readings scored. A station with none has NaN for every score.
@@ -57,7 +57,7 @@ def score(prediction: xr.Dataset, held_out: xr.Dataset, *, scale: Scale = "conce
 
 
 def pointwise(
-    prediction: xr.Dataset, held_out: xr.Dataset, *, scale: Scale = "concentration", transform: str | None = None
+    prediction: xr.Dataset, held_out: xr.Dataset, *, scale: ScoreScale = "concentration", transform: str | None = None
 ) -> xr.Dataset:
     """Score each held-out reading z against its predictive cdf F, density f and 95% interval [l, u].
 

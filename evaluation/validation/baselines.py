@@ -15,7 +15,7 @@ from airkrige.data.coordinates.geometry import distances
 from airkrige.data.network import append_readings
 from airkrige.data.transforms import get_transform
 from airkrige.evaluation.scoring.readings import transformed_readings
-from airkrige.evaluation.validation.held_out import Predicted, join
+from airkrige.evaluation.validation.predicting import Predicted, join
 from airkrige.evaluation.validation.schemes import Scheme
 from airkrige.inference.prediction.distribution import Distribution
 from airkrige.inference.prediction.leave_out import station_groups

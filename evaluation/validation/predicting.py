@@ -1,13 +1,18 @@
-"""The three ways in which a fit predicts readings that it has not used: at other sites, left out, and ahead."""
+"""Predicting readings that a fit has not used: at other sites, by leaving stations out, and ahead."""
+
+import time
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from airkrige.base.errors import InputError, warn
 from airkrige.base.names import listing
 from airkrige.data.layout import in_cells
 from airkrige.data.network import append_readings, screen, time_step
-from airkrige.evaluation.validation.held_out import Predicted, period_means
+from airkrige.evaluation.validation.schemes import Split
 from airkrige.inference.fit import Fit
 from airkrige.inference.prediction.distribution import Distribution
 from airkrige.inference.prediction.leave_out import leave_stations_out, station_groups
@@ -17,12 +22,93 @@ from airkrige.models.problem import Problem
 
 # Joint draws behind each station's period figures.
 DRAWS = 400
-# The most posterior draws behind those, and behind a forecast, which conditions afresh for every step.
+# The most posterior draws used for those, and for a forecast, which conditions afresh at every step.
 _FEW_COMPONENTS = 8
 # The most values that are drawn at once.
 _CHUNK = 2e7
 # The most extra passes for the stations that have readings which the fit set aside.
 _PASSES = 6
+
+
+class Predicted(NamedTuple):
+    """A prediction, and (draw, station) draws of each station's mean over the steps at which it has readings.
+
+    Forecasts and baselines have no such draws.
+    """
+
+    prediction: xr.Dataset
+    period_means: np.ndarray | None = None
+
+
+class SplitFit(NamedTuple):
+    """A fit on one split, with its predictions of the split's `test` readings and of those `in_sample`."""
+
+    fit: Fit
+    test: Predicted | None = None
+    in_sample: Predicted | None = None
+    suspects: pd.DataFrame | None = None
+    predict_seconds: float = 0.0
+
+
+def period_means(draws: np.ndarray, observed: np.ndarray) -> np.ndarray:
+    """Average (draw, time, station) draws over the steps that have both a reading and a prediction."""
+    scored = np.isfinite(observed) & ~np.isnan(draws[0])
+    with np.errstate(invalid="ignore"):
+        return draws.sum(axis=1, where=scored, dtype=float) / scored.sum(axis=0)
+
+
+def join(parts: Sequence[Predicted], like: xr.Dataset) -> Predicted:
+    """Join predictions of different stations, in the order of `like`.
+
+    A prediction has one set of weights for all its cells. Parts with other weights get components of their own,
+    so that each keeps its exact distribution: see `_common_weights`.
+    """
+    if len(parts) == 1:
+        return parts[0]
+    each = [Distribution.of(part.prediction) for part in parts]
+    weights, chosen = _common_weights([part.weights for part in each])
+    stations = pd.Index(np.concatenate([part.prediction.station.values for part in parts]))
+    order = stations.get_indexer(like.station.values)
+    means, sds, powers = (
+        np.concatenate([array[rows] for array, rows in zip(arrays, chosen, strict=True)], 2)[..., order]
+        for arrays in zip(*((part.means, part.sds, part.powers[:, :1]) for part in each), strict=True)
+    )
+    prediction = Distribution(means, sds, weights, powers).dataset(like.coords, parts[0].prediction.attrs)
+    draws = [part.period_means for part in parts if part.period_means is not None]
+    return Predicted(prediction, np.hstack(draws)[:, order] if draws else None)
+
+
+def _common_weights(weights: Sequence[np.ndarray]) -> tuple[np.ndarray, list[np.ndarray]]:
+    """Cut [0, 1] at every part's cumulative weights. Return the pieces, and each part's component in each piece."""
+    ends = [np.round(each.cumsum(), 12) for each in weights]
+    cuts = np.unique(np.concatenate([[0.0], *ends]))
+    middles = (cuts[1:] + cuts[:-1]) / 2
+    return np.diff(cuts), [np.minimum(np.searchsorted(each, middles), len(each) - 1) for each in ends]
+
+
+def predict_split(fit: Fit, split: Split, in_sample: xr.Dataset | None, kept: bool, cores: int | None) -> SplitFit:
+    """Predict the split's test readings, and the fitted readings `in_sample` as if they had been held out.
+
+    If the fit is `kept` for the user, also list its suspect readings.
+    """
+    test = own = suspects = None
+    started, lead = time.perf_counter(), split.lead
+    if split.test is not None:
+        test = at_sites(fit, split.test, cores, fit.seed) if lead is None else ahead(fit, split.test, lead, cores)
+    if in_sample is not None:
+        try:
+            own = left_out(fit, in_sample, cores, fit.seed) if lead is None else ahead(fit, in_sample, lead, cores)
+        except InputError as error:
+            if split.test is None:
+                raise
+            warn(f"Only the held-out readings are scored, and there is no stack. {error}")
+    seconds = time.perf_counter() - started
+    if kept:
+        try:
+            suspects = fit.suspects()
+        except InputError as error:
+            warn(f"Model {fit.name} has no list of suspect readings. {error}")
+    return SplitFit(fit, test, own, suspects, seconds)
 
 
 def at_sites(fit: Fit, sites: xr.Dataset, cores: int | None, seed: int | None) -> Predicted:
@@ -107,5 +193,5 @@ def _alone_in_class(problem: Problem, labels: np.ndarray, readings: np.ndarray) 
             warn(f"{lacking.sum()} readings at {stations} are not scored when left out: no other station {cause}.")
             alone |= lacking
     if not (readings & ~alone).any():
-        raise InputError("Every station has a category of its own, so none can be left out. Take it out of --trend.")
+        raise InputError("Every station has a category of its own, so none can be left out. Take it out of `trend`.")
     return alone

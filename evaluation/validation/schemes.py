@@ -4,13 +4,14 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any, Literal
 
+import numpy as np
 import xarray as xr
 
 from airkrige.base.errors import InputError
 from airkrige.base.names import counted, listing
+from airkrige.data.coordinates.geometry import positions
 from airkrige.data.network import check_network, split_stations
 from airkrige.data.reading import read_sites
-from airkrige.evaluation.validation.folds import station_folds
 from airkrige.inference.prediction.leave_out import station_groups
 
 Kind = Literal["validation", "folds", "leave-one-out", "forecast"]
@@ -29,7 +30,7 @@ class Split:
 
 @dataclass(frozen=True)
 class Scheme:
-    """The fit on the first split is the one that is kept. `held_out` has the readings that the scheme scores.
+    """The splits to fit, and the `held_out` readings to score. The user gets the fit of the first split.
 
     No reading is screened here: each model sets aside what its own transform cannot take.
     """
@@ -46,7 +47,7 @@ class Scheme:
     def in_sample(self, stacking: bool) -> xr.Dataset | None:
         """Return the readings that the kept fit has seen, and is to predict as if it had not.
 
-        Beside validation stations they are further evidence. Before forecasts they only weight a stack.
+        Beside validation stations they count in the ranking too. With forecasts they only give a stack its weights.
         """
         if self.kind == "forecast":
             return self.network.isel(time=slice(-self.held_out.sizes["time"], None)) if stacking else None
@@ -68,11 +69,11 @@ def make_scheme(
     """Return the scheme that the arguments of `compare` ask for; with none of them, leave-one-station-out."""
     asked = {"validation": validation, "holdout": holdout, "folds": folds, "forecast": forecast}
     if len(given := [name for name, value in asked.items() if value is not None]) > 1:
-        raise InputError(f"{' and '.join(given)} are different ways to score. Give one of them.")
+        raise InputError(f"`{'` and `'.join(given)}` are different ways to score. Give one of them.")
     if spatial_folds and folds is None:
-        raise InputError("Spatial folds need a number of folds. Add --folds 5, or folds=5.")
+        raise InputError("Spatial folds need a number of folds. Add `folds=5`.")
     if lead != 1 and forecast is None:
-        raise InputError("A lead applies to forecasts. Add --forecast with the number of steps to hold out.")
+        raise InputError("A lead applies to forecasts. Add `forecast`, with the number of steps to hold out.")
     network = check_network(network)
     if validation is not None:
         return _at_stations(network, read_sites(validation, like=network))
@@ -115,8 +116,8 @@ def _at_stations(network: xr.Dataset, held_out: xr.Dataset) -> Scheme:
     repeated = ours.station.values[((ours == theirs).sum("time") > ours.count("time") / 2).values]
     if len(repeated):
         raise InputError(
-            f"{source} repeats readings of the fitted stations {listing(repeated)}, so its scores would flatter. "
-            "Remove them from one of the two, or use --holdout."
+            f"{source} repeats readings of the fitted stations {listing(repeated)}, so its scores would be too good. "
+            "Remove them from one of the two, or use `holdout`."
         )
     stations = counted(stations_with_readings(held_out), "validation station")
     return Scheme("validation", [Split(network, held_out)], held_out, f"Scored at {stations} that no model has seen.")
@@ -129,10 +130,42 @@ def _ahead(network: xr.Dataset, steps: int, lead: int) -> Scheme:
             f"{length} steps are too few to forecast the last {steps} with a lead of {lead}. "
             "Give both as 1 or more, and hold out less than half of the period."
         )
-    split = Split(network.isel(time=slice(-steps)), network.isel(time=slice(-steps, None)), lead)
-    assert split.test is not None
+    before, last = network.isel(time=slice(-steps)), network.isel(time=slice(-steps, None))
     description = (
         f"Scored on forecasts of the last {counted(steps, 'step')}, each from the readings up to "
         f"{counted(lead, 'step')} before it and its own covariates. The parameters were fitted on the period before."
     )
-    return Scheme("forecast", [split], split.test, description)
+    return Scheme("forecast", [Split(before, last, lead)], last, description)
+
+
+def station_folds(network: xr.Dataset, k: int, *, spatial: bool = False, seed: int | None = 0) -> list[list[str]]:
+    """Put each station in one of `k` folds, whose sizes differ by at most one.
+
+    Random folds test prediction among stations. With `spatial`, each fold is a compact block, which tests prediction
+    into an area that has none; the blocks follow from the coordinates alone, whatever the seed.
+    """
+    names = [str(name) for name in network["station"].values]
+    if len(names) < 2:
+        raise InputError(f"Cross-validation needs at least 2 stations, and there are {len(names)}. Add stations.")
+    if isinstance(k, bool) or not isinstance(k, int | np.integer) or not 2 <= k <= len(names):
+        raise InputError(
+            f"{len(names)} stations cannot make {k!r} folds. Choose a whole number from 2 to {len(names)}."
+        )
+    if spatial:
+        folds = _blocks(positions(network), np.arange(len(names)), k)
+    else:
+        folds = np.array_split(np.random.default_rng(seed).permutation(len(names)), k)
+    return [[names[i] for i in sorted(fold)] for fold in folds]
+
+
+def _blocks(points: np.ndarray, members: np.ndarray, k: int) -> list[np.ndarray]:
+    """Cut the members in two, along whichever direction leaves the tightest halves, until there are k blocks."""
+    if k == 1:
+        return [members]
+    size, extra = divmod(len(members), k)
+    count = size * (k // 2) + min(extra, k // 2)
+    angles = np.linspace(0, 2 * np.pi, 72, endpoint=False)
+    orders = members[np.argsort(np.c_[np.cos(angles), np.sin(angles)] @ points[members].T, axis=1, kind="stable")]
+    scatter = sum(points[half].var(axis=1).sum(axis=1) * half.shape[1] for half in np.hsplit(orders, [count]))
+    order = orders[np.argmin(scatter)]
+    return _blocks(points, order[:count], k // 2) + _blocks(points, order[count:], k - k // 2)

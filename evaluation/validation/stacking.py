@@ -11,7 +11,7 @@ from scipy.optimize import nnls
 from scipy.special import ndtr
 
 from airkrige.data.transforms import Transform, get_transform
-from airkrige.evaluation.validation.held_out import Predicted
+from airkrige.evaluation.validation.predicting import Predicted
 from airkrige.inference.prediction.distribution import Distribution
 
 STACK = "stack"

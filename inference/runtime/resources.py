@@ -2,8 +2,6 @@
 
 # A job is announced with its estimated time from this many seconds up.
 LONG = 20.0
-# The seconds that a process takes to import PyMC.
-START_UP = 6.0
 
 
 def as_duration(seconds: float) -> str:

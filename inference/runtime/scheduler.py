@@ -1,27 +1,36 @@
 """The one scheduler of comparisons, maps and batches: in this process, on local processes, or on a given executor."""
 
+import time
+import traceback
 from collections import deque
-from collections.abc import Callable, Generator, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, CancelledError, Executor, Future, wait
 from contextlib import ExitStack, closing
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import islice
-from typing import Any
+from pathlib import Path
+from typing import Any, Generic, TypeVar
 
 from airkrige.base import machine
-from airkrige.base.errors import FitError
+from airkrige.base.errors import DataWarning, FitError, InputError, OverBudget, collect_warnings
 from airkrige.inference.runtime.executors import as_executor, local_pool, worker_threads
+from airkrige.inference.runtime.progress import Bar
 
+# The seconds that a process takes to import PyMC.
+_START_UP = 6.0
 # Tasks in flight on an executor that does not say how many workers it has.
 _UNKNOWN_CAPACITY = 32
 # Seconds between looks at a cluster, which can gain workers while every task is still running.
 _LOOK_AGAIN = 2.0
 
+DONE, UNCONVERGED, FAILED, SKIPPED = "done", "unconverged", "failed", "skipped"
+
+Value = TypeVar("Value")
 Ended = Generator[tuple[Any, Any], None, None]
 
 
 class WorkerLost(FitError):
-    """A task came to no end of its own. The message is for the user."""
+    """A task was cancelled, or its worker died. The message is for the user."""
 
 
 @dataclass(eq=False)
@@ -37,6 +46,58 @@ class Task:
     argument: Callable[[], Any]
     memory: float = 0.0
     deaths: int = field(default=0, init=False)
+
+
+@dataclass(frozen=True)
+class Result(Generic[Value]):
+    """How a task of a comparison or of a batch ended. One that failed has a `cause`, and may still have a `value`."""
+
+    status: str
+    cause: str = ""
+    value: Value | None = None
+    warnings: Sequence[str] = ()
+    seconds: float | None = None
+
+
+def attempt(call: Callable[[], Result[Value]]) -> Result[Value]:
+    """Make a call on a worker, and time it. Errors and warnings come back as text, which any process can unpickle."""
+    started = time.perf_counter()
+    with collect_warnings() as caught:
+        try:
+            result = call()
+        except Exception as error:
+            result = failure(error)
+    # The fit itself says whether it converged.
+    warnings = list(dict.fromkeys(str(each) for each in caught if isinstance(each, DataWarning)))
+    return replace(result, warnings=warnings, seconds=time.perf_counter() - started)
+
+
+def failure(error: BaseException, value: Value | None = None) -> Result[Value]:
+    """Return the result of a task that met this error, with whatever `value` it had made by then."""
+    return Result(SKIPPED if isinstance(error, OverBudget) else FAILED, explain(error), value)
+
+
+def explain(error: BaseException) -> str:
+    """Return an error as one message. One that was not written for users also gives its type and where it arose."""
+    if isinstance(error, InputError | FitError):
+        return str(error)
+    frames = traceback.extract_tb(error.__traceback__)
+    where = f" (at {Path(frames[-1].filename).name}:{frames[-1].lineno})" if frames else ""
+    return f"{type(error).__name__}: {error}{where}"
+
+
+def wall_seconds(tasks: Sequence[float], processes: int) -> float:
+    """Estimate how long tasks of these seconds take on new local processes. With no processes, return their sum."""
+    return max(sum(tasks) / processes, *tasks) + _START_UP if processes else sum(tasks)
+
+
+def run_tasks(tasks: Sequence[Task], finish: Callable[[Any, Result[Any]], None], bar: Bar, **where: Any) -> None:
+    """Run tasks that return a `Result`, and give each key and result to `finish`. `where` is as for `schedule`."""
+    bar.stage("running", len(tasks))
+    with schedule(tasks, **where) as ended:
+        for key, result in ended:
+            finish(key, result if isinstance(result, Result) else failure(result))
+            bar.advance()
 
 
 def schedule(
@@ -56,7 +117,7 @@ def schedule(
         together, and a task whose worker dies is tried once more, alone. With 0, tasks run in this process.
     backlog
         Queue a second task for each of an executor's workers. That leaves none idle, and lets an adaptive cluster
-        grow, but a task's turn then comes before it can start.
+        grow. But a task's `argument` is then called some time before the task starts.
     """
     if executor is not None:
         return closing(_on_workers(iter(tasks), _GivenWorkers(executor, backlog)))
@@ -75,7 +136,7 @@ def _here(tasks: Iterable[Task]) -> Ended:
 
 
 class _LocalWorkers:
-    """A dead worker breaks its whole pool, so each has its own: a death costs no other task, and its task is known."""
+    """Worker processes, each in a pool of its own, since a worker that dies breaks its whole pool."""
 
     def __init__(self, count: int) -> None:
         self._count, self._memory = count, machine.available_memory()
@@ -86,7 +147,7 @@ class _LocalWorkers:
         return self._count
 
     def can_run(self, together: list[Task]) -> bool:
-        # The usual killer is a lack of memory, so a second attempt has the machine to itself.
+        # A worker usually dies for lack of memory, so a second attempt has the machine to itself.
         return sum(task.memory for task in together) <= self._memory and not any(task.deaths for task in together)
 
     def submit(self, task: Task, argument: Any) -> Future[Any]:
@@ -121,7 +182,7 @@ class _LocalWorkers:
 
 
 class _GivenWorkers:
-    """Their memory is not ours to know, and Dask itself moves a dead worker's tasks to another."""
+    """A given executor's workers. Their memory is unknown, and Dask itself retries the tasks of one that dies."""
 
     def __init__(self, given: Any, backlog: bool) -> None:
         self._given, self._depth = given, 2 if backlog else 1

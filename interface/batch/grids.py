@@ -43,7 +43,7 @@ _PEOPLE = "/population"
 
 
 @dataclass(frozen=True)
-class MapOrder:
+class MapInput:
     """The arguments of `write_map`. `rasters` are the files of the layers and the population, until they are read.
 
     `content` is the `grid` as it is sent to a worker: a Dataset, or a table's bytes.
@@ -57,7 +57,7 @@ class MapOrder:
     content: xr.Dataset | bytes | None = None
 
     @classmethod
-    def of(cls, job: Job, network: xr.Dataset) -> "MapOrder":
+    def of(cls, job: Job, network: xr.Dataset) -> "MapInput":
         """Read a job's outline, zones and rule. Unless it names dates, it maps the steps of its own period."""
         given = {key: value for key, value in job.settings.items() if key in MAP_DEFAULTS}
         given |= {key: locate(job.base, given[key]) for key in ("grid", "outline", "zones") if key in given}
@@ -79,7 +79,7 @@ class MapOrder:
         options = MapOptions(**given, seed=job.seed, reading=ReadOptions(**reading))
         return cls(grid, read_areas(network, grid, options), files, network, located)
 
-    def packed(self) -> "MapOrder":
+    def packed(self) -> "MapInput":
         """Return this with its files read. They can be large, so they are held only while the job runs."""
         layers = self._read_rasters() if self.rasters else {}
         population = layers.pop(_PEOPLE, self.options.population)
@@ -147,7 +147,7 @@ class MapOrder:
             return Cost(workload.seconds(cells, draws) + joint, result + 3 * chunk)
 
     def write(self, fit: Fit, folder: Path) -> None:
-        """Make the map of a packed order, and write `map.nc` and the files beside it."""
+        """Make the map of a packed input, and write `map.nc` and the files beside it."""
         grid: Any = self.grid if self.content is None else self.content
         with TemporaryDirectory(prefix="airkrige-") as scratch:
             if isinstance(grid, bytes):

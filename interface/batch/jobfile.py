@@ -10,19 +10,20 @@ from typing import Any
 
 from airkrige.base.errors import InputError
 from airkrige.base.names import counted, nearest
-from airkrige.batch.jobs import TASKS, WAYS, Job, duplicates, locate, paths_among
+from airkrige.batch.jobs import TASKS, Job, duplicates, locate, paths_among
 from airkrige.batch.keys import DEFAULTS, MAP_DEFAULTS, SHARED, checked, proper_key
 from airkrige.batch.periods import WHOLE
 from airkrige.data.datasets.catalogue import DATASETS
 from airkrige.data.formats.sources import expand
 from airkrige.data.grids.features import split_source
 from airkrige.data.options import ReadOptions, split_layer
-from airkrige.evaluation.validation.candidates import DEFAULT_MODELS
+from airkrige.evaluation.comparison.plan import DEFAULT_MODELS
 from airkrige.inference.maps.rules import get_rule
+from airkrige.settings import WAYS_TO_SCORE
 
 # Keys that mean something only beside a way to score.
 _COMPANIONS = {"folds": "spatial_folds", "forecast": "lead"}
-_RIVALS = (("grid", "resolution"), ("date", "start"), ("date", "end"))
+_EXCLUSIVE = (("grid", "resolution"), ("date", "start"), ("date", "end"))
 
 
 def read_jobs(source: str | os.PathLike[str] | Mapping[str, Any]) -> list[Job]:
@@ -92,7 +93,7 @@ class _Checker:
                 for name in names:
                     data_set = sets[name] if name in sets else self._unlisted(name, sets, place)
                     expanded = self._expand(task, name, _overlay(top, data_set, own), own, place)
-                    # With part of their identity at fault, jobs would seem to be duplicates of others.
+                    # Jobs with a faulty name, period or model would seem to be duplicates of others.
                     jobs += [] if self.unnamed & {place, f"[data.{name}]", "top level"} else expanded
         return jobs
 
@@ -144,7 +145,7 @@ class _Checker:
         implied |= {"models"} - given.keys()
         models = given.pop("models", DEFAULT_MODELS if task == "compare" else ("C",))
         given = {key: value for key, value in given.items() if key in SHARED or (task == "map" and key != "data")}
-        for first, second in _RIVALS:
+        for first, second in _EXCLUSIVE:
             if first in given and second in given:
                 self.mistakes.append(f"{place}: A map takes {first} or {second}, not both. Remove one.")
         for way, companion in _COMPANIONS.items():
@@ -168,14 +169,14 @@ def _find(source: str) -> None:
 
 
 def _ways(settings: Mapping[str, Any]) -> list[str]:
-    return [way for way in WAYS if way in settings and (way != "validation" or way in paths_among(settings))]
+    return [way for way in WAYS_TO_SCORE if way in settings and (way != "validation" or way in paths_among(settings))]
 
 
 def _overlay(*layers: Mapping[str, Any]) -> dict[str, Any]:
     """Lay each level's keys over those of the wider ones. A way to score replaces any wider way."""
     merged: dict[str, Any] = {}
     for layer in layers:
-        if any(way in layer for way in WAYS):
-            merged = {key: value for key, value in merged.items() if key not in WAYS}
+        if any(way in layer for way in WAYS_TO_SCORE):
+            merged = {key: value for key, value in merged.items() if key not in WAYS_TO_SCORE}
         merged |= layer
     return merged

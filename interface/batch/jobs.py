@@ -10,14 +10,12 @@ from typing import Any, TypeVar
 
 from airkrige.base.names import safe_name
 from airkrige.batch.keys import DEFAULTS, keys_of
-from airkrige.batch.periods import Period
+from airkrige.batch.periods import DateRange
 from airkrige.data.datasets.catalogue import DATASETS
 
 Group = TypeVar("Group")
 
 TASKS = ("fit", "compare", "map")
-# The ways to score, of which a job takes one.
-WAYS = ("validation", "holdout", "folds", "forecast")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -26,12 +24,12 @@ class Job:
 
     `place` is the table of the file that asked for the job, and `name` is that table's own name, if it has one.
     `implied` has the keys that the job did not ask for itself: `models` if they are the default ones, and a `limit` or
-    `rule` that reaches a fit or a comparison from further out.
+    `rule` that a fit or a comparison inherits from its data set or from the top of the file.
     """
 
     task: str
     data: str
-    period: Period
+    period: DateRange
     models: tuple[str, ...]
     fold: int | None
     name: str | None
@@ -74,7 +72,8 @@ class Job:
 def paths_among(settings: Mapping[str, Any]) -> list[str]:
     """Return the keys whose values are files."""
     keys = [key for key in ("stations", "validation", "grid", "outline", "zones") if key in settings]
-    keys += ["rule"] * settings.get("rule", "").lower().endswith(".toml")
+    if settings.get("rule", "").lower().endswith(".toml"):
+        keys.append("rule")
     return [key for key in keys if (key, settings[key].lower()) != ("validation", "none")]
 
 

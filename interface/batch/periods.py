@@ -20,14 +20,14 @@ _FORMS = (
 
 
 @dataclass(frozen=True)
-class Period:
-    """Whole days from `start` to `end`. "all" has no dates, and nor has a calendar such as "monthly"."""
+class DateRange:
+    """A job's period: whole days from `start` to `end`. "all", and a calendar such as "monthly", have no dates."""
 
     name: str
     start: date | None = None
     end: date | None = None
 
-    def within(self, network: xr.Dataset) -> list["Period"]:
+    def within(self, network: xr.Dataset) -> list["DateRange"]:
         """Return the periods of a calendar that the network touches, or else this period."""
         if self.start is not None or self.name not in _CALENDARS:
             return [self]
@@ -38,16 +38,16 @@ class Period:
         return data if self.start is None else data.sel(time=slice(str(self.start), str(self.end)))
 
 
-WHOLE = Period("all")
+WHOLE = DateRange("all")
 
 
-def parse_period(given: Any) -> Period:
+def parse_period(given: Any) -> DateRange:
     """Return the period that a job file's text, year or table stands for."""
     if isinstance(given, dict) and set(given) == {"name", "start", "end"} and isinstance(given["name"], str):
         return _between(given["name"], given["start"], given["end"])
     text = str(given).strip().lower()
     if text == WHOLE.name or text in _CALENDARS:
-        return Period(text)
+        return DateRange(text)
     if re.fullmatch(r"[\d-]+/[\d-]+", text):
         return _between(text.replace("/", "_"), *text.split("/"))
     if re.fullmatch(r"(1[89]|2[01])\d\d(-(0[1-9]|1[0-2]|q[1-4]))?", text):
@@ -57,13 +57,13 @@ def parse_period(given: Any) -> Period:
     raise InputError(f"{given!r} is not a period. {_FORMS}")
 
 
-def _named(span: pd.Period) -> Period:
+def _named(span: pd.Period) -> DateRange:
     seasonal = span.freqstr == _CALENDARS["seasonal"]
     name = f"{span.qyear}-{_SEASONS[span.quarter - 1]}" if seasonal else str(span).replace("Q", "-q")
-    return Period(name, span.start_time.date(), span.end_time.date())
+    return DateRange(name, span.start_time.date(), span.end_time.date())
 
 
-def _between(name: str, first: Any, last: Any) -> Period:
+def _between(name: str, first: Any, last: Any) -> DateRange:
     try:
         start, end = date.fromisoformat(str(first)), date.fromisoformat(str(last))
     except ValueError:
@@ -72,4 +72,4 @@ def _between(name: str, first: Any, last: Any) -> Period:
         raise InputError(f"The period from {start} to {end} ends before it starts. Swap the dates.")
     if start.year < 1800 or end.year > 2200:
         raise InputError(f"The period from {start} to {end} is out of range. Correct the mistyped year.")
-    return Period(name, start, end)
+    return DateRange(name, start, end)

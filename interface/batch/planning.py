@@ -8,29 +8,30 @@ from typing import Any
 import xarray as xr
 
 from airkrige import runs
-from airkrige.base.errors import DataWarning, InputError, collect_warnings, warn
+from airkrige.base.errors import InputError, collect_warnings, warn
 from airkrige.base.names import listing
-from airkrige.batch.grids import MapOrder
-from airkrige.batch.jobs import WAYS, Job, locate, paths_among
-from airkrige.batch.orders import Order, explain
-from airkrige.batch.periods import Period
+from airkrige.batch.grids import MapInput
+from airkrige.batch.jobs import Job, locate, paths_among
+from airkrige.batch.periods import DateRange
+from airkrige.batch.worker import JobInput
 from airkrige.data.account import Account
-from airkrige.data.datasets.catalogue import DATASETS
 from airkrige.data.network import data_hash, split_stations
 from airkrige.data.options import ReadOptions
 from airkrige.data.reading import read_network
-from airkrige.evaluation.validation.folds import station_folds
+from airkrige.evaluation.comparison.plan import plan_comparison
+from airkrige.evaluation.validation.schemes import station_folds
 from airkrige.inference.model import Model
+from airkrige.inference.runtime.scheduler import explain
 from airkrige.models.ops.solver import Cost
 from airkrige.settings import FitSettings, ScoreSettings
 
 
 @dataclass(frozen=True)
 class Planned:
-    """A job with the order that does it and the hashes of its data, or else with the reason why it cannot run."""
+    """A job with its input and the hashes of its data, or else with the reason why it cannot run."""
 
     job: Job
-    order: Order | None = None
+    input: JobInput | None = None
     hashes: dict[str, str] | None = None
     cause: str = ""
 
@@ -60,7 +61,7 @@ class Planner:
         return planned
 
     def _once(self, key: tuple[Any, ...], make: Callable[..., Any], *arguments: Any) -> Any:
-        """Remember a failure too, or a large file with a bad last line would be read again for every job."""
+        """Make a value once. An error is remembered too, or a large faulty file would be read again for every job."""
         if key not in self._made:
             try:
                 self._made[key] = make(*arguments)
@@ -78,22 +79,21 @@ class Planner:
         self._say("\n  ".join([f"Data set {job.data}", *Account.of(network).lines()]))
         return network
 
-    def _periods(self, job: Job, network: xr.Dataset) -> list[Period]:
+    def _periods(self, job: Job, network: xr.Dataset) -> list[DateRange]:
         periods = job.period.within(network)
         empty = [one for one in periods if one != job.period and not one.cut(network).value.count()]
         if empty:
-            message = f"{job.data} has no reading in {listing(one.name for one in empty)}, so no job is made there."
-            warn(message)
+            warn(f"{job.data} has no reading in {listing(one.name for one in empty)}, so no job is made there.")
         return [one for one in periods if one not in empty]
 
-    def _cut(self, data: xr.Dataset, period: Period, what: str) -> tuple[xr.Dataset, str]:
+    def _cut(self, data: xr.Dataset, period: DateRange, what: str) -> tuple[xr.Dataset, str]:
         return self._once(("cut", id(data), period), _cut, data, period, what)
 
     def _prepare(self, job: Job, whole: xr.Dataset) -> Planned:
         reading, scoring, hashes = job.group(ReadOptions), job.group(ScoreSettings), {}
         network, hashes["network"] = self._cut(whole, job.period, job.data)
         validation = None
-        if source := _validation_source(job, scoring):
+        if source := runs.validation_source(job.files, scoring):
             sites = self._once(("sites", id(whole), source), runs.read_validation, source, whole, reading)
             validation, hashes["validation"] = self._cut(sites, job.period, f"The validation set of {job.data}")
         arguments = runs.compare_arguments(replace(job.group(FitSettings), seed=job.seed), scoring, validation)
@@ -104,18 +104,12 @@ class Planner:
             arguments |= {"holdout": groups[job.fold - 1], "folds": None, "spatial_folds": False}
         elif scoring.holdout is not None:
             arguments["holdout"] = _present(split_stations(whole, scoring.holdout)[1], network, job.period)
-        mapping = MapOrder.of(job, network) if job.task == "map" else None
-        order = Order(job.task, job.models, network, arguments, self._command, mapping)
-        return Planned(job, order, hashes | (mapping.hashes() if mapping else {}))
+        mapping = MapInput.of(job, network) if job.task == "map" else None
+        given = JobInput(job.task, job.models, network, arguments, self._command, mapping)
+        return Planned(job, given, hashes | (mapping.hashes() if mapping else {}))
 
 
-def _validation_source(job: Job, scoring: ScoreSettings) -> str | None:
-    if any(way in job.settings for way in WAYS):
-        return scoring.validation if "validation" in paths_among(job.settings) else None
-    return job.files[0] if len(job.files) == 1 and job.files[0] in DATASETS else None
-
-
-def _cut(data: xr.Dataset, period: Period, what: str) -> tuple[xr.Dataset, str]:
+def _cut(data: xr.Dataset, period: DateRange, what: str) -> tuple[xr.Dataset, str]:
     """Return a period's readings and their hash.
 
     Stations with none are left out, so that one that opens later changes no earlier period's data.
@@ -128,18 +122,18 @@ def _cut(data: xr.Dataset, period: Period, what: str) -> tuple[xr.Dataset, str]:
     return part, data_hash(part)
 
 
-def _present(held: xr.Dataset, network: xr.Dataset, period: Period) -> list[str]:
+def _present(held: xr.Dataset, network: xr.Dataset, period: DateRange) -> list[str]:
     stations = held.indexes["station"].intersection(network.indexes["station"])
     if stations.empty:
         raise InputError(f"No held-out station has a reading in {period.name}. Hold out others as well.")
     return list(stations)
 
 
-def estimate(order: Order) -> Cost:
-    """Return the rough time and peak memory of an order on one core. One that would be refused raises its error."""
-    cost, more = runs.estimate(order.network, order.models, order.arguments), Cost(0.0, 0.0)
-    if order.map is not None:
-        with collect_warnings(DataWarning):  # The job itself gives them.
-            model = Model(order.models[0], order.network, **runs.model_settings(order.arguments))
-            more = order.map.cost(model.internal.problem)
-    return Cost(cost.seconds + more.seconds, cost.memory + more.memory)
+def estimate(job: JobInput) -> Cost:
+    """Return the rough time and peak memory of a job on one core. One that would be refused raises its error."""
+    with collect_warnings():  # The job will give them again.
+        plan = plan_comparison(job.network, job.models, job.arguments)
+        if job.map is None:
+            return plan.cost
+        mapping = job.map.cost(Model(network=job.network, **plan.models[job.models[0]]).internal.problem)
+    return Cost(plan.cost.seconds + mapping.seconds, plan.cost.memory + mapping.memory)

@@ -17,7 +17,7 @@ from typing import Any
 from filelock import FileLock, Timeout
 
 from airkrige.base.errors import InputError, warn
-from airkrige.batch.receipts import RECORD, digest_of, read_record
+from airkrige.batch.records import RECORD, digest_of, read_record
 from airkrige.data.formats.atomic import PARTIAL_SUFFIX, check_outputs, writing_to
 
 _ASIDE = ".replaced"
@@ -55,7 +55,7 @@ class Store:
             _settle(aside.with_name(aside.name[1:].removesuffix(_ASIDE)))
 
     def record(self, job: str) -> dict[str, Any] | None:
-        """Return a job's record, if it has one. Refuse a place that its folder could not take."""
+        """Return a job's record, if it has one. Refuse a file or a link that is in the place of its folder."""
         folder = self.jobs / job
         if folder.is_symlink() or (folder.exists() and not folder.is_dir()):
             raise InputError(f"{folder} is a file or a link, where the job's folder is to be. Move it away.")
@@ -95,7 +95,7 @@ def _aside(folder: Path) -> Path:
 
 
 def _settle(folder: Path) -> None:
-    """Bring back the earlier folder if no new one took its place. Else keep only what a user put in it."""
+    """Bring back the earlier folder if no new one took its place. Otherwise keep only the user's files from it."""
     earlier = _aside(folder)
     if not earlier.exists():
         return

@@ -8,11 +8,13 @@ import pandas as pd
 
 from airkrige.base.errors import InputError
 from airkrige.batch.jobs import Job
-from airkrige.batch.orders import Result
-from airkrige.batch.receipts import digest_of
+from airkrige.batch.records import digest_of
 from airkrige.batch.store import Store, write_durably
+from airkrige.batch.worker import JobOutput
 from airkrige.data.formats.atomic import check_outputs, writing_to
 from airkrige.data.formats.writing import write_table
+from airkrige.evaluation.comparison.criteria import CRITERIA
+from airkrige.inference.runtime.scheduler import Result
 
 TABLE = "results.csv"
 
@@ -20,7 +22,7 @@ _IDENTITY = ["job", "task", "data", "period", "name", "model", "fold"]
 _SCORES = ["n", "rmse", "crps", "coverage", "cv_rmse", "cv_crps", "cv_coverage"]
 _FIRST = [*_IDENTITY, "status", *_SCORES, "parameters", "fit_seconds", "predict_seconds", "min_ess", "max_r_hat"]
 _LAST = ["seed", "job_seconds", "cause", "warnings"]
-_WHOLE = ["fold", "n", "parameters", "non_conjugate", "largest_matrix", "stars"]
+_WHOLE = ["fold", *(column for column, each in CRITERIA.items() if each.dtype == "Int64")]
 
 
 def identity(job: Job) -> dict[str, Any]:
@@ -29,14 +31,15 @@ def identity(job: Job) -> dict[str, Any]:
     return dict(zip(_IDENTITY, values, strict=True))
 
 
-def gather(jobs: Sequence[Job], results: Mapping[str, Result]) -> pd.DataFrame:
+def gather(jobs: Sequence[Job], results: Mapping[str, Result[JobOutput]]) -> pd.DataFrame:
     """Return a row for each job in the file's order, and for a comparison one for each row of its criteria."""
     rows = []
     for job in jobs:
         result = results.get(job.id, Result("waiting"))
         state = {"status": result.status, "seed": job.seed, "job_seconds": result.seconds, "cause": result.cause}
         state["warnings"] = " ".join(result.warnings)
-        rows += [identity(job) | row | state for row in result.rows or [{}]]
+        output = result.value or JobOutput()
+        rows += [identity(job) | row | state for row in output.rows or [{}]]
     table = pd.DataFrame(rows)
     table = table.reindex(columns=[*_FIRST, *(name for name in table if name not in _FIRST + _LAST), *_LAST])
     return _pool_folds(table).astype({name: "Int64" for name in _WHOLE if name in table})
@@ -53,7 +56,7 @@ def _pool_folds(table: pd.DataFrame) -> pd.DataFrame:
 
 
 class TableFile:
-    """`results.csv`, which is replaced unasked only while it is as a batch left it."""
+    """`results.csv`, which is replaced without `overwrite` only if it is still as a batch left it."""
 
     def __init__(self, store: Store, overwrite: bool) -> None:
         self.path, self._store, self._known = store.out / TABLE, store, store.own / "table.sha256"
@@ -66,7 +69,7 @@ class TableFile:
         known = self._known.read_text().split() if self._known.exists() else []
         if (self.path.exists() or self.path.is_symlink()) and digest_of(self.path) not in known:
             raise InputError(
-                f"{self.path} was edited, or not written by a batch. Move it, or give --overwrite to replace it."
+                f"{self.path} was edited, or not written by a batch. Move it, or give `overwrite=True` to replace it."
             )
 
     def write(self, table: pd.DataFrame) -> None:

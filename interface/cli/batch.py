@@ -72,8 +72,8 @@ def _show_results(table: "pd.DataFrame", out: Path) -> int:
 
     jobs = table.drop_duplicates("job")
     troubled = jobs[jobs["status"] != "done"]
-    for (status, cause), alike in troubled.groupby(["status", "cause"], sort=False):
-        print(f"{str(status).upper()} {listing(alike['job'])}: {cause}", file=sys.stderr)
+    for (status, cause), same in troubled.groupby(["status", "cause"], sort=False):
+        print(f"{str(status).upper()} {listing(same['job'])}: {cause}", file=sys.stderr)
     counts = ", ".join(f"{count:,} {status}" for status, count in jobs["status"].value_counts().items())
     print(f"{counted(len(jobs), 'job')}: {counts}. Wrote {out / TABLE}")
     return int((troubled["status"] != "skipped").any())

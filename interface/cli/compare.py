@@ -42,9 +42,9 @@ def compare(
     from airkrige.data.formats.atomic import check_outputs
     from airkrige.data.options import shareable
     from airkrige.evaluation import compare as comparing
-    from airkrige.evaluation.comparison.finished import Finished
     from airkrige.evaluation.comparison.outputs import REPORT, clear_comparison, comparison_files
-    from airkrige.evaluation.validation.candidates import model_arguments
+    from airkrige.evaluation.comparison.plan import model_arguments
+    from airkrige.evaluation.comparison.running import ModelRun
 
     names, written = list(model_arguments(models, {})), list[str]()
     check_outputs(comparison_files(out, names), overwrite, [*data, scoring.validation, reading.stations])
@@ -52,7 +52,7 @@ def compare(
     print(Account.of(network), end="\n\n", flush=True)
     arguments = runs.compare_arguments(fitting, scoring, validation)
 
-    def keep(model: Finished) -> None:
+    def keep(model: ModelRun) -> None:
         if not written:
             clear_comparison(out)
         model.save(out)
@@ -69,6 +69,6 @@ def compare(
         raise
     print(comparison, flush=True)
     words = ["compare", *map(shareable, data), "--models", ",".join(names), "--out", shareable(out)]
-    comparison._save_verdict(out, runs.command_line(words, fitting, scoring, reading))
+    comparing.write_verdict(comparison, out, runs.command_line(words, fitting, scoring, reading))
     print(f"\nWrote the tables and fits to {out}. Open {out / REPORT}")
     return 1 if comparison.failures or comparison.problems else 0

@@ -35,16 +35,14 @@ def explore(
         Replace the results of an earlier run in that folder.
     """
     from airkrige.data.datasets.catalogue import DATASETS, dataset_outline
-    from airkrige.data.reading import read_network
     from airkrige.evaluation.report import explore as exploring
-    from airkrige.runs import read_validation
+    from airkrige.runs import load
+    from airkrige.settings import ScoreSettings
 
     if (out / exploring.FINDINGS_FILE).exists() and not overwrite:
-        raise InputError(f"{out} holds an earlier exploration. Give --overwrite to replace it.")
-    network = read_network(data, **reading.given())
-    named = data[0] if len(data) == 1 and data[0] in DATASETS else None
-    held_out = read_validation(source, network, reading) if (source := validation or named) else None
-    outline = dataset_outline(named) if named and not reading.crs else None
+        raise InputError(f"{out} holds an earlier exploration. Give `overwrite=True` to replace it.")
+    network, held_out = load(data, reading, ScoreSettings(validation=validation))
+    outline = dataset_outline(data[0]) if len(data) == 1 and data[0] in DATASETS and not reading.crs else None
     print(exploring.explore(network, out, validation=held_out, transform=transform, outline=outline, limit=limit))
     print(f"Wrote the figures and {exploring.FINDINGS_FILE} to {out}")
     return 0

@@ -16,9 +16,9 @@ from synthetic import fixed_fit, simulated_network
 
 import airkrige as ak
 from airkrige import cluster as executors
-from airkrige.batch.orders import carry_out
+from airkrige.batch.worker import run_job
 from airkrige.cli import main
-from airkrige.evaluation.comparison.finished import Finished
+from airkrige.evaluation.comparison.running import ModelRun
 
 distributed = pytest.importorskip("distributed")
 
@@ -139,8 +139,8 @@ def test_a_map_on_the_cluster_gives_the_local_results(cluster, tmp_path):
 def test_a_worker_killed_in_mid_job_loses_nothing(cluster, local, tmp_path, monkeypatch):
     mark = tmp_path / "killed"
 
-    def die_once(order):
-        save = Finished.save
+    def die_once(job):
+        save = ModelRun.save
 
         def save_and_die(*arguments):
             save(*arguments)
@@ -150,13 +150,13 @@ def test_a_worker_killed_in_mid_job_loses_nothing(cluster, local, tmp_path, monk
                 return
             os._exit(9)
 
-        Finished.save = save_and_die
+        ModelRun.save = save_and_die
         try:
-            return carry_out(order)
+            return run_job(job)
         finally:
-            Finished.save = save
+            ModelRun.save = save
 
-    monkeypatch.setattr("airkrige.batch.run.carry_out", die_once)
+    monkeypatch.setattr("airkrige.batch.run.run_job", die_once)
     table = ak.run_batch(write_batch(tmp_path), tmp_path / "out", executor=cluster.client)
     assert mark.exists() and wait_for(lambda: len(cluster.client.nthreads()) == 1)
     columns = ["job", "status", "seed", "rmse", "crps", "min_ess"]

@@ -9,8 +9,9 @@ import psutil
 from synthetic import simulated_network
 
 import airkrige as ak
-from airkrige.batch.orders import Result
+from airkrige.batch.worker import JobOutput
 from airkrige.data.formats.writing import clean_table, write_table
+from airkrige.inference.runtime.scheduler import Result
 
 PATIENCE = 300
 TIMINGS = ["fit_seconds", "predict_seconds", "job_seconds"]
@@ -40,26 +41,26 @@ def write_batch(folder, text=MONTHLY, days=45):
 
 
 class Here(Executor):
-    """Does each order at once, from a copy as a worker would; or gives it the `answer`."""
+    """Does each job at once, from a copy as a worker would; or gives it the `answer`."""
 
     def __init__(self, answer=None):
-        self.answer, self.orders = answer, []
+        self.answer, self.jobs = answer, []
 
-    def submit(self, function, order):
-        self.orders.append(order)
+    def submit(self, function, job):
+        self.jobs.append(job)
         future = Future()
-        future.set_result((self.answer or function)(pickle.loads(pickle.dumps(order))))
+        future.set_result((self.answer or function)(pickle.loads(pickle.dumps(job))))
         return future
 
 
-def pretend(order):
-    return Result("done", files={"A1/fit.nc": b"fit"}, seconds=0.0)
+def pretend(job, status="done", cause="", content=b"fit"):
+    return Result(status, cause, JobOutput(files={"A1/fit.nc": content}), seconds=0.0)
 
 
 def run(folder, answer=None, **options):
     executor = Here(answer)
     table = ak.run_batch(folder / "jobs.toml", folder / "out", executor=executor, **options)
-    return table.set_index("job"), executor.orders
+    return table.set_index("job"), executor.jobs
 
 
 def reasons(folder):

@@ -9,10 +9,8 @@ from synthetic import simulated_network
 
 import airkrige as ak
 from airkrige.data.transforms import get_transform
-from airkrige.evaluation.validation import trials
-from airkrige.evaluation.validation.candidates import estimate_costs, model_arguments
-from airkrige.evaluation.validation.folds import station_folds
-from airkrige.evaluation.validation.schemes import make_scheme
+from airkrige.evaluation.comparison.plan import plan_comparison
+from airkrige.evaluation.validation.schemes import make_scheme, station_folds
 from airkrige.inference.prediction.distribution import Distribution
 from airkrige.models.ops.solver import Cost
 
@@ -45,7 +43,7 @@ def test_the_table_has_the_papers_criteria_and_the_pooled_scores(comparison, net
     assert "Ur = 0.28" in repr(comparison)
 
 
-def test_fitted_stations_are_evidence_beside_the_validation_stations(comparison, network):
+def test_fitted_stations_are_scored_beside_the_validation_stations(comparison, network):
     table, alone = comparison.criteria, ak.compare(network.drop_sel(station=HELD), models="A1", **QUICK).criteria
     for score in ("n", "rmse", "crps", "period_rmse", "period_coverage"):
         assert table.loc["A1", f"left_out_{score}"] == pytest.approx(alone.loc["A1", score])
@@ -108,8 +106,8 @@ def test_leaving_out_groups_is_said(network, monkeypatch):
     assert "the 12 stations in 6 groups" in make_scheme(network).description
 
 
-def test_a_budget_skips_the_dear_model_which_is_no_failure(network, monkeypatch):
-    monkeypatch.setattr(trials.Model, "estimate", lambda model, sampler: Cost({"A1": 1, "D": 7200}[model.name], 1e6))
+def test_a_budget_skips_the_expensive_model_which_is_no_failure(network, monkeypatch):
+    monkeypatch.setattr(ak.Model, "estimate", lambda model, sampler: Cost({"A1": 1, "D": 7200}[model.name], 1e6))
     result = ak.compare(network, models="D,A1", budget="10m", **QUICK)
     assert result.skipped == {"D": "It would take about 2 hours, and the budget is 10 minutes."}
     assert not result.failures and list(result.fits) == ["A1"]
@@ -181,11 +179,12 @@ def test_a_failed_or_unconverged_model_is_reported_and_stops_no_other(network, m
         result.problems += ["R-hat of theta is 1.2"] * (model.name == "=1+1")
         return result
 
-    monkeypatch.setattr(trials.Model, "fit", troubled)
+    monkeypatch.setattr(ak.Model, "fit", troubled)
     models = {"A1": "A1", "<b>../broken": "C", "=1+1": ak.Field("mine", "matern32")}
     with pytest.warns(ak.ConvergenceWarning, match="R-hat"):
         result = ak.compare(network, models=models, holdout=HELD, **QUICK)
-    assert result.failures == {"<b>../broken": "MemoryError: no room"}
+    assert list(result.failures) == ["<b>../broken"]
+    assert result.failures["<b>../broken"].startswith("MemoryError: no room (at test_compare.py:")
     assert (result.recommended, result.stack) == ("A1", None)
     assert result.criteria.loc["=1+1", ["parameters", "non_conjugate"]].tolist() == [3, 1]
     assert "NOT CONVERGED" in repr(result)
@@ -213,12 +212,12 @@ def test_a_failed_or_unconverged_model_is_reported_and_stops_no_other(network, m
         ({"transform": "cube"}, "no transform"),
         ({"budget": "soon"}, "90s, 10m"),
         ({"budget": 0.01}, "not even A1. It would take about"),
-        ({"limit": 40, "rule": "eu-pm10"}, "Leave out --limit 40"),
+        ({"limit": 40, "rule": "eu-pm10"}, "Leave out `limit=40`"),
         ({"rule": "eu-pm2.5"}, "the fit is for PM10"),
     ],
 )
 def test_bad_arguments_are_refused_before_any_fit(network, monkeypatch, arguments, message):
-    monkeypatch.delattr(trials.Model, "fit")
+    monkeypatch.delattr(ak.Model, "fit")
     with pytest.raises(ak.InputError, match=message):
         ak.compare(network, **arguments)
 
@@ -242,8 +241,5 @@ def test_cancelled_work_is_a_failure_with_a_cause(network):
 
 def test_the_estimate_counts_leaving_out_each_station():
     network = simulated_network("C", stations=60, days=200)
-    arguments = model_arguments("C", {})
-    left_out, held_out = (
-        estimate_costs(make_scheme(network, **how), arguments)[0]["C"] for how in ({}, {"forecast": 1})
-    )
+    left_out, held_out = (plan_comparison(network, "C", how).cost for how in ({}, {"forecast": 1}))
     assert left_out.seconds > held_out.seconds + 1 and left_out.memory > held_out.memory + 8 * 60 * 200**2

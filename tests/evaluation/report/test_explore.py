@@ -51,7 +51,7 @@ def test_a_file_in_place_of_the_folder_is_refused(simulated, tmp_path):
 
 
 def test_exploring_and_scoring_import_nothing_slow():
-    modules = ("report.explore", "scoring.scores", "scoring.fairmode", "comparison.ranking", "validation.folds")
+    modules = ("report.explore", "scoring.scores", "scoring.fairmode", "comparison.ranking", "validation.schemes")
     code = f"import sys, {', '.join(f'airkrige.evaluation.{name}' for name in modules)}; print(*sys.modules)"
     loaded = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout.split()
     assert not {"pymc", "scipy.stats", "statsmodels", "scoringrules", "matplotlib.pyplot"} & set(loaded)

@@ -16,12 +16,14 @@ from synthetic import BETA, TRUTH, fixed_fit, simulated_network
 from airkrige.data.network import split_stations
 from airkrige.evaluation.compare import Comparison
 from airkrige.evaluation.comparison.outputs import TABLES
+from airkrige.evaluation.comparison.running import ModelRun
 from airkrige.evaluation.report import gallery as figures
-from airkrige.evaluation.report import table
+from airkrige.evaluation.report import tables
 from airkrige.evaluation.report.page import write_report
+from airkrige.evaluation.validation.predicting import predict_split
 from airkrige.evaluation.validation.schemes import make_scheme
-from airkrige.evaluation.validation.trials import Outcome, Trial, predict
 from airkrige.inference.fit import Fit
+from airkrige.inference.runtime.scheduler import Result
 
 ODD = "<b>=1+1 $x$ & {{7*7}}"
 LONG = "a_very_long_name_with_nowhere_to_break_" * 3
@@ -30,22 +32,22 @@ PROBLEM = "R-hat of theta is 1.300, above 1.01"
 
 def compared(network, models, *, unconverged=(), failed=(), scale="concentration", **how):
     """Compare fits that were not sampled. `models` maps each name to the named model behind it."""
-    scheme, outcomes = make_scheme(network, **how), {}
-    for name, model in models.items():
-        outcomes[name] = []
-        for split in scheme.splits:
-            plain = fixed_fit(model, split.train, beta=BETA)
-            record = replace(plain.internal.record, name=name, problems=[PROBLEM] * (name in unconverged))
-            outcome = Outcome(Fit(record, plain.internal.groups, plain.internal.covariance))
-            kept = split is scheme.splits[0]
-            predict(
-                outcome.fit, Trial({}, {}, split, scheme.in_sample(len(models) > 1) if kept else None, kept), outcome
-            )
-            outcomes[name].append(outcome)
-    outcomes |= {name: [Outcome(failure=f"Out of <i>memory</i> in {name}.")] for name in failed}
+    scheme = make_scheme(network, **how)
+
+    def result(name, model, split):
+        plain = fixed_fit(model, split.train, beta=BETA).internal
+        record = replace(plain.record, name=name, problems=[PROBLEM] * (name in unconverged))
+        kept = split is scheme.splits[0]
+        in_sample = scheme.in_sample(len(models) > 1) if kept else None
+        fit = Fit(record, plain.groups, plain.covariance)
+        return Result("done", value=predict_split(fit, split, in_sample, kept, 1))
+
+    results = {name: [result(name, model, split) for split in scheme.splits] for name, model in models.items()}
+    results |= {name: [Result("failed", f"Out of <i>memory</i> in {name}.")] for name in failed}
+    runs = {name: ModelRun.of(name, scheme, each) for name, each in results.items()}
     skipped = {"A3-1": "It would take about 3 hours."} if failed else None
     settings = {"transform": "log", "trend": None, "scale": scale, "uncertainty": None, "seed": 7}
-    return Comparison(scheme, outcomes, skipped=skipped, **settings)
+    return Comparison.of(scheme, runs, skipped=skipped, **settings)
 
 
 def written(comparison, folder, command=None):
@@ -239,7 +241,7 @@ def test_the_report_loads_no_sampler_and_no_pyplot(troubled, tmp_path):
 
 @pytest.mark.parametrize(
     ("value", "text"),
-    [(-0.012345, "−0.0123"), (12345.6, "12,346"), (0, "0"), (2.5e-9, "2.5e-09"), (np.nan, table.MISSING)],
+    [(-0.012345, "−0.0123"), (12345.6, "12,346"), (0, "0"), (2.5e-9, "2.5e-09"), (np.nan, tables.MISSING)],
 )
 def test_numbers_are_written_for_people(value, text):
-    assert table.significant(value) == text
+    assert tables.significant(value) == text

@@ -3,7 +3,7 @@ import pytest
 from scipy import stats
 
 from airkrige.evaluation.scoring.periods import period_table, pooled_periods
-from airkrige.evaluation.validation.held_out import period_means
+from airkrige.evaluation.validation.predicting import period_means
 
 
 def test_figures_are_over_the_steps_that_have_readings(predicted):

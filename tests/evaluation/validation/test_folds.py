@@ -4,7 +4,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from airkrige.base.errors import InputError
-from airkrige.evaluation.validation.folds import station_folds
+from airkrige.evaluation.validation.schemes import station_folds
 
 
 @settings(max_examples=50, deadline=None, derandomize=True, database=None)

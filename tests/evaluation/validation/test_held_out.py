@@ -4,7 +4,7 @@ from hypothesis import strategies as st
 from synthetic import simulated_network
 
 from airkrige.data.transforms import get_transform
-from airkrige.evaluation.validation.held_out import Predicted, join
+from airkrige.evaluation.validation.predicting import Predicted, join
 from airkrige.inference.prediction.distribution import Distribution
 
 NETWORK = simulated_network(stations=5, days=6, gaps=0)

@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 
 from airkrige.data.transforms import get_transform
 from airkrige.evaluation.scoring.scores import pointwise
-from airkrige.evaluation.validation.held_out import Predicted
+from airkrige.evaluation.validation.predicting import Predicted
 from airkrige.evaluation.validation.stacking import SLOTS, best_weights, crps_forms, mix, stack_weights
 from airkrige.inference.prediction.distribution import Distribution
 

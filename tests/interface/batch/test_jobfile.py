@@ -203,16 +203,16 @@ def test_a_seed_follows_from_identity_and_the_seed_setting_alone():
 
 def test_every_model_meets_the_same_folds_and_they_cover_the_stations(tmp_path):
     planned = plan(write_batch(tmp_path, 'data = "readings.csv"\n[[fit]]\nmodels = "A1,C"\nfolds = 3'))
-    held = [each.order.arguments["holdout"] for each in planned.values()]
+    held = [each.input.arguments["holdout"] for each in planned.values()]
     assert held[:3] == held[3:]
     assert sorted(station for fold in held[:3] for station in fold) == [f"s{i}" for i in range(7)]
 
 
 def test_a_named_data_set_brings_its_validation_stations_unless_told_otherwise():
     tables = [{}, {"name": "b", "validation": "none"}, {"name": "c", "forecast": 2}]
-    first, *others = (each.order for each in plan({"data": "lombardy", "periods": "2019-02", "fit": tables}).values())
+    first, *others = (each.input for each in plan({"data": "lombardy", "periods": "2019-02", "fit": tables}).values())
     assert dict(first.arguments["validation"].sizes) == {"time": 28, "station": 12}
-    assert [order.arguments["validation"] for order in others] == [None, None]
+    assert [job.arguments["validation"] for job in others] == [None, None]
 
 
 def test_paths_are_relative_to_the_job_file_and_read_once(tmp_path, monkeypatch):

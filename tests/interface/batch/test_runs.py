@@ -11,7 +11,6 @@ from batches import MONTHLY, Here, contents, pretend, readings, reasons, run, wr
 
 import airkrige as ak
 from airkrige.batch import store
-from airkrige.batch.orders import Result
 from airkrige.cli import main
 from airkrige.data.formats.writing import unprotect
 from airkrige.data.network import data_hash
@@ -50,8 +49,8 @@ def test_a_result_carries_its_record_and_is_what_the_fit_command_gives(first, tm
 
 def test_a_rerun_skips_finished_jobs_and_gives_the_same_table(first, folder, capsys):
     before = contents(folder / "out/jobs")
-    table, orders = run(folder)
-    assert orders == [] and contents(folder / "out/jobs") == before
+    table, sent = run(folder)
+    assert sent == [] and contents(folder / "out/jobs") == before
     pd.testing.assert_frame_equal(table, first[1])
     assert main(["batch", str(folder / "jobs.toml"), "--out", str(folder / "out")]) == 0
     assert "2 jobs: 2 done" in capsys.readouterr().out
@@ -63,8 +62,8 @@ def test_new_readings_redo_only_their_period(folder):
     opened = longer[(longer["station"] == "s6") & (longer["time"] > "2024-02-10")].assign(station="s7", x=450.0)
     pd.concat([longer, opened]).to_csv(folder / "readings.csv", index=False)
     assert reasons(folder) == ["finished", "data changed"]
-    (order,) = run(folder, pretend)[1]
-    assert dict(order.network.sizes) == {"time": 19, "station": 8}
+    (job,) = run(folder, pretend)[1]
+    assert dict(job.network.sizes) == {"time": 19, "station": 8}
     assert reasons(folder) == ["finished", "finished"]
 
 
@@ -80,7 +79,7 @@ def test_a_changed_setting_or_a_damaged_file_redoes_a_job(folder):
 def test_a_redo_that_fails_keeps_the_earlier_result(folder):
     before = contents(folder / "out/jobs")
     (folder / "jobs.toml").write_text(MONTHLY + "trend = 'rain'")
-    for answer in (None, lambda order: Result("failed", "No rain.", files={"A1/fit.nc": b"unscored"})):
+    for answer in (None, lambda job: pretend(job, "failed", "No rain.", b"unscored")):
         table, _ = run(folder, answer)
         assert set(table["status"]) == {"failed"} and table["rmse"].isna().all()
         assert "rain" in table.loc[JANUARY, "cause"] and "earlier result" in table.loc[JANUARY, "cause"]
@@ -113,9 +112,9 @@ def test_data_that_cannot_be_read_fails_only_its_own_jobs(folder, capsys):
 
 def test_an_unconverged_job_is_kept_and_exits_1_and_a_failed_one_is_tried_again(tmp_path):
     jobs = write_batch(tmp_path)
-    run(tmp_path, lambda order: Result("failed", "Bad luck.", files={"A1/fit.nc": b"unscored"}))
+    run(tmp_path, lambda job: pretend(job, "failed", "Bad luck.", b"unscored"))
     assert reasons(tmp_path) == ["it failed before"] * 2
-    run(tmp_path, lambda order: Result("unconverged", "R-hat is 2.", files={"A1/fit.nc": b"fit"}))
+    run(tmp_path, lambda job: pretend(job, "unconverged", "R-hat is 2."))
     assert reasons(tmp_path) == ["finished"] * 2
     assert main(["batch", str(jobs), "--out", str(tmp_path / "out")]) == 1
 
@@ -132,9 +131,9 @@ def test_the_table_grows_as_jobs_finish_and_few_are_in_flight(tmp_path):
     write_batch(tmp_path, MONTHLY.replace('"monthly"', json.dumps(days)).replace('holdout = "s0,s1"', ""))
     seen = []
 
-    def look(order):
+    def look(job):
         seen.append(int((pd.read_csv(tmp_path / "out/results.csv")["status"] == "done").sum()))
-        return pretend(order)
+        return pretend(job)
 
     one_worker = Here(look)
     one_worker.status, one_worker.nthreads = "running", lambda: {"worker": 1}
@@ -158,9 +157,9 @@ def test_folds_are_pooled_over_their_readings_and_workers_need_no_file(tmp_path)
     write_batch(tmp_path, MONTHLY.replace('"monthly"', '"2024-02"\nfolds = 2'))
 
     class Elsewhere(Here):
-        def submit(self, function, order):
+        def submit(self, function, job):
             (tmp_path / "readings.csv").unlink(missing_ok=True)
-            return super().submit(function, order)
+            return super().submit(function, job)
 
     table = ak.run_batch(tmp_path / "jobs.toml", tmp_path / "out", executor=Elsewhere())
     predicted = pd.concat(map(pd.read_csv, tmp_path.rglob("predictions.csv"))).dropna()

@@ -7,9 +7,9 @@ from airkrige.cli import main
 
 def test_settings_reach_the_comparison(tmp_path):
     write_batch(tmp_path, MONTHLY + 'transform = 0.2\nbudget = 90\nsuspects = "drop"\nsimilar = "none"\nlimit = 30')
-    order = run(tmp_path, pretend)[1][0]
-    assert order.command == "airkrige batch jobs.toml --out out"
-    given = order.arguments
+    job = run(tmp_path, pretend)[1][0]
+    assert job.command == "airkrige batch jobs.toml --out out"
+    given = job.arguments
     assert [given[key] for key in ("transform", "budget", "suspects", "similar", "limit")] == [
         "0.2",
         "90",

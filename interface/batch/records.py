@@ -1,4 +1,4 @@
-"""The record in a job's folder, and whether it still stands for what the job file asks."""
+"""The record in a job's folder, and whether that folder still holds what the job file asks for."""
 
 import hashlib
 import json
@@ -10,15 +10,16 @@ from typing import Any
 from airkrige.base.errors import InputError
 from airkrige.batch.jobs import Job
 from airkrige.batch.keys import DEFAULTS, MAP_DEFAULTS
-from airkrige.batch.orders import FAILED, Result
+from airkrige.batch.worker import JobOutput
+from airkrige.inference.runtime.scheduler import FAILED, Result
 
 FORMAT_VERSION = 1
 RECORD = "job.json"
 
 _FIELDS = {"format": int, "settings": dict, "data_hash": dict, "seed": int, "status": str, "rows": list, "files": dict}
-# These only say where data lies. What it holds is judged by its hash, so a new file redoes no earlier period.
-_PLACES = ("files", "stations", "validation", "grid", "outline", "zones", "population", "rule", "layers")
-# What a comparison ran by default when records did not yet say whether it had named its models.
+# These settings are paths. Data is compared by its hash instead, so that a new file redoes no earlier period.
+_PATHS = ("files", "stations", "validation", "grid", "outline", "zones", "population", "rule", "layers")
+# The first release's default models. Its records do not say whether the job file named them.
 _FIRST_DEFAULT_MODELS = ["A1", "A2", "A3-1", "A3-2", "B", "C", "D"]
 
 
@@ -32,7 +33,7 @@ def settings_of(job: Job) -> dict[str, Any]:
     return json.loads(json.dumps(settings))
 
 
-def make_record(job: Job, hashes: dict[str, str], result: Result) -> dict[str, Any]:
+def make_record(job: Job, hashes: dict[str, str], result: Result[JobOutput], output: JobOutput) -> dict[str, Any]:
     """Return what is saved beside a job's files."""
     return {
         "format": FORMAT_VERSION,
@@ -46,9 +47,9 @@ def make_record(job: Job, hashes: dict[str, str], result: Result) -> dict[str, A
         "settings": settings_of(job),
         "default_models": "models" in job.implied,
         "data_hash": hashes,
-        "versions": result.versions,
-        "rows": result.rows,
-        "files": {name: hashlib.sha256(content).hexdigest() for name, content in result.files.items()},
+        "versions": output.versions,
+        "rows": output.rows,
+        "files": {name: hashlib.sha256(content).hexdigest() for name, content in output.files.items()},
     }
 
 
@@ -68,18 +69,18 @@ def read_record(folder: Path) -> dict[str, Any] | None:
     return record if all(isinstance(record.get(name), kind) for name, kind in _FIELDS.items()) else None
 
 
-def result_in(record: dict[str, Any]) -> Result:
+def result_in(record: dict[str, Any]) -> Result[JobOutput]:
     """Return what the gathered table needs of a saved result."""
     rest = {key: record[key] for key in ("cause", "warnings", "seconds") if key in record}
-    return Result(record["status"], rows=record["rows"], **rest)
+    return Result(record["status"], value=JobOutput(record["rows"]), **rest)
 
 
 def upgrades(job: Job, record: dict[str, Any]) -> list[str]:
-    """Return the keys that mean more to a job today than to the version that ran it. They are no reason to redo it."""
+    """Return the implied keys that the version which ran a job did not apply as today's does. They redo no job."""
     then = record["settings"]
     keys = sorted(key for key in job.implied if key not in then)
     by_default = "models" in job.implied and record.get("default_models", then.get("models") == _FIRST_DEFAULT_MODELS)
-    return keys + ["models"] * bool(by_default and job.task == "compare" and then["models"] != list(job.models))
+    return [*keys, "models"] if by_default and job.task == "compare" and then["models"] != list(job.models) else keys
 
 
 def why_run(job: Job, hashes: dict[str, str], folder: Path, record: dict[str, Any] | None) -> str | None:
@@ -92,7 +93,7 @@ def why_run(job: Job, hashes: dict[str, str], folder: Path, record: dict[str, An
         hashes = {key: digest for key, digest in hashes.items() if key not in newer}
     # A setting that the record lacks came with a later version, and had its default.
     earlier = json.loads(json.dumps(DEFAULTS | MAP_DEFAULTS)) | record["settings"]
-    if changed := [key for key, value in settings_of(job).items() if key not in _PLACES and earlier.get(key) != value]:
+    if changed := [key for key, value in settings_of(job).items() if key not in _PATHS and earlier.get(key) != value]:
         return f"{', '.join(changed)} changed"
     if record["data_hash"] != hashes:
         return "data changed"
