@@ -22,12 +22,12 @@ from airkrige.base.threads import available_cores
 from airkrige.inference.runtime.executors import local_pool
 from airkrige.inference.sampling.diagnostics import scalars
 from airkrige.models.catalogue import MODELS
-from airkrige.models.covariance.parameters import Prior, Scale
+from airkrige.models.covariance.parameters import DataScale, Prior
 from airkrige.models.simulate import simulate
 
 STATIONS, DAYS, GAPS = 6, 16, 0.1
 # The default priors follow the data. Calibration needs them fixed, so they are those of data of this scale.
-SCALE = Scale(mean=0.0, variance=1.0, extent=100.0, length=DAYS)
+SCALE = DataScale(mean=0.0, variance=1.0, extent=100.0, length=DAYS)
 RANKED = 100
 
 

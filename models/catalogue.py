@@ -10,12 +10,12 @@ from airkrige.models.covariance.terms import Covariance, Term
 
 
 class Named(NamedTuple):
-    """A model's covariance, what it assumes, and how many parameters have no conjugate update in a Gibbs sampler."""
+    """A named model. `non_conjugate` counts the parameters that have no conjugate update in a Gibbs sampler."""
 
     covariance: Covariance
     meaning: str
     non_conjugate: int
-    # Whether it learns its power, and counts height as distance, unless it is told otherwise.
+    # Whether, by default, it learns its Box-Cox power and counts height as distance.
     adapts: bool = False
 
 

@@ -27,15 +27,15 @@ MeanFunction = Callable[[xr.Dataset], Value]
 OBSERVED = "z"
 # PyMC's samplers copy this data variable into their results, and with it the labels that say what was sampled.
 IDENTITY = "declared"
-# These distributions take others as their parts, and not as random arguments.
+# The distributions that are given to these are their components, and not hyperparameters.
 _COMPOUND = ("Mixture", "Censored")
 
 
 class Declaration:
     """`model` is the `pm.Model`. `own_mean` is the user's addition to the trend as a (T, d) tensor, or None.
 
-    `normal_beta` holds the means and standard deviations of the coefficients' priors if all are normal, which
-    is when they can be integrated out, and is None otherwise.
+    If every coefficient has a normal prior, `normal_beta` holds their means and standard deviations, and they can
+    be integrated out. Otherwise it is None.
     """
 
     def __init__(self, problem: Problem, priors: Mapping[str, Any], mean: MeanFunction | None = None) -> None:
@@ -94,10 +94,11 @@ class Declaration:
         return self.model.register_rv(copy, name)
 
     def _with_hyperparameters(self, variable: Value) -> Value:
-        """Rebuild a prior on variables of the model, one for each distribution among its arguments."""
+        """Rebuild a prior, with each distribution among its arguments made a variable of the model."""
         if not is_hierarchical(variable):
             return variable
-        compound, inputs = any(kind in type(variable.owner.op).__name__ for kind in _COMPOUND), []
+        compound = any(kind in type(variable.owner.op).__name__ for kind in _COMPOUND)
+        inputs = []
         for given in variable.owner.inputs:
             if compound or not is_distribution(given):
                 inputs.append(self._with_hyperparameters(given))
@@ -114,12 +115,12 @@ class Declaration:
         """Return `normal_beta` if nothing but the trend depends on the coefficients, in the model as it now stands."""
         model, beta = self.model, self.model["beta"]
         others = [rv for rv in model.basic_RVs if rv not in (beta, model[OBSERVED])] + model.potentials
-        return (
-            None if beta in set(ancestors(others + [self.own_mean] * (self.own_mean is not None))) else self.normal_beta
-        )
+        if self.own_mean is not None:
+            others.append(self.own_mean)
+        return None if beta in set(ancestors(others)) else self.normal_beta
 
     def reported(self) -> list[Value]:
-        """Return the variables of a posterior, less those that only build an ordered parameter or the coefficients."""
+        """Return the variables to report, without those that only serve to build an ordered parameter or beta."""
         helpers = [f"{parameter.name}_excess" for parameter in self.problem.covariance.parameters if parameter.above]
         if self.normal_beta is None:
             helpers += [f"beta_{position}" for position in range(len(self.problem.trend.names))]
@@ -133,7 +134,7 @@ def mean_on(mean: MeanFunction, sites: xr.Dataset) -> Value:
 
 def _log_density(structure: Structure, z: Value, level: Value, parameters: Value) -> Value:
     values = {name: parameters[i] for i, name in enumerate(structure.covariance.names)}
-    # A gap takes a neighbouring residual, which the solver ignores.
+    # The solver ignores the gaps, so each may hold a neighbouring residual.
     order = np.maximum(structure.observed.cumsum().reshape(structure.observed.shape) - 1, 0)
     logdet, gram = Gram(structure.solver)((z - level)[order][..., None], *structure.inputs(values))
     return evidence(logdet, gram, structure.solver.readings, 0).log_likelihood

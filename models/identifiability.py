@@ -1,4 +1,4 @@
-"""Naming readings that cannot identify a model, before any time goes into sampling them."""
+"""Checking, before sampling, that the readings can identify a model."""
 
 import numpy as np
 
@@ -7,7 +7,7 @@ from airkrige.base.names import listing
 from airkrige.models.problem import Problem
 
 # Two stations are one series if they agree on this many different values and never disagree.
-_TELLING = 10
+_MIN_SHARED_VALUES = 10
 # Stations within this many km of each other share a spot.
 _ONE_SPOT = 1e-3
 
@@ -19,22 +19,22 @@ def check_identifiable(problem: Problem, quietly: bool = False) -> None:
     distance, count = problem.structure.distance, int(problem.observed.sum())
     low, high = np.fmin.reduce(y), np.fmax.reduce(y)
     if count > 1 and low.min() == high.max():
-        raise InputError(f"{source}: every reading is {low.min():g}, so there is no variation to model. Check --value.")
+        raise InputError(f"{source}: every reading is {low.min():g}, so there is no variation to model. Check `value`.")
     if count > 2 * len(names) and (low == high).all():
         raise InputError(
-            f"{source}: no station's reading ever changes, so there is no variation in time to model. Check --value, "
+            f"{source}: no station's reading ever changes, so there is no variation in time to model. Check `value`, "
             "or keep one time step."
         )
-    twins = _twins(y)
-    described = listing([f"{names[i]} = {names[j]}" for i, j in twins])
-    if any(distance[pair] <= _ONE_SPOT for pair in twins) or len(twins) == len(names) - 1 > 0:
+    duplicates = _duplicates(y)
+    described = listing([f"{names[i]} = {names[j]}" for i, j in duplicates])
+    if any(distance[pair] <= _ONE_SPOT for pair in duplicates) or len(duplicates) == len(names) - 1 > 0:
         raise InputError(
             f"{source}: one series is entered twice ({described}), which tells the model that readings have no "
-            "noise. Keep one station of each pair, with --select or split_stations."
+            "noise. Keep one station of each pair, with `select` or `split_stations`."
         )
     if quietly:
         return
-    if twins:
+    if duplicates:
         warn(f"One series seems to be entered twice, at different places: {described}. Keep one station of each pair.")
     if len(names) > 1 and distance.max() <= _ONE_SPOT:
         warn(
@@ -43,12 +43,12 @@ def check_identifiable(problem: Problem, quietly: bool = False) -> None:
         )
 
 
-def _twins(y: np.ndarray) -> list[tuple[int, int]]:
-    """Return each station that repeats an earlier one, after that one."""
+def _duplicates(y: np.ndarray) -> list[tuple[int, int]]:
+    """Return the pairs (earlier, later) of stations that hold the same series."""
     pairs = []
     for later in range(1, y.shape[1]):
         for earlier in np.flatnonzero(~(np.abs(y[:, :later] - y[:, later, None]) > 0).any(0)):
-            if len(np.unique(y[y[:, earlier] == y[:, later], later])) >= _TELLING:
+            if len(np.unique(y[y[:, earlier] == y[:, later], later])) >= _MIN_SHARED_VALUES:
                 pairs.append((int(earlier), later))
                 break
     return pairs

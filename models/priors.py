@@ -10,23 +10,23 @@ from airkrige.base.errors import InputError
 from airkrige.models.catalogue import PAPER_PRIORS
 from airkrige.models.compat import import_pymc
 from airkrige.models.covariance.algebra import is_symbolic
-from airkrige.models.covariance.parameters import Parameter, Prior, Scale
+from airkrige.models.covariance.parameters import DataScale, Parameter, Prior
 from airkrige.models.structure import Structure
 from airkrige.models.trend.design import INTERCEPT
 
 PRIOR_SETS = ("default", "paper")
 
 
-def data_scale(z: np.ndarray, structure: Structure) -> Scale:
-    """Measure the data for the default priors. One reading or one spot has no spread, and 1 stands in for it."""
+def data_scale(z: np.ndarray, structure: Structure) -> DataScale:
+    """Measure the data for the default priors. A spread of zero, as of one reading, is replaced by 1."""
     columns = zip(structure.covariance.similar, structure.positions[:, 2:].T, strict=True)
     spreads = {name: float(column.std()) or 1.0 for name, column in columns}
     extent = float(structure.distance.max()) or 1.0
-    return Scale(float(np.nanmean(z)), float(np.nanvar(z)) or 1.0, extent, len(z), spreads)
+    return DataScale(float(np.nanmean(z)), float(np.nanvar(z)) or 1.0, extent, len(z), spreads)
 
 
 def choose_priors(
-    parameters: Sequence[Parameter], coefficients: Sequence[str], scale: Scale, priors: str | Mapping[str, Any]
+    parameters: Sequence[Parameter], coefficients: Sequence[str], scale: DataScale, priors: str | Mapping[str, Any]
 ) -> tuple[str, dict[str, Any]]:
     """Return the name of the set of priors, and the prior of each parameter and each `beta[NAME]`.
 
@@ -35,7 +35,7 @@ def choose_priors(
     """
     if not isinstance(priors, str | Mapping):
         raise InputError(
-            f"priors is {priors!r}. Give {' or '.join(PRIOR_SETS)}, or a mapping of names to distributions."
+            f"`priors` is {priors!r}. Give {' or '.join(PRIOR_SETS)}, or a mapping of names to distributions."
         )
     given = {"base": priors} if isinstance(priors, str) else dict(priors)
     base = given.pop("base", "default")
@@ -70,21 +70,21 @@ def _is_scalar_distribution(prior: Any) -> bool:
 
 
 def is_distribution(variable: Any) -> bool:
-    """Tell a PyTensor variable that is a draw from a distribution."""
+    """Return whether a PyTensor variable is a draw from a distribution."""
     return bool(variable.owner) and isinstance(variable.owner.op, import_pymc().logprob.abstract.MeasurableOp)
 
 
 def is_hierarchical(prior: Any) -> bool:
-    """Tell a PyTensor variable that depends on a distribution other than its own."""
+    """Return whether a PyTensor variable depends on a distribution other than its own."""
     from pytensor.graph.traversal import ancestors
 
     return bool(prior.owner) and any(map(is_distribution, ancestors(prior.owner.inputs)))
 
 
 def _check_support(name: str, prior: Any, default: Prior) -> None:
-    """Refuse a prior that reaches beyond the default, which spans all valid values.
+    """Refuse a prior that allows invalid values. The default prior's support is exactly the valid range.
 
-    The likelihood is no guard: the readings' covariance can be positive definite with a negative variance in it.
+    The likelihood would not catch them: the sum of the terms can be positive definite when one variance is negative.
     """
     from airkrige.models.graphs import compile_quickly, no_compiler
 

@@ -27,7 +27,7 @@ class Problem:
         trend: Trend,
         transform: str,
         solver: str = "auto",
-        keep_empty: bool = True,
+        keep_empty: bool = False,
     ) -> None:
         self.covariance, self.network, self.trend = covariance, network, trend
         self.transform = get_transform(transform)
@@ -36,7 +36,8 @@ class Problem:
         z = np.where(np.isnan(X).any(2) | np.isnan(where).any(1), np.nan, self.transform.forward(y))
         self.measured = ~np.isnan(z).all(0) | keep_empty
         # A solver needs a station even if there is no reading at all, as at the start of a forecast.
-        self.measured[0] |= not self.measured.any()
+        if not self.measured.any():
+            self.measured[0] = True
         self.y, self.z, self.X = self.narrow(y), self.narrow(z), self.narrow(X)
         self.observed = ~np.isnan(self.z)
         self.places = np.where(np.isnan(where), np.nanmean(where, 0), where)
@@ -57,7 +58,7 @@ class Problem:
         return whole
 
     def identity(self) -> list[str]:
-        """Return lines of text that differ between problems whose posteriors must not be mixed up."""
+        """Return lines of text that identify the problem, so that another problem's draws can be refused."""
         stations, steps = self.network.sizes["station"], self.network.sizes["time"]
         return [
             f"covariance: {self.covariance!r}" + "".join(f", {name} as distance" for name in self.covariance.similar),

@@ -1,4 +1,4 @@
-"""Covariates that count as distance: choosing them, and the places that they make."""
+"""Covariates that count as distance: choosing them, and placing sites by them."""
 
 import re
 from collections.abc import Sequence
@@ -28,6 +28,7 @@ def _by_station(sites: xr.Dataset, name: str) -> np.ndarray | None:
 
 
 def _fault(network: xr.Dataset, name: str) -> str | None:
+    """Return why a covariate cannot count as distance, or None if it can."""
     values = _by_station(network, name)
     if values is None:
         return "it is not one fixed number for each station. Choose a covariate such as altitude"
@@ -37,7 +38,7 @@ def _fault(network: xr.Dataset, name: str) -> str | None:
 
 
 def is_height(name: str, network: xr.Dataset) -> bool:
-    """Tell a covariate that is plainly a height above the sea, by its name."""
+    """Return whether a covariate's name plainly means height above sea level."""
     if piemonte.is_altitude(name, network):
         return True
     words = re.findall(r"[^\W\d_]+", name.lower())
@@ -58,8 +59,8 @@ def check_similar(network: xr.Dataset, similar: str | Sequence[str]) -> list[str
     for name in names:
         if name not in known:
             raise InputError(
-                f"similar names {name!r}, which is not a covariate of the network. Read it with --covariates or "
-                f"--layer. {nearest(name, known) if known else ''}".strip()
+                f"`similar` names {name!r}, which is not a covariate of the network. Read it with `covariates` or "
+                f"`layers`. {nearest(name, known) if known else ''}".strip()
             )
         if fault := _fault(network, name):
             raise InputError(f"{name!r} cannot count as distance: {fault}.")
@@ -73,14 +74,14 @@ def places(sites: xr.Dataset, similar: Sequence[str]) -> np.ndarray:
         if name not in sites.variables or (values := _by_station(sites, name)) is None:
             raise InputError(
                 f"The model counts {name!r} as distance, so each site needs one fixed value of it. Add it as a "
-                f"column, or give --layer {name}=FILE."
+                f"column, or give `layers={{{name!r}: 'FILE'}}`."
             )
         columns.append(values[:, None])
     return np.hstack(columns)
 
 
 def in_words(name: str, kappa: np.ndarray, network: xr.Dataset) -> str:
-    """Say what draws of the km in one unit of a covariate mean, as in "100 m of altitude counts as 12 km"."""
+    """Put a covariate's draws of kappa into words, as in "100 m of altitude counts as 12 km"."""
     units = network[name].attrs.get("units") or ""
     spread = float(np.nanstd(places(network, [name])[:, 2]))
     if is_height(name, network) and units in ("", "m") and spread > 5:

@@ -9,8 +9,7 @@ from scipy.spatial.distance import cdist
 
 from airkrige.base.errors import InputError
 from airkrige.models.covariance.algebra import Value
-from airkrige.models.covariance.correlations import lagged
-from airkrige.models.covariance.field import Field, field_sums
+from airkrige.models.covariance.field import Field, field_sums, lagged
 from airkrige.models.covariance.parameters import NOISE
 from airkrige.models.covariance.terms import Covariance, Values
 from airkrige.models.kriging.conditional import Conditional

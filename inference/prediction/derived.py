@@ -59,7 +59,7 @@ def latent_fields(predictor: Predictor, n: int, rng: np.random.Generator) -> xr.
 def _split(
     structure: Structure, values: Values, summed: FieldSum, total: np.ndarray, rng: np.random.Generator
 ) -> dict[Any, np.ndarray]:
-    """Draw fields given their sum (T, n, ·), which is all that the readings know of them."""
+    """Draw fields given their sum (T, n, ·), which is all that the readings depend on."""
     if len(summed.fields) == 1:
         return {summed.fields[0]: total}
     corner = (slice(total.shape[2]),) * 2
@@ -119,6 +119,7 @@ def ranges(posterior: Posterior) -> pd.DataFrame:
 
 
 def _extent(term: Term, values: Values, zero: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return a term's sd, and its ranges in km and in steps, at each draw."""
     variance = term(values, zero, zero, zero == 0)
 
     def in_time(lag: np.ndarray) -> np.ndarray:
@@ -126,11 +127,15 @@ def _extent(term: Term, values: Values, zero: np.ndarray) -> tuple[np.ndarray, n
         before, after = (np.abs(term(values, zero, np.floor(lag) + step, zero == 0)) for step in (0, 1))
         return before ** (1 - lag % 1) * after ** (lag % 1) / variance
 
-    return np.sqrt(variance), _reach(lambda h: term(values, h, zero, h == 0) / variance, zero), _reach(in_time, zero)
+    return (
+        np.sqrt(variance),
+        _practical_range(lambda h: term(values, h, zero, h == 0) / variance, zero),
+        _practical_range(in_time, zero),
+    )
 
 
-def _reach(correlation_at: Callable[[np.ndarray], np.ndarray], zero: np.ndarray) -> np.ndarray:
-    """Bisect, for each draw, for where a correlation becomes negligible."""
+def _practical_range(correlation_at: Callable[[np.ndarray], np.ndarray], zero: np.ndarray) -> np.ndarray:
+    """Return, for each draw, the distance or lag at which a correlation becomes negligible. It bisects."""
     low, high = zero, zero + _FARTHEST
     for _ in range(40):
         middle = (low + high) / 2

@@ -19,7 +19,7 @@ from airkrige.models.problem import Problem
 from airkrige.models.structure import Structure
 
 # Every station is left out alone while days × stations³ is at most this, which is 160 stations for a year. The rule
-# knows nothing of the model, so that models are compared on the same task.
+# does not depend on the model, so that models are compared on the same task.
 _MOST_FOR_SINGLES = 1.5e9
 _GROUPS = 6
 _MOST_COMPONENTS = 8
@@ -118,7 +118,7 @@ def _cheaper_method(problem: Problem) -> tuple[bool, Cost]:
 
 
 def _spread_out(distance: np.ndarray, groups: int) -> np.ndarray:
-    """Label the stations, the most crowded first, each with the group whose nearest member is farthest from it."""
+    """Put each station in the group whose nearest member is farthest from it, starting with the most crowded."""
     d = len(distance)
     label, nearest, sizes = np.empty(d, int), np.full((groups, d), np.inf), np.zeros(groups)
     for station in np.argsort(np.sort(distance, 1)[:, :groups].sum(1), kind="stable"):

@@ -1,4 +1,4 @@
-"""Elementwise functions that work alike on NumPy arrays and PyTensor variables.
+"""Elementwise functions that work on both NumPy arrays and PyTensor variables.
 
 A covariance is written once with these: the samplers and predictions evaluate it on arrays with no compilation,
 and the PyMC model evaluates the same lines on tensors.
@@ -13,7 +13,7 @@ Value = Any
 
 
 def is_symbolic(x: Value) -> bool:
-    """Tell a PyTensor variable from a number, without importing PyTensor."""
+    """Return whether x is a PyTensor variable, without importing PyTensor."""
     return hasattr(x, "owner")
 
 

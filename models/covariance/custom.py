@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from airkrige.models.covariance.algebra import Value, is_symbolic
-from airkrige.models.covariance.parameters import Default, Parameter, Scale
+from airkrige.models.covariance.parameters import DataScale, Default, Parameter
 from airkrige.models.covariance.terms import Term, Values
 
 # PyTensor's settings are global, so only one thread at a time may build a graph.
@@ -72,5 +72,5 @@ class Stationary(Term):
         return {"term": "custom", "name": self.name, "parameters": [parameter.name for parameter in self.parameters]}
 
 
-def _given(prior: Any, scale: Scale) -> Default:
+def _given(prior: Any, scale: DataScale) -> Default:
     return Default(prior, None)

@@ -1,15 +1,74 @@
 """A separable term: a spatial correlation times a temporal one."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from airkrige.base.errors import InputError
-from airkrige.models.covariance.algebra import Value
-from airkrige.models.covariance.correlations import SPATIAL, TEMPORAL, lagged
-from airkrige.models.covariance.parameters import Default, Parameter, Scale, field_variance, log_normal
+from airkrige.models.covariance.algebra import Value, exp, is_symbolic
+from airkrige.models.covariance.parameters import (
+    DataScale,
+    Default,
+    Parameter,
+    autocorrelation,
+    field_variance,
+    local_decay,
+    spatial_decay,
+    temporal_decay,
+)
 from airkrige.models.covariance.terms import Covariance, Term, Values, from_definition
+
+
+class Spatial(NamedTuple):
+    """A correlation in space, `function(theta, distance, same)`. `default` gives theta's prior, if there is a theta."""
+
+    function: Callable[[Value, np.ndarray, np.ndarray], Value]
+    formula: str
+    default: Callable[[DataScale], Default] | None = None
+
+
+class Temporal(NamedTuple):
+    """A correlation in time. It is `coefficient(parameter)` at lag 1, and the l-th power of that at lag l."""
+
+    coefficient: Callable[[Value], Value]
+    formula: str
+    default: Callable[[DataScale], Default] | None = None
+
+
+def _matern32(theta: Value, distance: np.ndarray, same: np.ndarray) -> Value:
+    r = theta * (np.sqrt(3) * distance)
+    return (1 + r) * exp(-r)
+
+
+def _matern52(theta: Value, distance: np.ndarray, same: np.ndarray) -> Value:
+    r = theta * (np.sqrt(5) * distance)
+    return (1 + r + r * r / 3) * exp(-r)
+
+
+def _ones(distance: Value, same: np.ndarray) -> np.ndarray:
+    return np.ones(np.shape(same if is_symbolic(distance) else distance))
+
+
+SPATIAL = {
+    "exponential": Spatial(lambda theta, h, same: exp(-theta * h), "exp(-{theta} h)", spatial_decay),
+    "matern32": Spatial(_matern32, "Matern32({theta} h)", spatial_decay),
+    "matern52": Spatial(_matern52, "Matern52({theta} h)", spatial_decay),
+    "constant": Spatial(lambda theta, h, same: _ones(h, same), ""),
+    "independent": Spatial(lambda theta, h, same: same * _ones(h, same), "[same station]"),
+}
+
+TEMPORAL = {
+    "white": Temporal(lambda _: np.float64(0), "[l = 0]"),
+    "ar1": Temporal(lambda rho: rho, "{rho}^l", autocorrelation),
+    "exponential": Temporal(lambda decay: exp(-decay), "exp(-{rho} l)", temporal_decay),
+    "constant": Temporal(lambda _: np.float64(1), ""),
+}
+
+
+def lagged(coefficient: Value, lag: np.ndarray) -> Value:
+    """Return coefficient^lag, with a finite gradient when both are 0."""
+    return coefficient ** np.where(lag > 0, lag, 1.0) * (lag > 0) + (lag == 0)
 
 
 class Field(Term):
@@ -27,7 +86,7 @@ class Field(Term):
         Make `sigma2` the variance of the AR(1) innovations, as the paper does, and not that of the field.
     shorter_than
         The name of another field's `theta`. This field's range is then held below that one's, which keeps two
-        alike fields from swapping places.
+        similar fields from swapping places.
     local
         Centre the default prior on a range of a tenth of the usual one, and narrow it, since few pairs of
         stations stand close enough to tell short ranges apart.
@@ -55,16 +114,18 @@ class Field(Term):
         self.innovation, self.shorter_than, self.local = innovation, shorter_than, local
         self.spatial, self.temporal = SPATIAL[space], TEMPORAL[time]
         if innovation and time != "ar1":
-            raise InputError(f"Field {name!r} has no innovations: innovation=True needs time='ar1'.")
+            raise InputError(f"Field {name!r} has no innovations: `innovation=True` needs `time='ar1'`.")
         if (shorter_than or local) and self.spatial.default is None:
-            raise InputError(f"Field {name!r} has no range with space={space!r}. Leave out shorter_than and local.")
+            raise InputError(f"Field {name!r} has no range with space={space!r}. Leave out `shorter_than` and `local`.")
         if unknown := set(rename or {}) - {"sigma2", "theta", "rho"}:
             raise InputError(f"Field {name!r} cannot rename {min(unknown)!r}. The keys are sigma2, theta and rho.")
         memory = f"{'decay' if time == 'exponential' else 'rho'}_{name}"
         self.names = {"sigma2": f"sigma2_{name}", "theta": f"theta_{name}", "rho": memory, **(rename or {})}
         parameters = [Parameter(self.names["sigma2"], field_variance)]
         if self.spatial.default:
-            parameters.append(Parameter(self.names["theta"], _short if local else self.spatial.default, shorter_than))
+            parameters.append(
+                Parameter(self.names["theta"], local_decay if local else self.spatial.default, shorter_than)
+            )
         if self.temporal.default:
             parameters.append(Parameter(self.names["rho"], self.temporal.default))
         self.parameters = tuple(parameters)
@@ -100,7 +161,8 @@ class FieldSum:
     """Fields with one correlation in time. Their sum is separable too, so a filter carries them as one state."""
 
     def __init__(self, fields: Sequence[Field]) -> None:
-        self.fields, self.shared, self.coefficient = fields, fields[0].space == "constant", fields[0].coefficient
+        self.fields, self.coefficient = fields, fields[0].coefficient
+        self.shared = fields[0].space == "constant"
 
     def in_space(self, values: Values, distance: np.ndarray, same: np.ndarray) -> Value:
         """Return the covariance at lag 0."""
@@ -116,7 +178,3 @@ def field_sums(covariance: Covariance) -> list[FieldSum]:
             key = field if field.temporal.default else (field.time, field.space == "constant")
             groups.setdefault(key, []).append(field)
     return [FieldSum(group) for group in groups.values()]
-
-
-def _short(scale: Scale) -> Default:
-    return log_normal(20 / scale.extent, 1.0)

@@ -7,10 +7,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 
-class Scale(NamedTuple):
-    """What the default priors know of the data: the transformed values' mean and variance, km across, and steps.
+class DataScale(NamedTuple):
+    """What the default priors know of the data.
 
-    `spreads` has the standard deviation of each covariate that counts as distance.
+    `mean` and `variance` are those of the transformed readings. `extent` is the greatest distance between stations
+    in km, and `length` the number of steps. `spreads` has the standard deviation of each `similar` covariate.
     """
 
     mean: float
@@ -31,7 +32,7 @@ class Prior(NamedTuple):
 
 
 class Default(NamedTuple):
-    """A prior, and a value that it finds typical, from which the search for the mode starts."""
+    """A prior, and a typical value under it, where the search for the mode starts."""
 
     prior: Any
     typical: float | None
@@ -42,12 +43,12 @@ class Parameter:
     """One scalar parameter. If it is ordered `above` another, its prior is on the difference between them."""
 
     name: str
-    default: Callable[[Scale], Default]
+    default: Callable[[DataScale], Default]
     above: str | None = None
 
 
 def log_normal(median: float, spread: float = 1.5) -> Default:
-    """With the default spread, 95% of the prior lies within a factor of 19 of the median."""
+    """Return a log-normal prior. With the default spread, 95% of it lies within a factor of 19 of the median."""
     return Default(Prior("LogNormal", {"mu": float(np.log(median)), "sigma": spread}), median)
 
 
@@ -55,33 +56,37 @@ def uniform(lower: float, upper: float, typical: float) -> Default:
     return Default(Prior("Uniform", {"lower": lower, "upper": upper}), typical)
 
 
-def field_variance(scale: Scale) -> Default:
+def field_variance(scale: DataScale) -> Default:
     return log_normal(scale.variance / 4)
 
 
-def noise_variance(scale: Scale) -> Default:
+def noise_variance(scale: DataScale) -> Default:
     return log_normal(scale.variance / 10)
 
 
-def spatial_decay(scale: Scale) -> Default:
+def spatial_decay(scale: DataScale) -> Default:
     return log_normal(2 / scale.extent)
 
 
-def temporal_decay(scale: Scale) -> Default:
+def local_decay(scale: DataScale) -> Default:
+    return log_normal(20 / scale.extent, 1.0)
+
+
+def temporal_decay(scale: DataScale) -> Default:
     """Centre the memory between one step and the whole period, on a log scale."""
     return log_normal(scale.length**-0.5)
 
 
-def km_per_unit(covariate: str, scale: Scale) -> Default:
+def km_per_unit(covariate: str, scale: DataScale) -> Default:
     """Centre on one standard deviation of the covariate counting as a fortieth of the network's extent."""
     return log_normal(scale.extent / 40 / scale.spreads[covariate])
 
 
-def autocorrelation(scale: Scale) -> Default:
+def autocorrelation(scale: DataScale) -> Default:
     return uniform(-1, 1, 0.7)
 
 
-def fraction(scale: Scale) -> Default:
+def fraction(scale: DataScale) -> Default:
     return uniform(0, 1, 0.5)
 
 

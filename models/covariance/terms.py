@@ -13,7 +13,7 @@ from airkrige.models.covariance.algebra import Value, is_symbolic, power
 from airkrige.models.covariance.parameters import NOISE, Parameter, km_per_unit
 
 Values = Mapping[str, Value]
-# The model's other variables and dimensions, and the key that names a set of priors.
+# No parameter may take the name of a model's other variables or dimensions, or of the key for a set of priors.
 _RESERVED = ("beta", "z", "base", "chain", "draw", "sample", "coefficient", "reading", "time", "station")
 
 
@@ -49,20 +49,20 @@ def from_definition(term: Term) -> tuple[Any, ...]:
 
 
 class Covariance:
-    """A sum of terms, in a space that has one more axis for each covariate that is `similar`.
+    """A sum of terms. Each covariate in `similar` counts as distance, as one more axis beside x and y.
 
-    `parameters` lists the terms' own, then `kappa_NAME`, the km that one unit of each such covariate counts as, and
-    last the variance of the noise, `sigma2_eps`. `separable` says whether every term is a `Field`.
+    `parameters` lists the terms' own, then a `kappa_NAME` for each such covariate, and last the noise variance
+    `sigma2_eps`. A kappa is the km that one unit of its covariate counts as. `separable` means that all terms are.
     """
 
     def __init__(self, *terms: Term, similar: Sequence[str] = ()) -> None:
         self.terms, self.similar = terms, tuple(similar)
         self.separable = all(term.separable for term in terms)
         self.kappas = [f"kappa_{name.replace('/', '_')}" for name in similar]
-        scales = [
+        kappas = [
             Parameter(kappa, partial(km_per_unit, name)) for kappa, name in zip(self.kappas, similar, strict=True)
         ]
-        self.parameters = (*(parameter for term in terms for parameter in term.parameters), *scales, NOISE)
+        self.parameters = (*(parameter for term in terms for parameter in term.parameters), *kappas, NOISE)
         self.names = [parameter.name for parameter in self.parameters]
         for name in self.names:
             if self.names.count(name) > 1:

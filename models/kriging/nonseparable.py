@@ -12,8 +12,7 @@ from airkrige.models.ops.arrays import pieces, root
 from airkrige.models.ops.solver import Cost, StationaryFactor, StationarySolver, inner, shifted
 from airkrige.models.ops.toeplitz.generators import even_spectrum
 
-# A covariance is replaced by its projection on a few functions of the lag only if none changes by more than this
-# share of the variance.
+# Covariances are replaced by a low-rank form only if none of them changes by more than this share of the variance.
 _COMPRESSION_ERROR = 1e-11
 # The recursion that gives a site's variance on every day costs about as much as this many solves.
 _ALL_DAYS = 4
@@ -60,7 +59,7 @@ class Nonseparable(Conditional):
         return pieces(len(sites.positions), self.solver.sites_at_once(len(sites.days)))
 
     def _compress(self, sites: Sites, solves: int) -> tuple[np.ndarray, np.ndarray] | None:
-        """Return U (lag, r) and a (S, r·d) with `_cross` = U a, if that saves half of the `solves` a day.
+        """Return U (lag, r) and a (S, r·d) with `_cross` = U a, or None unless that halves a day's `solves`.
 
         At any distance, the decay with the lag is a mix of the same few curves, so r·d solves serve all sites.
         """

@@ -17,10 +17,10 @@ from airkrige.models.ops.arrays import autoregress, pieces, root
 from airkrige.models.ops.kalman.filtering import Kalman, KalmanFactor
 from airkrige.models.ops.solver import Cost, inner
 
-# Beyond this many numbers in the days' state covariances, what is kept is kept in single precision.
+# If the state covariances of all days hold more numbers than this, they and the draws are kept in single precision.
 _LARGE = 2e7
-# The state is drawn for about this many readings at a time, since a batch holds several such arrays. Each batch also
-# runs the filter again, so a large state takes more.
+# A batch of draws of the state covers about this many cells, which bounds its memory. Each batch runs the filter
+# again, so a large state gets larger batches.
 _BATCH = 4e6
 
 
@@ -38,7 +38,8 @@ class Separable(Conditional):
             self.state[..., elements] = mean
         self.whiteners = [_whitener(factor.S[field, field]) for field in self.solver.fields]
         self._large = T * n**2 > _LARGE
-        self._dtype, self._asked = np.float32 if self._large else np.float64, 0
+        self._dtype = np.float32 if self._large else np.float64
+        self._used_before = False
         self._drawn: tuple[Any, ...] = (None,)
 
     @staticmethod
@@ -72,6 +73,7 @@ class Separable(Conditional):
         return np.hstack([R @ whitener.T for R, whitener in zip(explained, self.whiteners, strict=True)]), explained
 
     def _remainders(self, explained: list[np.ndarray]) -> list[np.ndarray]:
+        """Return, for each sum of fields, the variance at each site that the state does not explain."""
         return [
             np.maximum(self.factor.S[elements.start, elements.start] - (R**2).sum(1), 0)
             for elements, R in zip(self.solver.fields, explained, strict=True)
@@ -92,9 +94,9 @@ class Separable(Conditional):
     def _state_variance(self, weights: np.ndarray, days: np.ndarray | slice) -> np.ndarray:
         """Return the variance of each site's weighted sum of the state, as (day, site).
 
-        A large state's covariances are formed and kept only for many sites, or when more calls seem to follow.
+        A large state's covariances are expensive to keep, so a first call for a few sites does without them.
         """
-        first, self._asked = not self._asked, self._asked + 1
+        first, self._used_before = not self._used_before, True
         if first and self._large and 2 * len(weights) < self.solver.size:
             variance = np.empty((self.solver.days, len(weights)))
             for some, P, N in self.factor.covariances():
@@ -118,8 +120,8 @@ class Separable(Conditional):
     def sample_state(self, n: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
         """Draw the state (T, n, size) and the coefficients (n, k) together.
 
-        A draw from the prior is moved by the smoother's estimate of how the readings differ from its own. The last
-        result is kept, since each chunk of a map asks for the same.
+        This is the simulation smoother: a draw from the prior is corrected by smoothing the difference between the
+        real readings and its simulated ones. The last result is cached, since every chunk of a map asks for it.
         """
         key = n, int(rng.integers(2**63))
         if (last := self._drawn)[0] == key:
@@ -166,7 +168,7 @@ class Separable(Conditional):
 
 
 def _as_slice(days: np.ndarray) -> np.ndarray | slice:
-    """Spare a copy of a large array where the days are consecutive."""
+    """Return consecutive days as a slice, which indexes a large array without copying it."""
     return slice(days[0], days[-1] + 1) if (np.diff(days) == 1).all() else days
 
 

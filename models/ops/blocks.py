@@ -16,29 +16,30 @@ def _by_pattern(
     room, logdet, c = scratch(), 0.0, B.shape[2]
     out, inverse_sum = np.zeros(B.shape), np.zeros(K.shape)
     for pattern in range(len(patterns)):
-        present, alike = np.nonzero(patterns[pattern])[0], days[starts[pattern] : starts[pattern + 1]]
-        p, width = len(present), len(alike) * c
+        present, sharing = np.nonzero(patterns[pattern])[0], days[starts[pattern] : starts[pattern + 1]]
+        p, width = len(present), len(sharing) * c
         if p == 0:
             continue
-        U, right = np.empty((p, p)), np.zeros((p, width + p * invert))
+        U, right = np.empty((p, p)), np.zeros((p, width + p if invert else width))
         for i in range(p):
             for j in range(i, p):
                 U[i, j] = K[present[i], present[j]]
-            for n in range(len(alike)):
+            for n in range(len(sharing)):
                 for k in range(c):
-                    right[i, n * c + k] = B[alike[n], present[i], k]
+                    right[i, n * c + k] = B[sharing[n], present[i], k]
             if invert:
                 right[i, width + i] = 1.0
-        logdet += len(alike) * cholesky(room, U)
+        logdet += len(sharing) * cholesky(room, U)
         divide(room, U, True, right)
         if invert:
             divide(room, U, False, right)
         for i in range(p):
-            for n in range(len(alike)):
+            for n in range(len(sharing)):
                 for k in range(c):
-                    out[alike[n], present[i], k] = right[i, n * c + k]
-            for j in range(p * invert):
-                inverse_sum[present[i], present[j]] += len(alike) * right[i, width + j]
+                    out[sharing[n], present[i], k] = right[i, n * c + k]
+            if invert:
+                for j in range(p):
+                    inverse_sum[present[i], present[j]] += len(sharing) * right[i, width + j]
     return logdet, out, inverse_sum
 
 

@@ -1,4 +1,4 @@
-"""The Gaussian likelihood with the trend's coefficients integrated out.
+"""The evidence, or marginal likelihood: the Gaussian likelihood with the trend's coefficients integrated out.
 
 With independent priors β ~ N(m, s²), write β = m + s·b, so that b ~ N(0, I). The columns handed to a solver are
 then [z − Xm, Xs]. A coefficient that is held fixed has s = 0.
@@ -35,15 +35,15 @@ def evidence(logdet: Any, gram: Any, readings: int, k: int | None = None) -> Evi
         return Evidence(-deviance / 2, np.empty(0), np.empty((0, 0)))
     if isinstance(gram, np.ndarray):
         lower = np.linalg.cholesky(gram[1:, 1:] + np.eye(k))
-        root, heights = np.linalg.inv(lower).T, np.log(lower.diagonal())
+        root, log_diagonal = np.linalg.inv(lower).T, np.log(lower.diagonal())
     else:
         import pytensor.tensor as pt
 
         lower = pt.linalg.cholesky(gram[1:, 1:] + np.eye(k))
         root = pt.linalg.solve_triangular(lower, np.eye(k), lower=True, check_finite=False).T
-        heights = pt.log(pt.diagonal(lower))
+        log_diagonal = pt.log(pt.diagonal(lower))
     explained = gram[0, 1:] @ root
-    return Evidence((explained @ explained - deviance) / 2 - heights.sum(), root @ explained, root)
+    return Evidence((explained @ explained - deviance) / 2 - log_diagonal.sum(), root @ explained, root)
 
 
 def impossible(k: int) -> Evidence:

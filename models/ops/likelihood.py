@@ -12,7 +12,7 @@ from pytensor.graph.op import Op
 from airkrige.models.compat import with_pullback
 from airkrige.models.ops.solver import Factor, Solver
 
-# The last factor of each thread, so that a gradient does not factorise again what its value just did.
+# The last factor of each thread, so that a gradient reuses the factorisation that was made for its value.
 _latest = threading.local()
 
 
@@ -62,7 +62,7 @@ class Gram(Op):
 
 
 class GramPullback(Op):
-    """The derivatives of `Gram`, in an op of their own so that a value costs no gradient."""
+    """The derivatives of `Gram`, in an op of their own so that computing a value does not compute them."""
 
     def __init__(self, solver: Solver) -> None:
         self.solver = solver

@@ -74,8 +74,8 @@ class Solver(ABC):
         self.days, self.stations = self.observed.shape
         self.readings = int(self.observed.sum())
         self.gaps = self.observed.size - self.readings
-        # Once it has freed a block this large, glibc keeps smaller ones for reuse. Otherwise it would hand a
-        # factor's memory back after each likelihood, and mapping it again takes a tenth of the time.
+        # Once it has freed a block this large, glibc keeps smaller ones for reuse. Otherwise it would return a
+        # factor's memory to the system after each likelihood, and mapping it again costs a tenth of a likelihood.
         np.empty(30_000_000, np.uint8)
 
     @abstractmethod
@@ -108,7 +108,7 @@ class StationarySolver(Solver):
 
 
 def checked(logdet: float) -> float:
-    """Pass a log-determinant through, unless it shows that the factorisation failed."""
+    """Return a log-determinant, or raise if it shows that the factorisation failed."""
     if not np.isfinite(logdet):
         raise np.linalg.LinAlgError("The covariance is not positive definite.")
     return float(logdet)

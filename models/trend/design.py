@@ -35,7 +35,7 @@ class Trend:
         self.variables, self.aliases = parsed.variables, parsed.aliases
         self.covariates = [name for name in self.variables if name in covariates]
         frame, seen = self._frame(network).dropna(), network.value.notnull().values.ravel()
-        # A category with no reading has no coefficient, and must not pass for the baseline.
+        # A category with no reading has no coefficient, and must not be taken for the baseline.
         self.levels = {
             name: sorted(set(frame[name][seen[frame.index]]))
             for name in frame

@@ -77,16 +77,16 @@ class KalmanFactor(KrigingFactor):
         return results
 
     def _both_ways(self, B: np.ndarray, diagonal: bool = False, states: bool = False) -> Iterator[_Stretch]:
-        """Yield stretches of days from last to first, with Σ⁻¹B and, if asked for, the rest of each."""
-        (T, d, c), n, keep = B.shape, self.solver.size, 1 + states
-        held = d + 3 * n * states
+        """Yield stretches of days from last to first, with Σ⁻¹B and, if asked for, Σ⁻¹'s diagonal or the states."""
+        (T, d, c), n = B.shape, self.solver.size
+        keep, held = (2, d + 3 * n) if states else (1, d)
         length = int(max(_STRETCH_BYTES / (8 * (n + c) * held), np.sqrt(T * n / held), 1))
         stretches = [slice(max(0, stop - length), stop) for stop in range(T, 0, -length)]
         starts = [self._start(c)]
         for days in stretches[:0:-1]:
             starts.append(starts[-1].copy())
             self._forward(B, days, starts[-1], 0)
-        state = np.zeros((n, c + n * (diagonal or states)))
+        state = np.zeros((n, c + n if diagonal or states else c))
         following = state.copy()
         for days in stretches:
             _, _, rows, scales, filtered = self._forward(B, days, starts.pop(), keep)
@@ -205,6 +205,6 @@ def _fill(blocks: np.ndarray, G: np.ndarray, W: np.ndarray, L: np.ndarray) -> No
 
 
 def _flushed(product: np.ndarray) -> np.ndarray:
-    """Zero what has decayed to nothing, before it reaches the subnormal numbers that processors are slow on."""
+    """Flush tiny entries to zero before they become subnormal numbers, on which processors are slow."""
     product[np.abs(product) < 1e-100] = 0.0
     return product

@@ -11,6 +11,7 @@ from cases import SOLVERS, case, layout, stretched
 
 import airkrige as ak
 from airkrige.models.catalogue import resolve, restore
+from airkrige.models.covariance.terms import Covariance
 from airkrige.models.graphs import compile_quickly
 from airkrige.models.ops.arrays import root
 from airkrige.models.simulate import simulate
@@ -52,8 +53,8 @@ def test_a_covariance_is_made_again_from_its_definition_or_a_pickle(name):
         (lambda: resolve("F"), "Choose among A1"),
         (lambda: ak.Field("f", space="gaussian"), "Choose one of exponential"),
         (lambda: ak.Field("f", time="ar2"), "Choose one of white"),
-        (lambda: ak.Field("f", innovation=True), "needs time='ar1'"),
-        (lambda: ak.Field("f", time="exponential", innovation=True), "needs time='ar1'"),
+        (lambda: ak.Field("f", innovation=True), "needs `time='ar1'`"),
+        (lambda: ak.Field("f", time="exponential", innovation=True), "needs `time='ar1'`"),
         (lambda: ak.Field("f", space="constant", local=True), "has no range"),
         (lambda: ak.Field("f", rename={"range": "r"}), "sigma2, theta and rho"),
         (lambda: ak.Field("f") + ak.Field("f"), "two parameters named 'sigma2_f'"),
@@ -92,3 +93,10 @@ def test_the_root_of_singular_covariances():
     thin = np.random.default_rng(0).normal(size=(3, 6, 2))
     R = root(thin @ thin.mT)
     np.testing.assert_allclose(R @ R.mT, thin @ thin.mT, atol=1e-7)
+
+
+def test_a_sum_keeps_its_distance_covariates_in_either_order():
+    high, more = Covariance(ak.Field("a"), similar=["altitude"]), ak.Field("b")
+    assert (high + more).similar == (more + high).similar == ("altitude",)
+    both = Covariance(more, similar=["slope", "altitude"]) + high
+    assert both.kappas == ["kappa_slope", "kappa_altitude"]
