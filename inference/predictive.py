@@ -179,7 +179,7 @@ class Predictive(ABC):
         asked = MapOptions.from_keywords(options)
         return make_map(self, grid, asked, cores=cores, executor=executor, progress=progress)
 
-    @takes_options(MapOptions, ReadOptions, without=["reading", *_NOT_FOR_AREAS])
+    @takes_options(MapOptions, ReadOptions, without=["reading", "zones", "zone_name", *_NOT_FOR_AREAS])
     def area_mean(
         self,
         grid: Any = None,

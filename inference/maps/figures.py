@@ -29,7 +29,7 @@ _LEAST_COVERAGE = 0.75
 
 @dataclass(frozen=True, kw_only=True)
 class Plan(FigureOptions):
-    """The options once they are checked and none is left open, with the `periods` that get figures."""
+    """The checked options, with limit, rule, percentile and seed settled, and the `periods` that get figures."""
 
     rule: Rule | None = None
     percentile: float = _USUAL_PERCENTILE
@@ -67,7 +67,8 @@ def make_plan(options: FigureOptions, transform: str) -> Plan:
     percentile = percentile or (rule and rule.percentile) or _USUAL_PERCENTILE
     seed = secrets.randbits(31) if seed is None else seed
     given = {each.name: getattr(options, each.name) for each in fields(FigureOptions)}
-    return Plan(**given | {"limit": limit, "rule": rule, "percentile": percentile, "seed": seed})
+    given |= {"limit": limit, "rule": rule, "percentile": percentile, "seed": seed}
+    return Plan(**given)
 
 
 def exact_figures(engine: Engine, cores: int | None, sites: xr.Dataset, plan: Plan) -> dict[str, np.ndarray]:

@@ -27,14 +27,14 @@ from airkrige.inference.maps.zones import Zones, check_population, people_in_cel
 from airkrige.inference.runtime.executors import as_executor
 from airkrige.inference.runtime.progress import progress_bar
 
+# About this many figures are kept for each cell and period.
 _PERIOD_FIGURES = 12
 
 
 class Preview(NamedTuple):
-    """What a map will hold: its axes, its number of cells, its steps, and the year in which each period starts."""
+    """What a map will hold: its axes, its steps, and the year in which each period starts."""
 
     axes: Axes
-    cells: int
     times: np.ndarray
     years: list[int]
 
@@ -54,7 +54,7 @@ def make_map(
     `approve` is called before any prediction, and may refuse the map by raising.
     """
     network, threads, step = fit.network, thread_count(cores, np.inf), time_step(fit.network)
-    as_executor(executor)  # Refuses what is not one, before any work.
+    as_executor(executor)  # Refuses anything but an executor, before the work starts.
     plan = make_plan(options, fit.transform)
     assumed = plan.rule.check(network) if plan.rule else []
     needed, coordinates = model_inputs(fit)
@@ -66,7 +66,7 @@ def make_map(
         bar.stage("checking the covariates")
         extrapolated = screen_cells(grid, [*needed, *coordinates], plan.daily)
         plan = replace(plan, by_year=by_year, periods=times.periods(grid.times, step, by_year) if with_period else [])
-        approve(Preview(grid.axes, int(grid.active.sum()), grid.times, [each.year for each in plan.periods]))
+        approve(Preview(grid.axes, grid.times, [each.year for each in plan.periods]))
         check_population(grid)
         zones = Zones(grid, plan) if grid.zones else None
         people = None if grid.population is None else people_in_cells(grid)
@@ -185,7 +185,8 @@ def _places(grid: Grid) -> dict[str, Any]:
     """Return the stations and the borders, so that a picture can be drawn from the file alone."""
     # An official border can have a million points, far more than a picture can show.
     tolerance = max(np.ptp(grid.x), np.ptp(grid.y)) / 4000
-    points, found = {"station": ("station", positions(grid.network))}, dict[str, Any]()
+    points = {"station": ("station", positions(grid.network))}
+    found: dict[str, Any] = {}
     found["station_name"] = "station", grid.network.station.values.astype(object), {"long_name": "Station"}
     if grid.outline is not None:
         points["outline"] = "vertex", to_rows(shapely.simplify(grid.outline, tolerance))

@@ -52,8 +52,8 @@ class Zone:
     def share_errors(self, weighting: int) -> np.ndarray:
         """Return each cell's share less its share in the sample.
 
-        A sum of the cells' expectations with these weights is what the sample's mean lacks. Draws are corrected by
-        it, so that the zone's mean is exact and only the interval's width comes from the sample.
+        Summing the cells' expectations with these weights gives the zone's mean less the sample's. Draws are
+        corrected by that, so the zone's mean is exact and only the interval's width comes from the sample.
         """
         return self.shares[weighting] - np.bincount(self.sample, self.sample_shares[weighting], len(self.cells))
 
@@ -61,11 +61,11 @@ class Zone:
 def sample_cells(share: np.ndarray, count: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
     """Return at most `count` cells, and weights for them whose expectation is `share`.
 
-    The sample is stratified: it is spread over the rows, and any cell with a share of 2 / `count` is in it.
+    The sample is stratified: it is spread over the rows, and any cell with a share of 2 / `count` or more is in it.
     """
     if len(share) <= count:
         return np.arange(len(share)), share
-    # One point in each stratum, placed afresh, since evenly spaced ones could all fall in a few columns of the grid.
+    # A random point in each stratum, since evenly spaced ones could all fall in a few columns of the grid.
     points = (np.arange(count) + rng.random(count)) / count
     chosen, hits = np.unique(np.searchsorted(share.cumsum()[:-1], points, side="right"), return_counts=True)
     return chosen, hits / count
@@ -100,7 +100,10 @@ def people_in_cells(grid: Grid) -> np.ndarray:
 
 
 class Zones:
-    """The zones of a grid. Their population is read at once, so that a fault in it shows before any prediction."""
+    """The zones of a grid. Their population is read at once, so that a fault in it shows before any prediction.
+
+    `_parts` has each zone's cells and their weights. `_totals` (weighting, zone) includes what lies off the map.
+    """
 
     def __init__(self, grid: Grid, plan: Plan) -> None:
         self.grid, self.plan = grid, plan
@@ -123,6 +126,7 @@ class Zones:
             raise grid.misses("No zone", shapely.union_all(list(grid.zones.values())))
 
     def cells_to_draw(self) -> int:
+        """Return about how many cells will be drawn for the intervals."""
         return sum(min(int(self.grid.active.flat[cells].sum()), self.plan.zone_cells) for cells, _ in self._parts)
 
     def figures(

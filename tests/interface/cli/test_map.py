@@ -1,6 +1,7 @@
+import inspect
 import subprocess
 import sys
-from dataclasses import replace
+from dataclasses import fields, replace
 
 import numpy as np
 import pandas as pd
@@ -14,6 +15,7 @@ from synthetic import simulated_network
 import airkrige as ak
 from airkrige.cli import main
 from airkrige.inference.maps import chunks
+from airkrige.inference.maps.options import MapOptions
 
 
 @pytest.fixture
@@ -134,3 +136,16 @@ def test_a_dask_scheduler_gives_the_same_map(fit):
 )
 def test_bad_input_exits_2(fit, capsys, flags, message):
     assert run(*flags.split()) == 2 and message in capsys.readouterr().err
+
+
+def test_a_message_names_the_maps_own_flag(fit, monkeypatch, capsys):
+    monkeypatch.setattr("airkrige.base.machine.available_memory", lambda: 1e8)
+    assert run("grid.nc", "--out", "map.nc") == 2 and "give --no-daily to" in capsys.readouterr().err
+
+
+def test_each_option_is_in_the_help_of_the_method_and_of_the_command(fit, capsys):
+    assert main(["map", "--help"]) == 0
+    printed = capsys.readouterr().out
+    for name in {each.name for each in fields(MapOptions)} - {"reading"}:
+        assert name in inspect.signature(fit.map).parameters and f"\n{name}\n    " in fit.map.__doc__
+        assert (f"--{name.replace('_', '-')} " in printed) == (name != "period")
