@@ -18,7 +18,7 @@ from airkrige.data.reading import SiteKeywords, read_sites, spelt_out
 from airkrige.inference.maps.area import area_mean
 from airkrige.inference.maps.covariates import flag_sites, model_inputs
 from airkrige.inference.maps.mapping import make_map
-from airkrige.inference.maps.options import MapOptions
+from airkrige.inference.maps.options import FigureOptions, GridOptions, MapOptions
 from airkrige.inference.prediction.distribution import CELL_DIMS
 from airkrige.inference.prediction.posterior import COMPONENTS
 from airkrige.inference.prediction.predictor import WeightedPosteriors
@@ -140,7 +140,7 @@ class Predictive(ABC):
         coords, attrs = prediction_labels(self, sites)
         return xr.DataArray(values, coords, ("draw", *CELL_DIMS), "value", attrs)
 
-    @takes_options(MapOptions, ReadOptions, without=["reading"])
+    @takes_options(GridOptions, FigureOptions, ReadOptions, without=["reading"])
     def map(
         self,
         grid: Any = None,
@@ -179,7 +179,7 @@ class Predictive(ABC):
         asked = MapOptions.from_keywords(options)
         return make_map(self, grid, asked, cores=cores, executor=executor, progress=progress)
 
-    @takes_options(MapOptions, ReadOptions, without=["reading", "zones", "zone_name", *_NOT_FOR_AREAS])
+    @takes_options(GridOptions, FigureOptions, ReadOptions, without=["reading", "zones", "zone_name", *_NOT_FOR_AREAS])
     def area_mean(
         self,
         grid: Any = None,
