@@ -25,7 +25,7 @@ def findings(network: xr.Dataset, transform: str = "log") -> list[str]:
         f"with {float(residuals.isnull().mean()):.0%} gaps. Residuals are the {scale} less {trend}."
     ]
     near, space = _space(residuals)
-    memory, time = _time(residuals)
+    autocorrelation, time = _time(residuals)
     paragraphs += [f"Space: {space}", f"Time: {time}"]
     share = round(empirical.lasting_share(residuals), 2)
     if np.isfinite(share):
@@ -41,7 +41,7 @@ def findings(network: xr.Dataset, transform: str = "log") -> list[str]:
             f"Separability: at lag {check.lag}, the correlation of stations about {check.far_km:.3g} km apart differs "
             f"from what a separable model implies by {check}. {verdict}"
         )
-    return [*paragraphs, f"Models: {_advice(near, memory, share, check)}"]
+    return [*paragraphs, f"Models: {_advice(near, autocorrelation, share, check)}"]
 
 
 def _space(residuals: xr.DataArray) -> tuple[float, str]:
@@ -64,26 +64,26 @@ def _time(residuals: xr.DataArray) -> tuple[float, str]:
     medians = empirical.autocorrelations(residuals, 7).dropna(axis=1, how="all").median()
     if medians.empty:
         return np.nan, "too few readings follow one another to measure an autocorrelation."
-    return medians.iloc[
-        0
-    ], f"the median station has an autocorrelation of {medians.iloc[0]:.2f} at lag {medians.index[0]}."
+    lag, median = medians.index[0], medians.iloc[0]
+    return median, f"the median station has an autocorrelation of {median:.2f} at lag {lag}."
 
 
-def _advice(near: float, memory: float, share: float, check: Separability | None) -> str:
-    if np.isnan(near) or np.isnan(memory):
+def _advice(near: float, autocorrelation: float, share: float, check: Separability | None) -> str:
+    if np.isnan(near) or np.isnan(autocorrelation):
         return "these data are too few to suggest one. A1 has the fewest parameters."
     sentences = []
     if near < WEAK_CORRELATION:
         sentences.append("even near stations are barely correlated, so expect little gain over the trend alone.")
-    if abs(memory) < WEAK_CORRELATION:
+    if abs(autocorrelation) < WEAK_CORRELATION:
         sentences.append("little carries over from one time to the next, so A1 may be enough.")
     elif check is not None and check.rejected and check.excess > 0:
-        sentences.append("wide patterns outlast local ones, which B, A3-1, A3-2 and D allow and A2 and C do not.")
+        sentences.append("wide patterns outlast local ones, which B, A3-1, A3-2, D and E allow and A2 and C do not.")
     elif check is not None and check.rejected:
-        sentences.append("local patterns outlast wide ones, which of the named models only D allows.")
+        sentences.append("local patterns outlast wide ones, which of the named models only D and E allow.")
     else:
         sentences.append("residuals persist in time, which A1 ignores, so start with the separable C or A2.")
     if share >= SMALL_SHARE:
-        sentences.append("stations differ lastingly, which calls for a site effect (D, B-static) or more covariates.")
+        sentences.append("stations differ lastingly, so add a site effect (E, D or B-static) or more covariates.")
+    sentences.append("for period figures, such as a yearly mean, try E or D, which allow for lasting differences.")
     sentences.append("these are hints: `airkrige compare` tests the models on stations that they have not seen.")
     return " ".join([sentences[0], *(sentence[0].upper() + sentence[1:] for sentence in sentences[1:])])

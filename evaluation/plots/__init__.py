@@ -4,17 +4,23 @@ Each function draws on `ax`, or on a new pyplot figure if none is given, and ret
 `map_sheet` is a whole page, and returns its Figure.
 """
 
-from airkrige.evaluation.plots.dependence import (
+from airkrige.evaluation.plots.correlation import (
     autocorrelation_boxplots,
+    correlation_check,
     correlation_cloud,
+    correlation_surface,
     daily_variograms,
     separability_check,
 )
-from airkrige.evaluation.plots.fitted import correlation_check, correlation_surface
 from airkrige.evaluation.plots.maps import concentration_map, map_sheet
 from airkrige.evaluation.plots.stations import gap_chart, station_boxplots, station_map
-from airkrige.evaluation.plots.validation import pit_histogram, prediction_series, score_boxplots
-from airkrige.evaluation.plots.verdict import behind_best, period_means
+from airkrige.evaluation.plots.validation import (
+    behind_best,
+    period_means,
+    pit_histogram,
+    prediction_series,
+    score_boxplots,
+)
 
 __all__ = [
     "autocorrelation_boxplots",

@@ -12,7 +12,6 @@ from airkrige.base.errors import InputError
 from airkrige.data.coordinates.geometry import positions
 from airkrige.data.network import check_network, time_step
 from airkrige.evaluation.plots import style
-from airkrige.evaluation.plots.boxes import draw_boxes
 from airkrige.evaluation.scoring.readings import readings_of
 
 _MOST_NAMED = 60
@@ -86,7 +85,7 @@ def station_boxplots(network: xr.Dataset, limit: float | None = None, ax: Axes |
     table = table[table.median().sort_values(ascending=False, kind="stable").index]
     count = table.shape[1]
     ax = style.prepare(ax, "Readings by station", style.quantity(network), "Station", style.figure_size(count))
-    entries = {"Middle half and median": draw_boxes(ax, list(table.to_numpy().T), horizontal=True)}
+    entries = {"Middle half and median": style.draw_boxes(ax, list(table.to_numpy().T), horizontal=True)}
     size = 4.5 * min(1, 60 / count) ** 0.5
     (entries["Mean"],) = ax.plot(table.mean(), range(count), "o", color=style.RED, markersize=size, markeredgewidth=0)
     entries["Mean"].set_zorder(3)

@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
 
 from airkrige.base.errors import InputError, WriteError
+from airkrige.base.keywords import as_flags
 from airkrige.data.formats.atomic import atomic
 from airkrige.data.network import check_network, screen
 from airkrige.evaluation import plots
@@ -56,7 +57,7 @@ def explore(
             paragraphs.append(f"Not drawn: {path.name}. {reason}")
             # A figure from an earlier run would pass for one of these data.
             path.unlink(missing_ok=True)
-    text = "\n\n".join(textwrap.fill(paragraph, 100, break_on_hyphens=False) for paragraph in paragraphs) + "\n"
+    text = "\n\n".join(textwrap.fill(as_flags(each), 100, break_on_hyphens=False) for each in paragraphs) + "\n"
     with atomic(Path(out) / FINDINGS_FILE) as scratch:
         scratch.write_text(text, encoding="utf-8")
     return text

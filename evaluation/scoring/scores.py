@@ -136,7 +136,7 @@ def _mean_on(shown: Transform, own: Transform, m: np.ndarray, s: np.ndarray, flo
 
 
 def check_scale(scale: str) -> None:
-    """Refuse a scale that scores cannot be on."""
+    """Refuse any scale but the two on which predictions are scored."""
     if scale not in ("concentration", "transformed"):
         raise InputError(f"There is no scale {scale!r}. Choose concentration or transformed.")
 

@@ -88,7 +88,7 @@ def trend_baseline(
     columns = np.where(rows[..., None], np.dstack([design / lengths, z]), 0).transpose(1, 0, 2)
     products, counts = columns.transpose(0, 2, 1) @ columns, rows.sum(axis=0)
     mean, sd = np.empty((2, *site_shape[:2]))
-    for used, predicted in _turns(groups):
+    for used, predicted in _used_and_predicted(groups):
         gram, count = products[used].sum(axis=0), counts[used].sum()
         sizes, directions = np.linalg.eigh(gram[:-1, :-1])
         kept = sizes > 1e-12 * sizes.max(initial=0)
@@ -119,7 +119,7 @@ def idw_baseline(
     at_times, levels = readings.reindex(time=sites["time"].values).values, readings.to_pandas().mean().to_numpy()[None]
     mean, sd = np.empty((2, sites.sizes["time"], sites.sizes["station"]))
     crude = np.zeros(mean.shape, bool)
-    for used, predicted in _turns(groups):
+    for used, predicted in _used_and_predicted(groups):
         z, among, weights = readings.values[:, used], to_others[used][:, used], to_sites[predicted][:, used]
         errors = z - _weighted(z, among)
         if np.isnan(errors).all():
@@ -150,7 +150,7 @@ def persistence_baseline(network: xr.Dataset, steps: int, lead: int, transform: 
     return _gaussian(mean, np.full(mean.shape, sd), network, network.isel(time=slice(-steps, None)), transform)
 
 
-def _turns(groups: np.ndarray | None) -> Iterator[tuple[np.ndarray | slice, np.ndarray | slice]]:
+def _used_and_predicted(groups: np.ndarray | None) -> Iterator[tuple[np.ndarray | slice, np.ndarray | slice]]:
     """Yield the stations to use and the sites to predict from them."""
     if groups is None:
         yield slice(None), slice(None)

@@ -75,7 +75,7 @@ def best_weights(form: np.ndarray) -> np.ndarray:
 
 
 def stack_weights(forms: np.ndarray, seed: int) -> tuple[np.ndarray, np.ndarray]:
-    """Return the stack's weights, and as (station, k) the weights that each station had no part in.
+    """Return the stack's weights, and as (station, k) the weights that were chosen without each station.
 
     They are the mean of the best weights over resamples of whole stations. With few stations those disagree, so the
     mean is spread over the members that might be best; with many it nears the best weights themselves.
@@ -109,7 +109,7 @@ def mix(members: Sequence[Predicted], weights: np.ndarray) -> Predicted:
 
 
 def _in_slots(parts: Sequence[Distribution], weights: np.ndarray) -> Distribution:
-    """An exact mixture would need components of its own for every station."""
+    """Mix in `SLOTS` equal components, since an exact mixture would need its own components at every station."""
     steps, stations = parts[0].powers.shape[1:]
     (means, sds), powers = np.empty((2, SLOTS, steps, stations)), np.empty((SLOTS, 1, stations))
     for station, own in enumerate(weights):

@@ -1,1 +1,1 @@
-"""Cores, memory, executors and progress."""
+"""Executors, the scheduler, progress bars and displays."""

@@ -42,7 +42,7 @@ def off_cluster() -> AbstractContextManager[Any]:
 
 
 def collect_seldom() -> None:
-    """Spare a process of our own the collector's passes over the libraries' objects, on import and at exit."""
+    """Make the garbage collector run seldom in a process of our own. Its passes slow imports and the exit."""
     gc.set_threshold(100_000)
     atexit.register(gc.freeze)
 

@@ -7,7 +7,7 @@ from statsmodels.nonparametric.smoothers_lowess import lowess as reference_lowes
 from airkrige.base.errors import DataWarning, InputError
 from airkrige.data.coordinates.geometry import distances
 from airkrige.evaluation.exploration import empirical
-from airkrige.evaluation.exploration.lowess import lowess
+from airkrige.evaluation.exploration.empirical import lowess
 
 
 @pytest.fixture

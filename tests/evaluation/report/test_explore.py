@@ -15,14 +15,16 @@ from airkrige.evaluation.report.explore import explore
     [
         ([(0.5, 80, 0)], "A1 may be enough"),
         ([(0.5, 80, 0.7)], "separable C or A2"),
-        ([(0.4, 1000, 0.8), (0.4, 40, 0)], "wide patterns outlast"),
-        ([(0.4, 1000, 0), (0.4, 40, 0.8)], "local patterns outlast"),
-        ([(0.5, 80, 0.7), (0.5, 1e-3, 1)], "site effect"),
+        ([(0.4, 1000, 0.8), (0.4, 40, 0)], "wide patterns outlast local ones, which B, A3-1, A3-2, D and E allow"),
+        ([(0.4, 1000, 0), (0.4, 40, 0.8)], "local patterns outlast wide ones, which of the named models only D and E"),
+        ([(0.5, 80, 0.7), (0.5, 1e-3, 1)], "site effect (E, D"),
         ([], "barely correlated"),
     ],
 )
 def test_the_advice_follows_the_simulated_structure(simulated, fields, advice):
-    assert advice in findings(simulated(15, 200, fields=fields))[-1]
+    models = findings(simulated(15, 200, fields=fields))[-1]
+    assert advice in models
+    assert "For period figures, such as a yearly mean, try E or D" in models
 
 
 def test_the_command_writes_every_figure_and_will_not_overwrite_unasked(tmp_path, capsys):
@@ -31,7 +33,7 @@ def test_the_command_writes_every_figure_and_will_not_overwrite_unasked(tmp_path
     assert (len(pictures), len(list(tmp_path.iterdir()))) == (7, 8)
     assert all(picture.read_bytes().startswith(b"\x89PNG") for picture in pictures)
     assert (tmp_path / "findings.txt").read_text(encoding="utf-8") in capsys.readouterr().out
-    with pytest.raises(InputError, match="--overwrite"):
+    with pytest.raises(InputError, match="`overwrite=True`"):
         command(["lombardy"], out=tmp_path)
 
 
