@@ -37,7 +37,7 @@ def ingest_network(source: Source, options: ReadOptions, alias: str = "") -> xr.
         if not options.given():
             return check_network(account.attach(drop_uncovered(normalise(only), account)))
         kept = {"step": only.attrs.get("step"), "detection_limit": ReadOptions.of(only).detection_limit}
-        request = replace(request, account=account, options=ReadOptions(**kept | options.given()))
+        request = replace(request, account=account, options=ReadOptions.from_mapping(kept | options.given()))
         metadata.xy_unit = "km"
     if "daily" in only.attrs and only.attrs.get("step", "1D") == "1D":
         metadata.statistics[str(only.attrs["daily"])] = f"its attribute in {request.source}"

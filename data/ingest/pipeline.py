@@ -11,7 +11,7 @@ import xarray as xr
 from airkrige.base.errors import InputError
 from airkrige.base.names import listing, name_key
 from airkrige.data.coordinates.steps import DAY, format_step, format_time, full_axis
-from airkrige.data.exports.recognition import read_page
+from airkrige.data.exports import read_page
 from airkrige.data.formats.size import out_of_memory, require_rows
 from airkrige.data.formats.sources import Part, short_names
 from airkrige.data.ingest import stations

@@ -1,7 +1,7 @@
 """From positions as written to km in one coordinate system, with the checks that catch mistakes."""
 
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -28,7 +28,7 @@ class Places(NamedTuple):
 
     positions: dict[str, np.ndarray]
     crs: str
-    chosen: dict[str, str | None]
+    chosen: dict[str, Any]
 
 
 def locate(records: pd.DataFrame, request: Request, metadata: Metadata) -> Places:
@@ -53,7 +53,7 @@ def locate(records: pd.DataFrame, request: Request, metadata: Metadata) -> Place
         crs = wanted or projection.choose_crs(places["lon"], places["lat"])
         places["x"], places["y"] = projection.convert(places["lon"], places["lat"], DEGREES, crs)
         request.account.state("Positions", f"projected from degrees, around {_centre(places)}")
-        chosen: dict[str, str | None] = {"x": None, "y": None}
+        chosen: dict[str, Any] = {"x": None, "y": None}
         _check_unmoved(records, given, ["lon", "lat"], KM_PER_DEGREE, request)
         swapped = projection.convert(places["lat"], np.clip(places["lon"], -90, 90), DEGREES, crs)
     else:

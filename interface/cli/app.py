@@ -49,10 +49,11 @@ def main(argv: Sequence[str] | None = None) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):
         # A console or a log file that lacks µ or a station's alphabet must not stop a run.
         sys.stdout.reconfigure(errors="backslashreplace")
+    # A stream is None if it was closed before the command started.
     with (
         naming_flags(_flags_of(argv)),
-        redirect_stdout(_FlagWriter(sys.stdout)),  # type: ignore[type-var]
-        redirect_stderr(_FlagWriter(sys.stderr)),  # type: ignore[type-var]
+        redirect_stdout(sys.stdout and _FlagWriter(sys.stdout)),  # type: ignore[type-var]
+        redirect_stderr(sys.stderr and _FlagWriter(sys.stderr)),  # type: ignore[type-var]
     ):
         return _run(argv)
 

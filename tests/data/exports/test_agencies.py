@@ -9,7 +9,7 @@ import rdata
 
 from airkrige.base.errors import DataWarning, InputError
 from airkrige.data.account import Account
-from airkrige.data.exports.recognition import known_exports
+from airkrige.data.exports import known_exports
 from airkrige.data.reading import read_network, read_sites
 
 pytestmark = pytest.mark.filterwarnings("ignore::airkrige.base.errors.DataWarning")

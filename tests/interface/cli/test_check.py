@@ -91,3 +91,9 @@ def test_the_sampling_libraries_are_not_loaded(path):
     )
     run = subprocess.run([sys.executable, "-c", script, path], capture_output=True, text=True, check=True)
     assert run.stdout.splitlines()[-1] == "[]"
+
+
+def test_a_command_runs_without_a_standard_output(tmp_path, monkeypatch):
+    monkeypatch.setattr("sys.stdout", None)
+    assert main(["check", "lombardy", "--out", str(tmp_path / "clean.csv")]) == 0
+    assert (tmp_path / "clean.csv").read_text().startswith("station,time,x,y,value")
