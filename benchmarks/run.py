@@ -23,7 +23,7 @@ import reading
 from measuring import Figure, markdown, unit
 
 from airkrige.base.threads import available_cores
-from airkrige.inference.storage.record import package_versions
+from airkrige.inference.storage import package_versions
 
 
 def figures(only: list[str] | None, folder: Path, u: float) -> Iterator[Figure]:

@@ -1,11 +1,11 @@
-"""`Fit`: a posterior, with all that is needed to predict from it."""
+"""`Fit`: a posterior, and all that is needed to predict from it."""
 
 import json
 import os
 from collections.abc import Callable, Mapping
 from dataclasses import asdict, dataclass
 from functools import cached_property
-from typing import Any, Unpack
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,8 +13,9 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from airkrige.base.errors import InputError, warn
+from airkrige.base.keywords import takes_options
 from airkrige.data.grids.layers import Layers
-from airkrige.data.reading import SiteKeywords, spelt_out
+from airkrige.data.options import ReadOptions
 from airkrige.data.transforms import get_transform
 from airkrige.inference.prediction import derived
 from airkrige.inference.prediction.leave_out import conditional_log_densities
@@ -22,9 +23,12 @@ from airkrige.inference.prediction.posterior import Posterior, pooled
 from airkrige.inference.prediction.predictor import Predictor, WeightedPosteriors
 from airkrige.inference.predictive import Predictive
 from airkrige.inference.readings import take_in
-from airkrige.inference.runtime.display import as_html, as_text
-from airkrige.inference.storage import netcdf
-from airkrige.inference.storage.record import Record
+from airkrige.inference.runtime.display import Facts
+from airkrige.inference.storage import (
+    RECORD_ATTRIBUTE,
+    Record,
+    write_tree,
+)
 from airkrige.inference.suspects import find_suspects
 from airkrige.models.compat import inference_data
 from airkrige.models.covariance.terms import Covariance
@@ -56,13 +60,17 @@ class FitState(WeightedPosteriors):
         assert self.covariance is not None
         network = self.groups.get("fitted_network", self.groups["network"])
         problem = Problem(self.covariance, network, Trend(network, record.trend), record.transform)
-        draws = pooled(self.groups["posterior"])
+        chains = self.groups["posterior"]
+        draws = pooled(chains)
         if list(draws["coefficient"].values) != problem.trend.names:
             raise InputError(f"Model {record.name}'s trend no longer gives the columns that were fitted. Fit it again.")
-        stats, normal_beta = self.groups["sample_stats"], record.normal_beta
+        stats, modes = self.groups["sample_stats"], None
         # Another sampler may use the name for something else.
-        modes = stats["mode"].values.ravel() if "mode" in stats and stats["mode"].dtype.kind in "iu" else None
-        return Posterior(problem, draws, None if normal_beta is None else np.array(normal_beta), self.mean, modes)
+        if "mode" in stats and stats["mode"].dtype.kind in "iu":
+            # A user may have dropped draws from the posterior alone.
+            modes = stats["mode"].sel(chain=chains.chain, draw=chains.draw).values.ravel()
+        normal_beta = None if record.normal_beta is None else np.array(record.normal_beta)
+        return Posterior(problem, draws, normal_beta, self.mean, modes)
 
     @cached_property
     def posterior(self) -> Posterior:
@@ -86,11 +94,12 @@ class Fit(Predictive):
     sampler, seed, seconds
         How it was sampled, and how long that took.
     problems, notes : list of str
-        The convergence checks that failed, and what was chosen or learnt along the way.
+        The convergence checks that failed, and notes on what the model chose or estimated, such as its power.
     likelihood_error : float
         The sd of a corrected likelihood's errors at fresh exact values. It is 0 if every likelihood was exact.
     period_coverage, period_stations
-        The share of so many held-out stations whose period mean lay in its 95% interval, if a comparison measured it.
+        The share of held-out stations whose period mean lay in its 95% interval, and the number of those stations.
+        The share is None unless a comparison measured it.
     internal
         For airkrige's own modules. It may change in any release.
     """
@@ -124,8 +133,8 @@ class Fit(Predictive):
         """Return a row for each parameter: its mean, sd, 95% interval, median and convergence figures."""
         return self.internal.groups["summary"].to_dataframe()
 
-    @spelt_out
-    def update(self, newer: Any, *, layers: Layers = (), **options: Unpack[SiteKeywords]) -> "Fit":
+    @takes_options(ReadOptions, without=["daily"])
+    def update(self, newer: Any, *, layers: Layers = (), **options: Any) -> "Fit":
         """Return a fit whose predictions also use newer readings. The parameters are not sampled again.
 
         The arguments are as for `predict`, with values. `newer` may repeat readings that the fit has. A revised one
@@ -139,7 +148,7 @@ class Fit(Predictive):
             groups["readings"] = readings
         updated = Fit(state.record, groups, state.covariance, state.mean)
         if unused := int(network.value.count()) - int(updated.internal.posterior.problem.observed.sum()):
-            warn(f"{unused} new readings are not used: the trend cannot be computed there.")
+            warn(f"{unused:,} new readings are not used: the trend cannot be computed there.")
         return updated
 
     def latent(self, draws: int = 200, *, seed: int | None = None) -> xr.Dataset:
@@ -179,16 +188,16 @@ class Fit(Predictive):
         Readings are not independent, so each one's log-likelihood is conditional on all the others. It is a
         density of the transformed reading, so compare only fits that share a transform.
         """
-        return self._with("log_likelihood", thin, lambda posterior: conditional_log_densities(posterior, cores))
+        return self._with_group("log_likelihood", thin, lambda posterior: conditional_log_densities(posterior, cores))
 
     def posterior_predictive(self, *, thin: int = 8, seed: int | None = None) -> Any:
         """Return ArviZ data with a fresh replicate of the transformed readings `z` for every `thin`-th draw."""
         rng = np.random.default_rng(seed)
-        return self._with("posterior_predictive", thin, lambda posterior: derived.replicates(posterior, rng))
+        return self._with_group("posterior_predictive", thin, lambda posterior: derived.replicates(posterior, rng))
 
-    def _with(self, group: str, thin: int, compute: Callable[[Posterior], np.ndarray]) -> Any:
+    def _with_group(self, group: str, thin: int, compute: Callable[[Posterior], np.ndarray]) -> Any:
         if thin < 1:
-            raise InputError(f"thin is {thin}. Give 1 or more.")
+            raise InputError(f"`thin` is {thin}. Give 1 or more.")
         kept = {
             name: self.internal.groups[name].isel(draw=slice(None, None, thin))
             for name in ("posterior", "sample_stats")
@@ -201,14 +210,12 @@ class Fit(Predictive):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit to one NetCDF file, atomically."""
-        netcdf.write_tree(
-            path, self.internal.groups, {netcdf.RECORD_ATTRIBUTE: json.dumps(asdict(self.internal.record))}
-        )
+        write_tree(path, self.internal.groups, {RECORD_ATTRIBUTE: json.dumps(asdict(self.internal.record))})
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Fit, (self.internal.record, self.internal.groups, self.internal.covariance, self.internal.mean)
 
-    def _facts(self) -> tuple[str, dict[str, str], pd.DataFrame, str]:
+    def _facts(self) -> Facts:
         record, sizes = self.internal.record, self.internal.groups["posterior"].sizes
         facts = {
             "data": f"{int(self.network.value.count()):,} readings at {self.network.sizes['station']} stations",
@@ -222,11 +229,5 @@ class Fit(Predictive):
             facts["checks"] = "converged; lower and upper bound a 95% interval"
         if record.notes:
             facts["notes"] = "\n".join(record.notes)
-        alert = f"NOT CONVERGED: {'; '.join(self.problems)}." if self.problems else ""
-        return f"Fit of model {self.name}", facts, self.summary().drop(columns=["median", "ess_tail"]), alert
-
-    def __repr__(self) -> str:
-        return as_text(*self._facts())
-
-    def _repr_html_(self) -> str:
-        return as_html(*self._facts())
+        table = self.summary().drop(columns=["median", "ess_tail"])
+        return Facts(f"Fit of model {self.name}", facts, table, self._alert())

@@ -10,9 +10,14 @@ import xarray as xr
 from airkrige.base.errors import InputError
 from airkrige.data.network import check_network
 from airkrige.inference.fit import Fit
-from airkrige.inference.stack import PERIOD_ATTRIBUTE, STACK_ATTRIBUTE, Stack
-from airkrige.inference.storage import netcdf
-from airkrige.inference.storage.record import Record
+from airkrige.inference.stack import Stack
+from airkrige.inference.storage import (
+    PERIOD_ATTRIBUTE,
+    RECORD_ATTRIBUTE,
+    STACK_ATTRIBUTE,
+    Record,
+    read_tree,
+)
 from airkrige.models.catalogue import resolve, restore
 from airkrige.models.covariance.terms import Covariance, Term
 
@@ -50,11 +55,11 @@ def load_fit(
     >>> ak.load_fit("fit.nc").name
     'A1'
     """
-    groups, attrs = netcdf.read_tree(path)
+    groups, attrs = read_tree(path)
     own = None if covariance is None else resolve(covariance)
     try:
         if STACK_ATTRIBUTE not in attrs:
-            return _fit(Record.from_stored(json.loads(attrs[netcdf.RECORD_ATTRIBUTE])), groups, "", own, mean)
+            return _fit(Record.from_stored(json.loads(attrs[RECORD_ATTRIBUTE])), groups, "", own, mean)
         members = json.loads(attrs[STACK_ATTRIBUTE])
         fits = [_fit(Record.from_stored(m["record"]), groups, f"member_{i}/", own, mean) for i, m in enumerate(members)]
         stack = Stack(fits, {member["record"]["name"]: member["weight"] for member in members})

@@ -21,10 +21,10 @@ from airkrige.inference.power import FIRST_TRANSFORM
 from airkrige.inference.preparation import Setup, Specification, prepare
 from airkrige.inference.readings import raw_readings
 from airkrige.inference.runtime import resources
-from airkrige.inference.runtime.display import as_html, as_text
+from airkrige.inference.runtime.display import Displayed, Facts
 from airkrige.inference.runtime.progress import progress_bar
 from airkrige.inference.sampling.limits import SAMPLERS, Deadline, fit_cost, mode_seconds, parse_budget
-from airkrige.inference.storage.record import Record, package_versions
+from airkrige.inference.storage import Record, package_versions
 from airkrige.models.catalogue import MODELS, canonical_name, resolve
 from airkrige.models.compat import import_pymc
 from airkrige.models.covariance.terms import Covariance, Term
@@ -37,7 +37,7 @@ if TYPE_CHECKING:
     from airkrige.models.declaration import Declaration
 
 
-class Model:
+class Model(Displayed):
     """A Bayesian space-time model of a network.
 
     Parameters
@@ -55,7 +55,7 @@ class Model:
         "default", "paper", or a mapping from parameters to PyMC distributions, such as
         `{"theta": pm.Gamma.dist(2, 100)}`. The key "beta" sets every coefficient, and "base" the set for the rest.
     mean
-        A function of a dataset of sites, called inside the PyMC model, which declares its own variables and
+        A function of a dataset of sites. It is called inside the PyMC model, declares its own variables, and
         returns a (time, station) tensor to add to the trend.
     name
         What to call the model in tables and folders.
@@ -98,7 +98,7 @@ class Model:
         self.name = name or (canonical_name(covariance) if isinstance(covariance, str) else "custom")
         adapts = isinstance(covariance, str) and MODELS[canonical_name(covariance)].adapts
         if suspects not in ("keep", "drop"):
-            raise InputError(f"suspects is {suspects!r}. Choose keep or drop.")
+            raise InputError(f"`suspects` is {suspects!r}. Choose keep or drop.")
         transform = check_transform((LEARNT if adapts else "log") if transform is None else transform)
         self._learns_power, self._drops_suspects = transform == LEARNT, suspects == "drop"
         self._given = check_network(network)
@@ -106,7 +106,7 @@ class Model:
         if similar is None and adapts:
             similar = find_height(network)
             self._notes += [
-                f"{each} was taken for a height, and counts as distance; similar changes that." for each in similar
+                f"{each} was taken for a height, and counts as distance; `similar` changes that." for each in similar
             ]
         given = resolve(covariance)
         similar = given.similar if similar is None else check_similar(network, similar)
@@ -182,7 +182,7 @@ class Model:
             self._declaration.normal_beta if beta is None else (np.ravel(beta).astype(float), np.zeros(np.size(beta)))
         )
         if prior is None or len(prior[0]) != len(problem.trend.names):
-            raise InputError(f"Give beta, with a value for each of {', '.join(problem.trend.names)}.")
+            raise InputError(f"Give `beta`, with a value for each of {', '.join(problem.trend.names)}.")
         return problem.log_likelihood(parameters, *prior)
 
     def prior_predictive(self, draws: int = 200, *, seed: int | None = None) -> Any:
@@ -213,7 +213,7 @@ class Model:
         sampler
             "quick" weighs every draw by the exact likelihood. "corrected" samples a rough likelihood that is corrected
             by exact values, and then checks it; see `Fit.likelihood_error`. "auto" is the cheaper of those two, and
-            "nuts" is NUTS. One that fails its checks hands over to the next more expensive one, if that is affordable.
+            "nuts" is NUTS. If one fails its checks, the next is tried, unless it would take too long.
         draws
             The least number of draws in each chain. More are taken if the checks need them.
         min_ess
@@ -328,13 +328,13 @@ class Model:
         }
         return Fit(record, groups, self.covariance, mean)
 
-    def _facts(self) -> dict[str, str]:
+    def _facts(self) -> Facts:
         solver, trend = self.internal.problem.structure.solver, self.internal.problem.trend
         ordered = {p.name: f"{p.name} - {p.above}" for p in self.covariance.parameters if p.above}
         priors = [f"{ordered.get(name, name)} ~ {describe(prior)}" for name, prior in self.internal.priors.items()]
         if self._learns_power or self._drops_suspects:
             priors.append("Defaults are rescaled to the readings as they are fitted; model.pymc has the final ones.")
-        return {
+        facts = {
             "data": f"{solver.readings:,} readings at {solver.stations} stations over {solver.days} steps",
             "transform": "a Box-Cox power, estimated from the readings" if self._learns_power else self.transform,
             "trend": " + ".join(trend.names + (["own mean"] if self.internal.specification.mean else [])) or "0",
@@ -343,12 +343,7 @@ class Model:
             "solver": solver.name,
             "priors": "\n".join(priors),
         }
-
-    def __repr__(self) -> str:
-        return as_text(f"Model {self.name}", self._facts())
-
-    def _repr_html_(self) -> str:
-        return as_html(f"Model {self.name}", self._facts())
+        return Facts(f"Model {self.name}", facts)
 
 
 def check_sampling(sampler: str, seed: int | None, draws: int | None, min_ess: float) -> None:
@@ -357,6 +352,6 @@ def check_sampling(sampler: str, seed: int | None, draws: int | None, min_ess: f
         raise InputError(f"There is no sampler {sampler!r}. Choose one of {', '.join(SAMPLERS)}.")
     for name, value, least in (("seed", seed, 0), ("draws", draws, 10)):
         if value is not None and not (isinstance(value, Integral) and value >= least):
-            raise InputError(f"{name} is {value!r}. Give {least} or more, as a whole number.")
+            raise InputError(f"`{name}` is {value!r}. Give {least} or more, as a whole number.")
     if not (isinstance(min_ess, Real) and 1 <= min_ess < np.inf):
-        raise InputError(f"min_ess is {min_ess!r}. Give 1 or more.")
+        raise InputError(f"`min_ess` is {min_ess!r}. Give 1 or more.")

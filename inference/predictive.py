@@ -1,10 +1,10 @@
-"""What can be asked of anything that predicts: one fit, or a stack of them."""
+"""The methods that a fit and a stack share: predicting, sampling, mapping and filling gaps."""
 
 import os
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import Mapping
 from concurrent.futures import Executor
-from typing import Any, Literal, Unpack
+from typing import Any, Literal
 
 import numpy as np
 import xarray as xr
@@ -14,7 +14,7 @@ from airkrige.base.keywords import takes_options
 from airkrige.base.machine import require_memory
 from airkrige.data.grids.layers import Layers
 from airkrige.data.options import ReadOptions
-from airkrige.data.reading import SiteKeywords, read_sites, spelt_out
+from airkrige.data.reading import read_sites
 from airkrige.inference.maps.area import area_mean
 from airkrige.inference.maps.covariates import flag_sites, model_inputs
 from airkrige.inference.maps.mapping import make_map
@@ -22,12 +22,13 @@ from airkrige.inference.maps.options import FigureOptions, GridOptions, MapOptio
 from airkrige.inference.prediction.distribution import CELL_DIMS
 from airkrige.inference.prediction.posterior import COMPONENTS
 from airkrige.inference.prediction.predictor import WeightedPosteriors
+from airkrige.inference.runtime.display import Displayed
 from airkrige.inference.runtime.progress import progress_bar
 
 _NOT_FOR_AREAS = ("rule", "percentile", "daily", "period", "by_year", "zone_cells", "population")
 
 
-class Predictive(ABC):
+class Predictive(Displayed):
     """The methods that a `Fit` and a `Stack` share."""
 
     name: str
@@ -47,10 +48,13 @@ class Predictive(ABC):
         """Whether every convergence check passed."""
         return not self.problems
 
+    def _alert(self) -> str:
+        return f"NOT CONVERGED: {'; '.join(self.problems)}." if self.problems else ""
+
     def _sites(self, source: Any, options: Mapping[str, Any]) -> xr.Dataset:
         return read_sites(source, like=self.network, **options)
 
-    @spelt_out
+    @takes_options(ReadOptions, without=["daily"])
     def predict(
         self,
         sites: Any,
@@ -60,7 +64,7 @@ class Predictive(ABC):
         cores: int | None = None,
         progress: bool = False,
         layers: Layers = (),
-        **options: Unpack[SiteKeywords],
+        **options: Any,
     ) -> xr.Dataset:
         """Predict at any sites, on days of the fitted period or after it.
 
@@ -69,9 +73,10 @@ class Predictive(ABC):
         sites
             A file, DataFrame or Dataset of positions and covariates.
         noise
-            Predict a new measurement; otherwise the true concentration, whose interval is narrower.
+            If true, predict a new measurement. Otherwise predict the true concentration, whose interval is narrower.
         components
-            The number of posterior draws that are mixed. By default, as many as change the answer, and at most 32.
+            The number of posterior draws that are mixed. By default 32, or fewer if each is expensive and more would
+            not change the answer. Each mode with 1% of the posterior has at least one.
         cores
             The most threads to use; by default one a core.
         progress
@@ -100,7 +105,7 @@ class Predictive(ABC):
         far = flag_sites(self.network, sites, list(model_inputs(self)[0]))
         return predict_unchecked(self, sites, noise, components, cores, progress).assign(extrapolated=(CELL_DIMS, far))
 
-    @spelt_out
+    @takes_options(ReadOptions, without=["daily"])
     def sample(
         self,
         sites: Any,
@@ -111,7 +116,7 @@ class Predictive(ABC):
         seed: int | None = None,
         cores: int | None = None,
         layers: Layers = (),
-        **options: Unpack[SiteKeywords],
+        **options: Any,
     ) -> xr.DataArray:
         """Draw concentrations at sites, as (draw, time, station).
 
@@ -226,12 +231,12 @@ class Predictive(ABC):
         Returns
         -------
         xarray.Dataset
-            `value`, and `filled` to mark the gaps. `lower` and `upper` are their 95% intervals, and equal a reading.
+            `value`, and `filled` to mark the gaps. `median`, `lower` and `upper` give each gap's median and 95%
+            interval. Where there is a reading, they equal it.
         """
         prediction, value = predict_unchecked(self, self._sites(self.network, {}), cores=cores), self.network.value
         if unfilled := int((value.isnull() & prediction["mean"].isnull()).sum()):
-            message = f"{unfilled:,} gaps stay empty, since their covariates are missing too."
-            warn(message)
+            warn(f"{unfilled:,} gaps stay empty, since their covariates are missing too.")
         filled = {name: value.fillna(prediction[name]) for name in ("mean", "median", "lower", "upper")}
         marks = value.isnull() & prediction["mean"].notnull()
         return xr.Dataset({"value": filled.pop("mean"), **filled, "filled": marks}, attrs=prediction.attrs)

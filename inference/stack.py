@@ -5,24 +5,24 @@ import os
 from collections.abc import Mapping, Sequence
 from copy import copy
 from dataclasses import asdict, dataclass, replace
-from typing import Any, TypeVar, Unpack
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from airkrige.base.errors import InputError
+from airkrige.base.keywords import takes_options
 from airkrige.data.grids.layers import Layers
-from airkrige.data.reading import SiteKeywords, spelt_out
+from airkrige.data.options import ReadOptions
 from airkrige.inference.fit import Fit
 from airkrige.inference.prediction.distribution import MIXED
 from airkrige.inference.prediction.posterior import Posterior
 from airkrige.inference.prediction.predictor import WeightedPosteriors
 from airkrige.inference.predictive import Predictive
-from airkrige.inference.runtime.display import as_html, as_text
-from airkrige.inference.storage import netcdf
+from airkrige.inference.runtime.display import Facts
+from airkrige.inference.storage import PERIOD_ATTRIBUTE, STACK_ATTRIBUTE, write_tree
 
-STACK_ATTRIBUTE, PERIOD_ATTRIBUTE = "airkrige_stack", "airkrige_period_coverage"
 _Fitted = TypeVar("_Fitted", Fit, "Stack")
 
 
@@ -68,8 +68,8 @@ class Stack(Predictive):
         self.internal = _Members(list(self.fits.values()), self.weights.tolist())
         self.problems = [f"{name}: {problem}" for name, fit in self.fits.items() for problem in fit.problems]
 
-    @spelt_out
-    def update(self, newer: Any, *, layers: Layers = (), **options: Unpack[SiteKeywords]) -> "Stack":
+    @takes_options(ReadOptions, without=["daily"])
+    def update(self, newer: Any, *, layers: Layers = (), **options: Any) -> "Stack":
         """Return a stack whose members have taken in newer readings, as `Fit.update` does."""
         stack = Stack([fit.update(newer, layers=layers, **options) for fit in self.fits.values()], self.weights)
         stack.period_coverage, stack.period_stations = self.period_coverage, self.period_stations
@@ -83,17 +83,10 @@ class Stack(Predictive):
         }
         members = [{"weight": self.weights[fit.name], "record": asdict(fit.internal.record)} for fit in fits]
         period = json.dumps([self.period_coverage, self.period_stations])
-        netcdf.write_tree(path, groups, {STACK_ATTRIBUTE: json.dumps(members), PERIOD_ATTRIBUTE: period})
+        write_tree(path, groups, {STACK_ATTRIBUTE: json.dumps(members), PERIOD_ATTRIBUTE: period})
 
-    def _facts(self) -> tuple[str, dict[str, str], pd.DataFrame, str]:
-        alert = f"NOT CONVERGED: {'; '.join(self.problems)}." if self.problems else ""
-        return "Stack of models", {}, self.weights.to_frame(), alert
-
-    def __repr__(self) -> str:
-        return as_text(*self._facts())
-
-    def _repr_html_(self) -> str:
-        return as_html(*self._facts())
+    def _facts(self) -> Facts:
+        return Facts("Stack of models", {}, self.weights.to_frame(), self._alert())
 
 
 def with_period_coverage(fit: _Fitted, coverage: float, stations: int) -> _Fitted:
@@ -108,10 +101,10 @@ def with_period_coverage(fit: _Fitted, coverage: float, stations: int) -> _Fitte
 
 
 def _same_readings(one: xr.Dataset, other: xr.Dataset) -> bool:
-    """Each model sets aside its own suspects, and sets aside or replaces its own readings of zero or less."""
+    """Compare two fits' networks, except at readings that either may have set aside or replaced."""
     if not one.drop_vars("value").equals(other.drop_vars("value")):
         return False
     a, b = one.value.values, other.value.values
-    halved = (json.loads(one.attrs.get("read_options") or "{}").get("detection_limit") or 0) / 2
+    halved = (ReadOptions.of(one).detection_limit or 0) / 2
     compared = (a > 0) & (b > 0) & (a != halved) & (b != halved)
     return bool(np.array_equal(a[compared], b[compared]))

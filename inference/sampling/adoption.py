@@ -1,4 +1,4 @@
-"""Checking that ArviZ data holds draws of a model, whoever sampled it, and taking from it what a fit keeps."""
+"""Checking that ArviZ data from any sampler holds draws of a given model, and extracting what a fit keeps."""
 
 import json
 from typing import Any, NamedTuple
@@ -26,7 +26,7 @@ class Adopted(NamedTuple):
 
 
 def adopt(idata: Any, declaration: Declaration, name: str, min_ess: float) -> Adopted:
-    """Refuse draws of anything but the declared model, and check the rest for convergence."""
+    """Refuse draws that are not of the declared model, and check their convergence."""
     groups = groups_of(idata)
     if "posterior" not in groups:
         raise InputError(
@@ -63,7 +63,7 @@ def adopt(idata: Any, declaration: Declaration, name: str, min_ess: float) -> Ad
 
 
 def _mismatch(groups: dict[str, xr.Dataset], stats: xr.Dataset, declaration: Declaration) -> str | None:
-    """Say how the draws differ from the model's, going by all that they carry."""
+    """Say how the draws' labels, variables or observed data differ from the model's. Return None if they match."""
     problem, model, posterior = declaration.problem, declaration.model, groups["posterior"]
     stated = json.loads(stats.attrs.get(IDENTITY, "[]"))
     for group in groups.values():

@@ -16,7 +16,7 @@ from airkrige.batch.grids import MapInput
 from airkrige.evaluation.compare import compare
 from airkrige.evaluation.comparison.criteria import CRITERIA
 from airkrige.inference.runtime.scheduler import DONE, FAILED, UNCONVERGED, Result, attempt, explain
-from airkrige.inference.storage.record import package_versions
+from airkrige.inference.storage import package_versions
 
 # A Dask worker may have several threads, and a job's memory is checked as if it had the process to itself.
 _ONE_AT_A_TIME = threading.Lock()

@@ -30,7 +30,7 @@ def predict(
     noise
         Predict a measurement; with --no-noise, the true concentration.
     newer
-        File of newer readings to take in first, with no refit.
+        File of newer or revised readings to take in first, with no refit.
     overwrite
         Replace the output file if it exists.
     cores
@@ -55,8 +55,7 @@ def predict(
     table["extrapolated"] = prediction["extrapolated"].astype(int).transpose("station", "time").to_series()
     write_table(table, out)
     if missing := int(prediction["mean"].isnull().sum()):
-        message = f"{missing:,} of {prediction['mean'].size:,} station-days have no prediction: they lack a covariate."
-        warn(message)
+        warn(f"{missing:,} of {prediction['mean'].size:,} station-days have no prediction: they lack a covariate.")
     print(f"Wrote {counted(len(table), 'row')} for {counted(places.sizes['station'], 'site')} to {out}")
     if not loaded.converged:
         warn(f"The fit has not converged: {'; '.join(loaded.problems)}.", ConvergenceWarning)

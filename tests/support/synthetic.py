@@ -7,7 +7,7 @@ import xarray as xr
 from airkrige.data.network import check_network
 from airkrige.inference.fit import Fit
 from airkrige.inference.sampling.diagnostics import scalars, summarise
-from airkrige.inference.storage.record import Record
+from airkrige.inference.storage import Record
 from airkrige.models.catalogue import resolve
 from airkrige.models.covariance.terms import Covariance
 from airkrige.models.problem import Problem

@@ -3,6 +3,9 @@
 import io
 import os
 from collections.abc import Mapping
+from dataclasses import dataclass, field, fields
+from functools import cache
+from importlib.metadata import version
 from numbers import Integral
 from pathlib import Path
 from typing import Any
@@ -17,7 +20,50 @@ from airkrige.inference.runtime.executors import off_cluster
 # Format 2 adds covariates that count as distance, and any power. Format 3 adds the group "readings".
 FORMAT_VERSION = 3
 RECORD_ATTRIBUTE = "airkrige_record"
+STACK_ATTRIBUTE, PERIOD_ATTRIBUTE = "airkrige_stack", "airkrige_period_coverage"
 _VERSION, _NAME = "airkrige_format", "airkrige_name"
+
+
+@dataclass(frozen=True, kw_only=True)
+class Record:
+    """All that is saved beside a fit's arrays. A new field needs a default, so that earlier files still open."""
+
+    name: str
+    terms: list[dict[str, Any]]
+    covariance: str
+    trend: str
+    own_mean: bool
+    transform: str
+    prior_set: str
+    priors: dict[str, str]
+    # The means and standard deviations of the coefficients' priors, if the coefficients can be integrated out.
+    normal_beta: list[list[float]] | None
+    solver: str
+    largest_matrix: int
+    sampler: str
+    seed: int | None
+    seconds: float
+    problems: list[str]
+    notes: list[str]
+    versions: dict[str, str]
+    # The fixed covariates that count as distance.
+    similar: list[str] = field(default_factory=list)
+    # The sd of the corrected likelihood's errors at fresh exact values; 0 if every likelihood was exact.
+    likelihood_error: float = 0.0
+    # The share of `period_stations` held-out stations whose mean over the period lay in its 95% interval.
+    period_coverage: float | None = None
+    period_stations: int = 0
+
+    @classmethod
+    def from_stored(cls, stored: dict[str, Any]) -> "Record":
+        """Ignore the fields of a later release. A field that changes what a file means comes with a new format."""
+        return cls(**{each.name: stored[each.name] for each in fields(cls) if each.name in stored})
+
+
+@cache
+def package_versions() -> dict[str, str]:
+    """Return the versions of the packages that a result depends on."""
+    return {name: version(name) for name in ("airkrige", "pymc", "pytensor", "arviz", "numba", "numpy", "scipy")}
 
 
 def write_tree(path: str | os.PathLike[str], groups: Mapping[str, xr.Dataset], attrs: Mapping[str, Any]) -> None:
@@ -53,7 +99,7 @@ def read_tree(path: str | os.PathLike[str]) -> tuple[dict[str, xr.Dataset], dict
 
 
 def _encode(data: xr.Dataset) -> xr.Dataset:
-    """Number the variables whose names NetCDF may not hold, such as a covariate in µg/m3."""
+    """Replace by numbers the names that NetCDF may not allow, such as a covariate called "NO2 µg/m3"."""
     data = data.drop_encoding()
     for number, name in enumerate(map(str, list(data.data_vars))):
         if not (name.isascii() and name.isidentifier()):
