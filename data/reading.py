@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, TypedDict
+from typing import Any
 
 import xarray as xr
 
@@ -86,7 +86,7 @@ def read_sites(source: Source, like: xr.Dataset, **options: Any) -> xr.Dataset:
     True
     """
     source, given, alias = _resolve(source, ReadOptions.from_mapping(options), validation=True)
-    # The network's own layers serve where the sites have no column, and those given now serve in any case.
+    # A layer given now is always used. One of the network's own is used only if the sites lack that column.
     asked, own = {split_layer(layer)[0]: layer for layer in given.layers}, own_layers(like, expand(source))
     if strays := [name for name in asked if name not in covariate_names(like)]:
         hint = nearest(strays[0], covariate_names(like))
@@ -95,13 +95,6 @@ def read_sites(source: Source, like: xr.Dataset, **options: Any) -> xr.Dataset:
     sites = ingest_sites(source, plain, given, alias, optional=tuple(name for name in own if name in plain))
     layers = [layer for name, layer in (own | asked).items() if name in like and name not in sites]
     return add_layers(sites, layers, like=like) if layers else sites
-
-
-class SiteKeywords(TypedDict, total=False):
-    """The keywords that a method passes on to `read_sites`."""
-
-
-spelt_out = takes_options(ReadOptions, without=["daily"])
 
 
 def load_dataset(name: str) -> tuple[xr.Dataset, xr.Dataset]:
