@@ -34,7 +34,7 @@ class Problem:
         y, X, where = network.value.values, trend.design(network), places(network, covariance.similar)
         # A reading taken in after the fit may have a category that the trend has no coefficient for.
         z = np.where(np.isnan(X).any(2) | np.isnan(where).any(1), np.nan, self.transform.forward(y))
-        self.measured = ~np.isnan(z).all(0) | keep_empty
+        self.measured = np.asarray(~np.isnan(z).all(0) | keep_empty)
         # A solver needs a station even if there is no reading at all, as at the start of a forecast.
         if not self.measured.any():
             self.measured[0] = True

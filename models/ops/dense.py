@@ -36,6 +36,8 @@ class Dense(StationarySolver):
 
 
 class DenseFactor(StationaryFactor):
+    solver: Dense
+
     def __init__(self, solver: Dense, K: np.ndarray) -> None:
         self.solver, self.shape = solver, K.shape
         # The transpose is the same matrix, in the order that LAPACK can overwrite.
