@@ -1,4 +1,4 @@
-"""Gathering a comparison's tables, figures and accounts into the template."""
+"""The report. Each section's template calls `tables` and `figures` for what it shows."""
 
 import os
 from collections.abc import Iterable
@@ -35,6 +35,7 @@ def write_report(comparison: Verdict, path: str | os.PathLike[str], command: str
         lstrip_blocks=True,
     )
     templates.filters["as_flags"] = as_flags
+    templates.globals |= {"tables": tables, "figures": gallery}
     page = templates.get_template("report.html").render(_contents(comparison), command=command)
     with atomic(path) as scratch:
         # A file's name can hold bytes that are not text.
@@ -43,9 +44,10 @@ def write_report(comparison: Verdict, path: str | os.PathLike[str], command: str
 
 def _contents(comparison: Verdict) -> dict[str, Any]:
     criteria, network = comparison.criteria, comparison.network
-    shown, found = comparison.featured, comparison.suspects
+    shown = comparison.featured
     fits = {shown: comparison.fits[shown]} | comparison.fits
     meanings = {name: tables.meaning(fit) for name, fit in comparison.fits.items()}
+    meanings |= {name: text for name, text in {STACK: _STACK, **BASELINES}.items() if name in criteria.index}
     accounts = {"Fitted stations": _account(fits[shown].network)}
     if comparison.scheme.kind == "validation":
         accounts["Validation stations"] = _account(comparison.held_out)
@@ -57,30 +59,13 @@ def _contents(comparison: Verdict) -> dict[str, Any]:
         "shown": shown,
         "scored": counted(int(criteria.loc[shown, "all_n"]), "reading"),
         "marks": dict.fromkeys(comparison.problems, "NOT CONVERGED") | dict.fromkeys(comparison.failures, "FAILED"),
-        "meanings": meanings
-        | {name: text for name, text in {STACK: _STACK, **BASELINES}.items() if name in criteria.index},
+        "meanings": meanings,
         "near": f"{NEAR:g}%",
         "low_coverage": f"{LOW_COVERAGE:.0%}",
         "limit": f"{comparison.limit:g} {network.attrs['units']}".strip(),
         "max_r_hat": MAX_R_HAT,
         "fairmode_share": f"{STATION_SHARE:.0%}",
-        "criteria": tables.criteria(comparison),
-        "by_station_set": tables.by_station_set(comparison),
-        "periods": tables.periods(comparison),
-        "suspects": None if found is None else tables.most_extreme(found),
-        "verdict_figure": gallery.verdict_figure(comparison),
-        "period_figures": gallery.period_figures(comparison),
-        "costs": tables.costs(comparison),
-        "differences": tables.differences(comparison),
-        "fairmode": tables.fairmode(comparison),
-        "station_errors": tables.station_errors(comparison),
-        "station_scores": tables.station_scores(comparison),
-        "score_figures": gallery.score_figures(comparison),
-        "prediction_figures": gallery.prediction_figures(comparison),
-        "fit_figures": gallery.fit_figures(comparison),
-        "data_figures": gallery.data_figures(comparison),
-        "estimates": {name: (tables.ranges(fit), tables.parameters(fit)) for name, fit in fits.items()},
-        "convergence": tables.convergence(comparison),
+        "fits": fits,
         "accounts": accounts,
         "settings": _settings(comparison),
         "versions": ", ".join(f"{name} {version}" for name, version in fits[shown].internal.record.versions.items()),

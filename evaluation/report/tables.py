@@ -71,10 +71,8 @@ def criteria(verdict: Verdict) -> Table:
     return _table(verdict, ["stars", "behind_best", *(f"all_{score}" for score in DAILY_SCORES)], verdict.recommended)
 
 
-def by_station_set(verdict: Verdict) -> Table | None:
-    """Return the scores at the validation stations beside those at the fitted ones, if there are both."""
-    if verdict.left_out_scores is None:
-        return None
+def by_station_set(verdict: Verdict) -> Table:
+    """Return the scores at the validation stations beside those at the fitted stations left out."""
     sets = {"": "validation", "left_out_": "left out"}
     columns = {prefix + score: label for prefix, label in sets.items() for score in DAILY_SCORES}
     headings = [Cell(CRITERIA[column].title, label) for column, label in columns.items()]

@@ -136,7 +136,7 @@ def parse_uncertainty(given: str | Sequence[float] | Uncertainty | None) -> Unce
     return Uncertainty(relative, reference, alpha, yearly=(proportional, fixed) if more else None)
 
 
-def quality_indicator(cells: xr.Dataset, uncertainty: Uncertainty | None = None) -> pd.Series:
+def quality_indicator(cells: xr.Dataset, uncertainty: Uncertainty) -> pd.Series:
     """Return MQI = RMSE / (2 √mean U(O)²) at each station, from the result of `pointwise`.
 
     Lower is better, and a station meets the objective at or below 1. A station that has scored readings at fewer than
@@ -144,13 +144,6 @@ def quality_indicator(cells: xr.Dataset, uncertainty: Uncertainty | None = None)
     """
     if cells.attrs.get("scale") != "concentration":
         raise InputError("The quality indicator is defined on concentrations. Score with scale='concentration'.")
-    name, units = cells.attrs.get("value_name", ""), cells.attrs.get("units", "")
-    uncertainty = uncertainty or default_uncertainty(name, units)
-    if uncertainty is None:
-        raise InputError(
-            f"FAIRMODE's defaults cover {', '.join(DEFAULTS)} in µg/m³, not {name!r}{f' in {units}' if units else ''}. "
-            "Give Ur, RV and α yourself, with RV in the units of the data."
-        )
     errors = cells["squared_error"]
     allowed = 4 * uncertainty.squared(cells["observed"].where(errors.notnull())).sum("time", min_count=1)
     enough = errors.notnull().mean("time") >= DATA_COVERAGE

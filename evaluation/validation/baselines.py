@@ -103,18 +103,16 @@ def trend_baseline(
 
 
 def idw_baseline(
-    network: xr.Dataset, sites: xr.Dataset, transform: str, groups: np.ndarray | None = None, *, power: float = 2.0
+    network: xr.Dataset, sites: xr.Dataset, transform: str, groups: np.ndarray | None = None
 ) -> xr.Dataset:
-    """Predict each time's mean of the stations' transformed readings, weighted by distance^−power.
+    """Predict each time's mean of the stations' transformed readings, weighted by inverse squared distance.
 
     The sd is the root mean square error of predicting each station from the others in that way. A site on a station's
     spot takes its reading, with the same sd, since a second instrument would differ. At a time with no reading, the
     stations' means over the period are weighted instead, with the sd of that cruder method and a warning.
     """
-    if not 0 < power <= 20:
-        raise InputError(f"The power of inverse-distance weighting must be above 0 and at most 20, not {power}.")
     readings = transformed_readings(network, transform)
-    to_sites, to_others = (np.maximum(distances(to, readings), _SAME_SPOT) ** -power for to in (sites, readings))
+    to_sites, to_others = (np.maximum(distances(to, readings), _SAME_SPOT) ** -2.0 for to in (sites, readings))
     np.fill_diagonal(to_others, 0)
     at_times, levels = readings.reindex(time=sites["time"].values).values, readings.to_pandas().mean().to_numpy()[None]
     mean, sd = np.empty((2, sites.sizes["time"], sites.sizes["station"]))

@@ -8,6 +8,8 @@ from airkrige.base.errors import InputError
 from airkrige.evaluation.scoring import fairmode
 from airkrige.evaluation.scoring.scores import pointwise
 
+PM10 = fairmode.DEFAULTS["PM10"]
+
 NAMES = {
     "PM10": ["PM10", "AQ_pm10", "pm_10", "PM₁₀ (µg/m3)", "Daily Mean PM10 Concentration"],
     "PM2.5": ["AQ_pm25", "Daily Mean PM2.5 Concentration", "PM2_5", "pm2p5", "PM 2,5"],
@@ -38,7 +40,7 @@ def test_the_indicator_follows_its_formula(predicted):
     cells, observed = pointwise(prediction, held_out), held_out["value"].to_pandas()
     u = 0.28 * np.sqrt((1 - 0.25**2) * observed**2 + 0.25**2 * 50**2)
     expected = np.sqrt(((prediction["mean"].to_pandas() - observed) ** 2).mean()) / (2 * np.sqrt((u**2).mean()))
-    np.testing.assert_allclose(fairmode.quality_indicator(cells), expected)
+    np.testing.assert_allclose(fairmode.quality_indicator(cells, PM10), expected)
     stricter = replace(fairmode.DEFAULTS["PM10"], relative=0.14)
     np.testing.assert_allclose(fairmode.quality_indicator(cells, stricter), 2 * expected)
 
@@ -46,7 +48,7 @@ def test_the_indicator_follows_its_formula(predicted):
 def test_a_station_needs_three_quarters_of_the_steps(predicted):
     prediction, held_out = predicted()
     held_out["value"][:5, 0] = held_out["value"][:6, 1] = np.nan
-    assert fairmode.quality_indicator(pointwise(prediction, held_out)).isna().tolist() == [False, True, False]
+    assert fairmode.quality_indicator(pointwise(prediction, held_out), PM10).isna().tolist() == [False, True, False]
 
 
 @pytest.mark.parametrize(
@@ -98,9 +100,10 @@ def test_the_share_counts_scored_stations_only():
 
 def test_bad_input_is_refused(predicted):
     prediction, held_out = predicted()
-    with pytest.raises(InputError, match="in ppb"):
-        fairmode.quality_indicator(pointwise(prediction, held_out.assign_attrs(units="ppb")))
+    in_ppb = held_out.assign_attrs(units="ppb")
+    table, note = fairmode.assess({"C": pointwise(prediction, in_ppb)}, in_ppb, None)
+    assert table is None and "give Ur,RV,alpha" in note
     with pytest.raises(InputError, match="concentrations"):
-        fairmode.quality_indicator(pointwise(prediction, held_out, scale="transformed"))
+        fairmode.quality_indicator(pointwise(prediction, held_out, scale="transformed"), PM10)
     with pytest.raises(InputError, match="as a fraction"):
         fairmode.Uncertainty(28, 50, 0.25)

@@ -96,9 +96,7 @@ def test_leaving_out_matches_a_refit_without_each_group(simulated, designs, grou
         np.testing.assert_allclose(idw["upper"][:, held], idw_baseline(train, test, "log")["upper"])
 
 
-def test_weighting_refuses_one_station_and_a_bad_power(split):
+def test_weighting_refuses_one_station(split):
     network, sites = split
     with pytest.raises(InputError, match="two stations"):
         idw_baseline(network.isel(station=[0]), sites, "log")
-    with pytest.raises(InputError, match="power"):
-        idw_baseline(network, sites, "log", power=0)
