@@ -154,6 +154,6 @@ def test_a_table_that_is_edited_during_a_run_is_not_replaced(tmp_path):
     with (store := Store(tmp_path)).locked():
         table = TableFile(store, overwrite=False)
         table.path.write_text("mine")
-        with pytest.raises(ak.InputError, match="--overwrite"):
+        with pytest.raises(ak.InputError, match="`overwrite=True`"):
             table.write(pd.DataFrame({"a": [1]}))
     assert table.path.read_text() == "mine"
