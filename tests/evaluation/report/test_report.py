@@ -15,6 +15,7 @@ from synthetic import BETA, TRUTH, fixed_fit, simulated_network
 
 from airkrige.data.network import split_stations
 from airkrige.evaluation.compare import Comparison
+from airkrige.evaluation.comparison.criteria import CRITERIA
 from airkrige.evaluation.comparison.outputs import TABLES
 from airkrige.evaluation.comparison.running import ModelRun
 from airkrige.evaluation.report import gallery as figures
@@ -227,6 +228,16 @@ def test_the_terminals_text_leads_with_the_advice_and_fits_100_columns(troubled)
     text = repr(troubled[0])
     assert text.startswith("Use model ") and max(map(len, text.splitlines())) <= 100
     assert "B (NOT CONVERGED)" in text and "Model A3-1 was skipped" in text
+
+
+def test_the_tables_share_their_columns_and_digits_with_the_terminal(troubled):
+    comparison = troubled[0]
+    assert list(comparison.criteria) == list(CRITERIA)
+    terminal = next(line for line in repr(comparison).splitlines() if line.startswith("A1 "))
+    daily, period_error = tables.criteria(comparison).rows[0].cells[2:], tables.periods(comparison).rows[0].cells[0]
+    assert " ".join([*daily, period_error]) in " ".join(terminal.split())
+    expected = comparison.criteria.loc["A1", ["all_rmse", "all_crps", "all_period_rmse"]].tolist()
+    assert [float(text) for text in (*daily[:2], period_error)] == pytest.approx(expected, rel=0.005)
 
 
 def test_the_report_loads_no_sampler_and_no_pyplot(troubled, tmp_path):

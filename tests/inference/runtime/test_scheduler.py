@@ -3,13 +3,16 @@
 import os
 import threading
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
+from functools import partial
 from pathlib import Path
 
 import psutil
 import pytest
 
 from airkrige.base import machine
-from airkrige.inference.runtime.scheduler import Task, WorkerLost, schedule
+from airkrige.base.errors import ConvergenceWarning, DataWarning, InputError, OverBudget, warn
+from airkrige.inference.runtime.progress import progress_bar
+from airkrige.inference.runtime.scheduler import Result, Task, WorkerLost, attempt, run_tasks, schedule
 
 
 def run(tasks, **where):
@@ -30,6 +33,30 @@ def test_results_errors_and_skips(one_worker):
     ended = run([Task(key, int, argument) for key, argument in arguments.items()], **one_worker)
     assert ended.pop("good") == 1
     assert {key: type(error) for key, error in ended.items()} == {"bad": ValueError, "unready": ZeroDivisionError}
+
+
+def test_every_way_to_end_gives_a_result_with_its_cause_and_warnings():
+    def work(error):
+        for category in (DataWarning, DataWarning, ConvergenceWarning):
+            warn(category.__name__, category)
+        if error:
+            raise error
+        return Result("done", value=7)
+
+    errors = {"good": None, "refused": InputError("No."), "late": OverBudget("No time."), "bug": KeyError("k")}
+    tasks = [Task(key, attempt, lambda error=error: partial(work, error)) for key, error in errors.items()]
+    ended = {}
+    with progress_bar("", show=False) as bar:
+        run_tasks([*tasks, Task("unready", attempt, lambda: 1 / 0)], ended.__setitem__, bar)
+    assert [(each.status, each.cause.partition(":")[0], each.value) for each in ended.values()] == [
+        ("done", "", 7),
+        ("failed", "No.", None),
+        ("skipped", "No time.", None),
+        ("failed", "KeyError", None),
+        ("failed", "ZeroDivisionError", None),
+    ]
+    assert "(at test_scheduler.py:" in ended["bug"].cause
+    assert all(ended[key].warnings == ["DataWarning"] for key in errors)
 
 
 def test_a_task_is_drawn_only_once_the_one_before_has_ended(one_worker, tmp_path):
