@@ -7,7 +7,7 @@ from measuring import Figure, in_turns
 from scipy.linalg import cholesky, lapack, solve_triangular
 
 import airkrige as ak
-from airkrige.inference.sampling.target import Target
+from airkrige.inference.sampling.space import Space
 from airkrige.models.compat import import_pymc
 from airkrige.models.graphs import compile_quickly, no_compiler
 
@@ -76,7 +76,7 @@ def _gneiting(network) -> Iterator[Figure]:
 
     np.testing.assert_allclose(ours(), theirs()[0], rtol=1e-8)
     yield _ratio("A3: `toeplitz` against a dense Cholesky factor", *in_turns(ours, theirs, repeats=7), 12)
-    target, rng = Target(model._declaration), np.random.default_rng(0)
+    target, rng = Space(model._declaration), np.random.default_rng(0)
     point = np.array([-0.6, 1.0, 2.0, -5.0, -0.4, 1.0, -2.0, -3.7])
     # Each call is at a new point, so that none reuses the last factor.
     gradient, inverse = in_turns(

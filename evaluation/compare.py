@@ -21,7 +21,7 @@ from airkrige.evaluation.scoring.scores import ScoreScale, check_scale
 from airkrige.evaluation.validation.predicting import SplitFit
 from airkrige.inference.maps.rules import Rule, get_rule
 from airkrige.inference.model import check_sampling
-from airkrige.inference.runtime.resources import as_duration
+from airkrige.inference.runtime.progress import as_duration
 from airkrige.inference.runtime.scheduler import Result
 from airkrige.inference.sampling.limits import parse_budget
 

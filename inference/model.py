@@ -20,9 +20,9 @@ from airkrige.inference.fit import Fit
 from airkrige.inference.power import FIRST_TRANSFORM
 from airkrige.inference.preparation import Setup, Specification, prepare
 from airkrige.inference.readings import raw_readings
-from airkrige.inference.runtime import resources
 from airkrige.inference.runtime.display import Displayed, Facts
-from airkrige.inference.runtime.progress import progress_bar
+from airkrige.inference.runtime.progress import LONG, as_duration, progress_bar
+from airkrige.inference.sampling.diagnostics import modes_in_words
 from airkrige.inference.sampling.limits import SAMPLERS, Deadline, fit_cost, mode_seconds, parse_budget
 from airkrige.inference.storage import Record, package_versions
 from airkrige.models.catalogue import MODELS, canonical_name, resolve
@@ -213,7 +213,7 @@ class Model(Displayed):
         sampler
             "quick" weighs every draw by the exact likelihood. "corrected" samples a rough likelihood that is corrected
             by exact values, and then checks it; see `Fit.likelihood_error`. "auto" is the cheaper of those two, and
-            "nuts" is NUTS. If one fails its checks, the next is tried, unless it would take too long.
+            "nuts" is NUTS. A corrected fit that fails its check changes to "quick", unless that would take too long.
         draws
             The least number of draws in each chain. More are taken if the checks need them.
         min_ess
@@ -249,20 +249,20 @@ class Model(Displayed):
         seconds = self.estimate(sampler).seconds / (1 if sampler == "nuts" else threads)
         if allowed and seconds > 2 * allowed:
             raise FitError(
-                f"Model {self.name} would take about {resources.as_duration(seconds)}, and the budget is "
-                f"{resources.as_duration(allowed)}. Allow more time, or fit a cheaper model."
+                f"Model {self.name} would take about {as_duration(seconds)}, and the budget is "
+                f"{as_duration(allowed)}. Allow more time, or fit a cheaper model."
             )
         check_identifiable(self.internal.problem)
         with progress_bar(f"Model {self.name}", progress) as bar:
-            if seconds > resources.LONG:
-                bar.say(f"Model {self.name} will take about {resources.as_duration(seconds)}.")
+            if seconds > LONG:
+                bar.say(f"Model {self.name} will take about {as_duration(seconds)}.")
             import_pymc()
             from airkrige.inference.sampling.run import sample
 
             started = time.perf_counter()
             bar.stage("setting up")
-            start = self._prepared(cores).start
-            groups = sample(self._declaration, start, sampler, draws, min_ess, seed, threads, bar, deadline)
+            typical = self._prepared(cores).typical
+            groups = sample(self._declaration, typical, sampler, draws, min_ess, seed, threads, bar, deadline)
         groups["sample_stats"].attrs["sampling_time"] = time.perf_counter() - started
         return self.from_idata(groups, min_ess=min_ess)
 
@@ -293,6 +293,8 @@ class Model(Displayed):
             notes.append(f"The Box-Cox power was estimated as {problem.transform.power:g}, and then held fixed.")
         for name, kappa in zip(self.covariance.similar, self.covariance.kappas, strict=True):
             notes.append(in_words(name, posterior[kappa].values, problem.network))
+        if "mode" in stats:
+            notes += modes_in_words(posterior[self.covariance.names], stats["mode"].values)
         record = Record(
             name=self.name,
             terms=[term.definition() for term in self.covariance.terms],

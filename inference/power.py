@@ -1,8 +1,11 @@
-"""Estimating the Box-Cox power by maximum likelihood, with the rough likelihood at the covariance's mode."""
+"""Estimating the Box-Cox power by maximum likelihood, with the rough likelihood at the posterior's modes."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 from scipy.interpolate import CubicSpline
-from scipy.special import boxcox
+from scipy.special import boxcox, logsumexp
 
 from airkrige.models.covariance.terms import Values
 from airkrige.models.ops.evidence import columns
@@ -16,8 +19,31 @@ _NODES = np.array([0.0, 0.05, 0.1, 0.2, 0.35, 0.5, 0.75, 1.0])
 _RESOLUTION = 0.01
 
 
-def best_power(problem: Problem, values: Values, own_design: np.ndarray | None = None) -> float:
-    """Return the power, to two decimals, that makes the readings most probable under this covariance's shape.
+class RoughMode(NamedTuple):
+    """The covariance's parameters at a mode, its log mass, and the user's mean there as (T, d), or 0 if there is none.
+
+    `own_design` (T, d, m) holds that mean and its derivatives in its parameters, so that a regression can refit it.
+    """
+
+    values: Values
+    log_mass: float = 0.0
+    own_mean: np.ndarray | float = 0.0
+    own_design: np.ndarray | None = None
+
+
+def best_power(problem: Problem, modes: Sequence[RoughMode]) -> float:
+    """Return the power, to two decimals, that makes the readings most probable, summed over the modes.
+
+    Their masses are those at the problem's own power.
+    """
+    profiles = [_profile(problem, mode.values, mode.own_design) for mode in modes]
+    grid, own = np.arange(round(100 * profiles[0].x[0]), 101) / 100, problem.transform.power
+    masses = [mode.log_mass + profile(grid) - profile(own) for mode, profile in zip(modes, profiles, strict=True)]
+    return float(grid[logsumexp(masses, 0).argmax()])
+
+
+def _profile(problem: Problem, values: Values, own_design: np.ndarray | None) -> CubicSpline:
+    """Return the log-likelihood of the readings as a function of the power, under this covariance's shape.
 
     The coefficients and the overall variance are fitted afresh for each power. So is the user's mean, through the
     columns of `own_design` (T, d, m).
@@ -36,6 +62,4 @@ def best_power(problem: Problem, values: Values, own_design: np.ndarray | None =
     n, cross = len(powers), gram[len(powers) :, : len(powers)]
     squares = gram.diagonal()[:n] - (cross * np.linalg.lstsq(gram[n:, n:], cross, rcond=1e-12)[0]).sum(0)
     jacobian = (powers - 1) * np.log(np.maximum(y[seen], _RESOLUTION)).sum()
-    profile = jacobian - seen.sum() / 2 * np.log(np.maximum(squares, 1e-300))
-    grid = np.arange(round(100 * powers[0]), 101) / 100
-    return float(grid[CubicSpline(powers, profile)(grid).argmax()])
+    return CubicSpline(powers, jacobian - seen.sum() / 2 * np.log(np.maximum(squares, 1e-300)))

@@ -1,7 +1,8 @@
 """Preparing a model for sampling: its problem and priors, the Box-Cox power, and the suspects to drop."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field, replace
+from contextlib import suppress
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,21 +12,21 @@ from airkrige.base.errors import InputError, warn
 from airkrige.base.machine import require_memory
 from airkrige.base.threads import thread_count, thread_map
 from airkrige.data.transforms import get_transform
-from airkrige.inference.power import best_power
+from airkrige.inference.power import RoughMode, best_power
+from airkrige.inference.sampling.limits import Deadline
 from airkrige.inference.suspects import without_suspects
 from airkrige.models.compat import import_pymc
 from airkrige.models.covariance.terms import Covariance
 from airkrige.models.identifiability import check_identifiable
 from airkrige.models.priors import choose_priors, data_scale
 from airkrige.models.problem import Problem
+from airkrige.models.rough import COARSE, rough_seconds
 from airkrige.models.trend.design import Trend
 
 MeanFunction = Callable[[xr.Dataset], Any]
-# The power is estimated a second time, at a new mode, if the first estimate moved it by more than this.
+# The power is estimated a second time, at new modes, if the first estimate moved it by more than this.
 _SMALL_MOVE = 0.1
-# Above this many parameters, a search by finite differences is slower than one by exact gradients.
-_MANY_PARAMETERS = 30
-# Above this many, a mean is only rescaled for each power, since every parameter would add a column to the regression.
+# Above this many parameters, a mean is only rescaled for each power, since each would add a column to the regression.
 _MOST_REFITTED = 200
 _STEP = 1e-4
 
@@ -49,8 +50,6 @@ class Setup:
     problem: Problem
     prior_set: str
     priors: dict[str, Any]
-    # The last mode that was found, as multiples of the parameters' typical values, so that it suits any transform.
-    last_mode: Mapping[str, float] = field(default_factory=dict)
 
     @classmethod
     def of(cls, specification: Specification, network: xr.Dataset, transform: str) -> "Setup":
@@ -68,14 +67,14 @@ class Setup:
 
     def on(self, network: xr.Dataset, transform: str) -> "Setup":
         """Return this setup on other readings or another transform."""
-        return replace(Setup.of(self.specification, network, transform), last_mode=self.last_mode)
+        return Setup.of(self.specification, network, transform)
 
     @property
-    def start(self) -> dict[str, float]:
-        """Where a search starts: at the last mode if there is one, and otherwise at typical values."""
+    def typical(self) -> dict[str, float]:
+        """The values of the parameters around which a search starts."""
         scale = data_scale(self.problem.z, self.problem.structure)
         typical = {parameter.name: parameter.default(scale).typical for parameter in self.problem.covariance.parameters}
-        return {name: value * self.last_mode.get(name, 1.0) for name, value in typical.items() if value is not None}
+        return {name: value for name, value in typical.items() if value is not None}
 
 
 def _priors(problem: Problem, given: str | Mapping[str, Any]) -> tuple[str, dict[str, Any]]:
@@ -83,76 +82,63 @@ def _priors(problem: Problem, given: str | Mapping[str, Any]) -> tuple[str, dict
     return choose_priors(problem.covariance.parameters, problem.trend.names, scale, given)
 
 
-class RoughMode(NamedTuple):
-    """The covariance's parameters at the mode, and the user's mean there as (T, d), which is 0 if there is none.
-
-    `own_design` (T, d, m) holds that mean and its derivatives in its parameters, so that a regression can refit it.
-    """
-
-    values: dict[str, float]
-    own_mean: np.ndarray | float = 0.0
-    own_design: np.ndarray | None = None
-
-
-def rough_mode(problem: Problem, mean: MeanFunction | None, start: Mapping[str, float], cores: int | None) -> RoughMode:
-    """Find the mode of the rough posterior. It uses the default priors, because they suit any power."""
+def rough_modes(setup: Setup, mean: MeanFunction | None, cores: int | None) -> list[RoughMode]:
+    """Search briefly for the posterior's modes, the largest first. It uses the default priors, which suit any power."""
     import_pymc()
-    from airkrige.inference.sampling.mode import climb, starting_point
-    from airkrige.inference.sampling.rough import RoughTarget
+    from airkrige.inference.sampling.climbing import starting_point
+    from airkrige.inference.sampling.modes import find_modes
+    from airkrige.inference.sampling.space import Space
     from airkrige.inference.sampling.target import Target
     from airkrige.models.declaration import Declaration
 
-    declaration = Declaration(problem, _priors(problem, "default")[1], mean)
+    declaration = Declaration(setup.problem, _priors(setup.problem, "default")[1], mean)
     if not all(variable.dtype.startswith("float") for variable in declaration.model.free_RVs):
         warn("The power and the suspects are found without your `mean`, because it has a discrete variable.")
-        return rough_mode(problem, None, start, cores)
-    exact = Target(declaration)
-    rough, point = RoughTarget(exact, seed=0), starting_point(exact, start)
-    with thread_map(thread_count(cores, rough.seconds)) as mapper:
-        if mean is not None and exact.size > _MANY_PARAMETERS:
-            point = climb(exact, point, mapper)
-        else:
-            # The filled gaps hold a mean near its last value, so a mean needs more rounds of filling.
-            point = rough.find_mode(point, mapper, fills=1 if mean is None else 10).mean
-    if exact._offsets is None:
-        return RoughMode(exact.values_at(point))
-    steps = _STEP * np.eye(exact.size)[: exact.size if exact.size <= _MOST_REFITTED else 0]
-    own_mean, *moved = np.nan_to_num(exact._offsets(np.vstack([point, point + steps]))[0])
-    derivatives = [(each - own_mean) / _STEP for each in moved if (each != own_mean).any()]
-    return RoughMode(exact.values_at(point), own_mean, np.dstack([own_mean, *derivatives]))
+        return rough_modes(setup, None, cores)
+    space, found = Space(declaration), []
+    with thread_map(thread_count(cores, rough_seconds(space.structure, COARSE, space.columns.shape[2]))) as mapper:
+        start, rng = starting_point(space, setup.typical), np.random.default_rng(0)
+        search = find_modes(Target(space, mapper), start, rng, Deadline(), brief=True)
+    steps = _STEP * np.eye(space.size)[: space.size if space.size <= _MOST_REFITTED else 0]
+    for mode in search.modes:
+        found.append(RoughMode(space.values_at(mode.point), mode.log_mass))
+        if (offsets := space.offsets(np.vstack([mode.point, mode.point + steps]))) is not None:
+            own_mean, *moved = np.nan_to_num(offsets)
+            derivatives = [(each - own_mean) / _STEP for each in moved if (each != own_mean).any()]
+            found[-1] = found[-1]._replace(own_mean=own_mean, own_design=np.dstack([own_mean, *derivatives]))
+    return found
 
 
 def prepare(setup: Setup, learn_power: bool, drop_suspects: bool, cores: int | None = None) -> Setup:
     """Return the setup at its estimated power and without its suspects, as asked. This takes seconds."""
-    if not (learn_power or drop_suspects):
-        return setup
-    check_identifiable(setup.problem, quietly=True)
-    setup, mode = _find_mode(setup, cores)
+    if learn_power or drop_suspects:
+        check_identifiable(setup.problem, quietly=True)
     if learn_power:
-        setup, mode = _estimate_power(setup, mode, drop_suspects, cores)
+        setup = _at_best_power(setup, cores)
     if drop_suspects:
-        setup = setup.on(without_suspects(setup.problem, mode.values, mode.own_mean), setup.problem.transform.name)
+        largest = rough_modes(setup, setup.specification.mean, cores)[0]
+        setup = setup.on(
+            without_suspects(setup.problem, largest.values, largest.own_mean), setup.problem.transform.name
+        )
         if learn_power:
-            setup, _ = _estimate_power(*_find_mode(setup, cores), True, cores)
+            setup = _at_best_power(setup, cores)
     return setup
 
 
-def _find_mode(setup: Setup, cores: int | None) -> tuple[Setup, RoughMode]:
-    start = setup.start
-    mode = rough_mode(setup.problem, setup.specification.mean, start, cores)
-    multiples = {name: setup.last_mode.get(name, 1.0) * mode.values[name] / start[name] for name in start}
-    return replace(setup, last_mode=multiples), mode
-
-
-def _estimate_power(setup: Setup, mode: RoughMode, renew_mode: bool, cores: int | None) -> tuple[Setup, RoughMode]:
-    """Return the setup at the best power, and the last mode. With `renew_mode`, that is the mode at this power."""
-    for last in (False, True):
-        with thread_map(1):
-            power = best_power(setup.problem, mode.values, mode.own_design)
-        done = last or abs(power - setup.problem.transform.power) <= _SMALL_MOVE
-        setup = setup.on(setup.problem.network, get_transform(power).name)
-        if renew_mode or not done:
-            setup, mode = _find_mode(setup, cores)
-        if done:
+def _at_best_power(setup: Setup, cores: int | None) -> Setup:
+    """Guess the power from typical parameters, and then estimate it at the modes that this guess gives."""
+    if len(setup.typical) == len(setup.problem.covariance.names):
+        with suppress(np.linalg.LinAlgError):
+            setup = _at_power_of(setup, [RoughMode(setup.typical)])
+    for _ in range(2):
+        before = setup.problem.transform.power
+        setup = _at_power_of(setup, rough_modes(setup, setup.specification.mean, cores))
+        if abs(setup.problem.transform.power - before) <= _SMALL_MOVE:
             break
-    return setup, mode
+    return setup
+
+
+def _at_power_of(setup: Setup, modes: list[RoughMode]) -> Setup:
+    with thread_map(1):
+        power = best_power(setup.problem, modes)
+    return setup.on(setup.problem.network, get_transform(power).name)

@@ -10,6 +10,7 @@ from airkrige.models.structure import Structure
 # Enough bands to find a mode with, and enough that few exact values correct what is left.
 COARSE, FINE = 12, 48
 _TOLERANCE, _MOST_STEPS = 1e-3, 150
+_EVEN = np.linspace(0, 1, NODES)
 
 
 def rough_seconds(structure: Structure, bands: int, columns: int) -> float:
@@ -34,7 +35,9 @@ class Rough:
 
     def spectra(self, values: Values) -> Spectra:
         nodes, place = self._placed or _place(self.structure.distance_at(values))
-        by_lag = self.structure.covariance(values, np.r_[0, 0, nodes], self._lags, np.arange(NODES + 2) == 0)
+        by_lag = self.structure.covariance(
+            values, np.concatenate([[0.0, 0.0], nodes]), self._lags, np.arange(NODES + 2) == 0
+        )
         table = self.cosines.weights @ by_lag
         return Spectra(table[:, 0] + values[NOISE.name], table[:, 1].copy(), table[:, 2:], place)
 
@@ -93,4 +96,4 @@ def _place(distance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     low = float(distance.min(initial=1.0, where=apart))
     high = max(float(distance.max()), 2 * low)
     place = np.log(np.maximum(distance, low) / low) / np.log(high / low)
-    return np.geomspace(low, high, NODES), np.where(apart, np.minimum(place, 1.0), -1.0)
+    return low * (high / low) ** _EVEN, np.where(apart, np.minimum(place, 1.0), -1.0)

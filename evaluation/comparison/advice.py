@@ -8,7 +8,7 @@ from airkrige.evaluation.comparison.ranking import NEAR
 from airkrige.evaluation.validation.baselines import BASELINES
 from airkrige.evaluation.validation.stacking import STACK
 from airkrige.inference.maps.labels import LOW_COVERAGE, clearly_fails
-from airkrige.inference.runtime.resources import as_duration
+from airkrige.inference.runtime.progress import as_duration
 
 
 class Advice(NamedTuple):

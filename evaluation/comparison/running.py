@@ -21,8 +21,7 @@ from airkrige.evaluation.validation.predicting import Predicted, SplitFit, join,
 from airkrige.evaluation.validation.schemes import Scheme, Split
 from airkrige.inference.fit import Fit
 from airkrige.inference.model import Model
-from airkrige.inference.runtime.progress import progress_bar
-from airkrige.inference.runtime.resources import LONG, as_duration
+from airkrige.inference.runtime.progress import LONG, as_duration, progress_bar
 from airkrige.inference.runtime.scheduler import DONE, FAILED, Result, Task, attempt, failure, run_tasks, wall_seconds
 from airkrige.inference.stack import with_period_coverage
 

@@ -15,8 +15,7 @@ from airkrige.data.grids.grid import Grid
 from airkrige.inference.maps.covariates import Mappable
 from airkrige.inference.maps.figures import Plan
 from airkrige.inference.prediction.predictor import Engine
-from airkrige.inference.runtime.progress import Bar
-from airkrige.inference.runtime.resources import LONG, as_duration
+from airkrige.inference.runtime.progress import LONG, Bar, as_duration
 from airkrige.inference.runtime.scheduler import Task, schedule
 from airkrige.models.ops.arrays import pieces
 from airkrige.models.problem import Problem

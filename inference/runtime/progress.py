@@ -1,4 +1,4 @@
-"""Progress bars, on standard error."""
+"""Saying how long a job will take, and progress bars on standard error."""
 
 import sys
 from collections.abc import Iterator
@@ -7,6 +7,16 @@ from importlib.util import find_spec
 
 from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
+
+# A job is announced with its estimated time from this many seconds up.
+LONG = 20.0
+
+
+def as_duration(seconds: float) -> str:
+    for unit, length in (("days", 86400), ("hours", 3600), ("minutes", 60)):
+        if seconds >= 2 * length:
+            return f"{seconds / length:,.0f} {unit}"
+    return f"{seconds:.0f} s"
 
 
 class Bar:

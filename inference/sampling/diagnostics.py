@@ -54,3 +54,21 @@ def check_posterior(
     # A user's deterministic may be constant, which is no failure to mix.
     constant = (summary["lower"] == summary["upper"]) & ~summary.index.isin(parameters)
     return summary, shortcomings(summary[~constant], min_ess)
+
+
+def modes_in_words(parameters: xr.Dataset, modes: np.ndarray) -> list[str]:
+    """Return a sentence on the modes that hold 1% of the draws or more, if there are several.
+
+    `modes` (chain, draw) numbers each draw's mode. The sentence names the two parameters that best tell them apart.
+    """
+    draws = pd.DataFrame({name: values.ravel() for name, values in scalars(parameters)})
+    shares = pd.Series(modes.ravel()).value_counts(normalize=True).loc[lambda share: share >= 0.01]
+    if len(shares) < 2:
+        return []
+    telling = draws.rank().groupby(modes.ravel()).mean().loc[shares.index].std().nlargest(2).index
+    medians = draws[telling].groupby(modes.ravel()).median()
+    parts = [
+        f"{share:.0%} with " + " and ".join(f"{name} near {value:.2g}" for name, value in medians.loc[mode].items())
+        for mode, share in shares.items()
+    ]
+    return [f"The posterior has {len(parts)} modes, and predictions mix them by their shares: {'; '.join(parts)}."]

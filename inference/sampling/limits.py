@@ -16,6 +16,9 @@ MOST_PARAMETERS = 24
 # NUTS tunes for this many draws, takes about this many gradients a draw, and stops at this multiple of them all.
 TUNE, GRADIENTS_A_DRAW, NUTS_MULTIPLE = 200, 10, 5
 CHAINS = 4
+# The search for modes climbs from this many starts in a round, and on about this many stations of a large network.
+ROUND, SCOUTED = 9, 56
+_MOST_GAPS = 0.3
 # The bytes that a process holds once it has imported PyMC.
 _BASE_MEMORY = 4.5e8
 _UNITS = {"s": 1, "sec": 1, "second": 1, "m": 60, "min": 60, "minute": 60, "h": 3600, "hr": 3600, "hour": 3600}
@@ -72,6 +75,17 @@ def sampler_seconds(structure: Structure, columns: int, sampler: str, draws: int
 def mode_seconds(structure: Structure, columns: int) -> float:
     """Estimate the search for the rough likelihood's mode."""
     return 0.5 + (300 + 100 * len(structure.covariance.names)) * rough_seconds(structure, COARSE, columns)
+
+
+def least_starts(size: int) -> int:
+    """Return the fewest climbs in a search for the modes of a covariance with so many parameters."""
+    return 2 * size if size <= 5 else 1 + 2 * ROUND
+
+
+def rough_will_do(structure: Structure, bands: int, columns: int) -> bool:
+    """Tell whether to climb on the rough likelihood: it is the cheaper, and not too much of it is filled in."""
+    cheaper = rough_seconds(structure, bands, columns) < structure.solver.cost().seconds
+    return cheaper and 1 - structure.observed.mean() <= _MOST_GAPS
 
 
 def choose_sampler(structure: Structure, columns: int, sampler: str) -> str:

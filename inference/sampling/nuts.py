@@ -4,12 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from airkrige.base.threads import Mapper
-from airkrige.inference.runtime.progress import Bar
-from airkrige.inference.runtime.resources import LONG, as_duration
+from airkrige.inference.runtime.progress import LONG, Bar, as_duration
 from airkrige.inference.sampling.chains import Chains, assemble, draw_coefficients
 from airkrige.inference.sampling.limits import CHAINS, GRADIENTS_A_DRAW, NUTS_MULTIPLE, TUNE, Deadline, sampler_seconds
-from airkrige.inference.sampling.mode import Laplace
+from airkrige.inference.sampling.modes import Search
 from airkrige.inference.sampling.target import Target
 from airkrige.models.compat import group
 
@@ -28,16 +26,16 @@ _STATISTICS = {
 
 def sample_nuts(
     target: Target,
-    laplace: Laplace,
+    search: Search,
     draws: int,
     min_ess: float,
-    mapper: Mapper,
     rng: np.random.Generator,
     bar: Bar,
     deadline: Deadline,
 ) -> Chains:
     """Run NUTS. If it fails the checks, run it once more: longer, with smaller steps, and from what it learnt.
 
+    NUTS seldom leaves a mode, so its chains start in different ones, and fail the checks if several matter.
     Its limit is counted in gradients and not in seconds, so that a seed gives the same fit on any machine.
     """
     allowed, seconds = (
@@ -46,11 +44,12 @@ def sample_nuts(
     )
     if seconds >= LONG:
         bar.say(f"{bar.title}: NUTS will stop at {NUTS_MULTIPLE} times its estimate of {as_duration(seconds)}.")
+    starts, covariance = search.chain_starts(rng), search.modes[0].covariance
     for length, acceptance in ((draws, 0.8), (3 * draws, 0.95)):
         bar.stage("NUTS gradients")
         runs = [
-            _run(target, laplace, length, acceptance, rng, bar, allowed, Deadline(deadline.left / (CHAINS - chain)))
-            for chain in range(CHAINS)
+            _run(target, start, covariance, length, acceptance, rng, bar, allowed, Deadline(deadline.left / left))
+            for start, left in zip(starts, range(CHAINS, 0, -1), strict=True)
         ]
         # Chains that were stopped give their last draws, even if those were still tuning.
         done = min(len(points) for points, _, _ in runs)
@@ -58,8 +57,8 @@ def sample_nuts(
         points = np.array([points[kept] for points, _, _ in runs])
         stats = {name: np.array([each[name][kept] for _, each, _ in runs]) for name in _STATISTICS}
         bar.stage("drawing the coefficients", points[..., 0].size)
-        beta = np.array([draw_coefficients(target, target.evidence(chain, mapper), rng) for chain in points])
-        chains, used = assemble("nuts", target, points, beta, stats, min_ess), max(count for _, _, count in runs)
+        beta = np.array([draw_coefficients(target.space, target.evaluate(chain)[1], rng) for chain in points])
+        chains, used = assemble("nuts", target.space, points, beta, stats, min_ess), max(count for _, _, count in runs)
         if divergent := int(stats["diverging"].sum()):
             chains.shortcomings.append(f"{divergent} of NUTS's transitions diverged")
         if done < TUNE + length:
@@ -68,13 +67,15 @@ def sample_nuts(
         allowed -= used
         if chains.converged or chains.problems or allowed < used * (TUNE + 3 * draws) / (TUNE + draws):
             break
-        laplace = laplace.updated(points)
+        # A little of the mode's covariance stays, in case the draws hardly moved.
+        covariance = np.cov(np.concatenate(points).T) + 0.05 * covariance
     return chains
 
 
 def _run(
     target: Target,
-    laplace: Laplace,
+    start: np.ndarray,
+    covariance: np.ndarray,
     draws: int,
     acceptance: float,
     rng: np.random.Generator,
@@ -87,14 +88,14 @@ def _run(
     from nutpie.compiled_pyfunc import from_pyfunc
 
     # NUTS moves in coordinates that are uncorrelated at the mode, so a diagonal mass matrix is enough.
-    root, used, done, stopped = np.linalg.cholesky(laplace.covariance), 0, 0, False
+    root, used, done, stopped = np.linalg.cholesky(covariance), 0, 0, False
 
     def density(white: np.ndarray) -> tuple[float, np.ndarray]:
         nonlocal used, stopped
         # nutpie cannot be stopped from here, but it runs through its remaining draws at once if each is refused.
         if stopped := stopped or (done >= _FEWEST and (used >= allowed or deadline.passed)):
             return -np.inf, np.zeros(target.size)
-        value, gradient = target.with_gradient(laplace.mean + root @ white)
+        value, gradient = target.space.with_gradient(start + root @ white)
         used += 1
         bar.advance()
         return value, gradient @ root
@@ -102,7 +103,7 @@ def _run(
     def expand(white: np.ndarray) -> dict[str, Any]:
         nonlocal done
         done += not stopped
-        return {"point": laplace.mean + root @ white}
+        return {"point": start + root @ white}
 
     compiled = from_pyfunc(
         target.size,

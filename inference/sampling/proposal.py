@@ -1,10 +1,9 @@
 """Independent proposals that are close to the posterior, with exact importance weights.
 
 Candidates come from a Student-t mixture g. Of each few dozen, one is picked with chance proportional to
-w = q/g + ε, where q is the prior times the surrogate likelihood, and only that one has its likelihood computed.
-Its weight, mean(w)·p/(w·g), is unbiased for the exact posterior p whatever the surrogate's error (nested
-importance sampling: Naesseth, Lindsten and Schön 2015). The floor ε keeps the mixture's heavy tails in play where
-the surrogate is too low.
+w = q/g + ε, where q is the surrogate posterior, and only that one has its likelihood computed. Its weight,
+mean(w)·p/(w·g), is unbiased for the exact posterior p whatever the surrogate's error (nested importance sampling:
+Naesseth, Lindsten and Schön 2015). The floor ε keeps the mixture's heavy tails in play where the surrogate is too low.
 """
 
 from typing import NamedTuple
@@ -12,36 +11,43 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import logsumexp
 
-from airkrige.base.threads import Mapper
 from airkrige.inference.sampling.limits import Deadline
-from airkrige.inference.sampling.mode import Laplace
+from airkrige.inference.sampling.modes import Search
+from airkrige.inference.sampling.space import Space
 from airkrige.inference.sampling.student import StudentMixture
-from airkrige.inference.sampling.surrogate import Signature, Surrogate
+from airkrige.inference.sampling.surrogate import Surrogate
 from airkrige.inference.sampling.target import Target
 from airkrige.models.ops.evidence import Evidence
 
-# The floor, and the points that the surrogate learns from, at an `effort` of 1.
-_FLOOR, _POINTS = 0.08, 450
-_ROUNDS, _GOOD_ENOUGH = 7, 0.8
-_MOST_COMPONENTS = 16
-_POPULATION = 5000
-_SURPRISES = 120
+# Trials aim at the posterior raised to this power. It is wider, so they reach its tails, ridges and minor modes.
+TEMPERED = 0.6
+_FLOOR, _GOOD_ENOUGH = 0.08, 0.75
+# The surrogate learns from at most so many points.
+_POINTS = 600
+# A weight of this many times the median shows a region that the proposal neglects.
+_SURPRISING = 8
+_MOST_COMPONENTS, _POPULATION, _STEPS = 16, 3000, 4
+# In case the fitted components are too thin or leave a mode, these shares of the candidates come from a stretched
+# component for each mode, and from the modes as they were found.
+_STRETCHED, _AS_FOUND = 0.3, 0.04
 _AT_LEAST = 48
-# With this many candidates for each pick, some can be spent far out, where a fitted mixture may be too thin.
-_ENOUGH_TO_WASTE = 32
+# The log w of a candidate that breaks the order of two parameters.
+_NEVER = -700.0
 
 
 class Proposed(NamedTuple):
-    """Points with their likelihoods, log posteriors, and the `shifts` that turn those into log importance weights."""
+    """Points with their log posteriors, likelihoods, and `shifts` that turn the first into log importance weights."""
 
     points: np.ndarray
-    evidence: list[Evidence]
     log_density: np.ndarray
+    evidence: list[Evidence]
     shifts: np.ndarray
+    # The power of the posterior that they were drawn for.
+    power: float = 1.0
 
-    @property
-    def log_weights(self) -> np.ndarray:
-        return self.log_density + self.shifts
+    def log_weights(self, power: float = 1.0) -> np.ndarray:
+        """Return the log weights for the posterior raised to a power."""
+        return power * self.log_density + self.shifts
 
 
 def efficiency(log_weights: np.ndarray) -> float:
@@ -50,106 +56,131 @@ def efficiency(log_weights: np.ndarray) -> float:
     return float(weights.mean() ** 2 / (weights**2).mean())
 
 
-def _training_set(trials: list[Proposed], surprises: int) -> tuple[np.ndarray, np.ndarray]:
-    """Return the points and their log-likelihoods, with those last that teach the surrogate most.
-
-    Later points are nearer to draws from the posterior, and the heaviest show where the proposal was too thin.
-    """
-    heaviness = np.concatenate([trial.log_weights for trial in trials])
-    order = np.argsort(np.isin(np.arange(len(heaviness)), np.argsort(heaviness)[-surprises:]), kind="stable")
-    log_likelihood = np.array([found.log_likelihood for trial in trials for found in trial.evidence])
-    return np.concatenate([trial.points for trial in trials])[order], log_likelihood[order]
+def _straightened(mixture: StudentMixture, space: Space) -> StudentMixture:
+    """Carry each component into the straightened coordinates, to first order."""
+    steps = 1e-4 * np.eye(space.size + 1, space.size)
+    moved = np.array([space.straightened(centre + steps) for centre in mixture.centres])
+    slopes = (moved[:, :-1] - moved[:, -1:]) / 1e-4
+    return StudentMixture(mixture.weights, moved[:, -1], slopes.mT @ mixture.scales @ slopes)
 
 
 class Proposal:
-    """Starts as one Student-t at the mode; `adapt` makes it fit. With more `effort` it is dearer and safer."""
+    """Starts as a Student-t at each mode, and `adapt` makes it fit. `batches` has every point that it has computed.
 
-    effort = 1
+    The mixture lies in the space's straightened coordinates.
+    """
 
-    def __init__(
-        self, target: Target, laplace: Laplace, mapper: Mapper, rng: np.random.Generator, deadline: Deadline
-    ) -> None:
-        self.target, self.mapper, self.rng, self.deadline = target, mapper, rng, deadline
-        self.mixture = StudentMixture.around(*laplace)
-        self.surrogate: Surrogate | None = None
-        self.candidates, self.log_total = 1, 0.0
-        # A candidate costs about 20 microseconds. With a dear likelihood, more make up for a thin mixture.
-        affordable = target.seconds / 2e-4
-        self.fewest_candidates, self.most_candidates = (int(np.clip(affordable, least, 256)) for least in (8, 32))
+    def __init__(self, target: Target, search: Search, rng: np.random.Generator, deadline: Deadline) -> None:
+        self.target, self.search, self.rng, self.deadline = target, search, rng, deadline
+        self._as_found = _straightened(search.mixture(power=0.25), target.space)
+        self._at_modes = self._fitted = self._mixture = self._as_found
+        self._surrogate: Surrogate | None = None
+        self._candidates, self._log_totals = 1, {1.0: 0.0, TEMPERED: 0.0}
+        # A candidate costs about 20 microseconds. With an expensive likelihood, more make up for a thin mixture.
+        self._fewest, self._most = (int(np.clip(target.seconds / 2e-4, least, 256)) for least in (8, 32))
+        self.batches: list[Proposed] = []
+        # The first batch comes from no surrogate, so its weights show nothing about one.
+        self._covered = 1
+        self.draw(30 + target.size * (target.size + 2) + 20 * len(search.modes), TEMPERED)
 
-    def _screen(self, n: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Return n candidates, with log g and log q/g."""
-        points = self.mixture.draw(n, self.rng)
-        log_mixture = self.mixture.log_density(points)
-        if self.surrogate is None:
-            return points, log_mixture, np.zeros(n)
-        log_prior, values = self.target.describe(points)
-        guess = self.surrogate(self.target.straightened(points, values), values)
-        return points, log_mixture, log_prior + guess - log_mixture
-
-    def _pick(self, n: int) -> tuple[np.ndarray, np.ndarray]:
-        """Return n points, and what to add to the log posterior to get each one's log weight."""
-        points, log_mixture, log_ratio = self._screen(n * self.candidates)
-        log_w = np.logaddexp(log_ratio - self.log_total, np.log(_FLOOR * self.effort)).reshape(n, -1)
-        picked = (log_w + self.rng.gumbel(size=log_w.shape)).argmax(1) + np.arange(n) * self.candidates
-        mean = logsumexp(log_w, 1) - np.log(self.candidates)
-        return points[picked], mean - log_w.ravel()[picked] - log_mixture[picked]
-
-    def draw(self, n: int) -> Proposed:
-        """Propose n points, at the cost of n likelihoods. Past the deadline it stops at a multiple of `_AT_LEAST`."""
-        step = max(1, 2 * _POPULATION // self.candidates)
-        points, shifts = map(
-            np.concatenate, zip(*(self._pick(min(step, n - i)) for i in range(0, n, step)), strict=True)
+    def _screen(self, straight: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return the points that some candidates stand for, with log g and log q there. Invalid ones have g = ∞."""
+        points = self.target.space.bent(straight)
+        # Only the logs of ordered parameters differ, so the differences sum to the log of the Jacobian.
+        log_g = np.nan_to_num(
+            self._mixture.log_density(straight) + (points - straight).sum(1), nan=np.inf, neginf=np.inf
         )
-        evidence: list[Evidence] = []
+        return points, log_g, np.zeros(len(points)) if self._surrogate is None else self._surrogate(points)
+
+    def _pick(self, n: int, power: float, given: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
+        """Return n points, or the `given` ones, and what to add to the log posterior to get each one's log weight."""
+        straight, picked = self._mixture.draw(n * self._candidates, self.rng), np.arange(n) * self._candidates
+        if given is not None:
+            straight[picked] = self.target.space.straightened(given)
+        points, log_g, log_q = self._screen(straight)
+        log_w = np.logaddexp(power * log_q - log_g - self._log_totals[power], np.log(_FLOOR))
+        log_w[log_g == np.inf] = _NEVER
+        if given is None:
+            picked += (log_w + self.rng.gumbel(size=len(log_w))).reshape(n, -1).argmax(1)
+        mean = logsumexp(log_w.reshape(n, -1), 1) - np.log(self._candidates)
+        return points[picked], mean - log_w[picked] - log_g[picked]
+
+    def draw(self, n: int, power: float = 1.0) -> Proposed:
+        """Propose n points, at the cost of n likelihoods. Past the deadline it stops at a multiple of `_AT_LEAST`."""
+        step = max(1, 2 * _POPULATION // self._candidates)
+        parts = [self._pick(min(step, n - i), power) for i in range(0, n, step)]
+        points, shifts = map(np.concatenate, zip(*parts, strict=True))
+        density, evidence = np.empty(0), list[Evidence]()
         while len(evidence) < n and not (evidence and self.deadline.passed):
-            evidence += self.target.evidence(points[len(evidence) :][:_AT_LEAST], self.mapper)
-        return self._weighed(points[: len(evidence)], evidence, shifts[: len(evidence)])
+            more, found = self.target.evaluate(points[len(evidence) :][:_AT_LEAST])
+            density, evidence = np.r_[density, more], evidence + found
+        self.batches.append(Proposed(points[: len(evidence)], density, evidence, shifts[: len(evidence)], power))
+        return self.batches[-1]
 
-    def _weighed(self, points: np.ndarray, evidence: list[Evidence], shifts: np.ndarray) -> Proposed:
-        density = self.target.describe(points)[0] + [found.log_likelihood for found in evidence]
-        return Proposed(points, evidence, density, shifts)
+    def weigh(self, points: np.ndarray) -> Proposed:
+        """Return points that came from elsewhere, with the weights that they would have had if proposed."""
+        self.batches.append(Proposed(points, *self.target.evaluate(points), self._pick(len(points), 1.0, points)[1]))
+        return self.batches[-1]
 
-    def reweighed(self, batch: Proposed) -> Proposed:
-        """Return earlier points as they stand now that the target's likelihood has been corrected."""
-        return self._weighed(batch.points, self.target.evidence(batch.points, self.mapper), batch.shifts)
+    def reweigh(self) -> None:
+        """Weigh every earlier point again, now that the target's likelihood has been corrected."""
+        self.batches = [Proposed(each.points, *self.target.evaluate(each.points), *each[3:]) for each in self.batches]
 
-    def adapt(self, earlier: list[Proposed], rounds: int = _ROUNDS) -> list[Proposed]:
-        """Alternate between learning the surrogate and fitting the mixture to it, starting from `earlier` draws.
-
-        Return those and the new trial draws. The last come from the proposal as it is left.
-        """
-        size, signature = self.target.size, Signature(self.target.structure)
-        trials = list(earlier) or [self.draw(min(40 + size * (size + 3), 400))]
-        for _ in range(rounds):
+    def adapt(self, least: int, most: int) -> None:
+        """In rounds: learn the surrogate, fit the mixture to it, and try them. Stop when a trial's weights are even."""
+        for done in range(1, most + 1):
             if self.deadline.passed:
+                return
+            self._learn()
+            trial = self.draw(30 + 6 * self.target.size, TEMPERED)
+            if done >= least and efficiency(trial.log_weights(TEMPERED)) >= _GOOD_ENOUGH:
                 break
-            points, log_likelihood = _training_set(trials, _SURPRISES * self.effort)
-            log_prior, values = self.target.describe(points)
-            beyond, most = self.target.beyond_covariance, _POINTS * self.effort
-            points = self.target.straightened(points, values)
-            self.surrogate = Surrogate(signature, beyond, points, values, log_likelihood, log_prior, most)
-            self._follow_surrogate()
-            if self.fewest_candidates >= _ENOUGH_TO_WASTE or self.effort > 1:
-                self.mixture = self.mixture.with_wide_component()
-            trials.append(self.draw(40 + 6 * size))
-            if efficiency(trials[-1].log_weights) >= _GOOD_ENOUGH and len(trials) > 2:
-                break
-        return trials
+        self._learn()
+
+    def _learn(self) -> None:
+        """Fit the surrogate to the points so far, and then the mixture to it."""
+        points = np.concatenate([batch.points for batch in self.batches])
+        density = np.concatenate([batch.log_density for batch in self.batches])
+        straight = self.target.space.straightened(points)
+        # Of too many points, those teach most that are probable and lie where the mixture is thin.
+        worth = 0.5 * density - self._fitted.log_density(straight) + self.rng.gumbel(size=len(points))
+        order = np.argsort(np.nan_to_num(worth, nan=-np.inf))
+        self._surrogate = Surrogate(self.target, points[order], density[order], _POINTS)
+        self._cover(self.batches[self._covered :])
+        self._covered = len(self.batches)
+        self._follow_surrogate()
+
+    def _cover(self, batches: list[Proposed]) -> None:
+        """Add a component at the heaviest point of some batches, if its weight shows a region that was neglected."""
+        weights = np.concatenate([np.empty(0), *(each.log_weights(each.power) for each in batches)])
+        room = len(self._at_modes.weights) < _MOST_COMPONENTS // 2
+        if room and len(weights) and weights.max() > np.median(weights) + np.log(_SURPRISING):
+            point = np.concatenate([each.points for each in batches])[weights.argmax()]
+            centre = self.target.space.straightened(point[None])
+            added = StudentMixture(np.ones(1), centre, self._at_modes.scales[self._at_modes.likeliest(centre)])
+            self._fitted, self._at_modes = (each.blended(added, 0.1) for each in (self._fitted, self._at_modes))
 
     def _follow_surrogate(self) -> None:
-        """Fit the mixture to the surrogate posterior, splitting its components while it fits badly."""
-        for step in range(8):
-            points, _, log_ratio = self._screen(_POPULATION)
+        """Fit the mixture to the tempered surrogate, and split its components for as long as that helps."""
+        points, weights, before = np.empty((0, self.target.size)), np.empty(0), 0.0
+        for step in range(_STEPS + 1):
+            defensive = StudentMixture(self._at_modes.weights**0.5, self._at_modes.centres, self._at_modes.scales)
+            self._mixture = self._fitted.blended(defensive.stretched(), _STRETCHED)
+            self._mixture = self._mixture.blended(self._as_found, _AS_FOUND)
+            candidates = self._mixture.draw(_POPULATION, self.rng)
+            _, log_g, guess = self._screen(candidates)
+            self._log_totals = {p: logsumexp(p * guess - log_g) - np.log(_POPULATION) for p in self._log_totals}
+            log_ratio = TEMPERED * guess - log_g - self._log_totals[TEMPERED]
             fit = efficiency(log_ratio)
-            self.log_total = float(logsumexp(log_ratio) - np.log(_POPULATION))
-            self.candidates = int(np.clip(8 / fit**1.5, self.fewest_candidates, self.most_candidates))
-            if step == 7 or (step and fit > 0.55):
+            self._candidates = int(np.clip(6 / fit, self._fewest, self._most))
+            if step == _STEPS or (step and fit > 0.4) or (step > 1 and 0.15 < fit < 1.2 * before):
                 return
-            if step and len(self.mixture.weights) < _MOST_COMPONENTS:
-                self.mixture = self.mixture.split()
             # Truncation keeps one lucky candidate from drawing a whole component to itself.
-            weights = np.exp(np.minimum(log_ratio - self.log_total, np.log(_POPULATION) / 2))
-            points, weights = points[weights > 0.01], weights[weights > 0.01]
+            new, before = np.exp(np.minimum(log_ratio, np.log(_POPULATION) / 2)), fit
+            points, weights = np.r_[points, candidates[new > 0.02]], np.r_[weights, fit * new[new > 0.02]]
+            # Each component needs enough effective points to fit its covariance.
+            enough = weights.sum() ** 2 / (weights**2).sum() > 10 * self.target.size * len(self._fitted.weights)
+            if step and enough and len(self._fitted.weights) < _MOST_COMPONENTS:
+                self._fitted = self._fitted.split()
             for _ in range(3):
-                self.mixture = self.mixture.refit(points, weights)
+                self._fitted, self._at_modes = (each.refit(points, weights) for each in (self._fitted, self._at_modes))

@@ -1,4 +1,4 @@
-"""From a declared model to ArviZ's groups. Each sampler hands over to a dearer one if it fails its checks."""
+"""From a declared model to ArviZ's groups. Every sampler starts from the same search for modes."""
 
 import json
 from collections.abc import Mapping
@@ -8,20 +8,21 @@ import xarray as xr
 
 from airkrige.base.errors import InputError
 from airkrige.base.machine import within_memory
-from airkrige.base.threads import Mapper, thread_map
-from airkrige.inference.runtime.progress import Bar
-from airkrige.inference.runtime.resources import as_duration
+from airkrige.base.threads import thread_map
+from airkrige.inference.runtime.progress import Bar, as_duration
 from airkrige.inference.sampling.chains import Chains
+from airkrige.inference.sampling.climbing import starting_point
 from airkrige.inference.sampling.corrected import sample_corrected
-from airkrige.inference.sampling.limits import MOST_PARAMETERS, NUTS_MULTIPLE, Deadline, choose_sampler, sampler_seconds
-from airkrige.inference.sampling.mode import Laplace, climb, curvature, starting_point
+from airkrige.inference.sampling.limits import MOST_PARAMETERS, Deadline, choose_sampler, sampler_seconds
+from airkrige.inference.sampling.modes import find_modes
 from airkrige.inference.sampling.nuts import sample_nuts
 from airkrige.inference.sampling.proposal import Proposal
 from airkrige.inference.sampling.quick import sample_quickly
+from airkrige.inference.sampling.space import Space
 from airkrige.inference.sampling.target import Target
 from airkrige.models.declaration import Declaration
 
-# A dearer sampler is not started unasked if it could take longer than this many seconds on one core.
+# The exact likelihood is not taken up unasked if it could take longer than this many seconds on one core.
 _LONGEST_FALLBACK = 1800
 
 
@@ -38,55 +39,45 @@ def sample(
 ) -> dict[str, xr.Dataset]:
     """Return the posterior and the sample statistics, whose attributes name the sampler and its own failed checks.
 
-    The search for the mode starts near the `typical` values of the parameters.
+    The search for modes starts around the `typical` values of the parameters.
     """
-    target, rng = Target(declaration), np.random.default_rng(seed)
-    if target.size > MOST_PARAMETERS and sampler in ("quick", "corrected"):
+    space, rng = Space(declaration), np.random.default_rng(seed)
+    if space.size > MOST_PARAMETERS and sampler in ("quick", "corrected"):
         raise InputError(
-            f"The {sampler} sampler takes at most {MOST_PARAMETERS} parameters, and this model has {target.size}. "
+            f"The {sampler} sampler takes at most {MOST_PARAMETERS} parameters, and this model has {space.size}. "
             "Choose the sampler auto or nuts."
         )
-    first = "nuts" if target.size > MOST_PARAMETERS else sampler
-    first = choose_sampler(target.structure, target.columns.shape[2], first)
-    with thread_map(within_memory(threads, target.structure.solver.cost().memory), bar.advance) as mapper:
-        chains = _in_turn(target, starting_point(target, typical), first, draws, min_ess, mapper, rng, bar, deadline)
-    problems = chains.problems + ["the budget ran out"] * (deadline.passed and not chains.converged)
-    chains.sample_stats.attrs.update(sampler=chains.sampler, seed=seed, problems=json.dumps(problems))
-    return {"posterior": chains.posterior, "sample_stats": chains.sample_stats}
+    sampler = choose_sampler(
+        space.structure, space.columns.shape[2], "nuts" if space.size > MOST_PARAMETERS else sampler
+    )
+    with thread_map(within_memory(threads, space.structure.solver.cost().memory), bar.advance) as mapper:
+        target = Target(space, mapper)
+        bar.stage("searching for modes")
+        search = find_modes(target, starting_point(space, typical), rng, deadline, roughly=sampler == "corrected")
+        if sampler == "nuts":
+            chains = sample_nuts(target, search, draws or max(100, int(min_ess)), min_ess, rng, bar, deadline)
+        elif sampler == "corrected":
+            chains = sample_corrected(target, search, draws, min_ess, rng, bar, deadline)
+        if sampler == "quick" or (sampler == "corrected" and _changes_to_exact(target, chains, bar, deadline)):
+            chains = sample_quickly(Proposal(target, search, rng, deadline), draws, min_ess, bar)
+    problems = list(chains.problems)
+    if search.unfinished:
+        problems.append(f"the search for modes was still finding new ones after {search.starts} starts")
+    if deadline.passed and (problems or chains.shortcomings):
+        problems.append("the budget ran out")
+    stats = chains.sample_stats.assign(mode=(("chain", "draw"), search.modes_of(chains.points)))
+    stats.attrs.update(sampler=chains.sampler, seed=seed, starts=search.starts, problems=json.dumps(problems))
+    return {"posterior": chains.posterior, "sample_stats": stats}
 
 
-def _in_turn(
-    target: Target,
-    start: np.ndarray,
-    first: str,
-    draws: int | None,
-    min_ess: float,
-    mapper: Mapper,
-    rng: np.random.Generator,
-    bar: Bar,
-    deadline: Deadline,
-) -> Chains:
-    nuts_draws, chains = draws or max(100, int(min_ess)), None
-
-    def changes_to(sampler: str, failed: Chains) -> bool:
-        seconds = sampler_seconds(target.structure, target.columns.shape[2], sampler, nuts_draws)
-        if seconds * (NUTS_MULTIPLE if sampler == "nuts" else 1) > _LONGEST_FALLBACK or seconds > deadline.left:
-            failed.problems.append(f"the sampler {sampler!r} may do better, in about {as_duration(seconds)}")
-            return False
-        name = "NUTS" if sampler == "nuts" else "the exact likelihood"
-        cause = (failed.shortcomings + failed.problems)[0]
-        bar.say(f"{bar.title}: {cause}. Changing to {name}, about {as_duration(seconds)}.")
-        return True
-
-    bar.stage("finding the mode")
-    if first == "corrected":
-        chains = sample_corrected(target, start, draws, min_ess, mapper, rng, bar, deadline)
-        if chains.converged or not changes_to("quick", chains):
-            return chains
-    laplace: Laplace = curvature(target, climb(target, start, mapper, deadline=deadline), mapper)
-    if first != "nuts":
-        chains, _ = sample_quickly(Proposal(target, laplace, mapper, rng, deadline), draws, min_ess, bar)
-        if chains.converged or not changes_to("nuts", chains):
-            return chains
-        laplace = laplace.updated(chains.points)
-    return sample_nuts(target, laplace, nuts_draws, min_ess, mapper, rng, bar, deadline)
+def _changes_to_exact(target: Target, chains: Chains, bar: Bar, deadline: Deadline) -> bool:
+    """Tell whether corrected chains failed, and the exact likelihood is affordable. If it is not, they suggest it."""
+    if chains.converged:
+        return False
+    seconds = sampler_seconds(target.structure, target.columns.shape[2], "quick")
+    if seconds > min(_LONGEST_FALLBACK, deadline.left):
+        chains.problems.append(f"the sampler 'quick' may do better, in about {as_duration(seconds)}")
+        return False
+    cause = (chains.shortcomings + chains.problems)[0]
+    bar.say(f"{bar.title}: {cause}. Changing to the exact likelihood, about {as_duration(seconds)}.")
+    return True

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.special import gammaln
 
-_FREEDOM = 5.0
+_FREEDOM = 6.0
 
 
 class StudentMixture:
@@ -12,13 +12,10 @@ class StudentMixture:
     def __init__(self, weights: np.ndarray, centres: np.ndarray, scales: np.ndarray) -> None:
         self.weights, self.centres, self.scales = weights / weights.sum(), centres, scales
         self.roots = np.linalg.cholesky(scales)
+        self._whiten = np.linalg.inv(self.roots)
         self.size = p = centres.shape[1]
         constant = gammaln((_FREEDOM + p) / 2) - gammaln(_FREEDOM / 2) - p / 2 * np.log(_FREEDOM * np.pi)
         self.heights = np.log(self.weights) + constant - np.log(np.diagonal(self.roots, 0, 1, 2)).sum(1)
-
-    @classmethod
-    def around(cls, centre: np.ndarray, scale: np.ndarray) -> "StudentMixture":
-        return cls(np.ones(1), centre[None], scale[None])
 
     def draw(self, n: int, rng: np.random.Generator) -> np.ndarray:
         """Return n independent points."""
@@ -31,7 +28,7 @@ class StudentMixture:
     def _components(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return each component's weighted log-density and squared Mahalanobis distance, as (K, n)."""
         distances = np.empty((len(self.weights), len(points)))
-        for k, whiten in enumerate(np.linalg.inv(self.roots)):
+        for k, whiten in enumerate(self._whiten):
             white = (points - self.centres[k]) @ whiten.T
             distances[k] = np.einsum("np,np->n", white, white)
         return self.heights[:, None] - (_FREEDOM + self.size) / 2 * np.log(1 + distances / _FREEDOM), distances
@@ -41,22 +38,33 @@ class StudentMixture:
         top = terms.max(0)
         return top + np.log(np.exp(terms - top).sum(0))
 
-    def split(self) -> "StudentMixture":
-        """Return twice the components, each pair a step apart along the longest axis of its parent."""
-        variances, axes = np.linalg.eigh(self.scales)
-        step = 0.6 * np.sqrt(variances[:, -1:]) * axes[..., -1]
-        scales = self.scales - step[:, :, None] * step[:, None, :]
-        centres = np.concatenate([self.centres - step, self.centres + step])
-        return StudentMixture(np.tile(self.weights, 2), centres, np.concatenate([scales, scales]))
+    def likeliest(self, points: np.ndarray) -> np.ndarray:
+        """Return the component that each point most probably came from."""
+        return self._components(points)[0].argmax(0)
 
-    def with_wide_component(self) -> "StudentMixture":
-        """Return this with a quarter of its weight moved to one component that is wider than the whole."""
-        centre = self.weights @ self.centres
-        offsets = self.centres - centre
-        scale = np.tensordot(self.weights, self.scales, 1) + offsets.T * self.weights @ offsets
-        return StudentMixture(
-            np.append(self.weights, 1 / 3), np.vstack([self.centres, centre]), np.vstack([self.scales, [2.5 * scale]])
-        )
+    def split(self) -> "StudentMixture":
+        """Return this with each of its heavier components split in two, a step apart along its longest axis."""
+        heavy = self.weights >= 0.999 * self.weights.mean()
+        variances, axes = np.linalg.eigh(self.scales)
+        step = 0.6 * np.sqrt(variances[:, -1:]) * axes[..., -1] * heavy[:, None]
+        scales, weights = self.scales - step[:, :, None] * step[:, None, :], self.weights / (1 + heavy)
+        centres = np.concatenate([self.centres - step, (self.centres + step)[heavy]])
+        return StudentMixture(np.r_[weights, weights[heavy]], centres, np.concatenate([scales, scales[heavy]]))
+
+    def stretched(self) -> "StudentMixture":
+        """Return each component once for each coordinate, three times as wide in it, and once wider all round.
+
+        A long tail or a ridge takes one parameter far out, while those that are correlated with it follow.
+        """
+        along = np.einsum("kij,kil,ki->kijl", self.scales, self.scales, 1 / self.scales.diagonal(0, 1, 2))
+        scales = (self.scales[:, None] + 8 * along).reshape(-1, self.size, self.size)
+        each = StudentMixture(self.weights.repeat(self.size), self.centres.repeat(self.size, 0), scales)
+        return each.blended(StudentMixture(self.weights, self.centres, 2.5 * self.scales), 0.3)
+
+    def blended(self, other: "StudentMixture", share: float) -> "StudentMixture":
+        """Return the mixture that draws a `share` of its points from `other`."""
+        weights = np.r_[(1 - share) * self.weights, share * other.weights]
+        return StudentMixture(weights, np.vstack([self.centres, other.centres]), np.vstack([self.scales, other.scales]))
 
     def refit(self, points: np.ndarray, weights: np.ndarray) -> "StudentMixture":
         """Take one EM step. Each component's old self counts as a few points, so none can collapse."""

@@ -1,177 +1,104 @@
-"""The posterior that `fit()` samples: a PyMC model's own, with the trend's coefficients integrated out."""
+"""The posterior that a sampler aims at, with the exact likelihood or with the rough one."""
 
-from collections.abc import Callable, Mapping
 from functools import cached_property
-from typing import Any
 
 import numpy as np
-import pytensor.tensor as pt
-from pymc.logprob.utils import local_check_parameter_to_ninf_switch
-from pytensor.graph.replace import graph_replace, vectorize_graph
-from pytensor.graph.rewriting.basic import in2out
-from pytensor.graph.rewriting.utils import rewrite_graph
 
 from airkrige.base.errors import InputError
 from airkrige.base.threads import Mapper
-from airkrige.models.declaration import OBSERVED, Declaration
-from airkrige.models.graphs import compile_quickly, no_compiler
-from airkrige.models.ops.evidence import Evidence, columns, evidence, guarded, impossible
-from airkrige.models.ops.likelihood import Gram
+from airkrige.inference.sampling.signature import Signature
+from airkrige.inference.sampling.space import Space
+from airkrige.models.covariance.terms import Values
+from airkrige.models.ops.evidence import Evidence, guarded, impossible
+from airkrige.models.rough import Rough, rough_seconds
+from airkrige.models.structure import Structure
 
 # Points evaluated together. It bounds the memory of a user's mean, and sets how often progress is told.
 _BATCH = 16
 
 
 class Target:
-    """A log-density on points u: the model's free variables, unconstrained and laid end to end.
+    """The exact log posterior on a space, given every station's readings or only those of `stations`.
 
-    Priors, potentials and further observations are read from the PyMC model, so a user's additions count. The
-    coefficients are `integrated` out if their priors are normal and nothing but the trend depends on them.
     `seconds` is the rough cost of one likelihood.
     """
 
-    has_gradient = True
+    def __init__(self, space: Space, mapper: Mapper, stations: np.ndarray | None = None) -> None:
+        self.space, self.mapper, self.size, self.has_gradient = space, mapper, space.size, stations is None
+        self.stations, whole = stations, space.structure
+        self._kept = slice(None) if stations is None else stations
+        self.structure = (
+            whole
+            if stations is None
+            else Structure(whole.covariance, whole.positions[stations], whole.observed[:, stations])
+        )
+        self.columns, self.seconds = space.columns[:, self._kept], self.structure.solver.cost().seconds
 
-    def __init__(self, declaration: Declaration) -> None:
-        self.problem, self.model = declaration.problem, declaration.model
-        self.structure, self.names = self.problem.structure, self.problem.covariance.names
-        model, beta = self.model, self.model["beta"]
-        others = [rv for rv in model.basic_RVs if rv not in (beta, model[OBSERVED])] + model.potentials
-        self.normal_beta, self.reported = declaration.integrable_beta(), declaration.reported()
-        self.integrated, self.seconds = self.normal_beta is not None, self.structure.solver.cost().seconds
-        if not self.integrated and beta in model.free_RVs:
-            others.append(beta)
-        self.free = [rv for rv in model.free_RVs if rv in others]
-        if discrete := [rv.name for rv in self.free if not rv.dtype.startswith("float")]:
-            raise InputError(f"fit() cannot sample the discrete {', '.join(discrete)}. Use pm.sample on model.pymc.")
-        with no_compiler():
-            self.variables = [model.rvs_to_values[rv] for rv in self.free]
-            point = model.initial_point(0) if any(variable.ndim for variable in self.variables) else {}
-            self.shapes = [np.shape(point.get(variable.name, 0.0)) for variable in self.variables]
-            self.size = sum(int(np.prod(shape)) for shape in self.shapes)
-            self._log_prior = rewrite_graph(
-                model.logp(vars=others), include=(), custom_rewrite=in2out(local_check_parameter_to_ninf_switch)
-            )
-            self._values = model.replace_rvs_by_values([model[name] for name in self.names])
-            self._set_columns(declaration.own_mean)
-            self._describe = self._vectorised([self._log_prior, *self._values])
-        in_terms = [name for name in self.names if name not in self.problem.covariance.kappas]
-        own = {model.rvs_to_values.get(model.named_vars.get(f"{name}_excess", model[name])) for name in in_terms}
-        sizes = [int(np.prod(shape)) for shape in self.shapes]
-        self.beyond_covariance = np.repeat([variable not in own for variable in self.variables], sizes)
-        self._coordinates = np.repeat([rv.name for rv in self.free], sizes)
+    @cached_property
+    def signature(self) -> Signature:
+        return Signature(self.structure)
 
-    def straightened(self, points: np.ndarray, values: Mapping[str, np.ndarray]) -> np.ndarray:
-        """Return the points with an ordered parameter's own log in place of its excess's.
+    def log_density(self, points: np.ndarray) -> np.ndarray:
+        """Return the log posterior at each point, up to the constant that normalises it."""
+        return self.evaluate(points)[0]
 
-        The likelihood knows nothing of the order. A ridge that is straight in the parameters curves in the excess.
-        """
-        points = points.copy()
-        for name in self.names:
-            points[:, self._coordinates == f"{name}_excess"] = np.log(np.maximum(values[name], 1e-300))[:, None]
-        return points
-
-    def _set_columns(self, own_mean: Any) -> None:
-        """Fix the columns [z − Xm, Xs], and the graph of any part of the mean that moves with the point."""
-        z, X = self.problem.z, np.nan_to_num(self.problem.X)
-        moving = [] if own_mean is None else [own_mean]
-        if self.normal_beta is None:
-            moving.append((X * self.model["beta"]).sum(2))
-            self.columns = columns(z, X[..., :0], np.empty(0), np.empty(0))
-        else:
-            self.columns = columns(z, X, *self.normal_beta)
-        self._moving = self.model.replace_rvs_by_values([pt.add(0.0, *moving)])[0] if moving else None
-        self._offsets = self._vectorised([self._moving]) if moving else None
-
-    def _split(self, points: Any) -> dict[Any, Any]:
-        """Map each value variable to its part of a point, or of a batch of points."""
-        parts, start = {}, 0
-        for variable, shape in zip(self.variables, self.shapes, strict=True):
-            stop = start + int(np.prod(shape))
-            batch = tuple(points.shape)[:-1]
-            parts[variable] = points[..., start:stop].reshape((*batch, *shape)) if shape else points[..., start]
-            start = stop
-        return parts
-
-    def _vectorised(self, outputs: list[Any]) -> Callable[..., list[np.ndarray]]:
-        points = pt.dmatrix()
-        return compile_quickly([points], vectorize_graph(outputs, self._split(points)))
-
-    def describe(self, points: np.ndarray) -> tuple[np.ndarray, dict[str, np.ndarray]]:
-        """Return the log prior and the covariance's parameters at each of `points` (n, size)."""
-        log_prior, *values = self._describe(points)
-        return np.where(np.isfinite(log_prior), log_prior, -np.inf), dict(zip(self.names, values, strict=True))
-
-    def values_at(self, point: np.ndarray) -> dict[str, float]:
-        """Return the covariance's parameters at one point."""
-        return {name: values[0] for name, values in self.describe(point[None])[1].items()}
-
-    def evidence(self, points: np.ndarray, mapper: Mapper) -> list[Evidence]:
-        """Return the likelihood at each point; it is −inf where the covariance cannot be factorised."""
-        log_prior, values = self.describe(points)
+    def evaluate(self, points: np.ndarray) -> tuple[np.ndarray, list[Evidence]]:
+        """Return the log posterior and the likelihood at each point. Both are −inf where it is not valid."""
+        log_prior, values = self.space.describe(points)
         found: list[Evidence] = []
         for start in range(0, len(points), _BATCH):
             rows = range(start, min(start + _BATCH, len(points)))
-            offsets = self._offsets(points[rows])[0] if self._offsets else np.zeros(len(rows))
+            offsets = self.space.offsets(points[rows])
             chosen = [{name: values[name][i] for name in values} if log_prior[i] > -np.inf else None for i in rows]
-            found += mapper(self._evidence_at, chosen, np.broadcast_to(offsets, (len(rows), *offsets.shape[1:])))
-        return found
+            found += self.mapper(self._evidence_at, chosen, [None] * len(rows) if offsets is None else offsets)
+        return log_prior + [each.log_likelihood for each in found], found
 
-    def _evidence_at(self, values: dict[str, float] | None, offset: np.ndarray) -> Evidence:
+    def _evidence_at(self, values: Values | None, offset: np.ndarray | None) -> Evidence:
         k = self.columns.shape[2] - 1
-        if values is None:
-            return impossible(k)
-        return guarded(lambda: self._gram(values, offset), self.structure.solver.readings, k)
+        return (
+            impossible(k)
+            if values is None
+            else guarded(lambda: self._gram(values, offset), self.structure.solver.readings, k)
+        )
 
-    def _gram(self, values: dict[str, float], offset: np.ndarray) -> tuple[float, np.ndarray]:
+    def _gram(self, values: Values, offset: np.ndarray | None) -> tuple[float, np.ndarray]:
         B = self.columns
-        if self._offsets:
+        if offset is not None:
             B = B.copy()
-            B[..., 0] -= np.where(self.problem.observed, offset, 0.0)
+            B[..., 0] -= np.where(self.structure.observed, offset[:, self._kept], 0.0)
         return self.structure.factor(values).gram(B)
 
-    def log_density(self, points: np.ndarray, mapper: Mapper) -> np.ndarray:
-        """Return the log posterior at each point, up to the constant that normalises it."""
-        return self.describe(points)[0] + [found.log_likelihood for found in self.evidence(points, mapper)]
+    def not_finite(self, point: np.ndarray) -> InputError:
+        """Return the error for a posterior that cannot be computed where the search starts."""
+        values = ", ".join(f"{name}={value:.3g}" for name, value in self.space.values_at(point).items())
+        return InputError(
+            f"The posterior or its gradient is not finite at {values}. Check that the priors allow only valid values, "
+            "that a covariance of your own is positive definite, and that it takes powers with airkrige.power."
+        )
 
-    @cached_property
-    def _with_gradient(self) -> Callable[..., list[np.ndarray]]:
-        with no_compiler():
-            B, k = pt.as_tensor(self.columns), self.columns.shape[2] - 1
-            if self._moving is not None:
-                B = pt.inc_subtensor(B[..., 0], -pt.where(self.problem.observed, self._moving, 0.0))
-            inputs = self.structure.inputs(dict(zip(self.names, self._values, strict=True)))
-            logdet, gram = Gram(self.structure.solver)(B, *inputs)
-            likelihood = evidence(logdet, gram, self.structure.solver.readings, k).log_likelihood
-            point = pt.dvector()
-            parts = {variable: variable.type.filter_variable(part) for variable, part in self._split(point).items()}
-            density = graph_replace(self._log_prior + likelihood, parts, strict=False)
-            return compile_quickly([point], [density, pt.grad(density, point)])
 
-    def with_gradient(self, point: np.ndarray) -> tuple[float, np.ndarray]:
-        """Return the log posterior at one point, and its analytic gradient."""
-        function = self._with_gradient
+class RoughTarget(Target):
+    """An `exact` target with the rough likelihood. The gaps hold one conditional draw, made at `filled_at`."""
+
+    def __init__(self, exact: Target, bands: int, filled_at: np.ndarray, seed: int) -> None:
+        super().__init__(space := exact.space, exact.mapper, exact.stations)
+        self.rough, self.has_gradient = Rough(self.structure, bands), False
+        self.seconds = rough_seconds(self.structure, bands, self.columns.shape[2])
+        offsets = space.offsets(filled_at[None])
+        offset = 0.0 if offsets is None else np.nan_to_num(offsets[0][:, self._kept])
+        residual = self.columns.copy()
+        residual[..., 0] -= offset
         try:
-            density, gradient = function(np.array(point))
-        except (np.linalg.LinAlgError, ValueError):  # SciPy raises the second for a matrix that holds inf or NaN.
-            return -np.inf, np.zeros(self.size)
-        return (float(density), gradient) if np.isfinite(density) else (-np.inf, np.zeros(self.size))
+            with np.errstate(all="ignore"):
+                filled = self.rough.fill(space.values_at(filled_at), residual, seed)
+        except np.linalg.LinAlgError:
+            raise self.not_finite(filled_at) from None
+        filled[..., 0] += offset
+        self._rotated = self.rough.cosines.rotate(filled)
 
-    @cached_property
-    def _naming(self) -> tuple[list[Any], Callable[..., list[np.ndarray]]]:
-        wanted = self.reported
-        batch, coefficients = pt.dmatrix(), pt.dmatrix()
-        with no_compiler():
-            graphs, parts = self.model.replace_rvs_by_values(wanted), self._split(batch)
-            if self.integrated:
-                parts[self.model.rvs_to_values[self.model["beta"]]] = coefficients
-            return wanted, compile_quickly([batch, coefficients], vectorize_graph(graphs, parts))
-
-    def named(self, points: np.ndarray, beta: np.ndarray | None) -> dict[str, np.ndarray]:
-        """Return the model's variables by name at each point, given the coefficients if they were integrated out."""
-        wanted, function = self._naming
-        results = function(points, np.zeros((len(points), 0)) if beta is None else beta)
-        return {
-            rv.name: result if result.ndim > rv.ndim else np.broadcast_to(result, (len(points), *result.shape))
-            for rv, result in zip(wanted, results, strict=True)
-        }
+    def _gram(self, values: Values, offset: np.ndarray | None) -> tuple[float, np.ndarray]:
+        rotated = self._rotated
+        if offset is not None:
+            rotated = rotated.copy()
+            rotated[..., 0] -= self.rough.cosines.rotate(np.nan_to_num(offset[:, self._kept]))
+        return self.rough.gram(values, rotated)

@@ -23,8 +23,7 @@ from airkrige.batch.worker import JobInput, JobOutput, run_job
 from airkrige.cluster import advice_on, connect
 from airkrige.data.options import shareable
 from airkrige.inference.runtime.executors import as_executor
-from airkrige.inference.runtime.progress import Bar, progress_bar
-from airkrige.inference.runtime.resources import as_duration
+from airkrige.inference.runtime.progress import Bar, as_duration, progress_bar
 from airkrige.inference.runtime.scheduler import DONE, FAILED, Result, Task, explain, run_tasks, wall_seconds
 from airkrige.models.ops.solver import Cost
 

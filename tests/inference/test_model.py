@@ -13,7 +13,7 @@ from synthetic import BETA, TRUTH, simulated_network
 import airkrige as ak
 from airkrige.base import machine
 from airkrige.inference.prediction.leave_out import leave_stations_out
-from airkrige.inference.sampling.target import Target
+from airkrige.inference.sampling.space import Space
 from airkrige.models.compat import group
 
 QUICKLY = {"seed": 1, "min_ess": 100, "progress": False}
@@ -127,7 +127,7 @@ def test_a_mean_by_station_serves_the_fitted_stations_only(small, sites):
 
 def test_a_mean_that_uses_the_coefficients_keeps_them_in_the_sampler(small):
     model = ak.Model("A1", small, mean=lambda sites: pm.modelcontext(None)["beta"][1] * sites["wind"].values ** 2)
-    assert Target(model._declaration).size == 6
+    assert Space(model._declaration).size == 6
 
 
 def test_potentials_and_deterministics_count(small):

@@ -11,8 +11,8 @@ from synthetic import TRUTH, fixed_fit, simulated_network
 
 import airkrige as ak
 from airkrige.data.transforms import get_transform
-from airkrige.inference.power import best_power
-from airkrige.inference.sampling.target import Target
+from airkrige.inference.power import RoughMode, best_power
+from airkrige.inference.sampling.space import Space
 
 
 class WithHeight(oracles.Gaussian):
@@ -42,7 +42,7 @@ def test_height_is_one_more_coordinate(whole, name, monkeypatch, tmp_path):
     np.testing.assert_allclose(found["transformed_sd"].values.ravel() ** 2, covariance.diagonal(), rtol=1e-7)
     model = ak.Model(name, network, transform="log", similar=["height"], priors={"base": "paper"})
     assert model.log_likelihood(p) == pytest.approx(dense.log_likelihood(), rel=1e-8)
-    target = Target(model._declaration)
+    target = Space(model._declaration)
     point = np.random.default_rng(0).uniform(-2, -1, target.size)
     slope = oracles.finite_differences(lambda point: target.with_gradient(point)[0], point)
     np.testing.assert_allclose(target.with_gradient(point)[1], slope, rtol=1e-5, atol=1e-5)
@@ -87,7 +87,9 @@ def test_the_power_is_the_dense_likelihoods_best():
 
     expected = minimize_scalar(deviance, bounds=(0, 1)).x
     assert 0.1 < expected < 0.9
-    assert best_power(ak.Model("A1", network).internal.problem, TRUTH["A1"]) == pytest.approx(expected, abs=0.011)
+    assert best_power(ak.Model("A1", network).internal.problem, [RoughMode(TRUTH["A1"])]) == pytest.approx(
+        expected, abs=0.011
+    )
 
 
 @pytest.mark.parametrize("power", [0.0, 0.6])

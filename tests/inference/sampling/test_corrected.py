@@ -9,7 +9,7 @@ from synthetic import simulated_network
 import airkrige as ak
 from airkrige.inference.sampling import corrected
 from airkrige.inference.sampling import run as sampling
-from airkrige.inference.sampling.correction import Correction
+from airkrige.inference.sampling.diagnostics import scalars
 from airkrige.inference.sampling.limits import choose_sampler
 from airkrige.models.catalogue import resolve
 from airkrige.models.compat import group
@@ -25,8 +25,14 @@ def wave(sites):
     return pm.Normal("size", 0, 1) * np.sin(sites.time.dt.day.values / 2)[:, None]
 
 
+def real_network():
+    return ak.load_dataset("lombardy")[0].isel(station=slice(2, 16), time=slice(45))
+
+
 MODELS = {
     "named": lambda network: ak.Model("C", network),
+    "D": lambda network: ak.Model("D", real_network()),
+    "E": lambda network: ak.Model("E", real_network(), transform=0.5),
     "own covariance": lambda network: ak.Model(own_term(), network.isel(time=slice(15))),
     "own mean, coefficients sampled": lambda network: ak.Model(
         "C", network, trend="wind", mean=wave, priors={"beta[wind]": pm.Laplace.dist(0, 1)}
@@ -34,6 +40,7 @@ MODELS = {
 }
 
 
+@pytest.mark.filterwarnings("ignore::airkrige.DataWarning")
 @pytest.mark.parametrize("kind", MODELS)
 def test_it_agrees_with_the_exact_sampler(network, kind):
     ours, exact = (MODELS[kind](network).fit(seed=1, sampler=s, progress=False) for s in ("corrected", "quick"))
@@ -41,28 +48,41 @@ def test_it_agrees_with_the_exact_sampler(network, kind):
     assert 0 < ours.likelihood_error <= 0.2 and "errors at fresh exact values" in repr(ours)
     found, expected = ours.summary(), exact.summary()
     assert ((found["median"] - expected["median"]).abs() / expected["sd"]).max() < 0.25
-    assert ((found["upper"] - found["lower"]) / (expected["upper"] - expected["lower"]) - 1).abs().max() < 0.2
+    # Skewed parameters have noisy tails, so their spread is compared by ranks among the exact draws.
+    for name, draws in scalars(group(ours.idata, "posterior")):
+        assert 0.02 < np.mean((draws < expected["lower"][name]) | (draws > expected["upper"][name])) < 0.1, name
 
 
 def test_the_stated_error_is_the_real_one(network, monkeypatch, tmp_path):
+    """One check has few values, so its figure is noisy: the mean of four must be within a third of the truth."""
     targets, learn = [], corrected.Corrected.learn
     monkeypatch.setattr(corrected.Corrected, "learn", lambda self, *given: targets.append(self) or learn(self, *given))
-    model = ak.Model(
-        "A1", network, priors=dict.fromkeys(["sigma2_omega", "theta", "sigma2_eps"], pm.LogNormal.dist(-3, 2))
-    )
-    fit = model.fit(seed=1, sampler="corrected", progress=False)
-    values = fit.internal.posterior.thinned(100).values
-    ours = targets[-1].evidence(np.log([list(each.values()) for each in values]), lambda *given: list(map(*given)))
-    errors = [found.log_likelihood - model.log_likelihood(each) for found, each in zip(ours, values, strict=True)]
-    assert 0.2 < np.std(errors) / fit.likelihood_error < 2
+    priors = dict.fromkeys(["sigma2_omega", "theta", "sigma2_eps"], pm.LogNormal.dist(-3, 2))
+    model, ratios = ak.Model("A1", network, priors=priors), []
+    for seed in range(4):
+        fit = model.fit(seed=seed, sampler="corrected", min_ess=100, progress=False)
+        values = fit.internal.posterior.thinned(300).values
+        ours = targets[-1].evaluate(np.log([list(each.values()) for each in values]))[1]
+        errors = [found.log_likelihood - model.log_likelihood(each) for found, each in zip(ours, values, strict=True)]
+        ratios.append(fit.likelihood_error / np.std(errors))
+    assert 2 / 3 < np.mean(ratios) < 4 / 3
     fit.save(tmp_path / "fit.nc")
     assert ak.load_fit(tmp_path / "fit.nc").likelihood_error == fit.likelihood_error
 
 
+@pytest.mark.slow
+def test_a_network_that_samples_one_day_in_six_gets_the_exact_posterior():
+    whole = simulated_network("D", stations=12, days=241, gaps=0)
+    model = ak.Model("C", whole.assign(value=whole.value.where(np.arange(241)[:, None] % 6 == 0)), trend="1")
+    ours = model.fit(seed=1, sampler="corrected", progress=False)
+    exact = model.fit(seed=2, sampler="quick", min_ess=1500, progress=False).summary()
+    assert ours.converged and ((ours.summary()["mean"] - exact["mean"]) / exact["sd"]).abs().max() < 0.25
+
+
 @pytest.fixture
 def useless_correction(monkeypatch):
-    monkeypatch.setattr(Correction, "__call__", lambda self, inputs, rough: list(rough))
-    monkeypatch.setattr(corrected, "_ATTEMPTS", 2)
+    monkeypatch.setattr(corrected.Correction, "__call__", lambda self, points, rough, cautious: list(rough))
+    monkeypatch.setattr(corrected, "_CHECKS", 2)
 
 
 def test_it_adds_bands_and_then_hands_over_to_the_exact_sampler(network, useless_correction, capsys):
@@ -71,7 +91,7 @@ def test_it_adds_bands_and_then_hands_over_to_the_exact_sampler(network, useless
     assert "Changing to the exact likelihood" in " ".join(capsys.readouterr().err.split())
 
 
-def test_it_says_not_converged_when_the_exact_sampler_is_too_dear(network, useless_correction, monkeypatch):
+def test_it_says_not_converged_when_the_exact_sampler_is_too_expensive(network, useless_correction, monkeypatch):
     monkeypatch.setattr(sampling, "_LONGEST_FALLBACK", 0)
     monkeypatch.setattr(corrected, "FINE", 8)
     with pytest.warns(ak.ConvergenceWarning, match="errors have sd .* above 0.2.*'quick' may do better"):

@@ -13,10 +13,11 @@ from synthetic import TRUTH, simulated_network
 import airkrige as ak
 from airkrige.base import threads as parallel
 from airkrige.inference.sampling import nuts, proposal
-from airkrige.inference.sampling import run as sampling
 from airkrige.inference.sampling.diagnostics import shortcomings, summarise
 from airkrige.inference.sampling.limits import Deadline, parse_budget
-from airkrige.inference.sampling.surrogate import Regression, Surrogate
+from airkrige.inference.sampling.regression import Regression
+from airkrige.inference.sampling.space import Space
+from airkrige.inference.sampling.surrogate import Surrogate
 from airkrige.inference.sampling.target import Target
 from airkrige.models.compat import group, pareto_k
 
@@ -24,6 +25,10 @@ from airkrige.models.compat import group, pareto_k
 @pytest.fixture(scope="module")
 def tiny():
     return simulated_network("A1", stations=4, days=6)
+
+
+def target_of(model):
+    return Target(Space(model._declaration), lambda *given: list(map(*given)))
 
 
 def tiny_model(network):
@@ -71,8 +76,8 @@ def test_the_quick_sampler_stays_exact_with_a_wrong_surrogate(tiny, exact, monke
     class Tilted(Surrogate):
         """Left uncorrected, this would move log theta by about one standard deviation."""
 
-        def __call__(self, points, values):
-            return super().__call__(points, values) + 1.5 * np.tanh(np.log(values["theta"]) + 4)
+        def __call__(self, points):
+            return super().__call__(points) + 1.5 * np.tanh(points[:, 1] + 4)
 
     monkeypatch.setattr(proposal, "Surrogate", Tilted)
     fit = tiny_model(tiny).fit(seed=1, min_ess=1000, progress=False)
@@ -130,25 +135,20 @@ def test_a_prior_with_a_random_mean_is_sampled(tiny):
     assert two.std() == pytest.approx(one.std(), rel=0.15) and abs(two.mean() - one.mean()) < 0.2 * one.std()
 
 
-@pytest.fixture
-def failing_quick_sampler(monkeypatch):
-    quickly = sampling.sample_quickly
-    monkeypatch.setattr(
-        sampling, "sample_quickly", lambda *given: (quickly(*given)[0]._replace(problems=["it stuck"]), [])
-    )
-
-
 @pytest.mark.slow
-def test_nuts_takes_over_when_the_quick_sampler_fails_and_is_exact(tiny, exact, failing_quick_sampler, capsys):
-    fit = tiny_model(tiny).fit(seed=1, draws=300, min_ess=200)
-    assert fit.sampler == "nuts" and "Changing to NUTS" in capsys.readouterr().err
-    assert_exact(fit, exact)
+def test_nuts_is_exact(tiny, exact):
+    assert_exact(tiny_model(tiny).fit(seed=1, sampler="nuts", draws=300, min_ess=200, progress=False), exact)
 
 
-def test_nuts_is_only_suggested_when_it_would_take_long(tiny, failing_quick_sampler, monkeypatch):
-    monkeypatch.setattr(sampling, "_LONGEST_FALLBACK", 0)
-    with pytest.warns(ak.ConvergenceWarning, match="it stuck.*'nuts' may do better"):
-        assert tiny_model(tiny).fit(seed=1, min_ess=50, progress=False).sampler == "quick"
+def test_ordered_parameters_are_sampled_exactly(tiny):
+    """Fields too faint to matter leave the excess of one decay over the other with its prior."""
+    covariance = ak.Field("long") + ak.Field("short", shorter_than="theta_long")
+    priors = dict.fromkeys(["sigma2_long", "sigma2_short"], pm.LogNormal.dist(-20, 0.1))
+    priors |= {"theta_long": pm.LogNormal.dist(-4, 0.7), "theta_short": pm.LogNormal.dist(-5, 1)}
+    fit = ak.Model(covariance, tiny, priors=priors).fit(seed=1, min_ess=1500, progress=False)
+    draws = group(fit.idata, "posterior")
+    excess = np.log(draws["theta_short"] - draws["theta_long"]).values
+    assert fit.converged and (excess.mean(), excess.std()) == pytest.approx((-5, 1), abs=0.08)
 
 
 def test_an_unconverged_fit_says_so_everywhere(tiny, tmp_path, brief_tuning):
@@ -171,20 +171,20 @@ def test_a_seed_fixes_the_fit_whatever_the_cores(tiny, monkeypatch):
 @pytest.mark.parametrize("name", TRUTH)
 def test_the_sampled_density_is_the_dense_posterior(tiny, name):
     """Its likelihood is the dense one, and its analytic gradient that of its value."""
-    target = Target(ak.Model(name, tiny, priors={"beta": pm.Normal.dist(1, 2)})._declaration)
+    target = target_of(ak.Model(name, tiny, priors={"beta": pm.Normal.dist(1, 2)}))
     point = np.random.default_rng(0).uniform(-2, -1, target.size)
 
     def density(point):
-        return target.log_density(point[None], lambda *given: list(map(*given)))[0]
+        return target.log_density(point[None])[0]
 
-    log_prior, values = target.describe(point[None])
+    log_prior, values = target.space.describe(point[None])
     dense = oracles.Gaussian(name, {key: value[0] for key, value in values.items()}, tiny, mean=1.0, spread=2.0)
     assert density(point) - log_prior[0] == pytest.approx(dense.log_likelihood(), rel=1e-8)
-    value, gradient = target.with_gradient(point)
+    value, gradient = target.space.with_gradient(point)
     assert value == pytest.approx(density(point), rel=1e-8)
     np.testing.assert_allclose(gradient, oracles.finite_differences(density, point), rtol=1e-5, atol=1e-5)
     for wild in (np.nan, 800.0):
-        assert density(point + wild) == target.with_gradient(point + wild)[0] == -np.inf
+        assert density(point + wild) == target.space.with_gradient(point + wild)[0] == -np.inf
 
 
 @pytest.mark.parametrize("shape", [0.2, 1.0])
@@ -224,19 +224,31 @@ def test_bad_settings_are_refused(tiny, setting):
         ak.Model("A1", tiny).fit(**setting)
 
 
-def test_the_surrogate_promises_nothing_far_from_its_points():
-    """A saddle rises without end along one axis, which is no reason to go there."""
+def test_the_regression_knows_its_errors():
     rng = np.random.default_rng(0)
-    points = rng.normal(size=(150, 3))
-    height = np.sin(points[:, 0]) + 0.3 * points[:, 1] ** 2 - points[:, 2] ** 2
-    regression = Regression(points, height, np.zeros(150), 3)
-    np.testing.assert_allclose(regression(points), height, atol=0.3)
-    assert (regression(np.array([[0.0, 60, 0], [0, -100, 0]])) < height.max() - 5).all()
+    points, fresh = rng.normal(size=(2, 150, 3))
+
+    def height(x):
+        return np.sin(x[:, 0]) + 0.3 * x[:, 1] ** 2 - x[:, 2] ** 2
+
+    regression = Regression([points[:, :2], points], height(points), np.zeros(150))
+    mean, sd = regression([fresh[:, :2], fresh])
+    assert np.abs(mean - height(fresh)).mean() < 0.02 and np.mean(np.abs(mean - height(fresh)) < 3 * sd) > 0.9
+    far = np.vstack([fresh, [9.0, 0, 0]])
+    assert regression.most_uncertain([far[:, :2], far], 2)[0] == 150
+
+
+def test_the_surrogate_is_close_near_its_points_and_promises_nothing_far_from_them(tiny):
+    target = target_of(tiny_model(tiny))
+    points = np.array([-1, -4, -1]) + 0.5 * np.random.default_rng(0).normal(size=(160, 3))
+    density = target.log_density(points)
+    surrogate = Surrogate(target, points[:80], density[:80], 80)
+    assert np.median(np.abs(surrogate(points[80:]) - density[80:])) < 0.05
+    assert (surrogate(points[0] + 25 * np.vstack([np.eye(3), -np.eye(3)])) < density.max() - 5).all()
 
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::airkrige.DataWarning")
-def test_the_quick_sampler_follows_the_ridges_of_a3_2_on_lombardy(monkeypatch):
-    monkeypatch.setattr(sampling, "_LONGEST_FALLBACK", 0)
+def test_the_quick_sampler_follows_the_ridges_of_a3_2_on_lombardy():
     fit = ak.Model("A3-2", ak.load_dataset("lombardy")[0]).fit(seed=1, min_ess=100, cores=1, progress=False)
     assert fit.converged and group(fit.idata, "sample_stats").attrs["efficiency"] > 0.5

@@ -97,8 +97,7 @@ def test_an_unconverged_fit_is_written_and_exits_1(files, tmp_path, monkeypatch,
     monkeypatch.setattr(
         "airkrige.inference.sampling.diagnostics.shortcomings", lambda *given: ["R-hat of theta is 1.2"]
     )
-    monkeypatch.setattr("airkrige.inference.sampling.run._LONGEST_FALLBACK", 0)
-    monkeypatch.setattr("airkrige.inference.sampling.quick._ATTEMPTS", 1)
+    monkeypatch.setattr("airkrige.inference.sampling.quick._RESTARTS", 0)
     assert main(["fit", str(files / "fit.csv"), "--model", "A1", "--out", str(tmp_path), *QUICK]) == 1
     assert "NOT CONVERGED" in capsys.readouterr().out
     assert not ak.load_fit(tmp_path / "A1" / "fit.nc").converged

@@ -1,0 +1,97 @@
+"""Fit D and E to real subsets, and hold each fit to the slow reference of `slow_posterior.py`.
+
+python benchmarks/modes.py --cache FOLDER [--cases D0,E3] [--seed 1]
+
+A reference takes a minute or more, so it is kept in the cache. Needs `$AIRKRIGE_DATA/networks`.
+"""
+
+import argparse
+import time
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from slow_posterior import effective_size, reference, regions
+from subsets import subset
+
+import airkrige as ak
+from airkrige.base.threads import thread_map
+from airkrige.inference.sampling.chains import assemble, draw_coefficients
+from airkrige.inference.sampling.space import Space
+from airkrige.inference.sampling.target import Target
+from airkrige.models.compat import group
+
+CASES = [f"{model}{number}" for number in range(20) for model in "DE"]
+# A fit disagrees if a region's share differs by more than this, or a prediction's mean or sd by so many sds.
+MOST_SHARE, MOST_SHIFT = 0.08, 0.1
+DRAWS = 160
+
+
+def cached_reference(model: ak.Model, case: str, cache: Path) -> tuple[np.ndarray, np.ndarray]:
+    """Return the reference's points and log weights."""
+    path = cache / f"{case} {model.transform}.npz"
+    if not path.exists():
+        with thread_map(1) as mapper:
+            points, _, log_weights = reference(Target(Space(model._declaration), mapper), seed=0)
+        np.savez(path, points=points, log_weights=log_weights)
+    return np.load(path)["points"], np.load(path)["log_weights"]
+
+
+def predict(model: ak.Model, space: Space, points: np.ndarray, weights: np.ndarray, sites: xr.Dataset, n: int):
+    """Predict from n of some weighted points, all of which are mixed."""
+    rng = np.random.default_rng(0)
+    order = np.argsort(regions(space.describe(points)[1]), kind="stable")
+    chosen = points[order[np.searchsorted(np.cumsum(weights[order]) / weights.sum(), (np.arange(n) + 0.5) / n)]]
+    with thread_map(1) as mapper:
+        beta = draw_coefficients(space, Target(space, mapper).evaluate(chosen)[1], rng)
+    chains = assemble("reference", space, chosen.reshape(4, n // 4, -1), beta.reshape(4, n // 4, -1), {}, 1)
+    return model.from_idata({"posterior": chains.posterior}).predict(sites, components=n, cores=1)
+
+
+def shift(ours: xr.Dataset, theirs: xr.Dataset) -> float:
+    """Return the larger root mean square difference, of the means or of the sds, as a share of the sd."""
+    return max(float(np.sqrt((((ours[name] - theirs[name]) / theirs["sd"]) ** 2).mean())) for name in ("mean", "sd"))
+
+
+def measure(case: str, cache: Path, seed: int) -> dict:
+    source, network, sites = subset(int(case[1:]))
+    model, started = ak.Model(case[0], network), time.process_time()
+    fit = model.fit(seed=seed, cores=1, progress=False)
+    seconds, space = time.process_time() - started, Space(model._declaration)
+    points, log_weights = cached_reference(model, case, cache)
+    weights, region = np.exp(log_weights - log_weights.max()), regions(space.describe(points)[1])
+    theirs = np.bincount(region, weights, 4) / weights.sum()
+    ours = np.bincount(regions(group(fit.idata, "posterior")).ravel(), minlength=4)
+    slow, ranked = predict(model, space, points, weights, sites, DRAWS), np.argsort(-theirs)
+    row = {"case": case, "source": source, **network.sizes, "sampler": fit.sampler, "converged": fit.converged}
+    row |= {"seconds": seconds, "estimate": model.estimate().seconds, "reference ESS": effective_size(log_weights)}
+    row |= {"says modes": any("modes" in note for note in fit.notes), "largest share": theirs.max()}
+    row |= {"share off": np.abs(ours / ours.sum() - theirs).max(), "shift": shift(fit.predict(sites, cores=1), slow)}
+    if theirs[ranked[1]] > 0.01:
+        row["second alone"] = shift(predict(model, space, points, weights * (region == ranked[1]), sites, 24), slow)
+    return row
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--cache", type=Path, required=True)
+    parser.add_argument("--cases", type=lambda text: text.split(","), default=CASES)
+    parser.add_argument("--seed", type=int, default=1)
+    given = parser.parse_args()
+    given.cache.mkdir(exist_ok=True)
+    warnings.simplefilter("ignore")
+    rows = []
+    for case in given.cases:
+        rows.append(measure(case, given.cache, given.seed))
+        print(*(f"{value:.3g}" if isinstance(value, float) else value for value in rows[-1].values()), flush=True)
+    table = pd.DataFrame(rows)
+    table.to_csv(given.cache / f"results-{given.cases[0]}-{given.seed}.csv", index=False)
+    disagrees = table["converged"] & ((table["share off"] > MOST_SHARE) | (table["shift"] > MOST_SHIFT))
+    print(f"Converged: {table['converged'].sum()} of {len(table)}. Disagree: {list(table['case'][disagrees])}.")
+    print(table.assign(ratio=table["seconds"] / table["estimate"]).describe().round(3).to_string())
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,132 @@
+"""Climbing from a point to the mode above it, and the posterior's spread there."""
+
+from collections.abc import Callable, Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from airkrige.inference.sampling.space import Space
+from airkrige.inference.sampling.target import Target
+
+# Differences are quicker than compiling the gradient until one set of them takes about this many seconds.
+_DIFFERENCES_UP_TO = 0.06
+_STEP, _CURVATURE_STEP = 1e-5, 1e-2
+# A flat direction is given this standard deviation, which spans most of any bounded prior.
+_WIDEST = 2.0
+# A step moves no coordinate of the covariance further than this, or than its prior's sd.
+_LONGEST_STEP = 1.5
+# A climb ends when it expects to gain less log density than this.
+_LEAST_GAIN = 0.02
+
+
+class Mode(NamedTuple):
+    """A peak of the posterior: its place, its log density, and the covariance of the normal that curves as it does."""
+
+    point: np.ndarray
+    height: float
+    covariance: np.ndarray
+
+    @property
+    def log_mass(self) -> float:
+        """Laplace's approximation, up to a constant that all modes share."""
+        return self.height + np.linalg.slogdet(self.covariance)[1] / 2
+
+    def distance(self, point: np.ndarray) -> float:
+        """Return how many standard deviations away a point is."""
+        return float(np.sqrt((point - self.point) @ np.linalg.solve(self.covariance, point - self.point)))
+
+
+def starting_point(space: Space, typical: Mapping[str, float]) -> np.ndarray:
+    """Return a point where the prior is high and the parameters are near their `typical` values.
+
+    The prior alone is no guide: the middle of the paper's U(0, 1) decay is so short a range that the likelihood
+    is flat there.
+    """
+    point, grid = np.zeros(space.size), np.linspace(-25, 25, 201)
+    for i in range(space.size):
+        points = np.tile(point, (len(grid), 1))
+        points[:, i] = grid
+        merit, values = space.describe(points)
+        for name, value in typical.items():
+            merit = merit - 3 * (np.arcsinh(20 * values[name] / value) - np.arcsinh(20)) ** 2
+        if np.isfinite(merit).any():
+            point[i] = grid[np.nanargmax(merit)]
+    return point
+
+
+def _slope(target: Target, point: np.ndarray, height: float) -> np.ndarray:
+    if target.has_gradient and target.seconds * target.size > _DIFFERENCES_UP_TO:
+        return target.space.with_gradient(point)[1]
+    with np.errstate(invalid="ignore"):
+        return (target.log_density(point + _STEP * np.eye(target.size)) - height) / _STEP
+
+
+def _information(target: Target, point: np.ndarray, own: np.ndarray) -> np.ndarray:
+    """Return roughly how the log posterior curves, without computing a likelihood.
+
+    The signature gives Fisher's information on the covariance, and `own` is that on the other coordinates.
+    """
+    steps = _CURVATURE_STEP * np.eye(target.size)
+    log_prior, values = target.space.describe(point + np.vstack([steps, -steps, np.zeros(target.size)]))
+    signature = target.signature(values)
+    with np.errstate(invalid="ignore"):
+        jacobian = np.nan_to_num(signature[: target.size] - signature[-1], posinf=0, neginf=0) / _CURVATURE_STEP
+        prior = (2 * log_prior[-1] - log_prior[:-1].reshape(2, -1).sum(0)) / _CURVATURE_STEP**2
+    flat = np.maximum(target.space.widths, _WIDEST) ** -2
+    return jacobian @ jacobian.T + np.diag(np.fmax(np.nan_to_num(prior + own, posinf=0), flat))
+
+
+def climb(
+    target: Target, point: np.ndarray, stop: Callable[[np.ndarray], bool] = lambda point: False
+) -> tuple[np.ndarray, float]:
+    """Return the top of the slope that `point` is on and its log density, or the first point at which to `stop`.
+
+    This is Fisher scoring with BFGS updates. The density is −inf if it or its gradient is not finite at the start.
+    """
+    beyond, height = target.space.beyond_covariance, target.log_density(point[None])[0]
+    slope, own = _slope(target, point, height), np.zeros(target.size)
+    if not np.isfinite([height, *slope]).all():
+        return point, -np.inf
+    if beyond.any():
+        around = target.log_density(point + _CURVATURE_STEP * np.eye(target.size)[beyond])
+        own[beyond] = 2 * (height + _CURVATURE_STEP * slope[beyond] - around) / _CURVATURE_STEP**2
+    history: list[tuple[np.ndarray, np.ndarray]] = []
+    for turn in range(40 + 4 * target.size):
+        if turn % 2 == 0:
+            expected = np.linalg.inv(_information(target, point, own))
+        inverse = expected
+        for moved, bent in history[-4 - 2 * int(beyond.sum()) :]:
+            keep = np.eye(target.size) - np.outer(moved, bent) / (moved @ bent)
+            inverse = keep @ inverse @ keep.T + np.outer(moved, moved) / (moved @ bent)
+        step = inverse @ slope
+        if step @ slope / 2 < _LEAST_GAIN:
+            break
+        step /= max(1, np.abs(step / np.maximum(target.space.widths, _LONGEST_STEP))[~beyond].max(initial=0))
+        for _ in range(10):
+            if (reached := target.log_density((point + step)[None])[0]) > height + 0.1 * step @ slope:
+                break
+            step *= 0.35
+        else:
+            break
+        point, height, before = point + step, reached, slope
+        if stop(point) or not np.isfinite(slope := _slope(target, point, height)).all():
+            break
+        if step @ (before - slope) > 1e-6:
+            history.append((step, before - slope))
+    return point, height
+
+
+def mode_at(target: Target, point: np.ndarray, height: float) -> Mode:
+    """Measure the curvature at the top of a climb."""
+    steps = _CURVATURE_STEP * np.eye(target.size)
+    if target.has_gradient and target.seconds * target.size > _DIFFERENCES_UP_TO:
+        slopes = np.array([target.space.with_gradient(each)[1] for each in (*(point + steps), point)])
+        hessian = (slopes[:-1] - slopes[-1]) / _CURVATURE_STEP
+    else:
+        i, j = np.triu_indices(target.size)
+        single, hessian = target.log_density(point + steps), np.empty(steps.shape)
+        with np.errstate(invalid="ignore"):
+            both = target.log_density(point + steps[i] + steps[j]) - single[i] - single[j] + height
+        hessian[i, j] = hessian[j, i] = both / _CURVATURE_STEP**2
+    bends, axes = np.linalg.eigh(np.nan_to_num(hessian + hessian.T, posinf=0, neginf=0) / 2)
+    return Mode(point, height, axes / np.maximum(np.abs(bends), _WIDEST**-2) @ axes.T)

@@ -1,0 +1,200 @@
+"""The search for every mode of a posterior that matters, from scattered starts.
+
+Real readings have more time scales than a covariance has fields, so the fields can share out the work in several ways.
+Each way is a mode. The climbs use the cheapest likelihood that keeps their shape, and the exact one weighs their ends.
+"""
+
+from collections.abc import Iterator, Sequence
+from itertools import cycle
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import ndtri
+from scipy.stats import qmc
+
+from airkrige.inference.sampling.climbing import Mode, climb, mode_at
+from airkrige.inference.sampling.limits import (
+    CHAINS,
+    MOST_PARAMETERS,
+    ROUND,
+    SCOUTED,
+    Deadline,
+    least_starts,
+    rough_will_do,
+)
+from airkrige.inference.sampling.space import Space
+from airkrige.inference.sampling.student import StudentMixture
+from airkrige.inference.sampling.target import RoughTarget, Target
+from airkrige.models.rough import COARSE, FINE
+
+# A mode is sampled if its log mass is within the first of the largest's. One within the second is looked at closely.
+_MATTERS, _MAY_MATTER, _MOST_MODES = 9.0, 25.0, 6
+_MOST_STARTS = 72
+# Where starts put a parameter of memory, from its typical value: for an AR(1), rho is near 0.2, 0.8 and 0.99.
+_MEMORIES = np.array([-1.3, 0.5, 3.2])
+# The gaps are filled again until that moves the mode by less than this many standard deviations.
+_SETTLED, _MOST_FILLS = 1.5, 10
+
+
+class Search(NamedTuple):
+    """The modes, the largest first, with heights on the exact density; the starts; and whether more might find more."""
+
+    modes: list[Mode]
+    starts: int
+    unfinished: bool
+
+    def mixture(self, power: float = 1.0) -> StudentMixture:
+        """Return a Student-t at each mode, weighted by its mass to a power."""
+        masses = np.exp([power * (mode.log_mass - self.modes[0].log_mass) for mode in self.modes])
+        points, _, covariances = map(np.array, zip(*self.modes, strict=True))
+        return StudentMixture(masses, points, covariances)
+
+    def modes_of(self, points: np.ndarray) -> np.ndarray:
+        """Return the mode that each of some draws (…, size) belongs to, numbered from 0 for the one with most."""
+        nearest = self.mixture().likeliest(points.reshape(-1, points.shape[-1]))
+        return np.argsort(np.argsort(-np.bincount(nearest), kind="stable"))[nearest].reshape(points.shape[:-1])
+
+    def chain_starts(self, rng: np.random.Generator) -> np.ndarray:
+        """Return a start for each chain. They take the modes with 0.5% or more in turn, and then points near those."""
+        modes = [mode for mode, share in zip(self.modes, self.mixture().weights, strict=True) if share >= 0.005]
+        return np.array(
+            [
+                rng.multivariate_normal(mode.point, mode.covariance * 0.25 * (chain >= len(modes)))
+                for chain, mode in zip(range(CHAINS), cycle(modes))
+            ]
+        )
+
+
+def find_modes(
+    exact: Target,
+    start: np.ndarray,
+    rng: np.random.Generator,
+    deadline: Deadline,
+    *,
+    roughly: bool = False,
+    brief: bool = False,
+) -> Search:
+    """Search around `start`. With `roughly`, the whole network's exact likelihood is only used to weigh the modes.
+
+    A `brief` search makes one round of starts, and places the modes less precisely.
+    """
+    searches, seed = [], int(rng.integers(2**31))
+    for stations in _scouted_stations(exact.space, rng):
+        scout = exact if stations is None else Target(exact.space, exact.mapper, stations)
+        scout, first = _settled(scout, start, COARSE if _climbs_roughly(scout, COARSE) else None, seed)
+        searches.append(_scatter(scout, first, start, rng, deadline, most=1 + ROUND if brief else _MOST_STARTS))
+    modes, bands = list[Mode](), COARSE if brief else FINE
+    for candidate in (mode for search in searches for mode in search.modes):
+        if modes and deadline.passed:
+            break
+        rough = roughly or (brief and _climbs_roughly(exact, bands))
+        target, mode = _settled(exact, candidate.point, bands if rough else None, seed, modes)
+        if _same_as(target, mode.point, modes) is None:
+            modes.append(mode._replace(height=exact.log_density(mode.point[None])[0]))
+    if not np.isfinite(max(mode.height for mode in modes)):
+        raise exact.not_finite(modes[0].point)
+    starts, unfinished = sum(each.starts for each in searches), any(each.unfinished for each in searches)
+    return Search(_largest(modes, _MATTERS), starts, unfinished)
+
+
+def _largest(modes: Sequence[Mode], margin: float) -> list[Mode]:
+    ranked = sorted(modes, key=lambda mode: -mode.log_mass)[:_MOST_MODES]
+    return [mode for mode in ranked if mode.log_mass >= ranked[0].log_mass - margin]
+
+
+def _scouted_stations(space: Space, rng: np.random.Generator) -> Iterator[np.ndarray | None]:
+    """Yield None for all of a small network. A large one is searched twice, each time on four clusters of stations."""
+    distance = space.structure.distance
+    if len(distance) <= 2 * SCOUTED:
+        yield None
+        return
+    for _ in range(2):
+        centres = rng.choice(len(distance), 4, replace=False)
+        yield np.unique(np.argsort(distance[centres])[:, : SCOUTED // 4])
+
+
+def _climbs_roughly(target: Target, bands: int) -> bool:
+    """With many parameters, the exact likelihood's gradient is cheaper than the rough one's differences."""
+    return target.size <= MOST_PARAMETERS and rough_will_do(target.structure, bands, target.columns.shape[2])
+
+
+def _settled(
+    exact: Target, point: np.ndarray, bands: int | None, seed: int, known: Sequence[Mode] = ()
+) -> tuple[Target, Mode]:
+    """Climb to a mode, on the rough likelihood if `bands` are given, and return the target that was climbed too.
+
+    The rough likelihood's gaps are filled again after each climb, which is stochastic EM with one draw.
+    """
+    mode = None
+    for _ in range(_MOST_FILLS if bands else 1):
+        target = RoughTarget(exact, bands, point, seed) if bands else exact
+        before, (point, height) = point, climb(target, point, lambda at: _inside(at, known) is not None)
+        if not np.isfinite(height):
+            raise target.not_finite(point)
+        if (index := _inside(point, known)) is not None:
+            return target, known[index]
+        mode = mode._replace(point=point, height=height) if mode else mode_at(target, point, height)
+        if mode.distance(before) < _SETTLED or target.structure.observed.all():
+            break
+    assert mode is not None
+    return target, mode
+
+
+def _inside(point: np.ndarray, modes: Sequence[Mode]) -> int | None:
+    return next((index for index, mode in enumerate(modes) if mode.distance(point) < 1.5), None)
+
+
+def _same_as(target: Target, point: np.ndarray, modes: Sequence[Mode]) -> int | None:
+    """Return the index of a mode that no valley parts from the top of a climb."""
+    if (index := _inside(point, modes)) is not None:
+        return index
+    for index, mode in enumerate(modes):
+        path = target.log_density(np.linspace(point, mode.point, 5))
+        if path[1:-1].min() > min(path[0], path[-1]) - 0.1 and path[0] < path[-1] + 1:
+            return index
+    return None
+
+
+def _scatter(
+    target: Target, first: Mode, typical: np.ndarray, rng: np.random.Generator, deadline: Deadline, most: int
+) -> Search:
+    """Climb in rounds, until one adds no mode that matters and each such mode has been reached twice."""
+    modes, visits, starts, beyond = [first], [1], 1, target.space.beyond_covariance
+    centre, longer = np.where(beyond, first.point, typical), _longer_memory(target.space, typical)
+    least, added, lone = min(least_starts(int((~beyond).sum())), most), True, False
+    while (starts < least or added or lone) and starts < most and not deadline.passed:
+        known = len(modes)
+        for offset in _offsets(longer, target.space.widths, min(ROUND, least - 1), rng):
+            point, height = climb(target, centre + offset * ~beyond, lambda at: _inside(at, modes) is not None)
+            starts += 1
+            if height < max(mode.height for mode in modes) - 2 * _MAY_MATTER:
+                continue
+            if (index := _same_as(target, point, modes)) is None:
+                modes.append(mode_at(target, point, height))
+                visits.append(1)
+            else:
+                visits[index] += 1
+        # Modes with under 1% of the largest's mass do not prolong the search.
+        large = np.array([mode.log_mass for mode in modes]) > max(mode.log_mass for mode in modes) - np.log(100)
+        added, lone = bool(large[known:].any()), bool((np.array(visits)[large] == 1).any())
+    return Search(_largest(modes, _MAY_MATTER), starts, added)
+
+
+def _longer_memory(space: Space, point: np.ndarray) -> np.ndarray:
+    """Return 1 or −1 where a coordinate's rise lengthens or shortens a memory and keeps the variance, and else 0."""
+    values = space.describe(point + 0.1 * np.eye(space.size + 1, space.size))[1]
+    covariance = space.structure.covariance(values, np.zeros((1, 1)), np.array([[0.0], [4.0]]), np.ones((1, 1), bool))
+    by_lag = np.broadcast_to(covariance, (2, space.size + 1))
+    now, later = np.round((by_lag[:, :-1] - by_lag[:, -1:]) / by_lag[0, -1], 9)
+    return np.sign(later) * (now == 0)
+
+
+def _offsets(longer: np.ndarray, widths: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
+    """Return scattered steps from the typical point. Nine of them give two memories every pair of lengths."""
+    # A Latin hypercube puts starts on both sides of every parameter.
+    offsets = 0.9 * widths * ndtri(qmc.LatinHypercube(len(longer), rng=rng).random(count))
+    memories = np.flatnonzero(longer)
+    for place, coordinate in enumerate(rng.permutation(memories)):
+        levels = np.arange(count) // 3**place % 3 if place < 2 else rng.integers(3, size=count)
+        offsets[:, coordinate] = longer[coordinate] * _MEMORIES[levels] + 0.25 * offsets[:, coordinate]
+    return offsets

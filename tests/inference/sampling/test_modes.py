@@ -1,0 +1,95 @@
+"""Posteriors with several modes: finding them, weighing them, saying so, and noticing one that was neglected."""
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+import pytest
+import xarray as xr
+from scipy import stats
+from synthetic import TRUTH, simulated_network
+
+import airkrige as ak
+from airkrige.inference.power import RoughMode, best_power
+from airkrige.inference.sampling import modes, proposal, quick
+from airkrige.models.compat import group
+
+pytestmark = pytest.mark.filterwarnings("ignore::airkrige.DataWarning")
+LEAN = 0.8
+
+
+@pytest.fixture(scope="module")
+def network():
+    return simulated_network("A1", stations=8, days=40)
+
+
+def mirrored(network):
+    """The likelihood cannot tell the sign of `root`, so its prior alone sets the share of each sign."""
+
+    def covariance(distance, lag, root):
+        return 0.1 * root**2 * pt.exp(-0.02 * distance - 5 * lag)
+
+    return ak.Model(ak.Stationary(covariance, {"root": pm.Normal.dist(LEAN, 1.5)}), network, trend="wind")
+
+
+@pytest.mark.parametrize("sampler", ["quick", "corrected"])
+def test_a_users_covariance_gets_each_mode_in_its_share(network, sampler):
+    fit = mirrored(network).fit(seed=1, sampler=sampler, min_ess=1000, progress=False)
+    root = group(fit.idata, "posterior")["root"].values
+    odds = stats.norm(LEAN, 1.5).pdf(-np.abs(root)) / stats.norm(LEAN, 1.5).pdf(np.abs(root))
+    assert fit.converged and fit.sampler == sampler and np.abs(root).min() > 0.3
+    assert np.mean(root < 0) == pytest.approx(np.mean(odds / (1 + odds)), abs=0.04)
+    np.testing.assert_array_equal(group(fit.idata, "sample_stats")["mode"], root < 0)
+    (note,) = (note for note in fit.notes if "modes" in note)
+    assert "2 modes" in note and f"{np.mean(root < 0):.0%} with root near -" in note and note in repr(fit)
+
+
+def test_the_checks_see_a_mode_that_the_proposal_neglects(network, monkeypatch):
+    straightened = proposal._straightened
+
+    def one_sided(mixture, space):
+        kept = mixture.centres[:, 0] > 0
+        return straightened(type(mixture)(mixture.weights[kept], mixture.centres[kept], mixture.scales[kept]), space)
+
+    monkeypatch.setattr(proposal, "_straightened", one_sided)
+    monkeypatch.setattr(proposal.Proposal, "adapt", lambda self, least, most: None)
+    monkeypatch.setattr(quick, "_RESTARTS", 0)
+    with pytest.warns(ak.ConvergenceWarning, match="R-hat of root"):
+        mirrored(network).fit(seed=1, sampler="quick", progress=False)
+
+
+def test_a_search_that_is_still_finding_modes_has_not_converged(network, monkeypatch):
+    monkeypatch.setattr(modes, "_MOST_STARTS", 2)
+    monkeypatch.setattr(modes, "_offsets", lambda *given: np.array([[-2.5, 0]]))
+    with pytest.warns(ak.ConvergenceWarning, match="still finding new ones after 2 starts"):
+        mirrored(network).fit(seed=1, sampler="quick", min_ess=50, progress=False)
+
+
+def test_a_large_network_is_searched_on_samples_of_its_stations(monkeypatch):
+    monkeypatch.setattr(modes, "SCOUTED", 8)
+    fit = mirrored(simulated_network("A1", stations=18, days=20)).fit(seed=1, min_ess=100, progress=False)
+    assert fit.converged and 0.05 < np.mean(group(fit.idata, "posterior")["root"] < 0) < 0.5
+
+
+def test_one_mode_needs_no_note(network):
+    fit = ak.Model("A1", network).fit(seed=1, min_ess=50, progress=False)
+    assert not [note for note in fit.notes if "modes" in note] and not group(fit.idata, "sample_stats")["mode"].any()
+
+
+def test_the_power_follows_the_mode_that_holds_the_mass():
+    network = ak.load_dataset("lombardy")[0]
+    problem = ak.Model("A1", network, transform=0.4).internal.problem
+    smooth, noisy = TRUTH["A1"] | {"sigma2_eps": 1e-3}, TRUTH["A1"] | {"sigma2_eps": 100.0}
+    alone = [best_power(problem, [RoughMode(values)]) for values in (smooth, noisy)]
+    assert abs(alone[0] - alone[1]) > 0.05
+    for mass, expected in zip((500, -500), alone, strict=True):
+        assert best_power(problem, [RoughMode(smooth, mass), RoughMode(noisy)]) == expected
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("subset", "long", "share"), [(4, "rho_local", 0.98), (1, "rho_regional", 0.92)])
+def test_d_finds_the_long_memory_of_real_stations(subset, long, share):
+    """The shares are those of benchmarks/slow_posterior.py. One climb from typical values ends in another mode."""
+    stations = np.sort(np.random.default_rng(subset).permutation(36)[:30])
+    network = xr.concat(ak.load_dataset("lombardy"), "station").isel(station=stations)
+    fit = ak.Model("D", network).fit(seed=1, progress=False)
+    assert fit.converged and np.mean(group(fit.idata, "posterior")[long] > 0.85) == pytest.approx(share, abs=0.04)
