@@ -109,7 +109,7 @@ def test_a_mean_function_is_fitted_predicted_and_saved(small, sites, tmp_path):
     others = oracles.Gaussian("A1", draw, rest.isel(station=slice(1, None)), names=())
     expected = others.predict(small.isel(station=[0]))[0] + draw["beta_1"] * small.wind.values[:, 0]
     np.testing.assert_allclose(
-        leave_stations_out(fit.internal.posterior.thinned(1)).distribution.means[0][seen, 0], expected[seen]
+        leave_stations_out(fit.internal.posterior.stratified(1)).distribution.means[0][seen, 0], expected[seen]
     )
     with pytest.raises(ak.InputError, match=r"load_fit\(path, mean=...\)"):
         ak.load_fit(tmp_path / "fit.nc").predict(sites)
