@@ -1,6 +1,6 @@
 """Simulation-based calibration of `fit()` (Talts and others, 2018).
 
-Usage: python benchmarks/calibration.py [--networks 100] [--models A1,C] [--sampler corrected] [--no-nuts]
+Usage: python benchmarks/calibration.py [--networks 100] [--models A1,C] [--sampler corrected]
 
 Parameters are drawn from the prior, readings from the model, and the model is fitted. If the fit is right, the
 truth's rank among the posterior draws is uniform. The log-likelihood is ranked too, since it reacts to errors that
@@ -35,12 +35,12 @@ def _draw(prior: Prior, rng: np.random.Generator) -> float:
     return getattr(rng, prior.distribution.lower())(*prior.arguments.values())
 
 
-def replicate(name: str, number: int, sampler: str, nuts: bool) -> dict:
+def replicate(name: str, number: int, sampler: str) -> dict:
     """Return the truth's rank in (0, 1) for each quantity, on one simulated network."""
-    if not nuts:
-        from airkrige.inference.sampling import run as sampling
+    from airkrige.inference.sampling import run as sampling
 
-        sampling._LONGEST_FALLBACK = 0
+    # A corrected fit that fails its check is kept and counted, and does not change to the exact likelihood.
+    sampling._LONGEST_FALLBACK = 0
     rng = np.random.default_rng([list(MODELS).index(name), number])
     parameters = MODELS[name].covariance.parameters
     priors = {parameter.name: parameter.default(SCALE).prior for parameter in parameters}
@@ -66,15 +66,15 @@ def replicate(name: str, number: int, sampler: str, nuts: bool) -> dict:
     draws["log-likelihood"] = np.array(list(map(model.log_likelihood, posterior.values, posterior.beta)))
     truth |= {"beta[Intercept]": beta[0], "beta[wind]": beta[1], "log-likelihood": model.log_likelihood(truth, beta)}
     ranks = {key: ((values < truth[key]).sum() + rng.random()) / (len(values) + 1) for key, values in draws.items()}
-    return ranks | {"converged": fit.converged, "nuts": fit.sampler == "nuts"}
+    return ranks | {"converged": fit.converged}
 
 
 def summary(name: str, results: pd.DataFrame) -> list:
-    ranks = results.drop(columns=["converged", "nuts"])
+    ranks = results.drop(columns=["converged"])
     p = ranks.apply(lambda column: kstest(column, "uniform").pvalue)
     inside = [f"{(np.abs(ranks.to_numpy() - 0.5) < level / 2).mean():.1%}" for level in (0.5, 0.95)]
     least = f"{p.min():.3f} (`{p.idxmin()}`)"
-    counts = [len(results), results["converged"].sum(), results["nuts"].sum()]
+    counts = [len(results), results["converged"].sum()]
     return [name, *counts, *inside, least, f"{min(1, p.min() * len(p)):.2f}"]
 
 
@@ -84,16 +84,13 @@ def main() -> None:
     parser.add_argument("--models", default=",".join(MODELS))
     parser.add_argument("--sampler", default="auto")
     parser.add_argument("--workers", type=int, default=available_cores())
-    parser.add_argument("--no-nuts", action="store_true", help="keep a fit that fails its checks, and count it")
     arguments = parser.parse_args()
     numbers = range(arguments.networks)
-    header = ["model", "networks", "converged", "by NUTS", "in 50%", "in 95%", "least p", "times the quantities"]
+    header = ["model", "networks", "converged", "in 50%", "in 95%", "least p", "times the quantities"]
     print(markdown(header, []), flush=True)
     with local_pool(arguments.workers) as pool:
         for name in arguments.models.split(","):
-            results = pd.DataFrame(
-                pool.map(partial(replicate, name, sampler=arguments.sampler, nuts=not arguments.no_nuts), numbers)
-            )
+            results = pd.DataFrame(pool.map(partial(replicate, name, sampler=arguments.sampler), numbers))
             print(markdown(header, [summary(name, results)]).splitlines()[-1], flush=True)
 
 

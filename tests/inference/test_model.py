@@ -93,8 +93,10 @@ def wind_effect(sites):
 
 
 def test_a_mean_function_is_fitted_predicted_and_saved(small, sites, tmp_path):
-    fit = ak.Model("A1", small, trend="1", mean=wind_effect, priors="paper").fit(**QUICKLY)
-    found, expected = fit.summary().loc["beta_1"], ak.Model("A1", small, trend="wind", priors="paper").fit(**QUICKLY)
+    # The paper's flat prior on theta adds a second mode, and a prediction would mix a draw of each.
+    priors = {"base": "paper", "theta": pm.LogNormal.dist(-4, 0.5)}
+    fit = ak.Model("A1", small, trend="1", mean=wind_effect, priors=priors).fit(**QUICKLY)
+    found, expected = fit.summary().loc["beta_1"], ak.Model("A1", small, trend="wind", priors=priors).fit(**QUICKLY)
     expected = expected.summary().loc["beta[wind]"] / float(small.wind.std(ddof=1))
     assert found["mean"] == pytest.approx(expected["mean"], abs=0.3 * expected["sd"])
     assert found["sd"] == pytest.approx(expected["sd"], rel=0.25)
@@ -109,7 +111,7 @@ def test_a_mean_function_is_fitted_predicted_and_saved(small, sites, tmp_path):
     others = oracles.Gaussian("A1", draw, rest.isel(station=slice(1, None)), names=())
     expected = others.predict(small.isel(station=[0]))[0] + draw["beta_1"] * small.wind.values[:, 0]
     np.testing.assert_allclose(
-        leave_stations_out(fit.internal.posterior.stratified(1)).distribution.means[0][seen, 0], expected[seen]
+        leave_stations_out(fit.internal.posterior.thinned(1)).distribution.means[0][seen, 0], expected[seen]
     )
     with pytest.raises(ak.InputError, match=r"load_fit\(path, mean=...\)"):
         ak.load_fit(tmp_path / "fit.nc").predict(sites)
