@@ -10,7 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from airkrige.base.errors import ConvergenceWarning, FitError, OverBudget, warn
-from airkrige.data.formats.atomic import check_outputs
+from airkrige.data.formats.staging import file_set
 from airkrige.data.transforms import LEARNT, check_transform
 from airkrige.evaluation.comparison import outputs, summary
 from airkrige.evaluation.comparison.plan import DEFAULT_MODELS, Models, plan_comparison
@@ -65,15 +65,16 @@ class Comparison(Verdict):
         folder
             Where to write. It is made if need be.
         overwrite
-            Replace the files of an earlier run.
+            Replace the files of an earlier run. They stay whole unless every new file can be written.
         command
             What the report gives as the way to repeat it. By default it lists the settings.
         """
-        check_outputs(outputs.comparison_files(folder, [*self.runs, *self.skipped]), overwrite)
-        outputs.clear_comparison(folder, self.runs)
-        for run in self.runs.values():
-            run.save(folder)
-        write_verdict(self, folder, command)
+        names = [*self.runs, *self.skipped]
+        with file_set(folder, outputs.comparison_files(folder, names), overwrite=overwrite) as files:
+            for run in self.runs.values():
+                run.save(files.stage)
+            write_verdict(self, files.stage, command)
+        outputs.warn_of_other_fits(folder, names)
 
     def __repr__(self) -> str:
         return summary.as_text(self)
@@ -84,8 +85,6 @@ class Comparison(Verdict):
 
 def write_verdict(verdict: Verdict, folder: str | os.PathLike[str], command: str | None) -> None:
     """Write all but the models' own folders. The report goes last, so that a figure that fails costs no table."""
-    unfitted = [name for name in (*verdict.failures, *verdict.skipped) if name not in verdict.fits]
-    outputs.clear_comparison(folder, unfitted)
     if verdict.stack is not None:
         outputs.write_model(folder, verdict.stack, verdict.predictions[verdict.stack.name], verdict.held_out)
     tables = {name: getattr(verdict, name) for name in outputs.TABLES}

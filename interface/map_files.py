@@ -2,14 +2,16 @@
 
 import io
 import os
+import re
 from pathlib import Path
 from typing import Any
 
 import xarray as xr
 
-from airkrige.base.errors import InputError
+from airkrige.base.errors import InputError, warn
+from airkrige.base.names import listing
 from airkrige.data.coordinates.steps import format_time
-from airkrige.data.formats.atomic import check_outputs
+from airkrige.data.formats.staging import file_set
 from airkrige.data.formats.writing import write_table
 from airkrige.data.grids.files import gis_library
 from airkrige.inference.maps import writing
@@ -34,8 +36,8 @@ def write_map(
 ) -> tuple[xr.Dataset, list[Path]]:
     """Make a map, write it to `out` and beside it, and return it and its files.
 
-    Every file is checked before the work. The files that are read, and those to `keep`, are never replaced.
-    `running` holds the `cores`, `executor` and `progress` of `make_map`.
+    Every file is checked before the work, and all arrive together. The files that are read, and those to `keep`, are
+    never replaced. `running` holds the `cores`, `executor` and `progress` of `make_map`.
     """
     out, crs = Path(out), fit.network.attrs["crs"]
     if out.suffix.lower() != ".nc" or out.is_dir():
@@ -57,25 +59,36 @@ def write_map(
         pages = pages or {format_time(time).replace(":", ""): {"date": time} for time in coming.times}
         for label, page in pages.items() if files.picture else ():
             sheets[out.with_name(f"{out.stem}-{label}.png" if len(pages) > 1 else f"{out.stem}.png")] = page
-        check_outputs([out, *beside.values(), *sheets], overwrite, sources)
+        outputs.add(sheets)
 
-    result = make_map(fit, grid, options, approve=approve, **running)
-    writing.save_map(result, out)
-    if files.geotiff:
-        bands = result.drop_dims("time", errors="ignore") if "period_mean" in result else result
-        writing.save_map(bands, beside[".tif"])
-    if options.zones:
-        write_table(zone_table(result), beside["-zones.csv"])
-    if files.geopackage:
-        writing.write_bytes(beside["-zones.gpkg"], writing.geopackage(zone_table(result), options.zones, crs))
-    # Matplotlib is imported only if it is needed.
-    if files.html:
-        from airkrige.evaluation.report.map_page import save_map_page
+    with file_set(out.parent, [out, *beside.values()], overwrite=overwrite, inputs=sources) as outputs:
+        result = make_map(fit, grid, options, approve=approve, **running)
+        staged = {ending: outputs.staged(path) for ending, path in beside.items()}
+        writing.save_map(result, outputs.staged(out))
+        if files.geotiff:
+            bands = result.drop_dims("time", errors="ignore") if "period_mean" in result else result
+            writing.save_map(bands, staged[".tif"])
+        if options.zones:
+            write_table(zone_table(result), staged["-zones.csv"])
+        if files.geopackage:
+            writing.write_bytes(staged["-zones.gpkg"], writing.geopackage(zone_table(result), options.zones, crs))
+        # Matplotlib is imported only if it is needed.
+        if files.html:
+            from airkrige.evaluation.report.map_page import save_map_page
 
-        save_map_page(result, beside[".html"])
-    for path, page in sheets.items():
-        from airkrige.evaluation.plots.maps import map_sheet
+            save_map_page(result, staged[".html"])
+        for path, page in sheets.items():
+            from airkrige.evaluation.plots.maps import map_sheet
 
-        map_sheet(result, **page).savefig(content := io.BytesIO(), format="png", dpi=150)
-        writing.write_bytes(path, content.getvalue())
-    return result, [out, *beside.values(), *sheets]
+            map_sheet(result, **page).savefig(content := io.BytesIO(), format="png", dpi=150)
+            writing.write_bytes(outputs.staged(path), content.getvalue())
+    _warn_of_other_files(out, list(wanted), [*outputs.paths, *sources])
+    return result, outputs.paths
+
+
+def _warn_of_other_files(out: Path, endings: list[str], known: list[Path]) -> None:
+    """Name the files that an earlier map left beside `out`, which would pass for part of this one."""
+    pattern = re.compile(rf"{re.escape(out.stem)}({'|'.join(map(re.escape, endings))}|(-\d{{4}}[\dT-]*)?\.png)")
+    found = {path.name for path in out.parent.iterdir() if pattern.fullmatch(path.name)}
+    if others := found - {path.name for path in known}:
+        warn(f"These files beside {out} are from another run, and are no part of this map: {listing(sorted(others))}.")

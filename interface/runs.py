@@ -23,6 +23,11 @@ def load(data: Sequence[str], reading: ReadOptions, scoring: ScoreSettings) -> t
     return network, None if source is None else read_validation(source, network, reading)
 
 
+def files_read(data: Sequence[str], reading: ReadOptions, scoring: ScoreSettings) -> list[Any]:
+    """Return the files that these settings may read, which no output may replace."""
+    return [*data, scoring.validation, scoring.rule, *reading.files()]
+
+
 def validation_source(data: Sequence[str], scoring: ScoreSettings) -> str | None:
     """Return where the validation stations are. A named data set brings its own, unless a way to score is given."""
     if all(getattr(scoring, way) is None for way in WAYS_TO_SCORE):

@@ -8,7 +8,8 @@ from pathlib import Path
 import pandas as pd
 import xarray as xr
 
-from airkrige.base.names import safe_name
+from airkrige.base.errors import warn
+from airkrige.base.names import listing, safe_name
 from airkrige.data.formats.writing import write_table
 from airkrige.evaluation.validation.stacking import STACK
 from airkrige.inference.fit import Fit
@@ -38,10 +39,11 @@ def comparison_files(folder: str | os.PathLike[str], names: Iterable[str]) -> li
     return [*tables, Path(folder) / REPORT, *model_files(folder, [*names, STACK])]
 
 
-def clear_comparison(folder: str | os.PathLike[str], names: Iterable[str] = ()) -> None:
-    """Remove an earlier run's tables, report and stack, and these models' files, so that none passes for new."""
-    for file in comparison_files(folder, names):
-        file.unlink(missing_ok=True)
+def warn_of_other_fits(folder: str | os.PathLike[str], names: Iterable[str]) -> None:
+    """Name the fits in a comparison's folder that are of none of its models, and would pass for part of it."""
+    if others := set(Path(folder).glob(f"*/{_MODEL_FILES[0]}")) - set(comparison_files(folder, names)):
+        left = listing(sorted(path.parent.name for path in others))
+        warn(f"{folder} also holds fits from another run, which are no part of this comparison: {left}.")
 
 
 def prediction_table(prediction: xr.Dataset, sites: xr.Dataset) -> pd.DataFrame:

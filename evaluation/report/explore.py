@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 from airkrige.base.errors import InputError, WriteError
 from airkrige.base.keywords import as_flags
 from airkrige.data.formats.atomic import atomic
+from airkrige.data.formats.staging import file_set
 from airkrige.data.network import check_network, screen
 from airkrige.evaluation import plots
 from airkrige.evaluation.exploration.findings import findings
@@ -47,19 +48,18 @@ def explore(
         (partial(plots.daily_variograms, network, transform), wide),
         (partial(plots.separability_check, network, transform), wide),
     ]
-    for draw, size in figures:
-        path = Path(out) / f"{draw.func.__name__}.png"
-        try:
-            _save(draw, size, path)
-        except WriteError:
-            raise
-        except InputError as reason:
-            paragraphs.append(f"Not drawn: {path.name}. {reason}")
-            # A figure from an earlier run would pass for one of these data.
-            path.unlink(missing_ok=True)
-    text = "\n\n".join(textwrap.fill(as_flags(each), 100, break_on_hyphens=False) for each in paragraphs) + "\n"
-    with atomic(Path(out) / FINDINGS_FILE) as scratch:
-        scratch.write_text(text, encoding="utf-8")
+    pictures = [Path(out) / f"{draw.func.__name__}.png" for draw, _ in figures]
+    with file_set(out, [Path(out) / FINDINGS_FILE, *pictures], overwrite=True) as files:
+        for (draw, size), path in zip(figures, pictures, strict=True):
+            try:
+                _save(draw, size, files.staged(path))
+            except WriteError:
+                raise
+            except InputError as reason:
+                paragraphs.append(f"Not drawn: {path.name}. {reason}")
+        text = "\n\n".join(textwrap.fill(as_flags(each), 100, break_on_hyphens=False) for each in paragraphs) + "\n"
+        with atomic(files.stage / FINDINGS_FILE) as scratch:
+            scratch.write_text(text, encoding="utf-8")
     return text
 
 

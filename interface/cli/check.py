@@ -29,6 +29,7 @@ def check(
         Replace the output file if it exists.
     """
     from airkrige.data.account import Account
+    from airkrige.data.formats.staging import file_set
     from airkrige.data.formats.writing import clean_table, write_table
     from airkrige.data.network import screen
     from airkrige.data.reading import read_network
@@ -43,7 +44,8 @@ def check(
     lines = Account.of(network).lines()
     if out is not None:
         table = clean_table(network)
-        write_table(table, out)
+        with file_set(out.parent, [out], overwrite=overwrite) as files:
+            write_table(table, files.staged(out))
         # A CSV file cannot hold these.
         lost = [f"--crs '{crs}'"] if (crs := network.attrs["crs"]) else []
         if (daily := network.attrs.get("daily", "mean")) != "mean":

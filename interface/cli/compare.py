@@ -39,36 +39,36 @@ def compare(
     from airkrige import runs
     from airkrige.cluster import open_executor
     from airkrige.data.account import Account
-    from airkrige.data.formats.atomic import check_outputs
+    from airkrige.data.formats.staging import file_set
     from airkrige.data.options import shareable
     from airkrige.evaluation import compare as comparing
-    from airkrige.evaluation.comparison.outputs import REPORT, clear_comparison, comparison_files
+    from airkrige.evaluation.comparison.outputs import REPORT, comparison_files, warn_of_other_fits
     from airkrige.evaluation.comparison.plan import model_arguments
     from airkrige.evaluation.comparison.running import ModelRun
 
     names, written = list(model_arguments(models, {})), list[str]()
-    check_outputs(comparison_files(out, names), overwrite, [*data, scoring.validation, reading.stations])
-    network, validation = runs.load(data, reading, scoring)
-    print(Account.of(network), end="\n\n", flush=True)
-    arguments = runs.compare_arguments(fitting, scoring, validation)
+    paths, inputs = comparison_files(out, names), runs.files_read(data, reading, scoring)
+    with file_set(out, paths, overwrite=overwrite, inputs=inputs, keep_unfinished=True) as files:
+        network, validation = runs.load(data, reading, scoring)
+        print(Account.of(network), end="\n\n", flush=True)
+        arguments = runs.compare_arguments(fitting, scoring, validation)
 
-    def keep(model: ModelRun) -> None:
-        if not written:
-            clear_comparison(out)
-        model.save(out)
-        written.append(model.name)
+        def keep(model: ModelRun) -> None:
+            model.save(files.stage)
+            written.append(model.name)
 
-    try:
-        with open_executor(scheduler) as executor:
-            comparison = comparing.compare(
-                network, models=names, executor=executor, cores=cores, on_finish=keep, **arguments
-            )
-    except KeyboardInterrupt:
-        if written:
-            print(f"Stopped. The finished models are in {out}: {', '.join(written)}", file=sys.stderr)
-        raise
-    print(comparison, flush=True)
-    words = ["compare", *map(shareable, data), "--models", ",".join(names), "--out", shareable(out)]
-    comparing.write_verdict(comparison, out, runs.command_line(words, fitting, scoring, reading))
+        try:
+            with open_executor(scheduler) as executor:
+                comparison = comparing.compare(
+                    network, models=names, executor=executor, cores=cores, on_finish=keep, **arguments
+                )
+            print(comparison, flush=True)
+            words = ["compare", *map(shareable, data), "--models", ",".join(names), "--out", shareable(out)]
+            comparing.write_verdict(comparison, files.stage, runs.command_line(words, fitting, scoring, reading))
+        except BaseException:
+            if written:
+                print(f"Stopped. The finished models are in {files.stage}: {', '.join(written)}", file=sys.stderr)
+            raise
+    warn_of_other_fits(out, names)
     print(f"\nWrote the tables and fits to {out}. Open {out / REPORT}")
     return 1 if comparison.failures or comparison.problems else 0

@@ -34,17 +34,18 @@ def fit(
     """
     from airkrige import runs
     from airkrige.data.account import Account
-    from airkrige.data.formats.atomic import check_outputs
+    from airkrige.data.formats.staging import file_set
     from airkrige.evaluation.compare import compare
     from airkrige.evaluation.comparison.outputs import model_files, model_folder
     from airkrige.evaluation.comparison.summary import one_model
     from airkrige.models.catalogue import canonical_name
 
     name = canonical_name(model)
-    check_outputs(model_files(out, [name]), overwrite, [*data, scoring.validation, reading.stations])
-    network, validation = runs.load(data, reading, scoring)
-    print(Account.of(network), end="\n\n", flush=True)
-    arguments = runs.compare_arguments(fitting, scoring, validation)
-    result = compare(network, models=[name], cores=cores, on_finish=lambda finished: finished.save(out), **arguments)
+    paths, inputs = model_files(out, [name]), runs.files_read(data, reading, scoring)
+    with file_set(out, paths, overwrite=overwrite, inputs=inputs, keep_unfinished=True) as files:
+        network, validation = runs.load(data, reading, scoring)
+        print(Account.of(network), end="\n\n", flush=True)
+        arguments = runs.compare_arguments(fitting, scoring, validation)
+        result = compare(network, models=[name], cores=cores, on_finish=lambda run: run.save(files.stage), **arguments)
     print(f"{one_model(result)}\n\nWrote {model_folder(out, name)}")
     return 1 if result.problems else 0

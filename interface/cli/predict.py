@@ -39,21 +39,21 @@ def predict(
 
     from airkrige.base.errors import ConvergenceWarning, warn
     from airkrige.base.names import counted
-    from airkrige.data.formats.atomic import check_outputs
+    from airkrige.data.formats.staging import file_set
     from airkrige.data.formats.writing import write_table
     from airkrige.data.reading import read_sites
     from airkrige.evaluation.comparison.outputs import prediction_table
     from airkrige.inference.loading import load_fit
 
-    check_outputs([out], overwrite, [fit, *sites, newer, *reading.files()])
-    loaded = load_fit(fit)
-    if newer is not None:
-        loaded = loaded.update(newer)
-    places = read_sites(sites, loaded.network, **reading.given())
-    prediction = loaded.predict(places, noise=noise, cores=cores, progress=True)
-    table = prediction_table(prediction, places)
-    table["extrapolated"] = prediction["extrapolated"].astype(int).transpose("station", "time").to_series()
-    write_table(table, out)
+    with file_set(out.parent, [out], overwrite=overwrite, inputs=[fit, *sites, newer, *reading.files()]) as files:
+        loaded = load_fit(fit)
+        if newer is not None:
+            loaded = loaded.update(newer)
+        places = read_sites(sites, loaded.network, **reading.given())
+        prediction = loaded.predict(places, noise=noise, cores=cores, progress=True)
+        table = prediction_table(prediction, places)
+        table["extrapolated"] = prediction["extrapolated"].astype(int).transpose("station", "time").to_series()
+        write_table(table, files.staged(out))
     if missing := int(prediction["mean"].isnull().sum()):
         warn(f"{missing:,} of {prediction['mean'].size:,} station-days have no prediction: they lack a covariate.")
     print(f"Wrote {counted(len(table), 'row')} for {counted(places.sizes['station'], 'site')} to {out}")

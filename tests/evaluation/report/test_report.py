@@ -16,7 +16,6 @@ from synthetic import BETA, TRUTH, fixed_fit, simulated_network
 from airkrige.data.network import split_stations
 from airkrige.evaluation.compare import Comparison
 from airkrige.evaluation.comparison.criteria import CRITERIA
-from airkrige.evaluation.comparison.outputs import TABLES
 from airkrige.evaluation.comparison.running import ModelRun
 from airkrige.evaluation.report import gallery as figures
 from airkrige.evaluation.report import tables
@@ -216,12 +215,12 @@ def test_300_stations_keep_the_file_small(tmp_path):
     assert html.count('<th scope="row">s199<') == 2
 
 
-def test_a_report_that_cannot_be_drawn_leaves_the_tables_and_no_stale_page(troubled, tmp_path, monkeypatch):
+def test_a_report_that_cannot_be_drawn_leaves_the_earlier_run(troubled, tmp_path, monkeypatch):
     (tmp_path / "report.html").write_text("an earlier run")
     monkeypatch.setattr(figures, "score_figures", lambda comparison: 1 / 0)
     with pytest.raises(ZeroDivisionError):
         troubled[0].save(tmp_path, overwrite=True)
-    assert {path.name for path in tmp_path.iterdir() if path.is_file()} == {f"{name}.csv" for name in TABLES}
+    assert [path.read_text() for path in tmp_path.iterdir()] == ["an earlier run"]
 
 
 def test_the_terminals_text_leads_with_the_advice_and_fits_100_columns(troubled):

@@ -56,7 +56,7 @@ def test_fit_prints_what_it_learnt_and_how_it_scored(files, tmp_path, capsys):
     assert "period" in printed and "--fairmode" in printed
 
 
-def test_ctrl_c_keeps_the_finished_models_and_no_earlier_verdict(files, tmp_path, monkeypatch, capsys):
+def test_ctrl_c_keeps_the_earlier_run_and_the_finished_models_apart(files, tmp_path, monkeypatch, capsys):
     fit = ak.Model.fit
 
     def interrupted(model, **sampling):
@@ -69,9 +69,10 @@ def test_ctrl_c_keeps_the_finished_models_and_no_earlier_verdict(files, tmp_path
     line = ["compare", str(files / "fit.csv"), "--models", "D,A1", "--out", str(tmp_path), "--overwrite"]
     with pytest.raises(SystemExit, match="130"):
         main([*line, *QUICK])
-    assert [path.name for path in tmp_path.iterdir()] == ["A1"]
-    assert ak.load_fit(tmp_path / "A1" / "fit.nc").period_stations == 6
-    assert "finished models" in capsys.readouterr().err
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["report.html", "unfinished-1"]
+    assert (tmp_path / "report.html").read_text() == "an earlier run"
+    assert ak.load_fit(tmp_path / "unfinished-1" / "A1" / "fit.nc").period_stations == 6
+    assert "unfinished-1: A1" in capsys.readouterr().err
 
 
 def test_predict_repeats_the_fits_own_predictions(files, fitted, tmp_path):

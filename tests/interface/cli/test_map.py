@@ -88,6 +88,20 @@ def test_dates_on_a_built_grid_without_pymc(fit, tmp_path):
     assert sorted(path.name for path in tmp_path.glob("*.png")) == ["map-2024-01-02.png", "map-2024-01-05.png"]
 
 
+def test_a_maps_files_arrive_together_and_an_earlier_maps_are_named(fit, tmp_path, monkeypatch, capsys):
+    (tmp_path / "out").mkdir()
+    earlier = {tmp_path / "out" / name: b"earlier" for name in ("map.nc", "map.png", "map.tif")}
+    for path, content in earlier.items():
+        path.write_bytes(content)
+    line = ["grid.nc", "--rule", "eu-pm10", "--out", "out/map.nc", "--overwrite"]
+    with monkeypatch.context() as patch, pytest.raises(ZeroDivisionError):
+        patch.setattr("airkrige.evaluation.plots.maps.map_sheet", lambda *given, **page: 1 / 0)
+        run(*line)
+    assert {path: path.read_bytes() for path in (tmp_path / "out").iterdir()} == earlier
+    assert run(*line, "--no-picture") == 0
+    assert "no part of this map: 'map.png', 'map.tif'" in capsys.readouterr().err
+
+
 def test_no_file_is_replaced_unasked(fit, tmp_path, monkeypatch, capsys):
     (tmp_path / "map.png").write_text("mine")
     with monkeypatch.context() as patch:
