@@ -17,6 +17,7 @@ from airkrige.base.keywords import takes_options
 from airkrige.data.grids.layers import Layers
 from airkrige.data.options import ReadOptions
 from airkrige.data.transforms import get_transform
+from airkrige.inference.effects import effects, effects_in_words
 from airkrige.inference.prediction import derived
 from airkrige.inference.prediction.leave_out import conditional_log_densities
 from airkrige.inference.prediction.posterior import Posterior, pooled
@@ -48,6 +49,16 @@ class FitState(WeightedPosteriors):
     mean: Callable[[xr.Dataset], Any] | None
 
     @cached_property
+    def trend(self) -> Trend:
+        """The trend, standardised on the readings that the posterior was sampled from."""
+        trend = Trend(self.groups.get("fitted_network", self.groups["network"]), self.record.trend)
+        if list(self.groups["posterior"]["coefficient"].values) != trend.names:
+            raise InputError(
+                f"Model {self.record.name}'s trend no longer gives the columns that were fitted. Fit it again."
+            )
+        return trend
+
+    @cached_property
     def fitted(self) -> Posterior:
         """The posterior on the readings that it was sampled from."""
         record = self.record
@@ -59,11 +70,9 @@ class FitState(WeightedPosteriors):
                 )
         assert self.covariance is not None
         network = self.groups.get("fitted_network", self.groups["network"])
-        problem = Problem(self.covariance, network, Trend(network, record.trend), record.transform)
+        problem = Problem(self.covariance, network, self.trend, record.transform)
         chains = self.groups["posterior"]
         draws = pooled(chains)
-        if list(draws["coefficient"].values) != problem.trend.names:
-            raise InputError(f"Model {record.name}'s trend no longer gives the columns that were fitted. Fit it again.")
         stats, modes = self.groups["sample_stats"], None
         # Another sampler may use the name for something else.
         if "mode" in stats and stats["mode"].dtype.kind in "iu":
@@ -132,6 +141,23 @@ class Fit(Predictive):
     def summary(self) -> pd.DataFrame:
         """Return a row for each parameter: its mean, sd, 95% interval, median and convergence figures."""
         return self.internal.groups["summary"].to_dataframe()
+
+    def effects(self) -> pd.DataFrame:
+        """Return each covariate's effect on the mean concentration, with the other covariates as they were.
+
+        A number goes from its lower quartile to its upper, an indicator from 0 to 1, and a category from the first
+        to each other. These are associations in the trend, and need not be causes.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The change `from` and `to`, in the covariate's own unit. The effect in `percent`, and as a `difference`
+            in the readings' unit: each a posterior median, with a 95% interval from `_lower` to `_upper`.
+        """
+        state = self.internal
+        network, beta = state.groups.get("fitted_network", state.groups["network"]), state.groups["posterior"]["beta"]
+        draws = np.concatenate(beta.transpose("chain", "draw", ...).values)
+        return effects(network, state.trend, get_transform(self.transform), draws, {})
 
     @takes_options(ReadOptions, without=["daily"])
     def update(self, newer: Any, *, layers: Layers = (), **options: Any) -> "Fit":
@@ -227,6 +253,8 @@ class Fit(Predictive):
             facts["likelihood"] = f"corrected; its errors at fresh exact values have sd {self.likelihood_error:.2g}"
         if self.converged:
             facts["checks"] = "converged; lower and upper bound a 95% interval"
+        if len(found := self.effects()):
+            facts["effects"] = effects_in_words(found, self.network.attrs["units"])
         if record.notes:
             facts["notes"] = "\n".join(record.notes)
         table = self.summary().drop(columns=["median", "ess_tail"])

@@ -9,6 +9,7 @@ import pandas as pd
 from airkrige.data.coordinates.steps import format_time
 from airkrige.evaluation.comparison.criteria import CRITERIA, DAILY_SCORES, named_model, number_format
 from airkrige.evaluation.comparison.verdict import Verdict
+from airkrige.inference.effects import change_in_words
 from airkrige.inference.fit import Fit
 from airkrige.inference.maps.labels import clearly_fails
 
@@ -247,6 +248,16 @@ def _extent(figures: dict[str, float] | None) -> Cell:
         for value in (figures[key] for key in ("median", "lower", "upper"))
     )
     return Cell(median, "" if lower == upper else f"{lower} to {upper}")
+
+
+def effects(fit: Fit) -> Table:
+    """Return each covariate's effect for a stated change, in percent and in the readings' unit."""
+    rows = []
+    for name, row in fit.effects().iterrows():
+        percent = Cell(number(row["percent"], "+.1f"), _interval(row["percent_lower"], row["percent_upper"], "+.1f"))
+        size, lower, upper = (significant(row[f"difference{end}"]) for end in ("", "_lower", "_upper"))
+        rows.append(Row(str(name), [percent, Cell(size, f"{lower} to {upper}")], change_in_words(row)))
+    return Table(["Covariate", Cell("Effect", "%"), Cell("Effect", fit.network.attrs["units"])], rows)
 
 
 def parameters(fit: Fit) -> Table:

@@ -34,7 +34,7 @@ class Trend:
         parsed = parse(formula, list(dict.fromkeys([*covariates, *_BUILT_IN])))
         self.variables, self.aliases = parsed.variables, parsed.aliases
         self.covariates = [name for name in self.variables if name in covariates]
-        frame, seen = self._frame(network).dropna(), network.value.notnull().values.ravel()
+        frame, seen = self.frame(network).dropna(), network.value.notnull().values.ravel()
         # A category with no reading has no coefficient, and must not be taken for the baseline.
         self.levels = {
             name: sorted(set(frame[name][seen[frame.index]]))
@@ -74,7 +74,7 @@ class Trend:
             if i not in self.kept
         ]
 
-    def _frame(self, sites: xr.Dataset) -> pd.DataFrame:
+    def frame(self, sites: xr.Dataset) -> pd.DataFrame:
         """Return the variables with a row for each (time, station), and NaN where one is missing."""
         derived = {
             "day": lambda: (sites.time - self.origin) / np.timedelta64(1, "D"),
@@ -97,7 +97,10 @@ class Trend:
 
     def design(self, sites: xr.Dataset) -> np.ndarray:
         """Return X as (time, station, k). A cell with a missing covariate or an unseen category is NaN."""
-        frame = self._frame(sites)
+        return self.rows(self.frame(sites)).reshape(sites.sizes["time"], sites.sizes["station"], len(self.kept))
+
+    def rows(self, frame: pd.DataFrame) -> np.ndarray:
+        """Return a row of X for each row of a `frame` that is numbered from 0."""
         raw = np.full((len(frame), len(self.kept)), np.nan)
         frame = frame.dropna()
         for name, levels in self.levels.items():
@@ -120,7 +123,7 @@ class Trend:
         raw[~np.isfinite(raw).all(1)] = np.nan
         raw -= self.centre
         raw /= self.spread
-        return raw.reshape(sites.sizes["time"], sites.sizes["station"], len(self.kept))
+        return raw
 
 
 def _independent(X: np.ndarray) -> list[int]:
