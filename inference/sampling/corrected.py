@@ -11,7 +11,7 @@ import numpy as np
 
 from airkrige.inference.runtime.progress import Bar
 from airkrige.inference.sampling.chains import Chains
-from airkrige.inference.sampling.limits import Deadline
+from airkrige.inference.sampling.limits import Deadline, mostly_gaps
 from airkrige.inference.sampling.modes import Search
 from airkrige.inference.sampling.proposal import TEMPERED, Proposal, efficiency
 from airkrige.inference.sampling.quick import sample_quickly
@@ -152,7 +152,8 @@ def sample_corrected(
         chains = sample_quickly(proposal, draws, min_ess, bar)
         bar.stage("checking against the exact likelihood", _BULK + _TAILS + _BEYOND)
         problems = _check(target, chains, proposal)
-        if not problems or deadline.passed:
+        # More bands cannot mend a table that is mostly filled in.
+        if not problems or deadline.passed or mostly_gaps(exact.structure):
             break
         # The gaps were filled at the rough mode, which the corrections may have left behind.
         filled_at = proposal.batches[-1].points[proposal.batches[-1].log_density.argmax()]
@@ -164,7 +165,7 @@ def _correct(target: Corrected, proposal: Proposal, bar: Bar) -> None:
     """Add exact values until they are foreseen well. They are taken where that is hardest, so the test is severe."""
     count, first = 2 * (target.size // 2 + 3), proposal.batches[0]
     # Where exact values are cheap, more of them cost less than a failed check would.
-    aim, turns = (0.6, target.size + 4) if count * target.exact.seconds < _CHEAP_TURN else (1.25, 4 + target.size // 2)
+    aim, turns = (0.6, target.size + 4) if count * target.exact.seconds < _CHEAP_TURN else (1.75, 4 + target.size // 2)
     # The rough likelihood may slight a mode, so the first exact values are at each mode and near it.
     nearest = proposal.search.mixture(power=0).likeliest(first.points)
     for index, mode in enumerate(proposal.search.modes):
@@ -203,7 +204,8 @@ def _pool(proposal: Proposal) -> np.ndarray:
 def _check(target: Corrected, chains: Chains, proposal: Proposal) -> list[str]:
     """Compare the corrected likelihood with fresh exact values, note its errors on the chains, and return the failures.
 
-    Draws cannot show that a posterior is too narrow, since they stay where it is. So some points lie beyond the tails.
+    Draws cannot show that a posterior is too narrow, since they stay where it is. So it is also checked at every
+    mode, and beyond the tails.
     """
     draws, rng, search = np.concatenate(chains.points), proposal.rng, proposal.search
     ends = rng.permutation(np.tile(np.arange(2 * target.size), _TAILS))
@@ -217,8 +219,9 @@ def _check(target: Corrected, chains: Chains, proposal: Proposal) -> list[str]:
     inside = target.errors_at(np.vstack([*list(fresh.values())[:_BULK], *tails[:_TAILS]]))
     bulk = inside.likelihood[: min(_BULK, len(fresh))]
     error = max(bulk.std(ddof=1), inside.likelihood.std(ddof=1))
-    centres = np.array([mode.point for mode in search.modes])[search.mixture().likeliest(tails)]
-    beyond = target.most_uncertain(centres + _STRETCH * (tails - centres), _BEYOND)
+    peaks = np.array([mode.point for mode in search.modes])
+    centres = peaks[search.mixture().likeliest(tails)]
+    beyond = np.vstack([peaks, target.most_uncertain(centres + _STRETCH * (tails - centres), _BEYOND)])
     ours = target.log_density(beyond)
     too_low = bulk.mean() - target.errors_at(beyond).likelihood
     # Only a point that is really as probable as some of the draws shows that mass was missed.
@@ -229,5 +232,5 @@ def _check(target: Corrected, chains: Chains, proposal: Proposal) -> list[str]:
     if not inside.coefficients <= MAX_ERROR:
         return [f"the corrected coefficients are off by {inside.coefficients:.2f} sd, above {MAX_ERROR}"]
     if missed > _MAX_MISSED:
-        return [f"the corrected log-likelihood is {missed:.1f} too low beyond the draws, so they may spread too little"]
+        return [f"the corrected log-likelihood is {missed:.1f} too low away from the draws, so they may miss mass"]
     return []

@@ -88,10 +88,17 @@ def rough_will_do(structure: Structure, bands: int, columns: int) -> bool:
     return cheaper and 1 - structure.observed.mean() <= _MOST_GAPS
 
 
+def mostly_gaps(structure: Structure) -> bool:
+    """Tell whether the rough likelihood would describe what was filled in more than the readings."""
+    return bool(structure.observed.mean() < 0.5)
+
+
 def choose_sampler(structure: Structure, columns: int, sampler: str) -> str:
     """Settle "auto". The corrected sampler must be clearly the cheaper, so that small problems stay exact."""
     if sampler != "auto":
         return sampler
+    if mostly_gaps(structure):
+        return "quick"
     quick, corrected = (sampler_seconds(structure, columns, name) for name in ("quick", "corrected"))
     return "corrected" if 1.25 * corrected < quick else "quick"
 

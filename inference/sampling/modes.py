@@ -74,7 +74,7 @@ def find_modes(
     roughly: bool = False,
     brief: bool = False,
 ) -> Search:
-    """Search around `start`. With `roughly`, the whole network's exact likelihood is only used to weigh the modes.
+    """Search around `start`. With `roughly`, the modes are placed by the rough likelihood too, where that will do.
 
     A `brief` search makes one round of starts, and places the modes less precisely.
     """
@@ -87,7 +87,7 @@ def find_modes(
     for candidate in (mode for search in searches for mode in search.modes):
         if modes and deadline.passed:
             break
-        rough = roughly or (brief and _climbs_roughly(exact, bands))
+        rough = (roughly or brief) and _climbs_roughly(exact, bands)
         target, mode = _settled(exact, candidate.point, bands if rough else None, seed, modes)
         if _same_as(target, mode.point, modes) is None:
             modes.append(mode._replace(height=exact.log_density(mode.point[None])[0]))

@@ -72,11 +72,17 @@ def test_the_stated_error_is_the_real_one(network, monkeypatch, tmp_path):
 
 @pytest.mark.slow
 def test_a_network_that_samples_one_day_in_six_gets_the_exact_posterior():
-    whole = simulated_network("D", stations=12, days=241, gaps=0)
-    model = ak.Model("C", whole.assign(value=whole.value.where(np.arange(241)[:, None] % 6 == 0)), trend="1")
-    ours = model.fit(seed=1, sampler="corrected", progress=False)
-    exact = model.fit(seed=2, sampler="quick", min_ess=1500, progress=False).summary()
-    assert ours.converged and ((ours.summary()["mean"] - exact["mean"]) / exact["sd"]).abs().max() < 0.25
+    """Even lags cannot tell the sign of rho, so half of the mass is in a mode that the filled gaps rule out."""
+    whole = simulated_network("A1", stations=8, days=121, gaps=0)
+    lasting = np.exp(np.random.default_rng(0).normal(size=8))
+    network = whole.assign(value=(whole.value * lasting).where(np.arange(121)[:, None] % 6 == 0))
+    fit = ak.Model("C", network, trend="1").fit(seed=1, sampler="corrected", progress=False)
+    rho = group(fit.idata, "posterior")["rho"].values
+    assert fit.converged and np.abs(rho).min() > 0.9 and np.mean(rho < 0) == pytest.approx(0.5, abs=0.08)
+    assert (
+        choose_sampler(Structure(resolve("A3-1"), np.eye(99, 2), np.tile(np.eye(3, dtype=bool), (99, 33))), 8, "auto")
+        == "quick"
+    )
 
 
 @pytest.fixture
