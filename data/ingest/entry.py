@@ -9,6 +9,7 @@ import xarray as xr
 
 from airkrige.base.errors import InputError
 from airkrige.data.account import stored_account
+from airkrige.data.coordinates.clock import CLOCK_ATTRS
 from airkrige.data.coordinates.steps import format_step, off_grid
 from airkrige.data.formats.sources import Part, Source, expand, open_netcdf, short_names
 from airkrige.data.ingest.gridding import drop_uncovered
@@ -36,7 +37,8 @@ def ingest_network(source: Source, options: ReadOptions, alias: str = "") -> xr.
         account = stored_account(only)
         if not options.given():
             return check_network(account.attach(drop_uncovered(normalise(only), account)))
-        kept = {"step": only.attrs.get("step"), "detection_limit": ReadOptions.of(only).detection_limit}
+        before = ReadOptions.of(only)
+        kept = {"step": only.attrs.get("step"), "detection_limit": before.detection_limit, "timezone": before.timezone}
         request = replace(request, account=account, options=ReadOptions.from_mapping(kept | options.given()))
         metadata.xy_unit = "km"
     if "daily" in only.attrs and only.attrs.get("step", "1D") == "1D":
@@ -46,7 +48,8 @@ def ingest_network(source: Source, options: ReadOptions, alias: str = "") -> xr.
         names = tuple(name for name in covariate_names(only) if name not in POSITIONS)
         classes = tuple(name for name in names if only[name].dtype.kind in "OUST")
         request = request.with_options(covariates=names, categorical=options.categorical + classes)
-    return assemble(parts, request, metadata)
+    clock = {key: only.attrs[key] for key in CLOCK_ATTRS if key in only.attrs}
+    return assemble(parts, request, metadata).assign_attrs(clock)
 
 
 def ingest_sites(

@@ -59,9 +59,8 @@ def _assemble(parts: list[Part], request: Request, metadata: Metadata) -> xr.Dat
         "step": format_step(plan.step),
         "daily": plan.daily,
         "read_options": remembered.portable().to_json(),
+        **plan.clock,
     }
-    if plan.utc_offset is not None:
-        attrs["utc_offset"] = str(plan.utc_offset)
     dataset = drop_uncovered(xr.Dataset(grid_variables(records, times, plan, request), coords, attrs), account)
     if like is None:
         if dataset["value"].isnull().all():

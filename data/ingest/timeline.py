@@ -1,13 +1,14 @@
 """Putting records on the time axis: offsets, stray years, and the step that each belongs to."""
 
 import zoneinfo
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
 
 from airkrige.base.errors import InputError
 from airkrige.base.names import counted
+from airkrige.data.coordinates.clock import offsets_by_date
 from airkrige.data.coordinates.steps import DAY, DAY_SECONDS, format_step, format_time, infer_step, off_grid, parse_step
 from airkrige.data.formats.cells import place_of, where
 from airkrige.data.ingest.request import Metadata, Request
@@ -31,8 +32,8 @@ class Schedule:
         For each series, its station's number and how many readings are due from it in a step.
     utc
         Whether days are divided at midnight UTC.
-    utc_offset
-        The seconds from UTC at which the clock is held, for steps shorter than a day.
+    clock
+        The attributes that say how far the times are from UTC, if that is known. `Clock` reads them.
     """
 
     step: pd.Timedelta
@@ -41,7 +42,7 @@ class Schedule:
     station: np.ndarray
     due: np.ndarray
     utc: bool = False
-    utc_offset: int | None = None
+    clock: dict[str, str] = field(default_factory=dict)
 
 
 def schedule(records: pd.DataFrame, request: Request, metadata: Metadata) -> tuple[pd.DataFrame, Schedule]:
@@ -76,10 +77,13 @@ def schedule(records: pd.DataFrame, request: Request, metadata: Metadata) -> tup
     whole_days = (length == 0)[series]
     back[stamps.late[stamps.codes] & whole_days] = DAY_SECONDS
     local, utc = _local_clock(records, stamps, instants, whole_days, step, metadata.utc, request)
-    utc_offset, zoned = None, ~np.isnan(stamps.offset)
+    zoned, attrs = ~np.isnan(stamps.offset), {}
     if zoned.any() and step is not None and step < DAY:
         utc_offset = _standard_offset((local - instants)[zoned], request)
         local = np.where(zoned, instants + utc_offset, local)
+        attrs["utc_offset"] = str(utc_offset)
+    elif (known := zoned | utc).any():
+        attrs["utc_offsets"] = offsets_by_date(local[known], instants[known])
     clock = local[stamps.codes] - back
     if step is None or step >= DAY:
         clock -= clock % DAY_SECONDS
@@ -93,7 +97,7 @@ def schedule(records: pd.DataFrame, request: Request, metadata: Metadata) -> tup
     station[series] = records["station"].cat.codes.to_numpy()
     offset = (local - instants).astype(np.int32)[stamps.codes]
     records = records.assign(time=time, instant=instants[stamps.codes] - back, offset=offset)
-    return records, Schedule(step, daily, dayfirst, station, due, utc, utc_offset)
+    return records, Schedule(step, daily, dayfirst, station, due, utc, attrs)
 
 
 def _spans(records: pd.DataFrame, stamps: Stamps, dayfirst: bool | None, request: Request) -> np.ndarray | None:
