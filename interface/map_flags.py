@@ -28,11 +28,15 @@ class MapFlags(MapOptions):
         Map this day alone, as in 2006-01-30, with no period figures. Can be repeated.
     rename
         The grid's name for a covariate, as in altitude=elevation. Can be repeated.
+    set
+        Hold a covariate at one value in every cell, as in kind=traffic. Can be repeated. A station's kind is
+        otherwise held at the background's, unless the grid or a layer has it.
     """
 
     date: tuple[str, ...] = ()
     where: tuple[str, ...] = ()
     rename: tuple[str, ...] = ()  # type: ignore[assignment]
+    set: tuple[str, ...] = ()  # type: ignore[assignment]
     draws: int | None = None  # type: ignore[assignment]
     zone_cells: int | None = None  # type: ignore[assignment]
     seed: int = 1
@@ -45,9 +49,12 @@ class MapFlags(MapOptions):
         """Return the flags in the form that Python takes."""
         if any("=" not in pair for pair in self.rename):
             raise InputError("--rename takes the fit's name and then the grid's, as in --rename altitude=elevation.")
+        if any("=" not in pair for pair in self.set):
+            raise InputError("--set takes a covariate and its value, as in --set kind=traffic.")
         given: dict[str, Any] = {each.name: getattr(self, each.name) for each in fields(self) if each.name != "reading"}
         given["date"] = [day for text in self.date for day in text.split(",")] or None
         given["rename"] = dict(pair.split("=", 1) for pair in self.rename)
+        given["set"] = dict(pair.split("=", 1) for pair in self.set)
         given |= self.reading.given()
         return MapOptions.from_keywords({name: value for name, value in given.items() if value is not None})
 

@@ -25,8 +25,8 @@ class Grid:
     """`x` and `y` (y, x) are the cells' centres in the network's km, and `active` marks those to predict.
 
     `data` has the grid's own covariates, on (time, y, x) or some of those. The `interpolated` ones come from the
-    stations, and the `positional` ones from the cell's position. `notes` describe the grid, and `cautions` say
-    what was left out or assumed.
+    stations, and the `positional` ones from the cell's position. The `held` ones have one value everywhere. `notes`
+    describe the grid, and `cautions` say what was left out or assumed.
     """
 
     source: str
@@ -42,6 +42,7 @@ class Grid:
     population: Raster | None = None
     interpolated: list[str] = field(default_factory=list)
     positional: dict[str, tuple[str, float]] = field(default_factory=dict)
+    held: dict[str, str | float] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
     cautions: list[str] = field(default_factory=list)
     _band: tuple[int, int, dict[str, np.ndarray]] = (0, 0, {})
@@ -56,6 +57,8 @@ class Grid:
             found[name] = interpolation.interpolate(stations, name, x, y)
         for name, (axis, factor) in self.positional.items():
             found[name] = interpolation.position_of(x, y, axis, self.network.attrs["crs"]) * factor
+        for name, value in self.held.items():
+            found[name] = np.full(len(cells), value, object if isinstance(value, str) else float)
         # These names cannot be a station's, so no cell is mistaken for a station.
         names = np.array([f"\0{cell}" for cell in cells], object)
         return xr.Dataset(

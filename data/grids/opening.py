@@ -26,6 +26,7 @@ from airkrige.data.grids.layers import RasterCovariate, layer_sources, open_laye
 from airkrige.data.grids.raster import Raster, one_level, open_raster
 from airkrige.data.grids.times import bin_times, choose_steps, span
 from airkrige.data.ingest.entry import ingest_sites
+from airkrige.data.kinds import station_kinds
 from airkrige.data.layout import covariate_names, variable_name
 from airkrige.data.options import ReadOptions
 from airkrige.data.parsing.tables import load_tables
@@ -186,6 +187,13 @@ def _add_covariates(
             grid.data[name] = variable = one_level(data[key].variable, f"{grid.source}: {key!r}")
             if network[name].dtype != object and variable.dtype.kind not in "iufb":
                 raise InputError(f"{grid.source}: {key!r} is not numbers, as it is at the stations. Convert it.")
+        elif kinds := station_kinds(network, [name]):
+            # A traffic station stands for its own kerb, and not for the land that is nearest to it.
+            grid.held[name] = value = kinds[0].background
+            grid.notes.append(
+                f"Figures are of the background, with {name} held at {value!r} in every cell. Places beside traffic or "
+                "industry can be higher."
+            )
         elif position := as_position(network, name):
             grid.positional[name] = position
         else:

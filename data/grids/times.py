@@ -58,7 +58,7 @@ def choose_steps(
     if date is not None and (start is not None or end is not None):
         raise InputError("Give `date` for single days, or `start` and `end` for a period, but not both.")
     if date is not None:
-        times = asked = parse_dates(date)
+        times = asked = _steps_of_dates(date, origin, step)
     else:
         low, high = (None if given is None else parse_dates(given)[0] for given in (start, end))
         if high is not None and step < DAY and high == high.astype("datetime64[D]") and len(str(end)) == 10:
@@ -88,6 +88,18 @@ def choose_steps(
     ):
         notes.append(f"Of the period asked for, only {span(times)} can be mapped from this fit and grid.")
     return times, notes
+
+
+def _steps_of_dates(given: Any, origin: np.datetime64, step: pd.Timedelta) -> np.ndarray:
+    """Return the steps that dates stand for. A date with no clock time stands for all the steps of its day."""
+    found = [parse_dates(given)]
+    if step < DAY:
+        found = []
+        for item in np.atleast_1d(np.asarray(given, dtype=None if hasattr(given, "dtype") else object)):
+            start = parse_dates(item)
+            first, size = start[0] + (origin - start[0]) % step.to_timedelta64(), step.to_timedelta64()
+            found.append(np.arange(first, start[0] + DAY.to_timedelta64(), size) if len(str(item)) == 10 else start)
+    return np.unique(np.concatenate(found))
 
 
 def periods(times: np.ndarray, step: pd.Timedelta, by_year: bool) -> list[Period]:

@@ -11,14 +11,18 @@ import xarray as xr
 
 from airkrige.base.errors import InputError
 from airkrige.base.names import counted, listing, natural_key
-from airkrige.data.formats.cells import in_use, place_of, recode
+from airkrige.data.formats.cells import Table, in_use, place_of, recode
 from airkrige.data.ingest.columns import Chooser
 from airkrige.data.ingest.records import read_covariates, read_places
 from airkrige.data.ingest.request import PREFIX, Metadata, Request
 from airkrige.data.ingest.selection import require_one, short_name
 from airkrige.data.ingest.station_file import StationFile, loose_id
+from airkrige.data.kinds import kind_among
 from airkrige.data.layout import POSITIONS, covariate_names
 from airkrige.data.parsing.vocabulary import unit_in
+
+# A column with more classes than this holds names or addresses.
+_MOST_KINDS = 12
 
 
 def identify(records: pd.DataFrame, request: Request) -> pd.DataFrame:
@@ -67,7 +71,9 @@ def join_station_file(records: pd.DataFrame, file: StationFile, request: Request
             f"{table.name} has no positions among {listing(table.columns, 20)}. "
             "Name them with `x` and `y`, or `lon` and `lat`."
         )
-    covariates, _ = read_covariates(chooser, request, metadata)
+    covariates, used = read_covariates(chooser, request, metadata)
+    if request.like is None:
+        _point_out_kind(table, used, request)
     metadata.chosen |= columns
     roles = ", ".join(f"{role} = {name!r}" for role, name in ({"station": column} | columns).items())
     request.account.state("Station file", f"{table.name}: {roles}")
@@ -83,6 +89,18 @@ def join_station_file(records: pd.DataFrame, file: StationFile, request: Request
                 "Keep one row for it."
             )
     return _broadcast(records, rows.groupby(level=0).first())
+
+
+def _point_out_kind(table: Table, used: list[str], request: Request) -> None:
+    """Note a column that tells traffic stations from background ones, unless one is already a covariate."""
+    columns = [column for column in table.columns if len(set(table.text(column))) <= _MOST_KINDS]
+    kinds = [kind for column in columns if (kind := kind_among(column, table.text(column)))]
+    if kinds and not any(kind.name in used for kind in kinds):
+        wanted = [*(request.options.covariates or ()), kinds[0].name]
+        request.account.note(
+            f"{table.name}: {kinds[0].name!r} tells background stations from others. With `covariates={wanted}` "
+            "a model learns the difference, and its maps are of the background."
+        )
 
 
 def _note_measured(file: StationFile, owner: np.ndarray, request: Request, metadata: Metadata) -> None:

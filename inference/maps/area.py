@@ -45,6 +45,10 @@ def area_mean(
         covered = float(weight[grid.active].sum() / weight.sum())
         if covered < 1 - 1e-9:
             grid.cautions.append(f"The mean is over the cells that have covariates: {covered:.1%} of the weight.")
+        flagged = float(weight[extrapolated].sum() / weight[grid.active].sum())
+        if flagged and (grid.active & ~extrapolated).any():
+            grid.active &= ~extrapolated
+            grid.cautions.append(f"The mean leaves out the extrapolated cells: {flagged:.1%} of the weight.")
         rng = np.random.default_rng(plan.seed)
         zone = Zone(np.flatnonzero(grid.active), weight[grid.active][None], max_cells, rng)
         cells, drawn, steps = len(zone.cells), len(zone.sample), len(grid.times)
@@ -70,7 +74,7 @@ def area_mean(
         cells=cells,
         cells_drawn=drawn,
         weight_covered=covered,
-        weight_extrapolated=float(extrapolated.flat[zone.cells] @ zone.shares[0]),
+        weight_extrapolated=flagged,
         weights="area" if weights is None else Path(weights).name if by_population else "given",
     )
 

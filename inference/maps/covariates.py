@@ -1,19 +1,24 @@
 """The covariates that a fit needs in order to predict, and where they are missing or far from the fitted range."""
 
 from collections import Counter
-from typing import NamedTuple, Protocol
+from collections.abc import Mapping
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
+import pandas as pd
 import xarray as xr
+from scipy.spatial.distance import pdist, squareform
 
 from airkrige.base.errors import InputError, warn
-from airkrige.base.names import counted, listing
+from airkrige.base.names import counted, listing, nearest
+from airkrige.data.coordinates.geometry import positions
 from airkrige.data.coordinates.steps import format_time
 from airkrige.data.grids.grid import Grid
 from airkrige.data.grids.interpolation import OFTEN, far_outside, fitted_ranges
 from airkrige.data.layout import covariate_names, in_cells, is_missing
 from airkrige.inference.prediction.predictor import WeightedPosteriors
 from airkrige.models.ops.arrays import pieces
+from airkrige.models.similarity import is_height
 
 _FOR_TREND = "The trend"
 _FOR_SIMILAR = "The model counts a difference in a `similar` covariate as distance, so it"
@@ -45,6 +50,51 @@ def model_inputs(fit: Mappable) -> tuple[dict[str, str], list[str]]:
         trend |= set(covariate_names(fit.network))
     names = [name for name in covariate_names(fit.network) if name in trend | similar]
     return {name: _FOR_TREND if name in trend else _FOR_SIMILAR for name in names}, sorted(trend & {"x", "y"})
+
+
+def held_covariates(network: xr.Dataset, given: Mapping[str, Any]) -> dict[str, str | float]:
+    """Check the option `set`, and return its values as numbers or as the stations' own classes."""
+    if not isinstance(given, Mapping):
+        raise InputError("Give `set` as covariates and their values, as in `set={'kind': 'traffic'}`.")
+    known, held = covariate_names(network), dict[str, str | float]()
+    for name, value in given.items():
+        if name not in known:
+            offer = nearest(str(name), known) if known else "It has none at all."
+            raise InputError(f"`set`: the fit has no covariate {name!r}. {offer}")
+        if network[name].dtype == object:
+            levels = sorted(set(in_cells(network, name)[network["value"].notnull().values]))
+            if str(value) not in levels:
+                raise InputError(f"`set`: no station has the {name} {value!r}. {nearest(str(value), levels)}")
+            held[name] = str(value)
+        elif np.isfinite(number := pd.to_numeric(str(value), errors="coerce")):
+            held[name] = float(number)
+        else:
+            raise InputError(f"`set`: {name} is a number at the stations, and {value!r} is not one. Give a number.")
+    return held
+
+
+def height_cautions(grid: Grid) -> list[str]:
+    """Say how wrong each interpolated height can be, by interpolating each station's own from the others."""
+    cautions = []
+    for name in grid.interpolated:
+        if not is_height(name, grid.network) or grid.network[name].dtype == object:
+            continue
+        heights = np.fmax.reduce(in_cells(grid.network, name))
+        known = np.flatnonzero(np.isfinite(heights))
+        misses = ""
+        if len(known) > 1:
+            weights = 1 / np.maximum(squareform(pdist(positions(grid.network)[known], "sqeuclidean")), 1e-12)
+            np.fill_diagonal(weights, 0)
+            errors = np.abs(weights @ heights[known] / weights.sum(1) - heights[known])
+            misses = (
+                f" Done for each station from the others, it misses by {errors.mean():.3g} on average, and by "
+                f"{errors.max():.4g} at {grid.network.station.values[known[errors.argmax()]]!r}."
+            )
+        cautions.append(
+            f"Interpolating {name} flattens the land: no cell tops the highest station's {np.nanmax(heights):.4g}, "
+            f"so a mountain gets the air of its valleys.{misses} Give a terrain file with `layers={ {name: 'FILE'} }`."
+        )
+    return cautions
 
 
 def flag_sites(network: xr.Dataset, sites: xr.Dataset, names: list[str]) -> np.ndarray:

@@ -41,6 +41,14 @@ class Plan(FigureOptions):
         """The value above which a step exceeds the limit, allowing for the rule's rounding."""
         return self.rule.daily_threshold if self.rule and self.rule.daily_limit is not None else self.limit
 
+    def rank(self, steps: int) -> int:
+        """Return the index of the percentile among so many values in rising order.
+
+        It is a rank, so that a rule's own percentile is above its limit exactly when too many days are.
+        """
+        position = round(self.percentile * steps / 100, 9)
+        return min(math.floor(position), steps - 1) if self.rule and self.rule.next_rank else math.ceil(position) - 1
+
 
 def require_count(name: str, given: Any) -> None:
     if not (is_number(given, Integral) and given >= 1):
@@ -103,6 +111,15 @@ def interval(draws: np.ndarray) -> np.ndarray:
     return np.quantile(draws, [(1 - LEVEL) / 2, (1 + LEVEL) / 2], axis=0, method="weibull")
 
 
+def enclose(figures: dict[str, np.ndarray]) -> None:
+    """Widen each interval, in place, to hold its estimate. The mean of a skewed figure can lie beyond its quantiles."""
+    for name, estimate in figures.items():
+        if f"{name}_lower" in figures:
+            low, high = (np.floor(estimate), np.ceil(estimate)) if name == "days_above" else (estimate, estimate)
+            np.minimum(figures[f"{name}_lower"], low, out=figures[f"{name}_lower"])
+            np.maximum(figures[f"{name}_upper"], high, out=figures[f"{name}_upper"])
+
+
 def _concatenated(parts: list[dict[str, np.ndarray]]) -> dict[str, np.ndarray]:
     return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
 
@@ -120,8 +137,7 @@ def statistics(draws: np.ndarray, plan: Plan) -> dict[str, np.ndarray]:
     found = {"period_mean": values.mean(2)}
     if plan.threshold is not None:
         found["days_above"] = np.count_nonzero(values > plan.threshold, axis=2)
-    # By nearest rank, so that a rule's own percentile is above its limit exactly when too many days are.
-    rank = math.ceil(round(plan.percentile * values.shape[2] / 100, 9)) - 1
+    rank = plan.rank(values.shape[2])
     values.partition(rank, axis=2)
     return found | {"percentile": values[..., rank].copy()}
 

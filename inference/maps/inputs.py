@@ -21,6 +21,7 @@ from airkrige.data.grids.outline import Rings, read_outline, read_rows, read_zon
 from airkrige.data.grids.shapes import merged
 from airkrige.data.ingest.entry import own_layers
 from airkrige.data.layout import covariate_names
+from airkrige.inference.maps.covariates import height_cautions, held_covariates
 from airkrige.inference.maps.options import GridOptions, MapOptions
 
 Options = TypeVar("Options", bound=GridOptions)
@@ -78,11 +79,13 @@ def open_inputs(network: xr.Dataset, needed: Mapping[str, str], grid: Any, optio
             f"The data set {grid} has no grid. Leave it out, and give `outline={grid!r}` and `interpolate=True`."
         )
     options = read_areas(network, grid, options)
-    layers = (_fitted_layers(network, needed) if grid is None else {}) | layer_sources(options.layers)
+    held = held_covariates(network, options.set or {})
+    free = {name: reason for name, reason in needed.items() if name not in held}
+    layers = (_fitted_layers(network, free) if grid is None else {}) | layer_sources(options.layers)
     with open_grid(
         piemonte.piemonte_grid() if named else grid,
         network,
-        needed,
+        free,
         options.reading,
         Dates(options.date, options.start, options.end),
         name=grid if named else None,
@@ -94,4 +97,9 @@ def open_inputs(network: xr.Dataset, needed: Mapping[str, str], grid: Any, optio
         rename=options.rename,
     ) as opened:
         opened.zones = options.zones or {}
+        opened.held |= {name: value for name, value in held.items() if name in needed}
+        for name, value in held.items():
+            use = f"is held at {value!r} in every cell" if name in needed else "was set, but the model does not use it"
+            opened.notes.append(f"The covariate {name} {use}.")
+        opened.cautions += height_cautions(opened)
         yield opened

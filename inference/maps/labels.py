@@ -23,6 +23,9 @@ from airkrige.inference.maps.figures import Plan
 from airkrige.inference.prediction.distribution import LEVEL
 from airkrige.inference.prediction.posterior import COMPONENTS
 from airkrige.inference.prediction.predictor import Engine
+from airkrige.models.covariance.field import Field
+from airkrige.models.covariance.gneiting import Gneiting
+from airkrige.models.covariance.terms import Term
 
 # The lowest coverage that is accepted of a 95% interval.
 LOW_COVERAGE = 0.9
@@ -50,6 +53,18 @@ def is_concentration(name: str) -> bool:
 def clearly_fails(coverage: float, stations: int) -> bool:
     """Return whether a coverage is low, and significantly below 95% by a one-sided binomial test at 2.5%."""
     return bool(coverage < LOW_COVERAGE and bdtr(round(coverage * stations), int(stations), LEVEL) < 0.025)
+
+
+def lacks_site_effects(fit: Mappable) -> bool:
+    """Return whether models with no lasting difference between sites have most of the weight."""
+
+    def may_last(term: Term) -> bool:
+        if isinstance(term, Field):
+            return term.time == "constant" and term.space != "constant"
+        return not isinstance(term, Gneiting)
+
+    members = fit.internal.posteriors
+    return sum(weight for weight, each in members if any(map(may_last, each.problem.covariance.terms))) < 0.5
 
 
 def is_too_narrow(attrs: Mapping[str, Any]) -> bool:
@@ -103,7 +118,8 @@ def describe(name: str, network: xr.Dataset, plan: Plan) -> dict[str, Any]:
         "area_km2": "Area",
         "area_covered": "Share of the area that has figures",
         "population_covered": "Share of the population that has figures",
-        "area_extrapolated": "Share of that area that is extrapolated",
+        "area_extrapolated": "Share of that area that is extrapolated, and left out of the zone's figures",
+        "population_extrapolated": "Share of that population that is in extrapolated cells, and left out",
         "cells": "Number of cells with figures",
         "extrapolated": f"A covariate is far outside the fitted range on more than {OFTEN:.0%} of the steps",
         "extrapolated_daily": f"A covariate is outside the fitted range by more than {MARGIN:.0%} of its width",

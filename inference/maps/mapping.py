@@ -20,8 +20,17 @@ from airkrige.data.grids.shapes import to_rows
 from airkrige.data.network import time_step
 from airkrige.inference.maps import chunks, labels
 from airkrige.inference.maps.covariates import Extrapolation, Mappable, model_inputs, screen_cells
-from airkrige.inference.maps.figures import DAILY, Plan, drawn_figures, exact_figures, make_plan, observed_figures
+from airkrige.inference.maps.figures import (
+    DAILY,
+    Plan,
+    drawn_figures,
+    enclose,
+    exact_figures,
+    make_plan,
+    observed_figures,
+)
 from airkrige.inference.maps.inputs import open_inputs
+from airkrige.inference.maps.monitors import compare_with_stations
 from airkrige.inference.maps.options import MapOptions
 from airkrige.inference.maps.zones import Zones, check_population, people_in_cells
 from airkrige.inference.runtime.executors import as_executor
@@ -71,9 +80,10 @@ def make_map(
         zones = Zones(grid, plan) if grid.zones else None
         people = None if grid.population is None else people_in_cells(grid)
         runner = chunks.Runner(fit, grid, cores, executor, bar)
-        if with_period and _lacks_site_effects(fit):
+        if with_period and labels.lacks_site_effects(fit):
             grid.notes.append(labels.TOO_NARROW)
         figures = _map_cells(grid, plan, runner, zones.cells_to_draw() if zones else 0, None if executor else threads)
+        compare_with_stations(grid, plan, needed, figures)
         by_zone = zones.figures(figures, extrapolated.often, runner) if zones else {}
     if plan.rule and not all(period.whole for period in plan.periods):
         grid.notes.append(labels.UNSCALED)
@@ -90,12 +100,6 @@ def _has_period(grid: Grid, options: MapOptions) -> bool:
     if not (options.period or options.daily):
         raise InputError("With neither daily nor period figures there is nothing to map. Keep one.")
     return options.period
-
-
-def _lacks_site_effects(fit: Mappable) -> bool:
-    """Return whether every model takes a site's local error as independent from step to step, as A1 does."""
-    models = [posterior.problem.structure.fields for _, posterior in fit.internal.posteriors]
-    return all(fields and all(f.time == "white" or f.space == "constant" for f in fields) for fields in models)
 
 
 def _map_cells(grid: Grid, plan: Plan, runner: chunks.Runner, joint: int, threads: int | None) -> dict[str, np.ndarray]:
@@ -120,6 +124,7 @@ def _map_cells(grid: Grid, plan: Plan, runner: chunks.Runner, joint: int, thread
         # Draws do not use what the engine kept for variances, which is gigabytes for 340 stations and a year.
         runner.renew()
         sweep("drawing the period", drawn_figures, plan.draws)
+        enclose(figures)
     return figures
 
 

@@ -46,6 +46,9 @@ class GridOptions:
         Take the covariates that the grid and the layers lack from the stations. The result says so.
     rename
         The grid's names for covariates, as in `{"altitude": "elevation"}`.
+    set
+        Covariates to hold at one value in every cell, as in `{"kind": "traffic"}`. A station's kind is otherwise held
+        at the background's, unless the grid or a layer has it.
     date
         One or more dates to map, as in 2006-01-30. By default, every step of the grid.
     start
@@ -63,6 +66,7 @@ class GridOptions:
     layers: Any = None
     interpolate: Switch = False
     rename: Mapping[str, str] | None = None
+    set: Mapping[str, Any] | None = None
     date: Any = None
     start: Any = None
     end: Any = None

@@ -8,7 +8,7 @@ import xarray as xr
 
 from airkrige.base.errors import InputError
 from airkrige.base.names import listing
-from airkrige.data.coordinates.steps import format_time
+from airkrige.data.coordinates.steps import DAY, format_time, parse_step
 from airkrige.data.grids.axes import Axes
 from airkrige.data.grids.times import parse_dates
 
@@ -41,7 +41,10 @@ def periods_of(result: xr.Dataset) -> list[Span]:
 def step_label(result: xr.Dataset, time: np.datetime64) -> str:
     """Return one of a map's steps as text, marked if it is a forecast."""
     is_forecast = time > np.datetime64(result.attrs["last_reading"])
-    return f"{format_time(time)} (forecast)" if is_forecast else format_time(time)
+    # Among hours, a bare date would pass for the whole day.
+    is_hourly = parse_step(result.attrs.get("step", "1D")) < DAY
+    text = pd.Timestamp(time).isoformat() if is_hourly else format_time(time)
+    return f"{text} (forecast)" if is_forecast else text
 
 
 def axes_of(result: xr.Dataset) -> Axes:

@@ -3,7 +3,7 @@
 import math
 import os
 import tomllib
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 from numbers import Integral
 from pathlib import Path
 
@@ -39,6 +39,10 @@ class Rule:
         Round a day's value, or the year's mean, to this many decimals before it is compared. Halves go up.
     remark
         What the law says that is not judged. Results repeat it.
+    min_coverage
+        The share of the year that a station must have readings for, if they alone are to show that it complies.
+    next_rank
+        Take a percentile p of n values as the next above the lowest p × n, as US law does, and not by nearest rank.
 
     Examples
     --------
@@ -57,6 +61,9 @@ class Rule:
     daily_decimals: int | None = None
     yearly_decimals: int | None = None
     remark: str = ""
+    # A batch knows a rule by its repr, so these stay out of it, and the jobs of earlier releases are not redone.
+    min_coverage: float = field(default=0.75, repr=False)
+    next_rank: bool = field(default=False, repr=False)
 
     def __post_init__(self) -> None:
         if not all(
@@ -79,6 +86,10 @@ class Rule:
             raise InputError(
                 f"Rule {self.name!r}: allowed_days is {self.allowed_days!r}. Give a whole number, 0 to 364."
             )
+        if not (is_number(self.min_coverage) and 0 < self.min_coverage <= 1):
+            raise InputError(f"Rule {self.name!r}: min_coverage is {self.min_coverage!r}. Give a share, such as 0.85.")
+        if not isinstance(self.next_rank, bool):
+            raise InputError(f"Rule {self.name!r}: next_rank is {self.next_rank!r}. Give true or false.")
         if self.allowed_days and self.daily_limit is None:
             raise InputError(f"Rule {self.name!r} has allowed_days but no daily_limit. Add the limit.")
 
@@ -157,21 +168,21 @@ _PEAK_SEASON = "The guideline of 60 µg/m³ for the peak season's mean is not ju
 RULES = {
     rule.name: rule
     for rule in (
-        Rule("eu-pm10", 50, 35, 40, "PM10", _UG, "mean", 0, 0),
-        Rule("eu-pm10-2030", 45, 18, 20, "PM10", _UG, "mean", 0, 0),
-        Rule("eu-pm2.5", None, 0, 25, "PM2.5", _UG, "mean", None, 0),
-        Rule("eu-pm2.5-2030", 25, 18, 10, "PM2.5", _UG, "mean", 0, 0),
-        Rule("eu-no2", None, 0, 40, "NO2", _UG, "mean", None, 0, _HOURLY.format(18)),
-        Rule("eu-no2-2030", 50, 18, 20, "NO2", _UG, "mean", 0, 0, _HOURLY.format(3)),
-        Rule("eu-o3", 120, 25, None, "O3", _UG, "max8h", 0, None, _THREE_YEARS),
-        Rule("eu-o3-2030", 120, 18, None, "O3", _UG, "max8h", 0, None, _THREE_YEARS),
+        Rule("eu-pm10", 50, 35, 40, "PM10", _UG, "mean", 0, 0, min_coverage=0.9),
+        Rule("eu-pm10-2030", 45, 18, 20, "PM10", _UG, "mean", 0, 0, min_coverage=0.85),
+        Rule("eu-pm2.5", None, 0, 25, "PM2.5", _UG, "mean", None, 0, min_coverage=0.9),
+        Rule("eu-pm2.5-2030", 25, 18, 10, "PM2.5", _UG, "mean", 0, 0, min_coverage=0.85),
+        Rule("eu-no2", None, 0, 40, "NO2", _UG, "mean", None, 0, _HOURLY.format(18), min_coverage=0.9),
+        Rule("eu-no2-2030", 50, 18, 20, "NO2", _UG, "mean", 0, 0, _HOURLY.format(3), min_coverage=0.85),
+        Rule("eu-o3", 120, 25, None, "O3", _UG, "max8h", 0, None, _THREE_YEARS, min_coverage=0.9),
+        Rule("eu-o3-2030", 120, 18, None, "O3", _UG, "max8h", 0, None, _THREE_YEARS, min_coverage=0.85),
         Rule("who-pm10", 45, 3, 15, "PM10", _UG),
         Rule("who-pm2.5", 15, 3, 5, "PM2.5", _UG),
         Rule("who-no2", 25, 3, 10, "NO2", _UG),
         Rule("who-o3", 100, 3, None, "O3", _UG, "max8h", remark=_PEAK_SEASON),
         Rule("who-so2", 40, 3, None, "SO2", _UG),
         Rule("who-co", 4, 3, None, "CO", "mg/m³"),
-        Rule("us-pm2.5", 35, 7, 9, "PM2.5", _UG, "mean", 0, 1, _THREE_YEARS),
+        Rule("us-pm2.5", 35, 7, 9, "PM2.5", _UG, "mean", 0, 1, _THREE_YEARS, next_rank=True),
     )
 }
 
@@ -194,7 +205,7 @@ def get_rule(given: Rule | str | os.PathLike[str]) -> Rule:
         raise InputError(f"Cannot read the rule {path}: {error.strerror}. Check the path.") from None
     except ValueError as error:
         raise InputError(f"{path} is not TOML in UTF-8: {error}. Write lines such as daily_limit = 50.") from None
-    known = [field.name for field in fields(Rule)]
+    known = [each.name for each in fields(Rule)]
     for key in content:
         if key not in known:
             raise InputError(f"{path}: a rule has no {key!r}. {nearest(key, known)}")

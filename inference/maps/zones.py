@@ -13,7 +13,7 @@ from airkrige.base.machine import require_memory
 from airkrige.base.names import counted, listing
 from airkrige.data.grids.grid import Grid
 from airkrige.inference.maps import chunks
-from airkrige.inference.maps.figures import Plan, interval, verdicts
+from airkrige.inference.maps.figures import Plan, enclose, interval, verdicts
 from airkrige.inference.prediction.predictor import Engine
 from airkrige.models.kriging.conditional import Joint
 
@@ -135,8 +135,10 @@ class Zones:
         """Return each figure as (period, zone) or as (zone), from those of the map's `cells` as (period, y, x)."""
         cells = {name: values.reshape(len(values), -1) for name, values in cells.items()}
         means, chances = cells["period_mean"], cells.get("prob_break", cells.get("prob_mean_above"))
-        zones = self._with_figures(np.isfinite(means).all(0))
-        found = self._expectations(zones, cells, chances, flagged.ravel())
+        known, flagged = np.isfinite(means).all(0) | flagged.ravel(), flagged.ravel()
+        # An extrapolated cell can be wrong by orders of magnitude, so it counts in no figure.
+        zones = self._with_figures(known & ~flagged)
+        found = self._expectations(zones, cells, chances) | self._coverage(known, flagged)
         steps = len(self.grid.times)
         small = max((len(zone.sample) for zone in zones.values()), default=0) * steps <= _MOST_DENSE
         separable = runner.workload.is_separable
@@ -159,6 +161,7 @@ class Zones:
                     found[f"{name}_lower"][:, row], found[f"{name}_upper"][:, row] = ends
                 widened = max(widened, _widening(zones[row], own[0, 0]))
             runner.bar.advance(len(rows))
+        enclose(found)
         self._add_notes(found, zones, joint, widened)
         return found
 
@@ -172,7 +175,7 @@ class Zones:
         }
 
     def _expectations(
-        self, zones: dict[int, Zone], cells: dict[str, np.ndarray], chances: np.ndarray | None, flagged: np.ndarray
+        self, zones: dict[int, Zone], cells: dict[str, np.ndarray], chances: np.ndarray | None
     ) -> dict[str, np.ndarray]:
         count, periods = len(self._parts), len(self.plan.periods)
         found: dict[str, np.ndarray] = {}
@@ -195,21 +198,27 @@ class Zones:
                     column(f"{breaking}_{part}", cells[f"prob_break_{part}"], weighting, total=bool(weighting))
         if "days_above" in cells:
             column("days_above", cells["days_above"], 0)
-        found["area_km2"] = self._totals[0]
-        for weighting, name in enumerate(("area_covered", "population_covered")[: len(self._totals)]):
-            column(name, np.ones(len(flagged)), weighting, total=True)
-            with np.errstate(invalid="ignore", divide="ignore"):
-                found[name] = np.minimum(np.nan_to_num(found[name]) / self._totals[weighting], 1).round(6)
-        column("area_extrapolated", flagged, 0)
-        found["cells"] = np.array([len(zones[row].cells) if row in zones else 0 for row in range(count)], np.int32)
         return found
+
+    def _coverage(self, known: np.ndarray, flagged: np.ndarray) -> dict[str, np.ndarray]:
+        """Return each zone's size, the share of it in `known` cells, and the share of that in `flagged` ones."""
+        mapped, extrapolated = (
+            np.column_stack([weights @ marked[cells] for cells, weights in self._parts]) for marked in (known, flagged)
+        )
+        with np.errstate(invalid="ignore", divide="ignore"):
+            covered, doubtful = np.minimum(mapped / self._totals, 1).round(6), extrapolated / mapped
+        found = {"area_km2": self._totals[0]} | dict(zip(("area_covered", "population_covered"), covered, strict=False))
+        found["area_extrapolated"] = doubtful[0]
+        found["cells"] = np.array([known[cells].sum() for cells, _ in self._parts], np.int32)
+        return found | ({"population_extrapolated": doubtful[1]} if len(doubtful) > 1 else {})
 
     def _add_notes(self, found: dict[str, np.ndarray], zones: dict[int, Zone], joint: Joint, widened: float) -> None:
         grid, names, covered = self.grid, np.array(list(self.grid.zones), object), found["area_covered"]
         for marked, text, cautious in (
             (found["cells"] == 0, "No figures for {}, which the map does not reach: {}.", True),
             ((found["cells"] > 0) & (covered < 0.99), "The map covers only part of {}; see area_covered: {}.", True),
-            (found["area_extrapolated"] > 0.1, "Over a tenth of the area is extrapolated in {}: {}.", False),
+            (found["area_extrapolated"] > 0, "Extrapolated cells are left out of the figures of {}: {}.", False),
+            (found["area_extrapolated"] > 0.1, "Over a tenth of the area is extrapolated in {}: {}.", True),
             (found.get("population", covered + 1) == 0, "Nobody lives in {}, by the population given: {}.", False),
         ):
             if marked.any():

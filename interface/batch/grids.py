@@ -176,7 +176,8 @@ def _digest(content: Any) -> str:
     elif isinstance(content, Rule):
         # Stored digests were made from the first six fields. The later ones count only if set, so that those match.
         shown = [each for n, each in enumerate(fields(Rule)) if n < 6 or getattr(content, each.name) != each.default]
-        digest.update(f"Rule({', '.join(f'{each.name}={getattr(content, each.name)!r}' for each in shown)})".encode())
+        text = ", ".join(f"{each.name}={getattr(content, each.name)!r}" for each in shown if each.repr)
+        digest.update(f"Rule({text})".encode())
     elif isinstance(content, np.ndarray):
         digest.update(content.tobytes())
     elif isinstance(content, shapely.Geometry):

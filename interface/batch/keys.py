@@ -89,6 +89,8 @@ def checked(key: str, value: Any) -> Any:
         return days if key == "date" else days[0]
     if key in ("rename", "grid_options"):
         return _renaming(value) if key == "rename" else _grid_options(value)
+    if key == "set":
+        return _held(value)
     if key in ("select", "where") and isinstance(value, Mapping):
         value = [f"{column}={','.join(_texts(wanted))}" for column, wanted in value.items()]
     if key == "layers" and isinstance(value, Mapping):
@@ -105,6 +107,12 @@ def _renaming(value: Any) -> dict[str, str]:
     if any(len(pair) != 2 or not isinstance(pair[1], str) for pair in pairs):
         raise InputError("Give the fit's name and then the grid's, as in {altitude = \"elevation\"}.")
     return {pair[0]: pair[1] for pair in pairs}
+
+
+def _held(value: Any) -> dict[str, str]:
+    if not isinstance(value, Mapping):
+        raise InputError('Give a table of covariates and their values, as in {kind = "traffic"}.')
+    return dict(zip(value, _texts(list(value.values())), strict=True))
 
 
 def _grid_options(value: Any) -> dict[str, Any]:

@@ -96,6 +96,7 @@ def test_missing_covariates_leave_holes_and_say_so(fit):
     grid["height"][0, 0], grid["wind"][2, 1, 1], grid["wind"][5] = np.nan, np.inf, np.nan
     with pytest.warns(ak.DataWarning) as caught:
         found = fit.map(grid, rule="eu-pm10")
+    caught = [warning for warning in caught if "disagrees" not in str(warning.message)]
     assert len(caught) == 3 and all(str(warning.message) in found.notes for warning in caught)
     assert found.sizes["time"] == 11 and found["mean"].isnull().sum() == 12
     for name in ("period_mean", "days_above_upper", "prob_break"):

@@ -215,7 +215,7 @@ def test_piemonte_flags_the_alps(piemonte):
     assert found.extrapolated.values[altitude > 800].all() and found.extrapolated.values[altitude < 500].mean() < 0.01
 
 
-@pytest.mark.parametrize(("model", "warned"), [("A1", True), ("B", True), ("C", False), ("A3-1", False)])
+@pytest.mark.parametrize(("model", "warned"), [("A1", True), ("B", True), ("C", True), ("A3-1", True), ("D", False)])
 def test_a_model_with_no_memory_of_a_site_says_that_its_period_figures_are_too_sure(model, warned):
     fit = fixed_fit(model, simulated_network(model, days=5))
     period, daily = (fit.map(resolution=60, interpolate=True, period=wanted) for wanted in (True, False))
