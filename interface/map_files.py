@@ -71,7 +71,9 @@ def write_map(
         if options.zones:
             write_table(zone_table(result), staged["-zones.csv"])
         if files.geopackage:
-            writing.write_bytes(staged["-zones.gpkg"], writing.geopackage(zone_table(result), options.zones, crs))
+            table = zone_table(result)
+            areas = [options.zones[name] for name in table["zone"]]
+            writing.write_bytes(staged["-zones.gpkg"], writing.geopackage(table, areas, crs))
         # Matplotlib is imported only if it is needed.
         if files.html:
             from airkrige.evaluation.report.map_page import save_map_page

@@ -3,7 +3,7 @@
 import io
 import os
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -52,15 +52,15 @@ def write_bytes(path: str | os.PathLike[str], content: bytes) -> None:
         scratch.write_bytes(content)
 
 
-def geopackage(table: pd.DataFrame, zones: Mapping[str, shapely.Geometry], crs: str) -> bytes:
-    """Return a GeoPackage of a table of zones, with their areas, which are given in the km of `crs`."""
-    areas = shapely.transform([zones[name] for name in table["zone"]], lambda points: points / km_per_unit(crs))
+def geopackage(table: pd.DataFrame, areas: Iterable[shapely.Geometry], crs: str, layer: str = "zones") -> bytes:
+    """Return a GeoPackage of a table, with an area for each row, which is given in the km of `crs`."""
+    placed = shapely.transform(list(areas), lambda points: points / km_per_unit(crs))
     gis_library("pyogrio", "A GeoPackage").raw.write(
         content := io.BytesIO(),
-        shapely.to_wkb(areas),
-        [table[name].to_numpy(object if name == "zone" else None) for name in table],
+        shapely.to_wkb(placed),
+        [table[name].to_numpy(None if table[name].dtype.kind in "biuf" else object) for name in table],
         list(table),
-        layer="zones",
+        layer=layer,
         driver="GPKG",
         geometry_type="MultiPolygon",
         promote_to_multi=True,
