@@ -4,11 +4,12 @@ Results never depend on the number of threads.
 """
 
 import threading
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
-from contextvars import copy_context
+from contextvars import ContextVar, copy_context
 from functools import cache
+from itertools import chain, islice
 from typing import Any
 
 import scipy.linalg  # noqa: F401  (Its BLAS must be loaded before the controller looks for libraries.)
@@ -22,6 +23,8 @@ Mapper = Callable[..., list[Any]]
 # Below this many seconds a task, threads lose more to the interpreter's lock than they gain.
 _WORTH_A_THREAD = 3e-3
 _LIMITING = threading.RLock()
+# The threads of the enclosing `thread_map`, while it has nothing else for them to do.
+_IDLE: ContextVar[ThreadPoolExecutor | None] = ContextVar("idle threads", default=None)
 
 
 def thread_count(cores: int | None, seconds: float) -> int:
@@ -53,15 +56,33 @@ def thread_map(threads: int, done: Callable[[], None] = lambda: None) -> Iterato
         pool = ThreadPoolExecutor(threads) if threads > 1 else None
 
         def mapper(function: Callable[..., Any], *arguments: Iterable[Any]) -> list[Any]:
-            # The caller's context says who collects the warnings.
-            results, context = [], copy_context()
-            for result in (pool.map if pool else map)(lambda *each: context.copy().run(function, *each), *arguments):
-                results.append(result)
-                done()
-            return results
+            return _map(pool, function, arguments, done)
 
         try:
             yield mapper
         finally:
             if pool:
                 pool.shutdown(cancel_futures=True)
+
+
+def spare_map(function: Callable[..., Any], *arguments: Iterable[Any]) -> list[Any]:
+    """Map on the threads of an enclosing `thread_map` that was given only this one task, and otherwise here."""
+    return _map(_IDLE.get(), function, arguments, lambda: None)
+
+
+def _map(
+    pool: ThreadPoolExecutor | None,
+    function: Callable[..., Any],
+    arguments: Sequence[Iterable[Any]],
+    done: Callable[[], None],
+) -> list[Any]:
+    # The caller's context says who collects the warnings.
+    results, context, tasks = [], copy_context(), zip(*arguments, strict=False)
+    first = list(islice(tasks, 2))
+    alone = len(first) == 1
+    context.run(_IDLE.set, pool if alone else None)
+    run = pool.map if pool and not alone else map
+    for result in run(lambda each: context.copy().run(function, *each), chain(first, tasks)):
+        results.append(result)
+        done()
+    return results

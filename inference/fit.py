@@ -70,7 +70,7 @@ class FitState(WeightedPosteriors):
                 )
         assert self.covariance is not None
         network = self.groups.get("fitted_network", self.groups["network"])
-        problem = Problem(self.covariance, network, self.trend, record.transform)
+        problem = Problem.for_prediction(self.covariance, network, self.trend, record.transform, record.neighbours)
         chains = self.groups["posterior"]
         draws = pooled(chains)
         stats, modes = self.groups["sample_stats"], None

@@ -314,6 +314,7 @@ class Model(Displayed):
             notes=notes,
             versions=package_versions(),
             similar=list(self.covariance.similar),
+            neighbours=problem.neighbours,
             likelihood_error=float(stats.attrs.get("likelihood_error", 0.0)),
         )
         if problems:

@@ -21,7 +21,7 @@ def data_scale(z: np.ndarray, structure: Structure) -> DataScale:
     """Measure the data for the default priors. A spread of zero, as of one reading, is replaced by 1."""
     columns = zip(structure.covariance.similar, structure.positions[:, 2:].T, strict=True)
     spreads = {name: float(column.std()) or 1.0 for name, column in columns}
-    extent = float(structure.distance.max()) or 1.0
+    extent = structure.extent or 1.0
     return DataScale(float(np.nanmean(z)), float(np.nanvar(z)) or 1.0, extent, len(z), spreads)
 
 

@@ -1,5 +1,7 @@
 """A covariance and a trend on a network, as plain arrays: all that a likelihood or a prediction needs."""
 
+from functools import cached_property
+
 import numpy as np
 import xarray as xr
 
@@ -7,7 +9,9 @@ from airkrige.data.network import data_hash
 from airkrige.data.transforms import get_transform
 from airkrige.models.covariance.algebra import Value
 from airkrige.models.covariance.terms import Covariance, Values
+from airkrige.models.neighbourhoods import WIDTHS, Neighbourhoods
 from airkrige.models.ops.evidence import columns, guarded
+from airkrige.models.partition import is_large
 from airkrige.models.similarity import places
 from airkrige.models.structure import Structure
 from airkrige.models.trend.design import Trend
@@ -18,6 +22,7 @@ class Problem:
 
     `y` (T, d) holds the readings and `z` their transforms, with NaN at gaps, and `X` (T, d, k) the trend's design.
     `narrow` and `widen` convert tables from and to the whole network. `places` locates all of its stations.
+    Predictions condition on `neighbours` stations, or on all if that is 0. By default it follows from the `solver`.
     """
 
     def __init__(
@@ -28,6 +33,7 @@ class Problem:
         transform: str,
         solver: str = "auto",
         keep_empty: bool = False,
+        neighbours: int | None = None,
     ) -> None:
         self.covariance, self.network, self.trend = covariance, network, trend
         self.transform = get_transform(transform)
@@ -42,6 +48,22 @@ class Problem:
         self.observed = ~np.isnan(self.z)
         self.places = np.where(np.isnan(where), np.nanmean(where, 0), where)
         self.structure = Structure(covariance, self.places[self.measured], self.observed, solver)
+        if neighbours is None:
+            in_parts = solver == "composite" or (solver == "auto" and is_large(*self.observed.shape))
+            neighbours = WIDTHS[0] if in_parts else 0
+        self.neighbours = neighbours
+
+    @classmethod
+    def for_prediction(
+        cls, covariance: Covariance, network: xr.Dataset, trend: Trend, transform: str, neighbours: int
+    ) -> "Problem":
+        """Return a problem to predict from. With neighbourhoods, the coefficients come from the composite solver."""
+        return cls(covariance, network, trend, transform, "composite" if neighbours else "exact", neighbours=neighbours)
+
+    @cached_property
+    def neighbourhoods(self) -> Neighbourhoods:
+        """The sets of measured stations that predictions condition on."""
+        return Neighbourhoods(self.structure, self.neighbours)
 
     def narrow(self, table: Value) -> Value:
         """Return the measured stations of a (T, station, ...) array or tensor. A number is returned as it is."""

@@ -2,9 +2,10 @@
 
 import numpy as np
 
+from airkrige.base.threads import spare_map
 from airkrige.models.covariance.parameters import NOISE
 from airkrige.models.covariance.terms import Values
-from airkrige.models.ops.cosine import NODES, Cosines, Spectra
+from airkrige.models.ops.cosine import NODES, Cosines, Spectra, refined
 from airkrige.models.structure import Structure
 
 # Enough bands to find a mode with, and enough that few exact values correct what is left.
@@ -15,9 +16,10 @@ _EVEN = np.linspace(0, 1, NODES)
 
 def rough_seconds(structure: Structure, bands: int, columns: int) -> float:
     """Estimate one rough likelihood on one core."""
-    T, d = structure.observed.shape
-    factors = _band_count(structure, bands) * (1e-5 + 5e-9 * d**2 + 1.1e-11 * d**3)
-    return 5e-4 + 1e-6 * T + factors + T * d * columns * (5e-9 + 4e-11 * d)
+    T, count, seconds = len(structure.observed), _band_count(structure, bands), 0.0
+    for d in (len(group) for group, _ in structure.groups):
+        seconds += count * (1e-5 + 5e-9 * d**2 + 1.1e-11 * d**3) + T * d * columns * (5e-9 + 4e-11 * d)
+    return 4e-4 + 1e-4 * len(structure.groups) + 1e-6 * T + seconds
 
 
 def _band_count(structure: Structure, bands: int) -> int:
@@ -26,30 +28,43 @@ def _band_count(structure: Structure, bands: int) -> int:
 
 
 class Rough:
-    """Its methods raise `LinAlgError` where the covariance is not positive definite."""
+    """Like the exact likelihood, it takes the structure's groups as independent.
+
+    Its methods raise `LinAlgError` where the covariance is not positive definite.
+    """
 
     def __init__(self, structure: Structure, bands: int) -> None:
         self.structure, self.cosines = structure, Cosines(len(structure.observed), _band_count(structure, bands))
         self._lags = np.arange(float(len(structure.observed)))[:, None]
-        self._placed = None if structure.covariance.similar else _place(structure.distance)
+        self._groups, self._parts = zip(*structure.groups, strict=True)
+        self._placed = None if structure.covariance.similar else _place([part.distance for part in self._parts])
 
-    def spectra(self, values: Values) -> Spectra:
-        nodes, place = self._placed or _place(self.structure.distance_at(values))
+    def spectra(self, values: Values) -> list[Spectra]:
+        """Return each group's spectra, which share one table."""
+        nodes, places = self._placed or _place([part.distance_at(values) for part in self._parts])
         by_lag = self.structure.covariance(
             values, np.concatenate([[0.0, 0.0], nodes]), self._lags, np.arange(NODES + 2) == 0
         )
         table = self.cosines.weights @ by_lag
-        return Spectra(table[:, 0] + values[NOISE.name], table[:, 1].copy(), table[:, 2:], place)
+        own, together, apart = table[:, 0] + values[NOISE.name], table[:, 1].copy(), refined(table[:, 2:])
+        return [Spectra(own, together, apart, place) for place in places]
 
     def gram(self, values: Values, rotated: np.ndarray) -> tuple[float, np.ndarray]:
         """Return log|S| and B′S⁻¹B for filled columns in the cosines' basis."""
-        return self.cosines.gram(self.spectra(values), rotated)
+        found = spare_map(
+            lambda spectra, group: self.cosines.gram(spectra, rotated[group]), self.spectra(values), self._groups
+        )
+        return sum(logdet for logdet, _ in found), np.sum([gram for _, gram in found], axis=0)
 
     def left_out(self, values: Values, rotated: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Predict each station's cosines from the other stations'. Return the errors, and their (band, d) variances."""
-        roots = self.cosines.roots(self.spectra(values))
-        variances = 1 / (roots**2).sum(2)
-        return self.cosines.times(roots * variances[..., None], self.cosines.times(roots.mT, rotated)), variances
+        """Predict each station's cosines from the rest of its group. Return the errors, and (band, d) variances."""
+        cosines = self.cosines
+        errors, variances = np.empty(rotated.shape), np.empty((len(cosines.bands), len(rotated)))
+        for spectra, group in zip(self.spectra(values), self._groups, strict=True):
+            roots = cosines.roots(spectra)
+            variances[:, group] = own = 1 / (roots**2).sum(2)
+            errors[group] = cosines.times(roots * own[..., None], cosines.times(roots.mT, rotated[group]))
+        return errors, variances
 
     def fill(self, values: Values, B: np.ndarray, seed: int | None = None) -> np.ndarray:
         """Return (T, d, c) columns with their conditional means at the gaps. What B holds there is a first guess.
@@ -57,18 +72,25 @@ class Rough:
         With a `seed`, the first column gets a conditional draw instead. Conjugate gradients on the precision at the
         gaps need not converge fully, since a likelihood built on the result is corrected and checked anyway.
         """
-        cosines, gaps, B = self.cosines, ~self.structure.observed, B.copy()
+        filled, rng = B.copy(), None if seed is None else np.random.default_rng(seed)
+        if not self.structure.observed.all():
+            for spectra, group in zip(self.spectra(values), self._groups, strict=True):
+                filled[:, group] = self._fill(spectra, ~self.structure.observed[:, group], B.take(group, axis=1), rng)
+        return filled
+
+    def _fill(self, spectra: Spectra, gaps: np.ndarray, B: np.ndarray, rng: np.random.Generator | None) -> np.ndarray:
         if not gaps.any():
             return B
-        roots = cosines.roots(self.spectra(values))
+        cosines = self.cosines
+        roots = cosines.roots(spectra)
         precisions = roots @ roots.mT
 
         def at_gaps(table: np.ndarray) -> np.ndarray:
             return cosines.restore(cosines.times(precisions, cosines.rotate(table)))[gaps]
 
         residual = -at_gaps(B)
-        if seed is not None:
-            white = np.random.default_rng(seed).standard_normal((*gaps.T.shape, 1))
+        if rng is not None:
+            white = rng.standard_normal((*gaps.T.shape, 1))
             residual[:, :1] += cosines.restore(cosines.times(roots, white))[gaps]
         diagonal = np.average(precisions.diagonal(0, 1, 2), 0, np.diff(cosines.edges))[np.nonzero(gaps)[1], None]
         direction = residual / diagonal
@@ -88,12 +110,15 @@ class Rough:
         return B
 
 
-def _place(distance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return distances that span the pairs of stations on a log scale, and each pair's place among them."""
-    if not np.isfinite(distance).all():
+def _place(distances: list[np.ndarray]) -> tuple[np.ndarray, list[np.ndarray]]:
+    """Return distances that span the groups' pairs of stations on a log scale, and each pair's place among them."""
+    if not all(np.isfinite(distance).all() for distance in distances):
         raise np.linalg.LinAlgError("The distances are not finite.")
-    apart = distance > 0
-    low = float(distance.min(initial=1.0, where=apart))
-    high = max(float(distance.max()), 2 * low)
-    place = np.log(np.maximum(distance, low) / low) / np.log(high / low)
-    return low * (high / low) ** _EVEN, np.where(apart, np.minimum(place, 1.0), -1.0)
+    low = min(float(distance.min(initial=1.0, where=distance > 0)) for distance in distances)
+    high = max(2 * low, *(float(distance.max()) for distance in distances))
+
+    def place(distance: np.ndarray) -> np.ndarray:
+        along = np.log(np.maximum(distance, low) / low) / np.log(high / low)
+        return np.where(distance > 0, np.minimum(along, 1.0), -1.0)
+
+    return low * (high / low) ** _EVEN, list(map(place, distances))

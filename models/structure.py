@@ -15,19 +15,26 @@ from airkrige.models.covariance.terms import Covariance, Values
 from airkrige.models.kriging.conditional import Conditional
 from airkrige.models.kriging.nonseparable import Nonseparable
 from airkrige.models.kriging.separable import Separable
+from airkrige.models.ops.arrays import pieces
 from airkrige.models.ops.blocks import Blocks
+from airkrige.models.ops.composite import Composite
 from airkrige.models.ops.dense import Dense
 from airkrige.models.ops.kalman.filtering import Kalman
 from airkrige.models.ops.kronecker import Kronecker
 from airkrige.models.ops.solver import Factor, Solver
 from airkrige.models.ops.toeplitz.generators import Toeplitz
+from airkrige.models.partition import is_large, partition
+
+# The most stations in a group of the composite likelihood, and how many times quicker it must be for "auto" to take it.
+GROUP, _LEAST_SAVING = 80, 4
 
 
 class Structure:
     """The covariance of the `observed` (T, d) cells of stations at `positions`, as `similarity.places` gives them.
 
-    `solver` is a solver's name, or "auto" for the one with the least estimated time. If `predicting`, only solvers
-    that can krige are considered. `fields` holds the terms if all are separable, and is empty otherwise.
+    `solver` is a solver's name, "exact" for the exact one with the least estimated time, or "auto", which is the same
+    unless the composite one saves a great deal on a large network. If `predicting`, only solvers that can krige are
+    considered. `fields` holds the terms if all are separable, and is empty otherwise.
     """
 
     def __init__(
@@ -40,16 +47,37 @@ class Structure:
     ) -> None:
         self.covariance, self.positions, self.observed = covariance, positions, observed
         self.fields = [term for term in covariance.terms if isinstance(term, Field)] if covariance.separable else []
-        offered = {
-            name: method.solver(self)
+        suited = [
+            name
             for name, method in METHODS.items()
             if method.suits(self) and (not predicting or (method.kriging and method.kriging.suits(covariance)))
-        }
-        if solver == "auto":
-            solver = min(offered, key=lambda name: offered[name].cost().seconds)
-        if solver not in offered:
-            raise InputError(f"Solver {solver!r} does not suit this covariance. Choose auto, {', '.join(offered)}.")
-        self.solver = offered[solver]
+        ]
+        if solver in suited:
+            self.solver = METHODS[solver].solver(self)
+        elif solver in ("auto", "exact"):
+            exact = (METHODS[name].solver(self) for name in suited if name != Composite.name)
+            self.solver = min(exact, key=lambda each: each.cost().seconds)
+            if solver == "auto" and Composite.name in suited and is_large(*observed.shape):
+                composite = METHODS[Composite.name].solver(self)
+                if _LEAST_SAVING * composite.cost().seconds < self.solver.cost().seconds:
+                    self.solver = composite
+        else:
+            raise InputError(
+                f"Solver {solver!r} does not suit this covariance. Choose auto, exact, {', '.join(suited)}."
+            )
+
+    def part(self, stations: np.ndarray, predicting: bool = False) -> "Structure":
+        """Return the exact structure of some of the stations."""
+        return Structure(self.covariance, self.positions[stations], self.observed[:, stations], "exact", predicting)
+
+    @cached_property
+    def _groups(self) -> list[tuple[np.ndarray, "Structure"]]:
+        return [(group, self.part(group)) for group in partition(self.positions, GROUP)]
+
+    @property
+    def groups(self) -> list[tuple[np.ndarray, "Structure"]]:
+        """Each set of stations that the likelihood takes as independent, with its structure. If exact, there is one."""
+        return self._groups if isinstance(self.solver, Composite) else [(np.arange(len(self.positions)), self)]
 
     @cached_property
     def for_prediction(self) -> "Structure":
@@ -67,6 +95,12 @@ class Structure:
     def distance(self) -> np.ndarray:
         """The km between stations on the map."""
         return cdist(self.positions[:, :2], self.positions[:, :2])
+
+    @cached_property
+    def extent(self) -> float:
+        """The km between the two stations that are farthest apart."""
+        xy = self.positions[:, :2]
+        return max(float(cdist(xy[some], xy).max()) for some in pieces(len(xy), GROUP))
 
     @cached_property
     def same(self) -> np.ndarray:
@@ -93,9 +127,11 @@ class Structure:
         """Factorise the covariance at numerical `values`."""
         return self.solver.factor(*map(np.asarray, self.inputs(values)))
 
-    def conditional(self, values: Values, B: np.ndarray, prior: np.ndarray) -> Conditional:
-        """Return the distribution at new sites, given the columns `B` and the coefficients' `prior`."""
-        return self.kriging(self.covariance, self.positions, values, self.factor(values), B, prior)
+    def conditional(
+        self, values: Values, B: np.ndarray, prior: np.ndarray, whole_gram: np.ndarray | None = None
+    ) -> Conditional:
+        """Return the distribution at new sites. The arguments are those of `Conditional`."""
+        return self.kriging(self.covariance, self.positions, values, self.factor(values), B, prior, whole_gram)
 
 
 class Method(NamedTuple):
@@ -134,6 +170,15 @@ def _stationary_inputs(structure: Structure, values: Values) -> list[Value]:
     return [structure.by_lag(values)]
 
 
+def _composite(structure: Structure) -> Solver:
+    groups, parts = zip(*structure._groups, strict=True)
+    return Composite(structure.observed, groups, [part.solver for part in parts])
+
+
+def _composite_inputs(structure: Structure, values: Values) -> list[Value]:
+    return [each for _, part in structure.groups for each in part.inputs(values)]
+
+
 # Each key is its solver's `name`.
 METHODS = {
     "blocks": Method(_independent_days, lambda s: Blocks(s.observed), _blocks_inputs),
@@ -148,4 +193,5 @@ METHODS = {
     ),
     "toeplitz": Method(lambda s: True, lambda s: Toeplitz(s.observed), _stationary_inputs, Nonseparable),
     "dense": Method(lambda s: True, lambda s: Dense(s.observed), _stationary_inputs, Nonseparable),
+    "composite": Method(lambda s: True, _composite, _composite_inputs),
 }

@@ -31,9 +31,9 @@ def latent_fields(predictor: Predictor, n: int, rng: np.random.Generator) -> xr.
     problem, fields, network = predictor.problem, predictor.structure.fields, predictor.problem.network
     if not problem.covariance.separable:
         raise InputError("Only a sum of Fields has latent states. Use fit.sample(fit.network, noise=False) instead.")
-    if not problem.measured.all():
-        # The fields are wanted at every station, so the filter's state must hold the empty ones too.
-        whole = Problem(problem.covariance, network, problem.trend, problem.transform.name, keep_empty=True)
+    if not problem.measured.all() or len(problem.neighbourhoods) > 1:
+        # The fields are wanted at every station, so one filter's state must hold them all, even the empty ones.
+        whole = Problem(problem.covariance, network, problem.trend, problem.transform.name, "exact", keep_empty=True)
         predictor = Predictor(replace(predictor.posterior, problem=whole), network.time.values[-1], predictor.threads)
     count = predictor.components
 

@@ -13,14 +13,14 @@ from airkrige.data.coordinates.geometry import positions
 from airkrige.inference.prediction.distribution import Distribution
 from airkrige.inference.prediction.posterior import Posterior, likely_components
 from airkrige.models.kriging.conditional import Sites
-from airkrige.models.ops.evidence import columns
 from airkrige.models.ops.solver import Cost, KrigingFactor
+from airkrige.models.partition import REGIONAL_STATIONS, REGIONAL_WORK
 from airkrige.models.problem import Problem
 from airkrige.models.structure import Structure
 
-# Every station is left out alone while days × stations³ is at most this, which is 160 stations for a year. The rule
-# does not depend on the model, so that models are compared on the same task.
-_MOST_FOR_SINGLES = 1.5e9
+# A regional network's stations are left out alone while days × stations³ is at most this, which is 160 stations for a
+# year. A larger network's always are. The rule does not depend on the model, so that models are compared on one task.
+_MOST_FOR_SINGLES = REGIONAL_WORK
 _GROUPS = 6
 _MOST_COMPONENTS = 8
 
@@ -36,14 +36,25 @@ class LeftOut(NamedTuple):
     groups: int
 
 
+class _Set(NamedTuple):
+    """Stations of one neighbourhood's core, to be left out together or each alone."""
+
+    neighbourhood: int
+    stations: np.ndarray
+    each_alone: bool
+
+
 def group_count(days: int, stations: int) -> int:
     """Return how many groups the stations are left out in: one for each, unless that is too expensive."""
-    return stations if days * stations**3 <= _MOST_FOR_SINGLES else min(_GROUPS, stations)
+    alone = stations > REGIONAL_STATIONS or days * stations**3 <= _MOST_FOR_SINGLES
+    return stations if alone else min(_GROUPS, stations)
 
 
 def station_groups(network: xr.Dataset) -> np.ndarray:
     """Return the group that each station is left out with. Near neighbours are in different ones."""
     where = positions(network)
+    if len(where) > REGIONAL_STATIONS:
+        return np.arange(len(where))
     return _spread_out(cdist(where, where), group_count(network.sizes["time"], network.sizes["station"]))
 
 
@@ -56,41 +67,52 @@ def leave_stations_out(
     """
     posterior = posterior.enough(_MOST_COMPONENTS)
     problem, count = posterior.problem, len(posterior)
-    (T, d), structure = problem.z.shape, problem.structure.for_prediction
-    all_at_once, cost = _cheaper_method(problem)
+    (T, d), hoods = problem.z.shape, problem.neighbourhoods
+    sets, cost = _plan(problem)
     require_memory(cost.memory, "Leaving out stations", "Give validation stations, or fit fewer stations or days.")
-    label = station_groups(problem.network)[problem.measured]
-    sets = [np.ones(d, bool)] if all_at_once else [label == group for group in np.unique(label)]
     means, sds = np.empty((2, count, T, d))
     drawn, own = np.empty((draws, T, d), np.float32), list(posterior.fitted_own_means())
     generator = np.random.default_rng(seed)
     rows = posterior.allocate(draws, generator)
 
-    def at_draw(task: tuple[int, np.ndarray], rng: np.random.Generator) -> None:
-        draw, held = task
+    def at_draw(task: tuple[int, _Set], rng: np.random.Generator) -> None:
+        draw, (number, stations, each_alone) = task
         share, values, prior = drawn[rows[draw]], posterior.values[draw], posterior.beta_prior(draw)
-        B = columns(problem.z - own[draw], problem.X, *prior)
-        if all_at_once:
-            errors, variance, spread = structure.kriging.leave_out(structure.factor(values), B, len(share), rng)
-            mean = problem.z - errors
+        structure, held = hoods.structure(number), np.isin(hoods.members[number], stations)
+        B = posterior.columns(draw, own[draw], hoods.members[number])
+        # The groups that hold these stations are replaced by the neighbourhood, from which they can be taken out.
+        elsewhere = np.zeros((B.shape[2],) * 2)
+        if grams:
+            elsewhere += grams[draw][[not np.isin(group, stations).any() for group, _ in problem.structure.groups]].sum(
+                0
+            )
+        if each_alone:
+            errors, variance, spread = structure.kriging.leave_out(
+                structure.factor(values), B, np.flatnonzero(held), elsewhere, len(share), rng
+            )
+            mean = problem.z[:, stations] - errors
             found = mean + spread
         else:
             # A lone station stays in the structure, with no readings.
             kept = ~held | held.all()
-            observed = (problem.observed & ~held)[:, kept]
+            observed = (structure.observed & ~held)[:, kept]
             rest = Structure(problem.covariance, structure.positions[kept], observed, predicting=True)
-            given = rest.conditional(values, B[:, kept], prior)
-            sites = Sites(structure.positions[held], structure.same[held][:, kept], np.arange(T), problem.X[:, held])
-            (mean, variance), level = given.moments(sites), np.broadcast_to(own[draw], (T, d))[:, held]
+            gram = elsewhere + rest.factor(values).gram(B[:, kept])[1] if grams else None
+            given = rest.conditional(values, B[:, kept], prior, gram)
+            sites = Sites(
+                structure.positions[held], structure.same[held][:, kept], np.arange(T), problem.X[:, stations]
+            )
+            (mean, variance), level = given.moments(sites), np.broadcast_to(own[draw], (T, d))[:, stations]
             mean, variance = mean + level, variance + given.noise
             found = np.sqrt(given.noise) * rng.standard_normal((len(share), *mean.shape)) + level
             if len(share):
                 found += given.sample(sites, len(share), "time", rng)
-        means[draw][:, held], sds[draw][:, held] = mean, np.sqrt(variance)
-        share[..., held] = problem.transform.inverse(found)
+        means[draw][:, stations], sds[draw][:, stations] = mean, np.sqrt(variance)
+        share[..., stations] = problem.transform.inverse(found)
 
     tasks = list(product(range(count), sets))
     with thread_map(within_memory(thread_count(cores, cost.seconds), cost.memory)) as mapper:
+        grams = mapper(posterior.group_grams, range(count), own) if len(hoods) > 1 else []
         mapper(at_draw, tasks, generator.spawn(len(tasks)))
     for array in (means, sds, drawn):
         array[:, ~problem.observed] = np.nan
@@ -100,21 +122,36 @@ def leave_stations_out(
 
 def leave_out_cost(problem: Problem) -> Cost:
     """Estimate all of `leave_stations_out`, on one core."""
-    each = _cheaper_method(problem)[1]
+    each = _plan(problem)[1]
     return Cost(min(likely_components(problem), _MOST_COMPONENTS) * each.seconds, each.memory)
 
 
-def _cheaper_method(problem: Problem) -> tuple[bool, Cost]:
-    """Return whether one factorisation should serve all stations, or each group be conditioned afresh, and the cost."""
-    structure, stations = problem.structure.for_prediction, len(problem.measured)
-    solver, cost = structure.solver, structure.solver.cost()
+def _plan(problem: Problem) -> tuple[list[_Set], Cost]:
+    """Return the sets of stations to leave out by the cheaper method, and the cost at one draw.
+
+    Either one factorisation serves many stations, or the rest are conditioned on afresh for each group.
+    """
+    hoods, stations = problem.neighbourhoods, len(problem.measured)
+    solver, cost = hoods.largest.solver, hoods.largest.solver.cost()
     groups = group_count(solver.days, stations)
-    passes = min(groups, solver.stations)
+    passes = min(groups, len(hoods.core_of))
     afresh = Cost(6 * passes * (1 - 1 / passes) ** 3 * cost.seconds, cost.memory)
-    at_once = structure.kriging.leave_out_cost(solver)
+    # The memory of one factorisation grows with the stations that it serves.
+    sets = [
+        _Set(number, some, True)
+        for number, core in enumerate(hoods.cores)
+        for some in np.array_split(core, -(-len(core) // REGIONAL_STATIONS))
+    ]
+    each = hoods.largest.kriging.leave_out_cost(solver, max(len(some.stations) for some in sets))
+    at_once = Cost(len(sets) * each.seconds, each.memory)
     if groups == stations and at_once.seconds < afresh.seconds and at_once.memory < max(2e9, 4 * cost.memory):
-        return True, at_once
-    return False, afresh
+        return sets, at_once
+    label = station_groups(problem.network)[problem.measured]
+    return [
+        _Set(number, core[label[core] == group], False)
+        for number, core in enumerate(hoods.cores)
+        for group in np.unique(label[core])
+    ], afresh
 
 
 def _spread_out(distance: np.ndarray, groups: int) -> np.ndarray:
@@ -133,14 +170,18 @@ def conditional_log_densities(posterior: Posterior, cores: int | None = None) ->
     With a = Σ⁻¹r and q the diagonal of Σ⁻¹, a reading's conditional error is a/q and its variance 1/q.
     """
     problem = posterior.problem
-    structure, observed = problem.structure.for_prediction, problem.observed
+    hoods, observed = problem.neighbourhoods, problem.observed
+    structures = [hoods.structure(number) for number in range(len(hoods))]
 
     def at_draw(values: dict[str, float], level: np.ndarray) -> np.ndarray:
-        factor = structure.factor(values)
-        assert isinstance(factor, KrigingFactor)
-        solved, diagonal = factor.solve_with_diagonal(np.where(observed, problem.z - level, 0.0)[..., None])
-        a, q = solved[observed, 0], diagonal[observed]
+        residual, both = np.where(observed, problem.z - level, 0.0), np.empty((2, *observed.shape))
+        for structure, members, core in zip(structures, hoods.members, hoods.cores, strict=True):
+            factor = structure.factor(values)
+            assert isinstance(factor, KrigingFactor)
+            solved, diagonal = factor.solve_with_diagonal(residual[:, members, None])
+            both[..., core] = np.array([solved[..., 0], diagonal])[..., members.searchsorted(core)]
+        a, q = both[:, observed]
         return (np.log(q / (2 * np.pi)) - a**2 / q) / 2
 
-    with thread_map(thread_count(cores, 3 * structure.solver.cost().seconds)) as mapper:
+    with thread_map(thread_count(cores, 3 * hoods.largest.solver.cost().seconds)) as mapper:
         return np.array(mapper(at_draw, posterior.values, posterior.levels()))

@@ -10,9 +10,10 @@ import numpy as np
 import xarray as xr
 
 from airkrige.base.errors import InputError
-from airkrige.base.threads import thread_map
+from airkrige.base.threads import spare_map, thread_map
 from airkrige.inference.prediction.selection import rank_draws
 from airkrige.models.compat import import_pymc
+from airkrige.models.ops.evidence import columns
 from airkrige.models.problem import Problem
 
 # The coefficients are integrated exactly, and the remaining parameters move a prediction little, so few draws suffice.
@@ -25,7 +26,8 @@ _LEAST_SHARE = 0.01
 
 
 def _is_expensive(problem: Problem) -> bool:
-    return problem.structure.for_prediction.solver.cost().seconds > _EXPENSIVE_SECONDS
+    neighbourhoods = problem.neighbourhoods
+    return len(neighbourhoods) * neighbourhoods.largest.solver.cost().seconds > _EXPENSIVE_SECONDS
 
 
 def likely_components(problem: Problem) -> int:
@@ -95,8 +97,16 @@ class Posterior:
 
     def on(self, network: xr.Dataset) -> "Posterior":
         """Return the same parameters and trend, conditioning on the readings of another network."""
-        problem = self.problem
-        return replace(self, problem=Problem(problem.covariance, network, problem.trend, problem.transform.name))
+        return self._conditioned(network, self.problem.neighbours)
+
+    def with_neighbours(self, count: int) -> "Posterior":
+        """Return this posterior, predicting from neighbourhoods of so many stations, or from all if that is 0."""
+        return self._conditioned(self.problem.network, count)
+
+    def _conditioned(self, network: xr.Dataset, neighbours: int) -> "Posterior":
+        old = self.problem
+        problem = Problem.for_prediction(old.covariance, network, old.trend, old.transform.name, neighbours)
+        return replace(self, problem=problem)
 
     @property
     def weights(self) -> np.ndarray:
@@ -225,6 +235,19 @@ class Posterior:
     def fitted_own_means(self) -> Iterator[np.ndarray | float]:
         """Yield `own_means` at the measured stations."""
         return map(self.problem.narrow, self.own_means(self.problem.network))
+
+    def columns(self, draw: int, own: np.ndarray | float, stations: np.ndarray | slice = slice(None)) -> np.ndarray:
+        """Return the columns of `ops.evidence` at some measured stations, given the draw's own mean at all of them."""
+        z = self.problem.z[:, stations] - np.broadcast_to(own, self.problem.z.shape)[:, stations]
+        return np.ascontiguousarray(columns(z, self.problem.X[:, stations], *self.beta_prior(draw)))
+
+    def group_grams(self, draw: int, own: np.ndarray | float) -> np.ndarray:
+        """Return B′Σ⁻¹B for each group of the composite likelihood, which is what it knows of the coefficients."""
+        grams = spare_map(
+            lambda group, part: part.factor(self.values[draw]).gram(self.columns(draw, own, group))[1],
+            *zip(*self.problem.structure.groups, strict=True),
+        )
+        return np.array(grams)
 
     def levels(self) -> Iterator[np.ndarray]:
         """Yield the whole mean at the measured stations, as (T, d), for each draw."""

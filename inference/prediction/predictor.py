@@ -1,8 +1,12 @@
 """Prediction: exact conditionals, mixed over posterior draws and then over models."""
 
+import threading
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from typing import Any
+from copy import deepcopy
+from functools import cached_property
+from itertools import count, product
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -10,14 +14,18 @@ import xarray as xr
 
 from airkrige.base.errors import InputError
 from airkrige.base.machine import available_memory, require_memory, within_memory
-from airkrige.base.threads import thread_count, thread_map
+from airkrige.base.threads import spare_map, thread_count, thread_map
 from airkrige.data.layout import on_axis
 from airkrige.data.network import time_step
 from airkrige.inference.prediction.distribution import Distribution
 from airkrige.inference.prediction.posterior import COMPONENTS, Posterior, systematic_counts
+from airkrige.models.covariance.parameters import NOISE
 from airkrige.models.kriging.conditional import Conditional, Joint, Sites
-from airkrige.models.ops.evidence import columns
+from airkrige.models.kriging.separable import Separable
+from airkrige.models.ops.arrays import pieces
 from airkrige.models.similarity import places
+from airkrige.models.simulate import PriorFields
+from airkrige.models.structure import Structure
 
 # Conditionals are kept between calls up to this many bytes in all.
 _CACHE_BYTES = 5e8
@@ -25,12 +33,36 @@ _CACHE_BYTES = 5e8
 _FEW = 8
 # A site is a station if it has the station's name and lies within this many km of it.
 _SAME_PLACE = 0.05
+# Draws that are joint across neighbourhoods are made in batches of about this many values.
+_BATCH = 1.5e7
+
+
+class Part(NamedTuple):
+    """The sites of one `neighbourhood`: `which` of all the sites they are, and how its conditionals take them."""
+
+    neighbourhood: int
+    which: np.ndarray | slice
+    sites: Sites
+
+
+class _Placed(NamedTuple):
+    """Sites, with the measured `station` that each is, or −1. Those that lack a `similar` covariate are `unknown`."""
+
+    positions: np.ndarray
+    station: np.ndarray
+    days: np.ndarray
+    X: np.ndarray
+    unknown: np.ndarray
+
+    def among(self, stations: np.ndarray, which: np.ndarray | slice = slice(None)) -> Sites:
+        return Sites(self.positions[which], self.station[which, None] == stations, self.days, self.X[:, which])
 
 
 class Predictor:
     """Predicts from one posterior at any sites, up to the time `through`. It keeps its conditionals between calls.
 
-    Sites are a dataset in a network's layout. A cell with a missing covariate comes back as NaN.
+    Sites are a dataset in a network's layout. A cell with a missing covariate comes back as NaN. Each site is
+    predicted from one of the `neighbourhoods`, and `structure` is that of the largest.
     """
 
     def __init__(self, posterior: Posterior, through: np.datetime64, cores: int | None = None) -> None:
@@ -42,7 +74,8 @@ class Predictor:
             posterior = posterior.on(on_axis(network, time=self.times.to_numpy()))
         self.posterior, self.components = posterior, len(posterior)
         self.problem = problem = posterior.problem
-        self.structure = problem.structure.for_prediction
+        self.neighbourhoods = problem.neighbourhoods
+        self.structure = self.neighbourhoods.largest
         solver = self.structure.solver
         cost = solver.cost()
         require_memory(
@@ -51,25 +84,61 @@ class Predictor:
             "Fit a shorter period or fewer stations, or forecast less far ahead.",
         )
         self.threads = within_memory(thread_count(cores, np.inf), cost.memory)
-        each = self.structure.kriging.memory(solver, problem.X.shape[2]) + problem.X.nbytes
+        each = self.structure.kriging.memory(solver, problem.X.shape[2]) + problem.X[:, : solver.stations].nbytes
         # Making a large conditional again for each chunk of a map would take minutes.
         self._cache_size = int(max(_CACHE_BYTES // each, min(_FEW, available_memory() / 2 // each)))
-        self._cache: dict[int, Conditional] = {}
+        self._cache: dict[tuple[int, int], Conditional] = {}
+        self._caching = threading.Lock()
         self._own_means = list(self.posterior.fitted_own_means())
 
-    def conditional(self, draw: int) -> Conditional:
-        """Return the distribution at one draw of the parameters."""
-        if draw in self._cache:
-            return self._cache[draw]
-        prior = self.posterior.beta_prior(draw)
-        B = columns(self.problem.z - self._own_means[draw], self.problem.X, *prior)
-        made = self.structure.conditional(self.posterior.values[draw], B, prior)
+    @cached_property
+    def _whole_grams(self) -> list[np.ndarray | None]:
+        """What all the stations say of the coefficients at each draw, where a neighbourhood holds only some."""
+        if len(self.neighbourhoods) == 1:
+            return [None] * self.components
+        with thread_map(self.threads) as mapper:
+            return [grams.sum(0) for grams in mapper(self.posterior.group_grams, count(), self._own_means)]
+
+    def _condition(self, draw: int, structure: Structure, stations: np.ndarray) -> Conditional:
+        posterior = self.posterior
+        B = posterior.columns(draw, self._own_means[draw], stations)
+        return structure.conditional(posterior.values[draw], B, posterior.beta_prior(draw), self._whole_grams[draw])
+
+    def conditional(self, draw: int, neighbourhood: int = 0) -> Conditional:
+        """Return the distribution at one draw of the parameters, given one neighbourhood's readings."""
+        key, hoods = (draw, neighbourhood), self.neighbourhoods
+        made = self._cache.get(key) or self._condition(
+            draw, hoods.structure(neighbourhood), hoods.members[neighbourhood]
+        )
         if draw < self._cache_size:
-            self._cache[draw] = made
+            with self._caching:
+                # The one that was used longest ago comes first, and makes room.
+                self._cache.pop(key, None)
+                self._cache[key] = made
+                if len(self._cache) > self._cache_size:
+                    del self._cache[next(iter(self._cache))]
         return made
 
-    def locate(self, sites: xr.Dataset) -> tuple[Sites, np.ndarray]:
-        """Place `sites` among the stations and on the time axis, and mark those that lack a `similar` covariate."""
+    def locate(self, sites: xr.Dataset, neighbourhood: int = 0) -> tuple[Sites, np.ndarray]:
+        """Place `sites` among a neighbourhood's stations, and mark those that lack a `similar` covariate."""
+        placed = self._place(sites)
+        return placed.among(self.neighbourhoods.members[neighbourhood]), placed.unknown
+
+    def split(self, sites: xr.Dataset) -> tuple[list[Part], np.ndarray]:
+        """Locate each of `sites` in its own neighbourhood, and mark those that lack a `similar` covariate."""
+        placed = self._place(sites)
+        return self._parts(placed), placed.unknown
+
+    def _parts(self, placed: _Placed) -> list[Part]:
+        hoods = self.neighbourhoods
+        labels = np.where(placed.station < 0, hoods.of(placed.positions), hoods.core_of[placed.station])
+        numbers, parts = np.unique(labels).tolist(), []
+        for number in numbers:
+            which = slice(None) if len(numbers) == 1 else np.flatnonzero(labels == number)
+            parts.append(Part(number, which, placed.among(hoods.members[number], which)))
+        return parts
+
+    def _place(self, sites: xr.Dataset) -> _Placed:
         days = self.times.get_indexer(sites.time.values)
         if (days < 0).any():
             raise InputError(
@@ -80,16 +149,26 @@ class Predictor:
         where, X = places(sites, self.problem.covariance.similar), self.problem.trend.design(sites)
         station = network.indexes["station"].get_indexer(sites.station.values)
         near = np.linalg.norm((where - stations[station])[:, :2], axis=1) <= _SAME_PLACE
-        same = (station[:, None] == np.arange(network.sizes["station"])) & near[:, None]
+        same, measured = (station >= 0) & near, self.problem.measured
         # A rough covariance falls steeply over the first metre, so a station keeps its own position.
-        where = np.where(same.any(1)[:, None], stations[station], where)
+        where = np.where(same[:, None], stations[station], where)
         unknown = np.isnan(where).any(1)
-        return Sites(np.where(unknown[:, None], stations[0], where), same[:, self.problem.measured], days, X), unknown
+        station = np.where(same & measured[station], measured.cumsum()[station] - 1, -1)
+        return _Placed(np.where(unknown[:, None], stations[0], where), station, days, X, unknown)
 
-    def each(self, task: Callable[..., Any], *arguments: Any, done: Callable[[], None] = lambda: None) -> list[Any]:
-        """Return `task(conditional, *its arguments)` for every draw, computed on threads."""
-        with thread_map(self.threads, done) as mapper:
-            return mapper(lambda draw, *own: task(self.conditional(draw), *own), range(self.components), *arguments)
+    def _map(self, task: Callable[..., None], parts: Sequence[Any], done: Callable[[], None] = lambda: None) -> None:
+        """Run `task(part, draw)` for all on threads, one part after another. `done` is called once for each draw."""
+        # The threads would each compute these, if they found them missing.
+        _, finished = self._whole_grams, count(1)
+        with thread_map(self.threads, lambda: None if next(finished) % len(parts) else done()) as mapper:
+            mapper(lambda pair: task(*pair), product(parts, range(self.components)))
+
+    def each(self, task: Callable[..., Any], *arguments: Any, neighbourhood: int = 0) -> list[Any]:
+        """Return `task(conditional, *its arguments)` for every draw in one neighbourhood, computed on threads."""
+        with thread_map(self.threads) as mapper:
+            return mapper(
+                lambda draw, *own: task(self.conditional(draw, neighbourhood), *own), range(self.components), *arguments
+            )
 
     def draw(
         self, sites: xr.Dataset, n: int, rng: np.random.Generator, joint: Joint = "time", noise: bool = True
@@ -104,14 +183,17 @@ class Predictor:
         self, sites: xr.Dataset, noise: bool = True, done: Callable[[], None] = lambda: None
     ) -> Distribution:
         """Return each cell's distribution: of a measurement if `noise`, else of the truth."""
-        (located, unknown), count = self.locate(sites), self.components
-        means, sds = np.empty((2, count, *located.X.shape[:2]))
+        (parts, unknown), shape = self.split(sites), (sites.sizes["time"], sites.sizes["station"])
+        means, sds = np.empty((2, self.components, *shape))
 
-        def fill(conditional: Conditional, draw: int, own: np.ndarray | float) -> None:
-            mean, variance = conditional.moments(located)
-            means[draw], sds[draw] = mean + own, np.sqrt(variance + noise * conditional.noise)
+        def fill(part: Part, draw: int) -> None:
+            conditional = self.conditional(draw, part.neighbourhood)
+            means[draw][:, part.which], variance = conditional.moments(part.sites)
+            sds[draw][:, part.which] = np.sqrt(variance + noise * conditional.noise)
 
-        self.each(fill, range(count), self.posterior.own_means(sites), done=done)
+        self._map(fill, parts, done)
+        for mean, own in zip(means, self.posterior.own_means(sites), strict=True):
+            mean += own
         means[..., unknown] = sds[..., unknown] = np.nan
         return Distribution(means, sds, self.posterior.weights, self.problem.transform)
 
@@ -119,20 +201,75 @@ class Predictor:
         self, sites: xr.Dataset, n: int, rng: np.random.Generator, joint: Joint = "time", noise: bool = True
     ) -> np.ndarray:
         """Return (n, time, station) draws on the model's scale, shared among the posterior draws by weight."""
-        (located, unknown), count = self.locate(sites), self.components
-        out = np.empty((n, *located.X.shape[:2]))
+        placed = self._place(sites)
+        parts, out = self._parts(placed), np.empty((n, *placed.X.shape[:2]))
+        shares, streams = [out[rows] for rows in self.posterior.allocate(n, rng)], rng.spawn(self.components)
+        across = len(parts) > 1 and joint in ("space", "both")
 
-        def fill(conditional: Conditional, rows: slice, own: np.ndarray | float, stream: np.random.Generator) -> None:
-            share = out[rows]
-            if len(share):
-                share[:] = conditional.sample(located, len(share), joint, stream) + own
-                if noise:
-                    shape = (*share.shape[:2], 1) if joint == "common" else share.shape
-                    share += np.sqrt(conditional.noise) * stream.standard_normal(shape)
+        def fill(part: Part, draw: int) -> None:
+            share, stream = shares[draw], deepcopy(streams[draw])
+            if not len(share):
+                return
+            if across:
+                self._sample_across(placed, parts, draw, joint, share, stream)
+            else:
+                if joint != "common" and part.neighbourhood:
+                    stream = stream.spawn(part.neighbourhood)[-1]
+                conditional = self.conditional(draw, part.neighbourhood)
+                share[..., part.which] = conditional.sample(part.sites, len(share), joint, stream)
+            if noise:
+                shape = (*share.shape[:2], 1 if joint == "common" else len(placed.station[part.which]))
+                share[..., part.which] += np.sqrt(self.posterior.values[draw][NOISE.name]) * stream.standard_normal(
+                    shape
+                )
 
-        self.each(fill, self.posterior.allocate(n, rng), self.posterior.own_means(sites), rng.spawn(count))
-        out[..., unknown] = np.nan
+        self._map(fill, [parts[0]._replace(which=slice(None))] if across else parts)
+        for share, own in zip(shares, self.posterior.own_means(sites), strict=True):
+            share += own
+        out[..., placed.unknown] = np.nan
         return out
+
+    def _sample_across(
+        self, placed: _Placed, parts: list[Part], draw: int, joint: Joint, out: np.ndarray, rng: np.random.Generator
+    ) -> None:
+        """Fill `out` with draws that are joint across neighbourhoods.
+
+        One draw from the prior covers all the sites and stations, and each neighbourhood corrects it by kriging. Other
+        covariances than sums of fields have no quick draw from the prior, so they condition on all those stations.
+        """
+        members = [self.neighbourhoods.members[part.neighbourhood] for part in parts]
+        stations, whole, values = (
+            np.unique(np.concatenate(members)),
+            self.problem.structure,
+            self.posterior.values[draw],
+        )
+        if not whole.covariance.separable:
+            structure = whole.part(stations, predicting=True)
+            job = f"Drawing jointly in space from {len(stations):,} stations with this covariance"
+            require_memory(structure.solver.cost().memory, job, "Use a smaller area, or a model such as D or E.")
+            out[:] = self._condition(draw, structure, stations).sample(placed.among(stations), len(out), joint, rng)
+            return
+        new, days = placed.station < 0, len(self.times)
+        points = np.vstack([whole.positions[stations], placed.positions[new]])
+        at_sites = np.where(new, len(stations) + new.cumsum() - 1, stations.searchsorted(placed.station))
+        fields = PriorFields(whole.covariance, values, points)
+        conditionals = spare_map(lambda part: self.conditional(draw, part.neighbourhood), parts)
+
+        def fill(batch: np.ndarray) -> None:
+            prior, white = fields.draw(days, len(batch), rng), conditionals[0].white(len(batch), rng)
+            batch[:] = prior[placed.days].take(at_sites, axis=2).swapaxes(0, 1)
+            prior[..., : len(stations)] += np.sqrt(values[NOISE.name]) * rng.standard_normal(
+                (days, len(batch), len(stations))
+            )
+
+            def correct(part: Part, conditional: Separable, own: np.ndarray) -> None:
+                simulated = prior.take(stations.searchsorted(own), axis=2)
+                batch[..., part.which] += conditional.correction(part.sites, simulated, white).swapaxes(0, 1)
+
+            spare_map(correct, parts, conditionals, members)
+
+        for some in pieces(len(out), _BATCH / (days * len(points))):
+            fill(out[some])
 
 
 class Engine:

@@ -34,7 +34,8 @@ class Sites(NamedTuple):
 class Conditional(ABC):
     """The distribution given stations at `positions`, whose covariance at the parameters' `values` is in `factor`.
 
-    `B` holds the columns [z − Xm, Xs] of `ops.evidence`, for the coefficients' `prior` (m, s). The static methods
+    `B` holds the columns [z − Xm, Xs] of `ops.evidence`, for the coefficients' `prior` (m, s). If the stations are
+    part of a network, the coefficients are learnt from `whole_gram`, which is B′Σ⁻¹B over all of it. The static methods
     answer before one is made. Their `solver` and `factor` are those that `structure.METHODS` pairs with the class.
     """
 
@@ -46,9 +47,11 @@ class Conditional(ABC):
         factor: Any,
         B: np.ndarray,
         prior: np.ndarray,
+        whole_gram: np.ndarray | None = None,
     ) -> None:
         self.covariance, self.positions, self.values, self.prior = covariance, positions, values, prior
         self.factor, self.solver, self.noise = factor, factor.solver, float(values[NOISE.name])
+        self._whole_gram = whole_gram
         self._condition(B)
 
     @abstractmethod
@@ -72,19 +75,22 @@ class Conditional(ABC):
 
     @staticmethod
     @abstractmethod
-    def leave_out_cost(solver: Any) -> Cost:
-        """Estimate `leave_out`, with the factorisation before it."""
+    def leave_out_cost(solver: Any, stations: int) -> Cost:
+        """Estimate `leave_out` for so many stations, with the factorisation before it."""
 
     @staticmethod
-    def leave_out(factor: Any, B: np.ndarray, n: int, rng: np.random.Generator) -> tuple[np.ndarray, ...]:
-        """Predict each station from the others. Return the (T, d) errors, their variances, and n draws of them.
+    def leave_out(
+        factor: Any, B: np.ndarray, stations: np.ndarray, elsewhere: np.ndarray, n: int, rng: np.random.Generator
+    ) -> tuple[np.ndarray, ...]:
+        """Predict each of `stations` from the others. Return the (T, ·) errors, their variances, and n draws of them.
 
-        The inverse of a station's block of Σ⁻¹ is its covariance given the others.
+        The inverse of a station's block of Σ⁻¹ is its covariance given the others. `elsewhere` is B′Σ⁻¹B for the
+        rest of a larger network, which also informs the coefficients.
         """
-        observed, solved = factor.solver.observed, factor.solve(B)
+        observed, solved = factor.solver.observed[:, stations], factor.solve(B)
         error, variance = np.zeros((2, *observed.shape))
-        gram, draws = inner(B, solved), np.zeros((n, *observed.shape))
-        for station, block in enumerate(factor.station_precisions()):
+        gram, draws, solved = inner(B, solved) + elsewhere, np.zeros((n, *observed.shape)), solved[:, stations]
+        for station, block in enumerate(factor.station_precisions(stations)):
             days = observed[:, station]
             if not days.any():
                 continue
@@ -101,7 +107,7 @@ class Conditional(ABC):
         """Return the km from places to `others`, by default the stations, as the covariance sees them."""
         return self.covariance.distance(self.values, places, self.positions if others is None else others)
 
-    def _white(self, n: int, rng: np.random.Generator) -> np.ndarray:
+    def white(self, n: int, rng: np.random.Generator) -> np.ndarray:
         """Return n rows that turn the columns of `mixing` or `trend` into a draw: 1, then standard normal numbers."""
         return np.column_stack([np.ones(n), rng.standard_normal((n, len(self.mixing) - 1))])
 
@@ -111,7 +117,7 @@ class Conditional(ABC):
         The first column of each is at the coefficients' posterior mean, and the rest multiply independent
         standard normal variables.
         """
-        found, (mean, spread) = evidence(0.0, gram, 0), self.prior
+        found, (mean, spread) = evidence(0.0, gram if self._whole_gram is None else self._whole_gram, 0), self.prior
         whitened = np.column_stack([found.mean, found.root])
         self.mixing = np.vstack([np.eye(1, len(gram)), -whitened])
         self.trend = spread[:, None] * whitened

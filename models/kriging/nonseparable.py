@@ -42,7 +42,7 @@ class Nonseparable(Conditional):
         return solver.explained_seconds(steps, sampled)
 
     @staticmethod
-    def leave_out_cost(solver: StationarySolver) -> Cost:
+    def leave_out_cost(solver: StationarySolver, stations: int) -> Cost:
         return Cost(4 * solver.cost().seconds, solver.cost().memory)
 
     def _cross(self, sites: Sites) -> np.ndarray:
@@ -115,7 +115,7 @@ class Nonseparable(Conditional):
         lags = np.abs(sites.days[:, None] - sites.days).astype(float)
         own = self.covariance(self.values, np.zeros(()), lags, np.ones((), bool))
         draws = np.empty((n, *sites.X.shape[:2]))
-        shared, coefficients = rng.standard_normal((len(lags), n)), self._white(n, rng)
+        shared, coefficients = rng.standard_normal((len(lags), n)), self.white(n, rng)
         for part in self._parts(sites):
             cross = self._cross(sites.part(part))
             spread = root(own - self.factor.explained(cross, sites.days, True))
@@ -136,7 +136,7 @@ class Nonseparable(Conditional):
         draws = np.empty((n, len(sites.days), count))
         for day, (columns, g) in enumerate(self._compressed_days(sites, *compressed)):
             spread = root(own - g @ compressed[1].T)
-            draws[:, day] = self._white(n, rng) @ columns.T + rng.standard_normal((n, count)) @ spread.T
+            draws[:, day] = self.white(n, rng) @ columns.T + rng.standard_normal((n, count)) @ spread.T
         return draws
 
     def _sample_together(self, sites: Sites, n: int, rng: np.random.Generator) -> np.ndarray:
@@ -155,4 +155,4 @@ class Nonseparable(Conditional):
         lags = np.abs(sites.days[:, None] - sites.days).astype(float)
         own = self.covariance(self.values, distance[:, None, :, None], lags[:, None], same[:, None, :, None])
         draws = root(own.reshape(cells, cells) - inner(columns, solved)) @ rng.standard_normal((cells, n))
-        return draws.reshape(count, days, n).T + np.tensordot(self._white(n, rng), self._columns(sites, cross), (1, 2))
+        return draws.reshape(count, days, n).T + np.tensordot(self.white(n, rng), self._columns(sites, cross), (1, 2))

@@ -13,7 +13,7 @@ from airkrige.base.machine import require_memory
 from airkrige.models.covariance.field import field_sums
 from airkrige.models.covariance.terms import Covariance
 from airkrige.models.kriging.conditional import Conditional, Joint, Sites
-from airkrige.models.ops.arrays import autoregress, pieces, root
+from airkrige.models.ops.arrays import autoregress, pieces, root, whitener
 from airkrige.models.ops.kalman.filtering import Kalman, KalmanFactor
 from airkrige.models.ops.solver import Cost, inner
 
@@ -36,7 +36,7 @@ class Separable(Conditional):
         self.state = np.empty((T, c, n))
         for elements, mean in factor.field_means(solved @ self.mixing):
             self.state[..., elements] = mean
-        self.whiteners = [_whitener(factor.S[field, field]) for field in self.solver.fields]
+        self.whiteners = [whitener(factor.S[field, field]) for field in self.solver.fields]
         self._large = T * n**2 > _LARGE
         self._dtype = np.float32 if self._large else np.float64
         self._used_before = False
@@ -56,21 +56,21 @@ class Separable(Conditional):
         return steps * (1.2e-7 + 4e-11 * solver.size**2)
 
     @staticmethod
-    def leave_out_cost(solver: Kalman) -> Cost:
+    def leave_out_cost(solver: Kalman, stations: int) -> Cost:
         T, d, n = float(solver.days), float(solver.stations), float(solver.size)
-        products = T * (np.log2(T) + 2) * (6e-6 + 8e-11 * n**2 * (n + d))
+        products = T * (2e-4 + 8e-11 * n**2 * (n + d + stations * (np.log2(T) + 2)))
         return Cost(
-            products + d * T**2 * (1e-8 + 5e-11 * n + 1e-10 * T),
-            8 * T * (1.5 * d * T + n * (n + 3 * d)) + solver.cost().memory,
+            6 * solver.cost().seconds + products + stations * T**2 * (1e-8 + 5e-11 * n + 1e-10 * T),
+            8 * T * stations * (1.5 * T + 3 * n) + solver.cost().memory,
         )
 
     def _project(self, sites: Sites) -> tuple[np.ndarray, list[np.ndarray]]:
         """Return the sites' weights on the state, and for each sum of fields an R: the state explains RR′ of it."""
         distance, explained = self.distance(sites.positions), []
-        for fields, whitener in zip(self.sums, self.whiteners, strict=True):
-            some = slice(len(whitener))
-            explained.append(fields.in_space(self.values, distance[:, some], sites.same[:, some]) @ whitener)
-        return np.hstack([R @ whitener.T for R, whitener in zip(explained, self.whiteners, strict=True)]), explained
+        for fields, W in zip(self.sums, self.whiteners, strict=True):
+            some = slice(len(W))
+            explained.append(fields.in_space(self.values, distance[:, some], sites.same[:, some]) @ W)
+        return np.hstack([R @ W.T for R, W in zip(explained, self.whiteners, strict=True)]), explained
 
     def _remainders(self, explained: list[np.ndarray]) -> list[np.ndarray]:
         """Return, for each sum of fields, the variance at each site that the state does not explain."""
@@ -129,7 +129,7 @@ class Separable(Conditional):
         self._drawn = last = (None,)
         (T, d), factor, rng = self.solver.observed.shape, self.factor, np.random.default_rng(key[1])
         state = np.empty((T, n, self.solver.size), self._dtype)
-        white = self._white(n, rng)
+        white = self.white(n, rng)
         roots = [root(factor.S[elements, elements]) for elements in self.solver.fields]
         for batch in pieces(n, max(_BATCH / (T * d), self.solver.size / 8)):
             part = state[:, batch]
@@ -144,6 +144,16 @@ class Separable(Conditional):
                 part[..., elements] -= mean
         self._drawn = last = key, state, white @ self.trend.T
         return last[1:]
+
+    def correction(self, sites: Sites, simulated: np.ndarray, white: np.ndarray) -> np.ndarray:
+        """Return the (D, n, S) that turns n draws from the prior at the sites into conditional ones.
+
+        `simulated` (T, n, d) are the same draws at the stations, with noise. The rows `white` draw the coefficients.
+        """
+        state = white @ self.state
+        for elements, mean in self.factor.field_means(self.factor.solve(simulated.mT)):
+            state[..., elements] -= mean
+        return state[_as_slice(sites.days)] @ self._project(sites)[0].T + white @ self.trend.T @ sites.X.mT
 
     def sample(self, sites: Sites, n: int, joint: Joint, rng: np.random.Generator) -> np.ndarray:
         (weights, explained), count = self._project(sites), len(sites.positions)
@@ -170,13 +180,6 @@ class Separable(Conditional):
 def _as_slice(days: np.ndarray) -> np.ndarray | slice:
     """Return consecutive days as a slice, which indexes a large array without copying it."""
     return slice(days[0], days[-1] + 1) if (np.diff(days) == 1).all() else days
-
-
-def _whitener(S: np.ndarray) -> np.ndarray:
-    """Return W with WW′ the pseudo-inverse of S, which is singular when two stations share a spot."""
-    values, vectors = np.linalg.eigh(S)
-    kept = values > 1e-13 * values[-1]
-    return vectors[:, kept] / np.sqrt(values[kept])
 
 
 def _series(days: np.ndarray, coefficient: float, shape: tuple[int, int], rng: np.random.Generator) -> np.ndarray:

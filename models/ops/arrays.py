@@ -21,6 +21,13 @@ def root(covariance: np.ndarray) -> np.ndarray:
     return (np.tril(lower) * (np.arange(len(lower)) < rank))[np.argsort(order)]
 
 
+def whitener(S: np.ndarray) -> np.ndarray:
+    """Return W with WW′ the pseudo-inverse of S, which is singular when two stations share a spot."""
+    values, vectors = np.linalg.eigh(S)
+    kept = values > 1e-13 * values[-1]
+    return vectors[:, kept] / np.sqrt(values[kept])
+
+
 def autoregress(white: np.ndarray, coefficient: float | np.ndarray, steps: np.ndarray | None = None) -> np.ndarray:
     """Turn independent draws along axis 0 into a stationary AR(1) series of the same variance, in place.
 

@@ -21,7 +21,7 @@ NODES, _TABLE = 72, 1024
 
 
 class Spectra(NamedTuple):
-    """Each band's covariance: of a station with itself, of two at one spot, and at `NODES` distances.
+    """Each band's covariance: of a station with itself, of two at one spot, and in a `refined` table of distances.
 
     `place` (d, d) is each pair's position among those distances, from 0 to 1, or negative for two at one spot.
     """
@@ -35,6 +35,11 @@ class Spectra(NamedTuple):
 @cache
 def _refinement() -> np.ndarray:
     return CubicSpline(np.linspace(0, 1, NODES), np.eye(NODES))(np.linspace(0, 1, _TABLE)).T.copy()
+
+
+def refined(at_nodes: np.ndarray) -> np.ndarray:
+    """Return the finer table of each band's covariance, given it at `NODES` distances."""
+    return at_nodes @ _refinement()
 
 
 @kernel
@@ -101,12 +106,12 @@ class Cosines:
         """Return log|S| and B′S⁻¹B, for the banded covariance S of the full table."""
         white, (own, together, apart, place) = rotated.copy(), spectra
         flat = white.reshape(len(white), -1)
-        logdet = _whiten(own, together, apart @ _refinement(), place, self.edges, flat, white.shape[2])
+        logdet = _whiten(own, together, apart, place, self.edges, flat, white.shape[2])
         return checked(logdet), inner(white, white)
 
     def roots(self, spectra: Spectra) -> np.ndarray:
         """Return R (band, d, d), where RR′ is the inverse of a band's covariance."""
-        room, table = scratch(), spectra.apart @ _refinement()
+        room, table = scratch(), spectra.apart
         roots = np.zeros((len(self.bands), *spectra.place.shape))
         for band, U in enumerate(roots):
             checked(_factor(room, U, spectra.own[band], spectra.together[band], table[band], spectra.place))

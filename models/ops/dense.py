@@ -66,10 +66,10 @@ class DenseFactor(StationaryFactor):
         d_K = np.bincount(self.solver.lookup.ravel(), d_sigma.ravel(), int(np.prod(self.shape)))
         return [2 * weighted, d_K.reshape(self.shape)]
 
-    def station_precisions(self) -> Iterator[np.ndarray]:
-        days, stations = np.nonzero(self.solver.observed)
-        for station in range(self.solver.stations):
-            own = stations == station
+    def station_precisions(self, stations: np.ndarray) -> Iterator[np.ndarray]:
+        days, owners = np.nonzero(self.solver.observed)
+        for station in stations:
+            own = owners == station
             block = np.zeros((self.solver.days, self.solver.days))
             block[np.ix_(days[own], days[own])] = self.inverse[np.ix_(own, own)]
             yield block

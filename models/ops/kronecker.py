@@ -18,6 +18,7 @@ class Kronecker(Solver):
     """Takes Kt (T, T), Ks (d, d) and the noise variance."""
 
     name = "kronecker"
+    input_count = 3
 
     def factor(self, *inputs: np.ndarray) -> Factor:
         return KroneckerFactor(self, *inputs)

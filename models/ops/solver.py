@@ -44,12 +44,13 @@ class KrigingFactor(Factor):
     """A factor that also gives the parts of Σ⁻¹ with which readings are left out."""
 
     @abstractmethod
-    def station_precisions(self) -> Iterable[np.ndarray]:
-        """Return each station's (T, T) block of Σ⁻¹, with zeros at its gaps."""
+    def station_precisions(self, stations: np.ndarray) -> Iterable[np.ndarray]:
+        """Return the (T, T) block of Σ⁻¹ of each of these stations, with zeros at its gaps."""
 
     def solve_with_diagonal(self, B: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return Σ⁻¹B, and the diagonal of Σ⁻¹ as (T, d)."""
-        return self.solve(B), np.column_stack([block.diagonal() for block in self.station_precisions()])
+        blocks = self.station_precisions(np.arange(self.solver.stations))
+        return self.solve(B), np.column_stack([block.diagonal() for block in blocks])
 
 
 class StationaryFactor(KrigingFactor):
@@ -68,6 +69,8 @@ class Solver(ABC):
     """A way to factorise Σ for one pattern of gaps."""
 
     name: str
+    # The number of arrays that `factor` takes.
+    input_count = 1
 
     def __init__(self, observed: np.ndarray) -> None:
         self.observed = np.ascontiguousarray(observed, dtype=bool)
@@ -90,6 +93,10 @@ class Solver(ABC):
     def largest_matrix(self) -> int:
         """Return the order of the largest matrix that is factorised."""
 
+    def input_size(self) -> int:
+        """Return roughly how many numbers the inputs hold."""
+        return self.input_count * self.stations**2
+
     def masked(self, B: np.ndarray) -> np.ndarray:
         """Return B with zeros at the gaps."""
         return np.where(self.observed[..., None], B, 0.0)
@@ -97,6 +104,9 @@ class Solver(ABC):
 
 class StationarySolver(Solver):
     """Takes K (T, d, d), the symmetric covariance at each lag, noise included, and makes a `StationaryFactor`."""
+
+    def input_size(self) -> int:
+        return self.days * self.stations**2
 
     @abstractmethod
     def explained_seconds(self, days: int, joint: bool) -> float:

@@ -28,6 +28,18 @@ class _Stretch(NamedTuple):
     first: np.ndarray
 
 
+class _Run(NamedTuple):
+    """Consecutive days, with the product of the filter's transitions over them."""
+
+    start: int
+    stop: int
+    transition: np.ndarray
+
+    @property
+    def length(self) -> int:
+        return self.stop - self.start
+
+
 class Kalman(Solver):
     """Takes the noise variance, then for each field its stationary covariance and its coefficient.
 
@@ -39,7 +51,7 @@ class Kalman(Solver):
     def __init__(self, observed: np.ndarray, shared: Sequence[bool]) -> None:
         super().__init__(observed)
         ends = np.cumsum([1 if one else self.stations for one in shared])
-        self.size = int(ends[-1])
+        self.size, self.input_count = int(ends[-1]), 1 + 2 * len(shared)
         self.fields = [slice(start, stop) for start, stop in zip([0, *ends[:-1]], ends, strict=True)]
         self.index = np.stack([np.resize(np.arange(self.size)[field], self.stations) for field in self.fields], 1)
 
@@ -116,8 +128,8 @@ class KalmanFactor(KrigingFactor):
         for stretch in self._both_ways(np.zeros((*self.solver.observed.shape, 0)), states=True):
             yield stretch.days, stretch.filtered, stretch.after
 
-    def station_precisions(self) -> np.ndarray:
-        """Return the blocks as (d, T, T). Σ⁻¹ is the covariance of the smoother's disturbances (de Jong 1989).
+    def station_precisions(self, stations: np.ndarray) -> np.ndarray:
+        """Return the blocks as one array. Σ⁻¹ is the covariance of the smoother's disturbances (de Jong 1989).
 
         On day t let F be the innovations' covariance, G the gain into the next day's state, L = ρ − GZ the filter's
         transition, and W = F⁻¹Z − G′N L, with N that of the next day. The diagonal block is F⁻¹ + G′N G, and the
@@ -127,19 +139,24 @@ class KalmanFactor(KrigingFactor):
         T, d, n = solver.days, solver.stations, solver.size
         Z = np.zeros((d, n))
         np.put_along_axis(Z, solver.index, 1.0, axis=1)
-        blocks, G, W, L = np.zeros((d, T, T)), np.empty((T, n, d)), np.empty((T, d, n)), np.empty((T, n, n))
+        blocks, (before, after) = np.zeros((len(stations), T, T)), np.empty((2, T, len(stations), n))
+        runs = list[_Run]()
         for days, filtered, following in self.covariances():
-            for t, P, N in zip(range(T)[days], filtered, following, strict=True):
+            for t, P, N in zip(range(T)[days][::-1], filtered[::-1], following[::-1], strict=True):
                 # The filtered covariance gives the gain with no inverse: K = P Z′ / noise, and F⁻¹ = (I − Z K) / noise.
                 present = solver.observed[t]
-                gain = P[:, solver.index].sum(2) * present / self.noise
-                inverse = (np.eye(d) - gain[solver.index].sum(1)) * np.outer(present, present) / self.noise
-                G[t] = rho[:, None] * gain
-                L[t] = np.diag(rho) - G[t] @ Z
-                GN = G[t].T @ N
-                W[t] = inverse @ Z - GN @ L[t]
-                blocks[:, t, t] = inverse.diagonal() + (GN * G[t].T).sum(1)
-        _fill(blocks, G, W, L)
+                gain = P @ Z.T * (present / self.noise)
+                inverse = (np.eye(d) - Z @ gain)[stations] * np.outer(present[stations], present) / self.noise
+                G = rho[:, None] * gain
+                L = np.diag(rho) - G @ Z
+                before[t] = G.T[stations]
+                GN = before[t] @ N
+                after[t] = GN @ L - inverse @ Z
+                blocks[:, t, t] = inverse[:, stations].diagonal() + (GN * before[t]).sum(1)
+                runs.append(_Run(t, t + 1, L))
+                # Joining runs of equal length shares the products of L: T log T of them, and not T².
+                while len(runs) > 1 and (t == 0 or runs[-1].length == runs[-2].length):
+                    runs.append(_join(runs.pop(), runs.pop(), blocks, before, after))
         return blocks
 
     def field_means(self, solved: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
@@ -185,23 +202,17 @@ def _decayed(series: np.ndarray, rho: float) -> np.ndarray:
     return total
 
 
-def _fill(blocks: np.ndarray, G: np.ndarray, W: np.ndarray, L: np.ndarray) -> None:
-    """Fill the entries off the diagonal by halving the period, so that products of L are shared: T log T, not T²."""
-    T, n, d = G.shape
-    middle = T // 2
-    if middle == 0:
-        return
-    before, after = np.empty((d, middle, n)), np.empty((d, T - middle, n))
-    product = np.eye(n)
-    for t in reversed(range(middle)):
-        before[:, t], product = (product @ G[t]).T, _flushed(product @ L[t])
-    product = np.eye(n)
-    for s in range(middle, T):
-        after[:, s - middle], product = -W[s] @ product, _flushed(L[s] @ product)
-    blocks[:, middle:, :middle] = after @ before.mT
-    blocks[:, :middle, middle:] = blocks[:, middle:, :middle].mT
-    for half in (slice(middle), slice(middle, T)):
-        _fill(blocks[:, half, half], G[half], W[half], L[half])
+def _join(early: _Run, late: _Run, blocks: np.ndarray, before: np.ndarray, after: np.ndarray) -> _Run:
+    """Fill the blocks' entries between two adjacent runs of days, and make the runs one.
+
+    Within a run, `before[t]` holds G[t] carried to its end, and `after[s]` holds −W[s] carried back to its start.
+    """
+    first, second, n = slice(early.start, early.stop), slice(late.start, late.stop), len(early.transition)
+    blocks[:, second, first] = after[second].swapaxes(0, 1) @ before[first].transpose(1, 2, 0)
+    blocks[:, first, second] = blocks[:, second, first].mT
+    for rows, transition in ((before[first], late.transition.T), (after[second], early.transition)):
+        rows[:] = _flushed(rows.reshape(-1, n) @ transition).reshape(rows.shape)
+    return _Run(early.start, late.stop, _flushed(late.transition @ early.transition))
 
 
 def _flushed(product: np.ndarray) -> np.ndarray:

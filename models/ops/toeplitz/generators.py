@@ -141,8 +141,8 @@ class ToeplitzFactor(FullTableFactor, StationaryFactor):
         d_P[0] -= np.linalg.solve(self.P[0].T, inner(self.P, d_P) / 2)
         return self._full_solve(d_P)
 
-    def station_precisions(self) -> Iterator[np.ndarray]:
-        for station, present in enumerate(self.solver.observed.T):
+    def station_precisions(self, stations: np.ndarray) -> Iterator[np.ndarray]:
+        for station, present in zip(stations, self.solver.observed.T[stations], strict=True):
             block = _accumulate_diagonals(self.left[:, station] @ self.right[:, station].T)
             removed = np.ascontiguousarray(self.removed[..., station])
             yield (block - removed.T @ removed) * np.outer(present, present)

@@ -48,7 +48,7 @@ def check_stations_left_out(fit, dense):
 @pytest.mark.parametrize("seconds", [0, np.inf], ids=["precision", "afresh"])
 def test_leave_stations_out(network, name, beta, seconds, monkeypatch):
     for kriging in (Separable, Nonseparable):
-        monkeypatch.setattr(kriging, "leave_out_cost", lambda solver: Cost(seconds, 1))
+        monkeypatch.setattr(kriging, "leave_out_cost", lambda solver, stations: Cost(seconds, 1))
     covariance, kernel, p, _ = case(name)
     check_stations_left_out(fixed_fit(covariance, network, p, beta), oracles.Gaussian(kernel, p, network, beta))
 

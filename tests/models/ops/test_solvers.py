@@ -15,6 +15,7 @@ from airkrige import InputError
 from airkrige.models.graphs import compile_quickly, no_compiler
 from airkrige.models.ops.kalman import filtering
 from airkrige.models.ops.likelihood import Gram
+from airkrige.models.partition import partition
 from airkrige.models.structure import Structure
 
 PAIRS = [(name, solver) for name, solvers in SOLVERS.items() for solver in solvers]
@@ -34,20 +35,22 @@ def through_op(name, solver, positions, observed):
     return lambda p, B: function(B, *(np.asarray(p[name], float) for name in covariance.names))
 
 
-def check(name, solver, positions, observed, p):
+def check(name, solver, positions, observed, p, group_of=None):
     kernel, names = case(name).kernel, case(name).covariance.names
     cells = oracles.table(range(len(observed)), positions).where(observed)
     # The columns hold numbers at the gaps too, which must be ignored.
     B = np.random.default_rng(0).normal(size=(*observed.shape, 2))
     logdet, gram, d_B, *gradient = through_op(name, solver, positions, observed)(p, B)
 
+    linked = True if group_of is None else group_of[cells.station][:, None] == group_of[cells.station]
+
     def dense(point):
-        sigma = oracles.noisy_covariance(kernel, dict(zip(names, point, strict=True)), cells)
+        sigma = linked * oracles.noisy_covariance(kernel, dict(zip(names, point, strict=True)), cells)
         return (
             0.6 * np.linalg.slogdet(sigma)[1] + (WEIGHTS * (B[observed].T @ np.linalg.solve(sigma, B[observed]))).sum()
         )
 
-    sigma = oracles.noisy_covariance(kernel, p, cells)
+    sigma = linked * oracles.noisy_covariance(kernel, p, cells)
     solved = np.zeros(B.shape)
     solved[observed] = np.linalg.solve(sigma, B[observed])
     density = -(observed.sum() * np.log(2 * np.pi) + logdet + gram[0, 0]) / 2
@@ -95,9 +98,20 @@ def test_any_gaps_places_and_parameters(pair, data):
     check(*pair, positions, observed, p)
 
 
+@pytest.mark.parametrize(("name", "stations"), [*((name, 7) for name in SOLVERS), ("A1", 110)])
+def test_the_composite_solver_takes_its_groups_as_independent(name, stations, monkeypatch):
+    monkeypatch.setattr("airkrige.models.structure.GROUP", 3)
+    rng = np.random.default_rng(0)
+    positions, observed = rng.uniform(0, 100, (stations, 2)), rng.random((4, stations)) > 0.2
+    group_of = np.empty(stations, int)
+    for number, group in enumerate(partition(positions, 3)):
+        group_of[group] = number
+    check(name, "composite", positions, observed, case(name).values, group_of)
+
+
 @pytest.mark.parametrize("name", SOLVERS)
 def test_the_solvers_that_are_tested_are_all_that_apply(name):
-    with pytest.raises(InputError, match=f"Choose auto, {', '.join(SOLVERS[name])}\\.$"):
+    with pytest.raises(InputError, match=f"Choose auto, exact, {', '.join(SOLVERS[name])}, composite\\.$"):
         Structure(case(name).covariance, *layout("no gaps"), "other")
 
 
