@@ -2,9 +2,9 @@
 
     python benchmarks/leaving_out.py [SEED ...]
 
-The fitted stations of the Lombardy sample are split into six random folds for each seed. Each fold is predicted from
-the others twice: with the parameters and power of the fit to all stations, as leaving out does, and with a fit of its
-own, as `folds` does. The two see the same readings, so they differ only by the reuse.
+The Lombardy sample's 24 fitted stations, and then all 36, are split into six random folds for each seed. Each fold is
+predicted from the others twice: with the parameters and power of the fit to all stations, as leaving out does, and
+with a fit of its own, as `folds` does. The two see the same readings, so they differ only by the reuse.
 """
 
 import sys
@@ -35,8 +35,7 @@ def fold_scores(whole: ak.Fit, held: list[str], seed: int) -> dict[str, xr.Datas
     return scores
 
 
-def main(seeds: list[int]) -> None:
-    network = ak.load_dataset("lombardy")[0]
+def measure(network: xr.Dataset, seeds: list[int]) -> None:
     fits = [ak.Model(name, network).fit(seed=1, cores=1, progress=False) for name in MODELS]
     for seed in seeds:
         parts = [
@@ -47,8 +46,13 @@ def main(seeds: list[int]) -> None:
         pairs = [(f"{name} reused", f"{name} refitted") for name in MODELS]
         pairs += [(f"E {how}", f"A1 {how}") for how in ("reused", "refitted")]
         gaps = pd.DataFrame({f"{one} above {other}": crps.behind(other).loc[one] for one, other in pairs}).T
-        print(f"Seed {seed}\n{crps.scores.round(3).to_string()}\n{gaps.round(1)}\n", flush=True)
+        print(
+            f"{network.sizes['station']} stations, seed {seed}\n{crps.scores.round(3).to_string()}\n{gaps.round(1)}\n",
+            flush=True,
+        )
 
 
 if __name__ == "__main__":
-    main([int(seed) for seed in sys.argv[1:]] or [1, 2])
+    fitted, validation = ak.load_dataset("lombardy")
+    for stations in (fitted, xr.concat([fitted, validation], "station", data_vars="minimal")):
+        measure(stations, [int(seed) for seed in sys.argv[1:]] or [1, 2])

@@ -14,14 +14,13 @@ from airkrige.data.formats.staging import file_set
 from airkrige.data.transforms import LEARNT, check_transform
 from airkrige.evaluation.comparison import outputs, summary
 from airkrige.evaluation.comparison.plan import DEFAULT_MODELS, Models, plan_comparison
-from airkrige.evaluation.comparison.running import ModelRun, run_models
-from airkrige.evaluation.comparison.verdict import Verdict
+from airkrige.evaluation.comparison.running import ModelRun, budget_for, run_models, why_skipped
+from airkrige.evaluation.comparison.verdict import Verdict, judge
 from airkrige.evaluation.scoring.fairmode import Uncertainty, parse_uncertainty
 from airkrige.evaluation.scoring.scores import ScoreScale, check_scale
 from airkrige.evaluation.validation.predicting import SplitFit
 from airkrige.inference.maps.rules import Rule, get_rule
 from airkrige.inference.model import check_sampling
-from airkrige.inference.runtime.progress import as_duration
 from airkrige.inference.runtime.scheduler import Result
 from airkrige.inference.sampling.limits import parse_budget
 
@@ -35,7 +34,7 @@ class Comparison(Verdict):
         Which model to use, and why.
     recommended, recommended_period : str or None
         The models for daily values and for period figures. None if no model converged, and for period figures also
-        if every model's intervals clearly fail, or if forecasts were scored.
+        if every model's intervals clearly fail or its errors are far too large, or if forecasts were scored.
     criteria : pandas.DataFrame
         A row for each model, the stack and the baselines: size, time, convergence, pooled scores and stars.
     scores, periods : pandas.DataFrame
@@ -55,6 +54,8 @@ class Comparison(Verdict):
     network, held_out, method, notes, limit, seed
         What was fitted and what was scored, a sentence on how, further remarks, the limit behind `days_above_rmse`,
         and the seed of the fits.
+    internal
+        For airkrige's own modules. It may change in any release.
     """
 
     def save(self, folder: str | os.PathLike[str], *, overwrite: bool = False, command: str | None = None) -> None:
@@ -69,9 +70,9 @@ class Comparison(Verdict):
         command
             What the report gives as the way to repeat it. By default it lists the settings.
         """
-        names = [*self.runs, *self.skipped]
+        names = [*self.internal.runs, *self.skipped]
         with file_set(folder, outputs.comparison_files(folder, names), overwrite=overwrite) as files:
-            for run in self.runs.values():
+            for run in self.internal.runs.values():
                 run.save(files.stage)
             write_verdict(self, files.stage, command)
         outputs.warn_of_other_fits(folder, names)
@@ -202,18 +203,20 @@ def compare(
             on_finish(run)
 
     unrun = run_models(plan, sampling, finished, executor=executor, cores=cores, progress=progress, budget=seconds)
-    skipped = {name: _why_skipped(unrun[name], seconds or 0) for name in plan.models if name in unrun}
+    skipped = {name: why_skipped(unrun[name], seconds or 0) for name in plan.models if name in unrun}
     if len(skipped) == len(plan.costs):
         cheapest = min(unrun, key=unrun.__getitem__)
         opening = "No model fits the budget, not even" if len(skipped) > 1 else "The budget is too small for model"
-        raise OverBudget(f"{opening} {cheapest}. {skipped[cheapest]} Give a larger one.")
+        # The estimate in `unrun` assumes that every core helps.
+        enough = budget_for(plan.costs[cheapest].seconds * len(plan.scheme.splits))
+        raise OverBudget(f"{opening} {cheapest}. {skipped[cheapest]} Give a larger one, as in {enough}.")
     runs = {name: ended[name] for name in plan.models if name in ended}
     for message in dict.fromkeys(message for run in runs.values() for message in run.warnings):
         warn(message)
     if all(run.failure for run in runs.values()):
         opening = "Every model failed." if len(runs) > 1 else "The model failed."
         raise FitError(" ".join([opening, *(f"{name}: {run.failure}" for name, run in runs.items())]))
-    comparison = Comparison.of(
+    verdict = judge(
         plan.scheme,
         runs,
         transform=common,
@@ -226,9 +229,9 @@ def compare(
         skipped=skipped,
         rule_notes=[] if rule is None else rule.notes(),
     )
-    for name, problems in comparison.problems.items():
+    for name, problems in verdict.problems.items():
         warn(f"Model {name} has not converged: {'; '.join(problems)}.", ConvergenceWarning)
-    return comparison
+    return Comparison(**vars(verdict))
 
 
 def _common_transform(given: str | float | None, each: Iterable[str | float | None]) -> str:
@@ -236,8 +239,3 @@ def _common_transform(given: str | float | None, each: Iterable[str | float | No
     shared, *own = (check_transform("log" if one is None else one) for one in (given, *each))
     common = own[0] if len(set(own)) == 1 else shared
     return "log" if common == LEARNT else common
-
-
-def _why_skipped(needed: float, budget: float) -> str:
-    left = "the budget is" if needed > budget else "too little was left of the budget of"
-    return f"It would take about {as_duration(max(needed, 1))}, and {left} {as_duration(budget)}."

@@ -75,6 +75,11 @@ DAILY_SCORES = ("rmse", "crps", "coverage")
 # These are also given for the fitted stations left out, and for all stations together.
 _MAIN_SCORES = ("stations", "n", "rmse", "coverage", "crps", *PERIOD_SCORES)
 CRITERIA |= {prefix + score: CRITERIA[score] for prefix in ("left_out_", "all_") for score in _MAIN_SCORES}
+CRITERIA |= {
+    "episodes": Criterion("\nepisodes", "Episodes", ",.0f", "Int64"),
+    "episodes_caught": Criterion("\ncaught", "Caught", ",.0f", "Int64"),
+    "false_alarms": Criterion("false\nalarms", "False alarms", ",.0f", "Int64"),
+}
 
 
 def number_format(criteria: pd.DataFrame, column: str) -> str:

@@ -6,12 +6,16 @@ from itertools import permutations
 import numpy as np
 import pandas as pd
 import xarray as xr
-from scipy.special import stdtrit
+from scipy.special import bdtr, ndtr, stdtrit
 
 from airkrige.base.errors import InputError
 
 # In percent of the best score: a gap too small to matter, however sure it is.
 NEAR = 1.0
+# And one too large to count as a tie, however unsure it is.
+FAR = 25.0
+# The one-sided level at which a sign test shows that one model is ahead at most stations.
+_SIGN_LEVEL = 0.01
 _VARIABLES = {"crps": "crps", "rmse": "squared_error", "log_score": "log_score"}
 _RESAMPLES = 4000
 
@@ -21,6 +25,7 @@ class Resampled:
 
     One station's errors last from day to day, so its readings are not independent. With few stations, percentiles
     would be far too narrow, so an interval is Student's t on the resampled standard error. One station gives none.
+    `_interval` says what is done where one wild station swamps that standard error.
 
     `totals` has a row for each station and a column for each model, and sums `counts` scores. With `root`, the pooled
     score is the root of their mean.
@@ -28,6 +33,7 @@ class Resampled:
 
     def __init__(self, totals: pd.DataFrame, counts: np.ndarray, seed: int | None = 0, root: bool = False) -> None:
         self.stations = n = len(counts)
+        self._totals = totals
         # The first row takes each station once, and so gives the estimate itself.
         taken = np.vstack([np.ones(n), np.random.default_rng(seed).multinomial(n, np.full(n, 1 / n), _RESAMPLES)])
         self._scores = pd.DataFrame(taken @ totals.to_numpy() / (taken @ counts)[:, None], columns=totals.columns)
@@ -63,10 +69,9 @@ class Resampled:
         """
         rows = []
         for model, other in permutations(self._scores, 2):
-            gaps = (self._scores[model] - self._scores[other]).to_numpy()
-            gap, margin = gaps[0], self._factor * gaps[1:].std()
-            distinct = abs(gap) > margin + 1e-9 * abs(self.scores[model])
-            rows.append((model, other, gap, gap - margin, gap + margin, distinct, self.stations))
+            gap, lower, upper = self._interval(self._scores[model] - self._scores[other], model, other)
+            distinct = max(lower, -upper) > 1e-9 * abs(self.scores[model])
+            rows.append((model, other, gap, lower, upper, distinct, self.stations))
         columns = ["model", "other", "difference", "lower", "upper", "distinct", "resampled"]
         return pd.DataFrame(rows, columns=columns).set_index(["model", "other"])
 
@@ -74,8 +79,24 @@ class Resampled:
         """Return the `percent` by which each score lies above that of `other`, with its 95% `lower` and `upper`."""
         # A stack of one member differs from it only by rounding.
         gaps = (100 * (self._scores.div(self._scores[other], axis=0) - 1)).round(6) + 0.0
-        gap, margin = gaps.iloc[0], self._factor * gaps.iloc[1:].std(ddof=0)
-        return pd.DataFrame({"percent": gap, "lower": gap - margin, "upper": gap + margin})
+        rows = [self._interval(gaps[model], model, other) for model in gaps]
+        return pd.DataFrame(rows, gaps.columns, ["percent", "lower", "upper"])
+
+    def _interval(self, gaps: pd.Series, model: str, other: str) -> tuple[float, float, float]:
+        """Return the estimate and the 95% interval of the `gaps` by which `model` lies above `other`.
+
+        One station with a huge gap skews the resamples, and a symmetric interval then crosses 0 though nearly every
+        station agrees. If a sign test shows that they do, that end is the resamples' percentile, at the level that
+        would give the same end if they were normal.
+        """
+        gap, resamples = gaps.iloc[0], gaps.to_numpy()[1:]
+        margin = self._factor * resamples.std()
+        lower, upper = gap - margin, gap + margin
+        signs = np.sign(self._totals[model] - self._totals[other]).to_numpy() * np.sign(gap)
+        if lower < 0 < upper and bdtr((signs < 0).sum(), np.count_nonzero(signs), 0.5) < _SIGN_LEVEL:
+            low, high = np.quantile(resamples, ndtr([-self._factor, self._factor]))
+            lower, upper = (max(lower, low), upper) if gap > 0 else (lower, min(upper, high))
+        return gap, lower, upper
 
     def wins(self, rivals: Sequence[str]) -> pd.Series:
         """Return the share of resamples in which each rival scores best. Equal scores share the win."""
@@ -84,14 +105,19 @@ class Resampled:
         return winners.div(winners.sum(axis=1), axis=0).mean()
 
 
+def ties(behind: pd.DataFrame) -> pd.Series:
+    """Tell which rows of `Resampled.behind` count as being as good as the best."""
+    return (behind["percent"] <= NEAR) | ((behind["percent"] <= FAR) & ~(behind["lower"] > 0))
+
+
 def standings(crps: Resampled, rivals: Sequence[str], baseline: str) -> pd.DataFrame:
     """Set every row against the best of the `rivals`, and star it.
 
-    Three stars: not clearly worse than the best, or within `NEAR` of it. Two: clearly worse, but clearly better than
+    Three stars: within `NEAR` of the best, or within `FAR` and not clearly worse. Two: worse, but clearly better than
     the `baseline`. One: the rest.
     """
     behind = crps.behind(str(crps.scores[list(rivals)].idxmin()))
-    as_good = ~(behind["lower"] > 0) | (behind["percent"] <= NEAR)
+    as_good = ties(behind)
     useful = crps.behind(baseline)["upper"] < 0 if baseline in crps.scores else False
     table = behind.set_axis(["behind_best", "behind_best_lower", "behind_best_upper"], axis=1)
     return table.assign(p_best=crps.wins(rivals), stars=np.where(as_good, 3, np.where(useful, 2, 1)))

@@ -27,8 +27,10 @@ from airkrige.inference.stack import with_period_coverage
 
 # Below this many seconds of work in all, starting processes costs more than it saves.
 _WORTH_PROCESSES = 12.0
-# From this many seconds up, the estimate suggests a budget.
-_WORTH_A_BUDGET = 120.0
+# From this many seconds up, the estimate suggests a budget. It is at most the usual one, if a model fits in that.
+_WORTH_A_BUDGET, _USUAL_BUDGET = 120.0, 600.0
+# A suggested budget is this multiple of the estimate.
+_MARGIN = 1.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -111,8 +113,6 @@ def run_models(
     A model starts only if its estimate is within what is left of the `budget`, in seconds on the clock. Return the
     estimates of the models that did not start.
     """
-    for name, reason in plan.refusals.items():
-        finished(name, [Result(FAILED, reason)])
     cores, splits = thread_count(cores, float("inf")), plan.scheme.splits
     seconds = {name: cost.seconds for name, cost in plan.costs.items()}
     # At best an executor runs all the splits at once, and here a long fit spreads over every core.
@@ -130,8 +130,14 @@ def run_models(
     here = executor is None and workers == 1
     threads = cores // workers if executor is None else 1
     with progress_bar("Comparison", progress) as bar:
-        if text := _announcement(every_fit, None if executor else workers, budget):
+        for name, reason in plan.refusals.items():
+            bar.say(f"Model {name} is refused. {reason}")
+        for name, needed in skipped.items():
+            bar.say(f"Model {name} is skipped. {why_skipped(needed, budget or 0)}")
+        if text := _announcement(seconds, len(splits), None if executor else workers, budget):
             bar.say(text)
+    for name, reason in plan.refusals.items():
+        finished(name, [Result(FAILED, reason)])
     in_sample, started = plan.scheme.in_sample(stacking=len(plan.costs) > 1), time.monotonic()
     results: dict[str, dict[int, Result[SplitFit]]] = {}
 
@@ -176,9 +182,20 @@ def _order(seconds: Mapping[str, float], cheapest_first: bool) -> list[str]:
     return [longest, *rising[:quick], *rest]
 
 
-def _announcement(fits: Sequence[float], workers: int | None, budget: float | None) -> str:
-    """Say how long fits of these seconds will take, unless they are quick. `workers` is None for a given executor."""
-    processes = workers if workers is not None and workers > 1 else 0
+def why_skipped(needed: float, budget: float) -> str:
+    """Say why a model that needs these seconds was not started."""
+    left = "the budget is" if needed > budget else "too little was left of the budget of"
+    return f"It would take about {as_duration(max(needed, 1))}, and {left} {as_duration(budget)}."
+
+
+def budget_for(seconds: float) -> str:
+    """Return the option that allows for work of these seconds, with a margin for the estimate."""
+    return f"`budget='{math.ceil(_MARGIN * seconds / 60)}m'`"
+
+
+def _announcement(models: Mapping[str, float], splits: int, workers: int | None, budget: float | None) -> str:
+    """Say how long models of these seconds a split will take, unless they are quick. An executor has no `workers`."""
+    processes, fits = workers if workers is not None and workers > 1 else 0, [*models.values()] * splits
     seconds = wall_seconds(fits, processes)
     if not processes and seconds <= (LONG if len(fits) > 1 else _WORTH_A_BUDGET):  # A single fit announces itself.
         return ""
@@ -188,4 +205,9 @@ def _announcement(fits: Sequence[float], workers: int | None, budget: float | No
     estimate = f"{work}{where} will take about {as_duration(seconds)}{whose}."
     if budget is not None:
         return f"{estimate} The cheapest go first, within the budget of {as_duration(budget)}."
-    return f"{estimate} To limit that, give a budget, as in `budget='10m'`." if seconds >= _WORTH_A_BUDGET else estimate
+    cheapest, offer = sorted(models, key=models.__getitem__), ""
+    for count in range(1, len(cheapest)):
+        needed = wall_seconds([models[name] for name in cheapest[:count]] * splits, processes)
+        if _MARGIN * needed + 60 < seconds and (not offer or _MARGIN * needed <= _USUAL_BUDGET):
+            offer = f" To limit that, give a budget: {budget_for(needed)} has time for {', '.join(cheapest[:count])}."
+    return estimate + offer if seconds >= _WORTH_A_BUDGET else estimate

@@ -14,6 +14,8 @@ from airkrige.evaluation.scoring.periods import period_table
 from airkrige.evaluation.scoring.scores import ScoreScale, by_station, pointwise
 from airkrige.evaluation.validation.predicting import Predicted
 
+EPISODES = ("episodes", "episodes_caught", "false_alarms")
+
 
 @dataclass(frozen=True, eq=False)
 class Scorecard:
@@ -80,6 +82,15 @@ class Scorecard:
                 name: pointwise(row.prediction, self.readings, scale=scale, transform=self.transform)
                 for name, row in self.predicted.items()
             }
+
+    def episodes(self) -> pd.DataFrame:
+        """Count the readings above the limit, those where each row's mean is above it too, and its false alarms."""
+        observed, rows = self.readings.value.values, {}
+        high, low = observed > self.limit, observed <= self.limit
+        for name, row in self.predicted.items():
+            alarm = row.prediction["mean"].values > self.limit
+            rows[name] = high.sum(), (alarm & high).sum(), (alarm & low).sum()
+        return pd.DataFrame.from_dict(rows, "index", columns=list(EPISODES))
 
     def by_station(self) -> pd.DataFrame:
         """Return the scores of each row at each station."""

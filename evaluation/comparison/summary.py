@@ -9,6 +9,7 @@ import pandas as pd
 
 from airkrige.base.keywords import as_flags
 from airkrige.evaluation.comparison.criteria import CRITERIA, DAILY_SCORES, number_format
+from airkrige.evaluation.comparison.scorecard import EPISODES
 from airkrige.evaluation.comparison.verdict import Verdict
 from airkrige.inference.runtime.display import html_alert
 
@@ -41,7 +42,7 @@ def one_model(verdict: Verdict) -> str:
     """Return the fit and the scores of a comparison's only model."""
     ((name, fit),) = verdict.fits.items()
     *tables, _costs = (f"{title}\n{_lay_out(table)}" for title, table in _tables(verdict, ranked=False).items())
-    remarks = _alerts(verdict) + ([] if verdict.recommended_period else [verdict.period_advice])
+    remarks = _alerts(verdict) + ([] if verdict.recommended_period else [verdict.internal.period_advice])
     notes = [line for line in _small_print(verdict) if not line.startswith(f"Model {name}: ")]
     return "\n\n".join([repr(fit), *tables, *map(_fill, filter(None, remarks)), "\n".join(map(_fill, notes))])
 
@@ -57,6 +58,8 @@ def _tables(verdict: Verdict, ranked: bool = True) -> dict[str, pd.DataFrame]:
         tables[title] = _table(criteria, [*DAILY_SCORES, *(f"left_out_{score}" for score in DAILY_SCORES), *_FAIRMODE])
     elif not (found := _table(criteria, _FAIRMODE)).empty:
         tables["FAIRMODE's indicator:"] = found
+    if not (found := _table(criteria, EPISODES)).empty:
+        tables[f"Readings above {verdict.limit:g}, and whether the forecast's mean was above it:"] = found
     return tables | {"Size, cost and checks:": _table(criteria, _COSTS)}
 
 

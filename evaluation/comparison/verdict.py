@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Self
 
 import numpy as np
 import pandas as pd
@@ -10,8 +9,9 @@ import xarray as xr
 
 from airkrige.base.errors import DataWarning, InputError, collect_warnings
 from airkrige.base.names import counted
+from airkrige.data.network import screen
 from airkrige.data.transforms import get_transform
-from airkrige.evaluation.comparison.advice import advise, period_candidates
+from airkrige.evaluation.comparison.advice import advise, on_episodes, on_reuse, period_candidates
 from airkrige.evaluation.comparison.criteria import criteria_table
 from airkrige.evaluation.comparison.ranking import Resampled, standings
 from airkrige.evaluation.comparison.running import ModelRun
@@ -28,9 +28,9 @@ from airkrige.inference.stack import Stack, with_period_coverage
 _HIGH = 0.9
 
 
-@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
-class Verdict:
-    """The values of a `Comparison`, which documents the public ones. The report and the terminal's text read this.
+@dataclass(frozen=True, eq=False)
+class VerdictState:
+    """What the report and the terminal's text need beyond the public values.
 
     `featured` is the model that the report shows in full, and `screened_by` the one whose `suspects` are listed.
     `period_advice` is the part of the `advice` that is about period figures.
@@ -38,6 +38,22 @@ class Verdict:
 
     scheme: Scheme
     runs: Mapping[str, ModelRun]
+    featured: str
+    screened_by: str
+    period_advice: str
+
+
+@dataclass(kw_only=True, eq=False, repr=False)
+class Verdict:
+    """The values of a `Comparison`, which documents them. Users may assign to them, so this is not frozen."""
+
+    internal: VerdictState
+    network: xr.Dataset
+    held_out: xr.Dataset
+    fits: dict[str, Fit]
+    failures: dict[str, str]
+    problems: dict[str, list[str]]
+    suspects: pd.DataFrame | None
     skipped: dict[str, str]
     method: str
     notes: list[str]
@@ -56,119 +72,104 @@ class Verdict:
     recommended: str | None
     recommended_period: str | None
     advice: str
-    period_advice: str
-    featured: str
-    screened_by: str
 
-    @property
-    def network(self) -> xr.Dataset:
-        return self.scheme.network
 
-    @property
-    def held_out(self) -> xr.Dataset:
-        return self.scheme.held_out
+def judge(
+    scheme: Scheme,
+    runs: Mapping[str, ModelRun],
+    *,
+    transform: str,
+    trend: str | None,
+    scale: ScoreScale,
+    uncertainty: Uncertainty | None,
+    seed: int,
+    limit: float | None = None,
+    estimates: Mapping[str, float] | None = None,
+    skipped: Mapping[str, str] | None = None,
+    rule_notes: Sequence[str] = (),
+) -> Verdict:
+    """Score the models, add the stack and the baselines, rank them all, and advise.
 
-    @property
-    def fits(self) -> dict[str, Fit]:
-        return {name: run.fit for name, run in self.runs.items() if run.fit is not None}
+    `transform` is the scale of the transformed scores, and as a rule of the baselines. The cheapest model is the one
+    with the lowest `estimates`, or without them the one that took least time.
+    """
+    network, units = scheme.network, scheme.network.attrs["units"]
+    origin = ""
+    if limit is None:
+        limit = float(f"{np.nanquantile(network.value, _HIGH):.3g}")
+        origin = f", the {100 * _HIGH:g}th percentile of the readings; `limit` or `rule` sets another"
 
-    @property
-    def failures(self) -> dict[str, str]:
-        return {name: run.failure for name, run in self.runs.items() if run.failure}
+    held_out, in_sample = _score_models(scheme, runs, scale, transform, limit)
+    # Forecasts of readings that were fitted give the stack its weights, and do not count in the ranking.
+    cards = [held_out, in_sample] if in_sample is not None and scheme.kind == "validation" else [held_out]
+    notes = [note for card in cards for note in card.notes]
+    converged = {name: run.fit for name, run in runs.items() if run.held_out and run.fit and not run.problems}
+    training = in_sample if scheme.kind in ("validation", "forecast") else held_out
+    stack = None
+    with collect_warnings(DataWarning):  # The models gave the same ones.
+        if len(converged) > 1 and training is not None:
+            stack, cards = _add_stack(converged, training, cards, scheme.kind == "forecast", seed)
+            notes.append(_stack_note(stack))
+        try:
+            plain = _baseline_transform(scheme, runs, held_out)
+            cards = _add_baselines(scheme, trend, plain, cards)
+            if plain != transform:
+                notes.append(f"The baselines take the {plain} transform, to keep readings of zero or below.")
+        except InputError as error:
+            notes.append(f"There are no baselines: {error}")
 
-    @property
-    def problems(self) -> dict[str, list[str]]:
-        return {name: run.problems for name, run in self.runs.items() if run.problems}
+    indicators, fairmode_note = assess(cards[0].on_scale("concentration"), network, uncertainty)
+    scores, periods = _station_tables(cards, indicators, scheme.kind != "validation")
+    differences, places = _rank(cards, list(converged or held_out.cells), scheme.kind == "forecast", seed)
+    more = places if indicators is None else places.join(pooled_indicators(indicators))
+    if scheme.kind == "forecast":
+        more = more.join(cards[0].episodes())
+    criteria = criteria_table(runs, cards, stack, estimates, more)
 
-    @property
-    def suspects(self) -> pd.DataFrame | None:
-        return self.runs[self.screened_by].suspects
+    daily_units = units if scale == "concentration" else f"on the {transform} scale"
+    problems = {name: run.problems for name, run in runs.items() if run.problems}
+    advice = advise(criteria, _period_gaps(criteria, cards, seed), daily_units, units, problems)
+    remarks = []
+    if advice.daily and scheme.kind == "forecast":
+        remarks.append(on_episodes(criteria, advice.daily, f"{limit:g} {units}".strip()))
+    elif advice.daily and (scheme.kind == "leave-one-out" or len(cards) > 1):
+        remarks.append(on_reuse(criteria, differences, advice.daily))
+    featured = advice.daily or str(criteria.query("kind == 'model'")["behind_best"].idxmin())
+    # A lasting difference between sites is not suspect, and the model for period figures allows for it.
+    screened_by = advice.period or featured
 
-    @classmethod
-    def of(
-        cls,
-        scheme: Scheme,
-        runs: Mapping[str, ModelRun],
-        *,
-        transform: str,
-        trend: str | None,
-        scale: ScoreScale,
-        uncertainty: Uncertainty | None,
-        seed: int,
-        limit: float | None = None,
-        estimates: Mapping[str, float] | None = None,
-        skipped: Mapping[str, str] | None = None,
-        rule_notes: Sequence[str] = (),
-    ) -> Self:
-        """Score the models, add the stack and the baselines, rank them all, and advise.
-
-        `transform` is the scale of the baselines and of the transformed scores. The cheapest model is the one with
-        the lowest `estimates`, or without them the one that took least time.
-        """
-        network, units = scheme.network, scheme.network.attrs["units"]
-        origin = ""
-        if limit is None:
-            limit = float(f"{np.nanquantile(network.value, _HIGH):.3g}")
-            origin = f", the {100 * _HIGH:g}th percentile of the readings; `limit` or `rule` sets another"
-
-        held_out, in_sample = _score_models(scheme, runs, scale, transform, limit)
-        # Forecasts of readings that were fitted give the stack its weights, and do not count in the ranking.
-        cards = [held_out, in_sample] if in_sample is not None and scheme.kind == "validation" else [held_out]
-        notes = [note for card in cards for note in card.notes]
-        converged = {name: run.fit for name, run in runs.items() if run.held_out and run.fit and not run.problems}
-        training = in_sample if scheme.kind in ("validation", "forecast") else held_out
-        stack = None
-        with collect_warnings(DataWarning):  # The models gave the same ones.
-            if len(converged) > 1 and training is not None:
-                stack, cards = _add_stack(converged, training, cards, scheme.kind == "forecast", seed)
-                notes.append(_stack_note(stack))
-            try:
-                cards = _add_baselines(scheme, trend, cards)
-            except InputError as error:
-                notes.append(f"There are no baselines: {error}")
-
-        indicators, fairmode_note = assess(cards[0].on_scale("concentration"), network, uncertainty)
-        scores, periods = _station_tables(cards, indicators, scheme.kind != "validation")
-        differences, places = _rank(cards, list(converged or held_out.cells), scheme.kind == "forecast", seed)
-        more = places if indicators is None else places.join(pooled_indicators(indicators))
-        criteria = criteria_table(runs, cards, stack, estimates, more)
-
-        daily_units = units if scale == "concentration" else f"on the {transform} scale"
-        advice = advise(criteria, _period_gaps(criteria, cards, seed), daily_units, units)
-        featured = advice.daily or str(criteria.query("kind == 'model'")["behind_best"].idxmin())
-        # A lasting difference between sites is not suspect, and the model for period figures allows for it.
-        screened_by = advice.period or featured
-
-        method = scheme.description
-        if len(cards) > 1:
-            fitted = counted(int(criteria["left_out_stations"].max()), "fitted station")
-            method += f" The ranking also counts {fitted}, leaving out {how_left_out(network)}."
-        limit_note = f"Days above the limit are those above {limit:g} {units}".strip() + f"{origin}."
-        return cls(
-            scheme=scheme,
-            runs=runs,
-            skipped=dict(skipped or {}),
-            method=method,
-            notes=[*notes, fairmode_note, limit_note, *_model_notes(runs, screened_by), *rule_notes],
-            seed=seed,
-            scale=scale,
-            transform=transform,
-            limit=limit,
-            stack=stack,
-            predictions={name: each.prediction for name, each in cards[0].predicted.items()},
-            pointwise=cards[0].cells,
-            criteria=criteria,
-            scores=scores,
-            left_out_scores=cards[1].by_station() if len(cards) > 1 else None,
-            periods=periods,
-            differences=differences,
-            recommended=advice.daily,
-            recommended_period=advice.period,
-            advice=advice.text,
-            period_advice=advice.on_periods,
-            featured=featured,
-            screened_by=screened_by,
-        )
+    method = scheme.description
+    if len(cards) > 1:
+        fitted = counted(int(criteria["left_out_stations"].max()), "fitted station")
+        method += f" The ranking also counts {fitted}, leaving out {how_left_out(network)}, with no refit."
+    limit_note = f"Days above the limit are those above {limit:g} {units}".strip() + f"{origin}."
+    return Verdict(
+        internal=VerdictState(scheme, runs, featured, screened_by, advice.on_periods),
+        network=network,
+        held_out=scheme.held_out,
+        fits={name: run.fit for name, run in runs.items() if run.fit is not None},
+        failures={name: run.failure for name, run in runs.items() if run.failure},
+        problems=problems,
+        suspects=runs[screened_by].suspects,
+        skipped=dict(skipped or {}),
+        method=method,
+        notes=[*notes, fairmode_note, limit_note, *_model_notes(runs, screened_by), *rule_notes],
+        seed=seed,
+        scale=scale,
+        transform=transform,
+        limit=limit,
+        stack=stack,
+        predictions={name: each.prediction for name, each in cards[0].predicted.items()},
+        pointwise=cards[0].cells,
+        criteria=criteria,
+        scores=scores,
+        left_out_scores=cards[1].by_station() if len(cards) > 1 else None,
+        periods=periods,
+        differences=differences,
+        recommended=advice.daily,
+        recommended_period=advice.period,
+        advice=" ".join(filter(None, [advice.text, *remarks])),
+    )
 
 
 def _score_models(
@@ -205,11 +206,21 @@ def _add_stack(
     return with_period_coverage(stack, covered.mean(), len(covered)) if len(covered) else stack, cards
 
 
-def _add_baselines(scheme: Scheme, trend: str | None, cards: Sequence[Scorecard]) -> list[Scorecard]:
+def _baseline_transform(scheme: Scheme, runs: Mapping[str, ModelRun], card: Scorecard) -> str:
+    """Return the common transform, or if that drops readings which some models keep, that of the best of those."""
+
+    def kept(transform: str) -> int:
+        return sum(int(screen(part, transform).value.count()) for part in (scheme.network, scheme.held_out))
+
+    ranked = sorted(card.cells, key=lambda name: float(card.cells[name]["crps"].mean()))
+    return max([card.transform, *(runs[name].splits[0].fit.transform for name in ranked)], key=kept)
+
+
+def _add_baselines(scheme: Scheme, trend: str | None, transform: str, cards: Sequence[Scorecard]) -> list[Scorecard]:
     held_out, *left_out = cards
     return [
-        held_out.with_rows(held_out_baselines(scheme, trend, held_out.transform)),
-        *(card.with_rows(left_out_baselines(scheme.network, trend, card.transform)) for card in left_out),
+        held_out.with_rows(held_out_baselines(scheme, trend, transform)),
+        *(card.with_rows(left_out_baselines(scheme.network, trend, transform)) for card in left_out),
     ]
 
 

@@ -84,7 +84,7 @@ def _rasterise_crowds(ax: Axes) -> None:
 
 def verdict_figure(verdict: Verdict) -> Picture:
     """Return the chart of how far each row is behind the best model."""
-    resampled = "time steps" if verdict.scheme.kind == "forecast" else "stations"
+    resampled = "time steps" if verdict.internal.scheme.kind == "forecast" else "stations"
     caption = (
         "Further left is better. A line that crosses 0 cannot be told from the best. The chance of best is the share "
         f"of resamples of the {resampled} in which a model wins."
@@ -99,7 +99,7 @@ def period_figures(verdict: Verdict) -> list[Picture]:
     coverage = verdict.criteria.query("kind == 'model'")["all_period_coverage"].dropna()
     if coverage.empty:
         return []
-    names = dict.fromkeys([verdict.recommended_period or str(coverage.idxmax()), verdict.featured])
+    names = dict.fromkeys([verdict.recommended_period or str(coverage.idxmax()), verdict.internal.featured])
     return [
         picture(
             f"Station means by model {name}" + (" (NOT CONVERGED)" if name in verdict.problems else ""),
@@ -128,8 +128,8 @@ def score_figures(verdict: Verdict) -> list[Picture]:
 
 def prediction_figures(verdict: Verdict) -> list[Picture]:
     """Return the series at the best, the middle and the worst station of the featured model, and its calibration."""
-    prediction, held_out = verdict.predictions[verdict.featured], verdict.held_out
-    ranked = verdict.scores.loc[verdict.featured, "rmse"].dropna().sort_values(kind="stable").index
+    prediction, held_out = verdict.predictions[verdict.internal.featured], verdict.held_out
+    ranked = verdict.scores.loc[verdict.internal.featured, "rmse"].dropna().sort_values(kind="stable").index
     chosen = {
         ranked[len(ranked) // 2]: "A typical station: its error is in the middle.",
         ranked[0]: "The station with the smallest error.",
@@ -150,7 +150,7 @@ def prediction_figures(verdict: Verdict) -> list[Picture]:
 
 def fit_figures(verdict: Verdict) -> list[Picture]:
     """Return the correlation that the featured model fitted."""
-    fit = verdict.fits[verdict.featured]
+    fit = verdict.fits[verdict.internal.featured]
     return [
         picture(
             "Observed against fitted correlation",
@@ -170,7 +170,7 @@ def fit_figures(verdict: Verdict) -> list[Picture]:
 def data_figures(verdict: Verdict) -> list[Picture]:
     """Return the figures that need no fit."""
     network, transform = verdict.network, verdict.transform
-    validation = verdict.held_out if verdict.scheme.kind == "validation" else None
+    validation = verdict.held_out if verdict.internal.scheme.kind == "validation" else None
     tall = min(max(1.2 + 0.14 * network.sizes["station"], HEIGHT), 6.5)
     return [
         picture(

@@ -12,7 +12,7 @@ from airkrige.base.names import counted
 from airkrige.data.account import Account
 from airkrige.data.coordinates.steps import format_time
 from airkrige.data.formats.atomic import atomic
-from airkrige.evaluation.comparison.ranking import NEAR
+from airkrige.evaluation.comparison.ranking import FAR, NEAR
 from airkrige.evaluation.comparison.verdict import Verdict
 from airkrige.evaluation.report import gallery, tables
 from airkrige.evaluation.scoring.fairmode import STATION_SHARE
@@ -44,23 +44,24 @@ def write_report(comparison: Verdict, path: str | os.PathLike[str], command: str
 
 def _contents(comparison: Verdict) -> dict[str, Any]:
     criteria, network = comparison.criteria, comparison.network
-    shown = comparison.featured
+    shown = comparison.internal.featured
     fits = {shown: comparison.fits[shown]} | comparison.fits
     meanings = {name: tables.meaning(fit) for name, fit in comparison.fits.items()}
     meanings |= {name: text for name, text in {STACK: _STACK, **BASELINES}.items() if name in criteria.index}
     accounts = {"Fitted stations": _account(fits[shown].network)}
-    if comparison.scheme.kind == "validation":
+    if comparison.internal.scheme.kind == "validation":
         accounts["Validation stations"] = _account(comparison.held_out)
     return {
         "comparison": comparison,
         "quantity": network.attrs["value_name"] or "Concentration",
         "extent": _extent(network),
-        "forecast": comparison.scheme.kind == "forecast",
+        "forecast": comparison.internal.scheme.kind == "forecast",
         "shown": shown,
         "scored": counted(int(criteria.loc[shown, "all_n"]), "reading"),
         "marks": dict.fromkeys(comparison.problems, "NOT CONVERGED") | dict.fromkeys(comparison.failures, "FAILED"),
         "meanings": meanings,
         "near": f"{NEAR:g}%",
+        "far": f"{FAR:g}%",
         "low_coverage": f"{LOW_COVERAGE:.0%}",
         "limit": f"{comparison.limit:g} {network.attrs['units']}".strip(),
         "max_r_hat": MAX_R_HAT,

@@ -8,6 +8,7 @@ import pandas as pd
 
 from airkrige.data.coordinates.steps import format_time
 from airkrige.evaluation.comparison.criteria import CRITERIA, DAILY_SCORES, named_model, number_format
+from airkrige.evaluation.comparison.scorecard import EPISODES
 from airkrige.evaluation.comparison.verdict import Verdict
 from airkrige.inference.effects import change_in_words
 from airkrige.inference.fit import Fit
@@ -88,6 +89,11 @@ def periods(verdict: Verdict) -> Table | None:
     return _table(verdict, columns, verdict.recommended_period)
 
 
+def episodes(verdict: Verdict) -> Table:
+    """Return the episodes that each forecast caught, and its false alarms."""
+    return _table(verdict, EPISODES)
+
+
 def costs(verdict: Verdict) -> Table:
     """Return each model's size and times."""
     columns = ["fit_seconds", "predict_seconds", "parameters", "non_conjugate", "largest_matrix", "power"]
@@ -155,13 +161,13 @@ def _cell(verdict: Verdict, row: pd.Series, column: str) -> Cell | str:
 
 def differences(verdict: Verdict) -> Table | None:
     """Return each other row's scores less those of the featured model, or None if there is no other row."""
-    others, scores = verdict.criteria.drop(verdict.featured), ("crps", "rmse")
+    others, scores = verdict.criteria.drop(verdict.internal.featured), ("crps", "rmse")
     if others.empty:
         return None
     form, pairs = "+" + number_format(verdict.criteria, "crps"), verdict.differences.to_dict("index")
 
     def cells(row: pd.Series) -> list[Cell | str]:
-        gaps = [pairs[score, row.name, verdict.featured] for score in scores]
+        gaps = [pairs[score, row.name, verdict.internal.featured] for score in scores]
         finding = Cell("Cannot tell")
         if gaps[0]["all_distinct"]:
             finding = Cell("Worse" if gaps[0]["all_difference"] > 0 else "Better", style="strong")
@@ -202,7 +208,7 @@ def station_scores(verdict: Verdict) -> Table:
         forms["mqi"] = CRITERIA["mqi_90"].form
     rows = [
         Row(str(station), [number(row[column], form) for column, form in forms.items()])
-        for station, row in verdict.scores.loc[verdict.featured].iterrows()
+        for station, row in verdict.scores.loc[verdict.internal.featured].iterrows()
     ]
     return Table(["Station", *headings], rows)
 

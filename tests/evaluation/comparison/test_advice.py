@@ -2,7 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from airkrige.evaluation.comparison.advice import advise, period_candidates
+from airkrige.evaluation.comparison.advice import advise, on_reuse, period_candidates
 from airkrige.inference.maps.labels import clearly_fails, is_too_narrow
 
 
@@ -17,14 +17,15 @@ def criteria():
         "idw": ["baseline", True, 20.0, 1, 11.0, np.nan, np.nan],
     }
     table = pd.DataFrame.from_dict(rows, "index", columns=columns)
+    table["all_period_crps"] = 2.0
     return table.assign(estimated_seconds=table["fit_seconds"], all_coverage=0.95, all_stations=40, all_period_rmse=4.0)
 
 
-def advice(criteria, **gaps):
+def advice(criteria, problem="R-hat of theta is 1.2", **gaps):
     """Each model's period CRPS is the best, unless it is given as (percent behind, lower end)."""
     rows = {name: gaps.get(name, (0, 0)) for name in period_candidates(criteria)}
     behind = pd.DataFrame.from_dict(rows, "index", columns=["percent", "lower"]) if rows else None
-    return advise(criteria, behind, "µg/m³", "µg/m³")
+    return advise(criteria, behind, "µg/m³", "µg/m³", {"stuck": [problem]})
 
 
 def test_each_question_gets_its_own_model_and_the_cheapest_within_one_percent(criteria):
@@ -66,3 +67,26 @@ def test_advice_owns_up_to_a_better_baseline_low_coverage_and_no_convergence(cri
     assert "error of only 8.5" in text and "only 80%" in text
     found = advice(criteria.assign(converged=False))
     assert found[:2] == (None, None) and "none can be recommended" in found.text
+
+
+def test_a_spent_budget_is_cured_by_more_time_and_not_by_the_slowest_sampler(criteria):
+    text = advice(criteria.assign(converged=False), "in fold 2, the budget ran out").text
+    assert "larger `budget`" in text and "nuts" not in text
+
+
+@pytest.mark.parametrize("score", ["all_period_rmse", "all_period_crps"])
+def test_intervals_that_hold_by_being_huge_earn_no_advice(criteria, score):
+    criteria.loc["lasting", score] = 30
+    found = advice(criteria)
+    assert found[:2] == ("quick", None) and "of lasting hold only because they are wide" in found.text
+
+
+def test_a_lead_from_reused_parameters_is_set_beside_the_validation_stations(criteria):
+    criteria = criteria.assign(stations=12, left_out_crps=5.0)
+    criteria = criteria.assign(crps=[5.5, 5, 6, 4, 7], rmse=[10.1, 9.5, 11, 8, 12])
+    differences = pd.DataFrame({"distinct": False}, pd.MultiIndex.from_tuples([("crps", "slow", "quick")]))
+    text = on_reuse(criteria, differences, "slow")
+    assert "no refit" in text and "`folds=6`" in text
+    assert "10.0% above that of quick, which is no clear difference, and its typical error is 10.1 against 9.5" in text
+    assert "validation" not in on_reuse(criteria.assign(left_out_crps=np.nan), differences, "slow")
+    assert not on_reuse(criteria.loc[["slow", "stuck", "idw"]], differences, "slow")

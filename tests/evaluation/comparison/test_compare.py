@@ -1,5 +1,6 @@
 """Comparisons with real fits. They are small, and A1 and C are the cheapest models."""
 
+import copy
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
 
 import numpy as np
@@ -167,6 +168,39 @@ def test_a_forecast_sees_only_readings_that_are_old_enough(network):
     latest = network.value.to_pandas().ffill().iloc[-3]
     np.testing.assert_allclose(result.predictions["persistence"]["median"][-1], latest)
     assert set(result.differences["resampled"]) == {4}
+
+
+def test_forecasts_count_the_episodes_caught_and_the_false_alarms(network):
+    limit = round(float(network.value[-8:].median()))
+    result = ak.compare(network, models="C", forecast=8, limit=limit, **QUICK)
+    readings = result.held_out.value.values.ravel()
+    for name, prediction in result.predictions.items():
+        pairs = [(y > limit, mean > limit) for y, mean in zip(readings, prediction["mean"].values.ravel(), strict=True)]
+        pairs = [pair for pair, y in zip(pairs, readings, strict=True) if np.isfinite(y)]
+        caught, missed, false = (pairs.count(pair) for pair in [(True, True), (True, False), (False, True)])
+        row = result.criteria.loc[name, ["episodes", "episodes_caught", "false_alarms"]]
+        assert row.tolist() == [caught + missed, caught, false]
+    assert 0 < caught < caught + missed and false > 0
+    assert f"Persistence caught {result.criteria.episodes_caught['persistence']}," in result.advice
+    assert "episodes  caught" in repr(result)
+
+
+def test_baselines_keep_the_zeros_that_a_model_keeps(network):
+    coarse = network.assign(value=np.floor(network.value / network.value.median()))
+    with pytest.warns(ak.DataWarning):
+        result = ak.compare(coarse, models={"log": "A1", "root": {"covariance": "A1", "transform": "sqrt"}}, **QUICK)
+    for name in ("trend", "idw"):
+        assert float(result.predictions[name]["mean"].mean()) == pytest.approx(float(coarse.value.mean()), rel=0.2)
+    assert any("baselines take the sqrt" in note for note in result.notes)
+
+
+def test_a_comparisons_values_can_be_assigned_and_its_working_parts_are_hidden(comparison):
+    mine = copy.copy(comparison)
+    for name in ("advice", "fits", "network", "held_out", "failures", "problems", "suspects", "anything"):
+        setattr(mine, name, getattr(comparison, name, None))
+    mine.advice = "Signed."
+    assert repr(mine).startswith("Signed.")
+    assert not {"of", "scheme", "runs", "featured", "screened_by", "period_advice"} & set(dir(comparison))
 
 
 def test_a_failed_or_unconverged_model_is_reported_and_stops_no_other(network, monkeypatch, tmp_path):

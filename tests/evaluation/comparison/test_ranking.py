@@ -58,9 +58,25 @@ def test_the_seed_fixes_the_interval(resampled):
     assert first.equals(again) and not first.equals(other)
 
 
-def test_one_station_gives_no_interval_and_parts_no_models(resampled):
-    table = standings(resampled(a=[1], b=[9]), ["a", "b"], "idw")
-    assert table["behind_best_lower"].isna().all() and table["stars"].tolist() == [3, 3]
+def test_one_station_gives_no_interval_and_parts_only_models_that_are_far_apart(resampled):
+    table = standings(resampled(a=[1], b=[1.2], c=[9]), ["a", "b", "c"], "idw")
+    assert table["behind_best_lower"].isna().all() and table["stars"].tolist() == [3, 3, 1]
+
+
+@pytest.mark.parametrize("stations", [8, 20, 60])
+def test_one_wild_station_does_not_hide_a_model_that_is_worse_everywhere(resampled, stations):
+    best = np.random.default_rng(0).uniform(4, 6, stations)
+    worse = best + np.r_[0.7 * stations, np.full(stations - 1, 0.05)]
+    crps = resampled(best=best, worse=worse, idw=worse)
+    row = standings(crps, ["best", "worse"], "idw").loc["worse"]
+    assert 0 < row["behind_best_lower"] < row["behind_best"] < 20 and row["stars"] == 1
+    pairs = crps.differences()
+    assert pairs.loc[("best", "worse"), "distinct"] and not pairs.loc[("idw", "worse"), "distinct"]
+    assert pairs.loc[("best", "worse"), "upper"] == pytest.approx(-pairs.loc[("worse", "best"), "lower"])
+
+
+def test_most_stations_do_not_outvote_one_that_reverses_the_pooled_score(resampled):
+    assert not resampled(a=[5] * 19 + [7], b=[5.2] * 19 + [5]).differences()["distinct"].any()
 
 
 def test_stars_are_given_against_the_best_and_not_through_ties(resampled):

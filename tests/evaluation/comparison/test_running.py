@@ -17,9 +17,9 @@ def run(monkeypatch, simulated):
     network = simulated(4, 10)
     scheme = Scheme("folds", [Split(network)] * 2, network, "")
     costs = {name: Cost(seconds, 1e6) for name, seconds in SECONDS.items()}
-    plan = ComparisonPlan(scheme, None, {name: {"name": name} for name in SECONDS}, costs, {})
 
-    def go(budget, slowness=1):
+    def go(budget, slowness=1, refusals=None):
+        plan = ComparisonPlan(scheme, None, {name: {"name": name} for name in SECONDS}, costs, refusals or {})
         clock, done = [0.0], []
 
         def fit_split(model, *_):
@@ -42,4 +42,19 @@ def test_a_budget_runs_the_cheapest_first_and_skips_by_the_time_that_is_left(run
 
 def test_with_no_budget_every_model_runs_and_a_long_estimate_names_the_keyword(run, capsys):
     assert run(None) == (["cheap", "fair", "middling", "expensive"], {})
-    assert "about 19 minutes. To limit that, give a budget, as in `budget='10m'`" in capsys.readouterr().err
+    said = " ".join(capsys.readouterr().err.split())
+    assert "about 19 minutes. To limit that, give a budget: `budget='4m'` has time for cheap, fair, middling." in said
+    assert run(240)[0] == ["cheap", "fair", "middling"]
+
+
+@pytest.mark.parametrize(("seconds", "offer"), [({"a": 3000}, None), ({"a": 3000, "b": 9000, "c": 9000}, "75m")])
+def test_no_budget_is_suggested_that_would_fit_no_model(seconds, offer):
+    said = running._announcement(seconds, 1, 1, None)
+    assert f"`budget='{offer}'` has time for a." in said if offer else "budget" not in said
+
+
+def test_refused_and_skipped_models_are_named_before_any_fit(run, capsys):
+    assert run(150, refusals={"huge": "It needs 9 GB."})[0][0] == "huge"
+    said = " ".join(capsys.readouterr().err.split())
+    assert "Model huge is refused. It needs 9 GB. Model expensive is skipped. It would take about 17 minutes" in said
+    assert said.index("is skipped") < said.index("fits will take")

@@ -17,6 +17,7 @@ from airkrige.data.network import split_stations
 from airkrige.evaluation.compare import Comparison
 from airkrige.evaluation.comparison.criteria import CRITERIA
 from airkrige.evaluation.comparison.running import ModelRun
+from airkrige.evaluation.comparison.verdict import judge
 from airkrige.evaluation.report import gallery as figures
 from airkrige.evaluation.report import tables
 from airkrige.evaluation.report.page import write_report
@@ -47,7 +48,7 @@ def compared(network, models, *, unconverged=(), failed=(), scale="concentration
     runs = {name: ModelRun.of(name, scheme, each) for name, each in results.items()}
     skipped = {"A3-1": "It would take about 3 hours."} if failed else None
     settings = {"transform": "log", "trend": None, "scale": scale, "uncertainty": None, "seed": 7}
-    return Comparison.of(scheme, runs, skipped=skipped, **settings)
+    return Comparison(**vars(judge(scheme, runs, skipped=skipped, **settings)))
 
 
 def written(comparison, folder, command=None):
