@@ -18,6 +18,7 @@ from airkrige.inference.suspects import without_suspects
 from airkrige.models.compat import import_pymc
 from airkrige.models.covariance.terms import Covariance
 from airkrige.models.identifiability import check_identifiable
+from airkrige.models.partition import MOST_STATIONS
 from airkrige.models.priors import choose_priors, data_scale
 from airkrige.models.problem import Problem
 from airkrige.models.rough import COARSE, rough_seconds
@@ -55,6 +56,11 @@ class Setup:
     def of(cls, specification: Specification, network: xr.Dataset, transform: str) -> "Setup":
         if network.value.isnull().all():
             raise InputError(f"The network has no reading that the {transform} transform can take. Check the values.")
+        if (stations := int(network.value.notnull().any("time").sum())) > MOST_STATIONS:
+            raise InputError(
+                f"The network has {stations:,} stations with readings, and a fit takes at most {MOST_STATIONS:,}. "
+                "Fit one region at a time, with `select`."
+            )
         trend = Trend(network, specification.trend)
         problem = Problem(specification.covariance, network, trend, transform, specification.solver)
         solver = problem.structure.solver

@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 from scipy.ndimage import maximum_filter1d
+from scipy.spatial import KDTree
 
 from airkrige.data.account import Account
 from airkrige.data.coordinates.steps import format_time
@@ -26,6 +27,8 @@ DROPPED = "suspect, and left out of the fit as asked"
 # The robust sds beyond which a reading, or a change in a station's level, is suspect.
 _READING_SDS, _CHANGE_SDS = 6.5, 4.0
 _PASSES, _NEIGHBOURS = 8, 6
+# A large network is searched for one change of level for so many stations.
+_STATIONS_A_CHANGE = 40
 # A rise or fall is an episode if two neighbours share this much of it.
 _SHARED = 0.6
 # The least readings in a run of one value, and on each side of a change of level.
@@ -54,20 +57,35 @@ def without_suspects(problem: Problem, values: Values, own_mean: np.ndarray | fl
 
 
 class _LeaveOutErrors:
-    """How each reading differs from its prediction by the rest, with the cells in `aside` counting as gaps."""
+    """How each reading differs from its prediction by the rest of its neighbourhood. Cells set aside count as gaps.
 
-    def __init__(self, problem: Problem, values: Values, z: np.ndarray, aside: np.ndarray, guess: np.ndarray) -> None:
-        self.used = problem.observed & ~aside
-        rough = Rough(Structure(problem.covariance, problem.structure.positions, self.used), FINE)
-        cosines = rough.cosines
-        self.filled = rough.fill(values, np.where(self.used, z, guess)[..., None])[..., 0]
-        errors, variances = rough.left_out(values, cosines.rotate(self.filled[..., None]))
+    `given_rest` is a reading's error given every other reading, and `given_neighbours` given the other stations alone.
+    """
+
+    def __init__(self, problem: Problem, values: Values, z: np.ndarray) -> None:
+        self._problem, self._values, self._z, self.used = problem, values, z, np.zeros(z.shape, bool)
+        self.filled, self.given_rest, self.given_neighbours = np.zeros(z.shape), *np.full((2, *z.shape), np.nan)
+
+    def without(self, aside: np.ndarray) -> "_LeaveOutErrors":
+        """Set these cells aside in place of any others, and compute again each neighbourhood that this changes."""
+        hoods, before = self._problem.neighbourhoods, self.used
+        self.used = self._problem.observed & ~aside
+        changed, guess = (self.used != before).any(0), np.where(self.used, self._z, self.filled)
+        for members, core in zip(hoods.members, hoods.cores, strict=True):
+            if changed[members].any():
+                found = np.array(self._among(members, guess[:, members]))[..., members.searchsorted(core)]
+                self.filled[:, core], self.given_rest[:, core], self.given_neighbours[:, core] = found
+        return self
+
+    def _among(self, stations: np.ndarray, guess: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        whole, used = self._problem.structure, self.used[:, stations]
+        rough = Rough(Structure(whole.covariance, whole.positions[stations], used, "exact"), FINE)
+        cosines, filled = rough.cosines, rough.fill(self._values, guess[..., None])
+        errors, variances = rough.left_out(self._values, cosines.rotate(filled))
         precisions = np.repeat(1 / variances, np.diff(cosines.edges), 0).T[..., None]
-        # A reading's error given every other reading, and given the other stations alone.
-        self.given_rest = np.where(
-            self.used, cosines.restore(errors * precisions)[..., 0] / precisions.mean(1).T, np.nan
-        )
-        self.given_neighbours = np.where(self.used, cosines.restore(errors)[..., 0], np.nan)
+        given_rest = cosines.restore(errors * precisions)[..., 0] / precisions.mean(1).T
+        given_neighbours = cosines.restore(errors)[..., 0]
+        return filled[..., 0], np.where(used, given_rest, np.nan), np.where(used, given_neighbours, np.nan)
 
 
 def _median(values: np.ndarray, axis: int, otherwise: float = 0.0) -> np.ndarray:
@@ -93,15 +111,8 @@ def _search(problem: Problem, values: Values, own_mean: np.ndarray | float) -> _
     coefficients = np.linalg.lstsq(problem.X[seen], (problem.z - own_mean)[seen], rcond=None)[0]
     level = np.nan_to_num(problem.X @ coefficients + own_mean)
     z, aside, rows = problem.z - level, np.zeros(seen.shape, bool), list[tuple[Any, ...]]()
-    errors = _LeaveOutErrors(problem, values, z, aside, np.zeros(z.shape))
-
-    def without(cells: np.ndarray) -> _LeaveOutErrors:
-        nonlocal errors
-        if (errors.used != seen & ~cells).any():
-            errors = _LeaveOutErrors(problem, values, z, cells, errors.filled)
-        return errors
-
-    scores = _standardised(errors.given_neighbours)
+    without = _LeaveOutErrors(problem, values, z).without
+    scores = _standardised(without(aside).given_neighbours)
     for station, days in stuck_runs(np.where(seen, y, np.nan), _STUCK):
         # Runs at a detection limit, or in calm spells, are what the neighbours would lead one to expect.
         if np.sqrt(np.mean(scores[days, station] ** 2)) > 1.5:
@@ -111,7 +122,7 @@ def _search(problem: Problem, values: Values, own_mean: np.ndarray | float) -> _
     sides = np.where(scores > 0, "above", "below")
     rows += [(t, i, scores[t, i], f"far {sides[t, i]} what the other readings imply") for t, i in np.argwhere(scores)]
     aside |= scores != 0
-    for _ in range(_PASSES):
+    for _ in range(max(_PASSES, z.shape[1] // _STATIONS_A_CHANGE)):
         if not (change := _largest_change(without(aside).given_neighbours)):
             break
         station, days, start, score, kind = change
@@ -130,8 +141,7 @@ def _search(problem: Problem, values: Values, own_mean: np.ndarray | float) -> _
 
 def _far_readings(problem: Problem, z: np.ndarray, without: Callable[[np.ndarray], _LeaveOutErrors]) -> np.ndarray:
     """Return the score of each reading that is far from what the rest imply, and 0 for the others."""
-    d, found = z.shape[1], np.zeros(z.shape)
-    near = np.argsort(problem.structure.distance + np.diag(np.full(d, np.inf)), 1)[:, : min(_NEIGHBOURS, d - 1)]
+    found, near = np.zeros(z.shape), _nearest_others(problem.structure.positions[:, :2])
     eligible = ~_in_episode(problem.z, near)
     for _ in range(_PASSES):
         errors = without(found != 0)
@@ -149,6 +159,13 @@ def _far_readings(problem: Problem, z: np.ndarray, without: Callable[[np.ndarray
         _robust_sd(errors.given_rest), _robust_sd(errors.given_neighbours)
     )
     return np.where((found != 0) & (np.abs(now) > _READING_SDS), np.sign(now) * np.minimum(abs(now), abs(found)), 0.0)
+
+
+def _nearest_others(xy: np.ndarray) -> np.ndarray:
+    """Return each station's nearest neighbours. Among those on one spot, a station may not come first itself."""
+    near = KDTree(xy).query(xy, range(1, min(_NEIGHBOURS + 1, len(xy)) + 1))[1]
+    itself_last = np.argsort(near == np.arange(len(xy))[:, None], axis=1, kind="stable")
+    return np.take_along_axis(near, itself_last[:, :-1], axis=1)
 
 
 def _in_episode(z: np.ndarray, near: np.ndarray) -> np.ndarray:

@@ -19,6 +19,7 @@ from airkrige.evaluation.validation.predicting import Predicted, join
 from airkrige.evaluation.validation.schemes import Scheme
 from airkrige.inference.prediction.distribution import Distribution
 from airkrige.inference.prediction.leave_out import station_groups
+from airkrige.models.partition import REGIONAL_STATIONS
 from airkrige.models.trend.design import Trend
 
 BASELINES = {
@@ -117,6 +118,9 @@ def idw_baseline(
     at_times, levels = readings.reindex(time=sites["time"].values).values, readings.to_pandas().mean().to_numpy()[None]
     mean, sd = np.empty((2, sites.sizes["time"], sites.sizes["station"]))
     crude = np.zeros(mean.shape, bool)
+    if groups is not None and len(set(groups)) == len(groups) > REGIONAL_STATIONS:
+        # One station among so many hardly moves the sd, so one pass serves them all.
+        groups, to_sites = None, to_others
     for used, predicted in _used_and_predicted(groups):
         z, among, weights = readings.values[:, used], to_others[used][:, used], to_sites[predicted][:, used]
         errors = z - _weighted(z, among)

@@ -22,6 +22,17 @@ def choose_width(posterior: Posterior, cores: int | None = None) -> tuple[int, f
     return width, error
 
 
+def width_in_words(width: int, error: float) -> str:
+    """Say what the neighbourhoods cost, and what to do if it is too much."""
+    found = (
+        f"Each site is predicted from a neighbourhood of {width} stations. Twice as many change a mean by {error:.3f} "
+        "of its sd, as a root mean square."
+    )
+    if error <= ALLOWED_CHANGE:
+        return found
+    return f"{found} That is over {ALLOWED_CHANGE}; `solver='exact'` uses every station."
+
+
 def neighbourhood_error(posterior: Posterior, cores: int | None = None) -> float:
     """Return the root mean square change in a mean, as a share of a reading's sd, when the neighbourhoods are doubled.
 

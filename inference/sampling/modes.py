@@ -9,6 +9,7 @@ from itertools import cycle
 from typing import NamedTuple
 
 import numpy as np
+from scipy.spatial.distance import cdist
 from scipy.special import ndtri
 from scipy.stats import qmc
 
@@ -104,13 +105,13 @@ def _largest(modes: Sequence[Mode], margin: float) -> list[Mode]:
 
 def _scouted_stations(space: Space, rng: np.random.Generator) -> Iterator[np.ndarray | None]:
     """Yield None for all of a small network. A large one is searched twice, each time on four clusters of stations."""
-    distance = space.structure.distance
-    if len(distance) <= 2 * SCOUTED:
+    xy = space.structure.positions[:, :2]
+    if len(xy) <= 2 * SCOUTED:
         yield None
         return
     for _ in range(2):
-        centres = rng.choice(len(distance), 4, replace=False)
-        yield np.unique(np.argsort(distance[centres])[:, : SCOUTED // 4])
+        centres = rng.choice(len(xy), 4, replace=False)
+        yield np.unique(np.argsort(cdist(xy[centres], xy))[:, : SCOUTED // 4])
 
 
 def _climbs_roughly(target: Target, bands: int) -> bool:

@@ -18,18 +18,19 @@ _NEAR, _NEAR_SHARE, _FAR = 7, 0.7, (0.15, 0.4, 0.8)
 
 
 class Signature:
-    """In each band of frequencies: the variance of the network's mean, and the variogram of some pairs of stations."""
+    """In each band of frequencies: the variance of a group's mean, and the variogram of some pairs of stations."""
 
     def __init__(self, structure: Structure) -> None:
         steps, stations = structure.observed.shape
         cosines = Cosines(steps, _BANDS)
-        self._covariance, self._stations = structure.covariance, stations
+        groups = len(structure.groups)
+        self._covariance, self._stations = structure.covariance, stations / groups
         self._lags, interpolation = _few_lags(steps)
         self._weights = cosines.weights @ interpolation
-        first, second = _few_pairs(structure.distance)
+        first, second = _few_pairs(structure)
         self._squared_steps = (structure.positions[first] - structure.positions[second]) ** 2
         shares = [_NEAR_SHARE / _NEAR] * _NEAR + [(1 - _NEAR_SHARE) / len(_FAR)] * len(_FAR)
-        readings = np.outer(np.diff(cosines.edges), np.r_[1, (stations - 1) * np.array(shares)])
+        readings = np.outer(np.diff(cosines.edges), np.r_[groups, (stations - groups) * np.array(shares)])
         self._scale = np.sqrt(readings * structure.observed.mean() / 2)[..., None]
 
     def __call__(self, values: Values) -> np.ndarray:
@@ -58,10 +59,16 @@ def _few_lags(steps: int) -> tuple[np.ndarray, np.ndarray]:
     return np.r_[even, even + 1], np.array(hats).T
 
 
-def _few_pairs(distance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return the two stations of each near pair, and then of each far pair."""
-    apart = distance + np.diag(np.full(len(distance), np.inf))
-    near = np.argsort(apart.min(1))[np.linspace(0, len(apart) - 1, _NEAR).round().astype(int)]
-    rows, columns = np.triu_indices(len(apart), min(1, len(apart) - 1))
-    far = np.argsort(distance[rows, columns])[(np.array(_FAR) * len(rows)).astype(int)]
-    return np.r_[near, rows[far]], np.r_[apart.argmin(1)[near], columns[far]]
+def _few_pairs(structure: Structure) -> tuple[np.ndarray, np.ndarray]:
+    """Return the two stations of each near pair, and then of each far pair. A pair is within one group."""
+    nearest, every = [], []
+    for group, part in structure.groups:
+        apart = part.distance + np.diag(np.full(len(group), np.inf))
+        rows, columns = np.triu_indices(len(group), min(1, len(group) - 1))
+        nearest.append((apart.min(1), group, group[apart.argmin(1)]))
+        every.append((part.distance[rows, columns], group[rows], group[columns]))
+    near, far = np.hstack(nearest), np.hstack(every)
+    near = near[1:, np.argsort(near[0])[np.linspace(0, near.shape[1] - 1, _NEAR).round().astype(int)]]
+    far = far[1:, np.argsort(far[0])[(np.array(_FAR) * far.shape[1]).astype(int)]]
+    first, second = np.hstack([near, far]).astype(int)
+    return first, second

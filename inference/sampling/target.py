@@ -11,7 +11,6 @@ from airkrige.inference.sampling.space import Space
 from airkrige.models.covariance.terms import Values
 from airkrige.models.ops.evidence import Evidence, guarded, impossible
 from airkrige.models.rough import Rough, rough_seconds
-from airkrige.models.structure import Structure
 
 # Points evaluated together. It bounds the memory of a user's mean, and sets how often progress is told.
 _BATCH = 16
@@ -27,11 +26,7 @@ class Target:
         self.space, self.mapper, self.size, self.has_gradient = space, mapper, space.size, stations is None
         self.stations, whole = stations, space.structure
         self._kept = slice(None) if stations is None else stations
-        self.structure = (
-            whole
-            if stations is None
-            else Structure(whole.covariance, whole.positions[stations], whole.observed[:, stations])
-        )
+        self.structure = whole if stations is None else whole.part(stations)
         self.columns, self.seconds = space.columns[:, self._kept], self.structure.solver.cost().seconds
 
     @cached_property
