@@ -113,6 +113,7 @@ def compare(
     similar: str | Sequence[str] | None = None,
     suspects: Literal["keep", "drop"] = "keep",
     priors: str | Mapping[str, Any] = "default",
+    solver: str = "auto",
     sampler: str = "auto",
     draws: int | None = None,
     min_ess: float = 400,
@@ -147,7 +148,7 @@ def compare(
         Cross-validate over this many groups of stations: random ones, or compact blocks.
     forecast, lead
         Score forecasts of the last `forecast` steps, each made `lead` steps ahead.
-    trend, transform, similar, suspects, priors
+    trend, transform, similar, suspects, priors, solver
         As for `Model`. With no `transform`, each model has its own: E learns its power, and the rest take the log.
     sampler, draws, min_ess, seed
         As for `Model.fit`.
@@ -191,6 +192,7 @@ def compare(
     rule = None if rule is None else get_rule(rule)
     sampling = {"sampler": sampler, "draws": draws, "min_ess": min_ess, "seed": seed}
     modelling = {"trend": trend, "transform": transform, "similar": similar, "suspects": suspects, "priors": priors}
+    modelling["solver"] = solver
     splitting = {"validation": validation, "holdout": holdout, "folds": folds, "spatial_folds": spatial_folds}
     scoring = {"forecast": forecast, "lead": lead, "limit": limit, "rule": rule}
     plan = plan_comparison(network, models, {**sampling, **modelling, **splitting, **scoring})

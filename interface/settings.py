@@ -27,6 +27,9 @@ class FitSettings:
         Fit with the readings that are implausible given the others, or without them.
     priors
         Ours, which scale with the data, or the paper's, which suit only log PM10.
+    solver
+        composite fits groups of stations as independent, and predicts from neighbourhoods. auto takes it only on a
+        large network. The others are exact, and exact is the quickest of them.
     sampler
         quick weighs every draw by the exact likelihood, and corrected by a cheaper one that it checks. auto takes the
         cheaper of the two.
@@ -45,6 +48,7 @@ class FitSettings:
     similar: tuple[str, ...] | None = None
     suspects: Literal["keep", "drop"] = "keep"
     priors: Literal["default", "paper"] = "default"
+    solver: Literal["auto", "exact", "composite", "blocks", "kronecker", "kalman", "toeplitz", "dense"] = "auto"
     sampler: Literal["auto", "quick", "corrected", "nuts"] = "auto"
     draws: int | None = None
     min_ess: float = 400

@@ -19,7 +19,7 @@ from airkrige.models.ops.solver import Cost
 DEFAULT_MODELS = (*PAPER_MODELS, "D", "E")
 Models = str | Sequence[str] | Mapping[str, Any]
 
-_MODEL_KEYWORDS = ("trend", "transform", "similar", "suspects", "priors")
+_MODEL_KEYWORDS = ("trend", "transform", "similar", "suspects", "priors", "solver")
 _SCHEME_KEYWORDS = ("validation", "holdout", "folds", "spatial_folds", "forecast", "lead", "seed")
 
 
