@@ -76,7 +76,7 @@ def normalise(dataset: xr.Dataset) -> xr.Dataset:
     }
     result = xr.Dataset(variables, coords, attrs)
     # The paths of the files that it was read with, kept in `encoding` so that saved fits do not reveal them.
-    result.encoding = {key: paths for key, paths in dataset.encoding.items() if key == "files"}
+    result.encoding = {key: paths for key, paths in dataset.encoding.items() if key in ("files", "origin")}
     return result if result.indexes["time"].is_monotonic_increasing else result.sortby("time")
 
 

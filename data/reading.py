@@ -1,5 +1,7 @@
 """Reading a network, and the sites at which to predict or validate it."""
 
+import re
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -13,9 +15,12 @@ from airkrige.data.datasets.catalogue import DATASETS, check_name, dataset_sourc
 from airkrige.data.formats.sources import Source, expand
 from airkrige.data.grids.layers import add_layers, layer_sources
 from airkrige.data.ingest.entry import ingest_network, ingest_sites, own_layers
-from airkrige.data.layout import covariate_names
+from airkrige.data.layout import covariate_names, has_layout
 from airkrige.data.network import check_network
-from airkrige.data.options import ReadOptions, split_layer
+from airkrige.data.options import ReadOptions, parse_rule, split_layer
+from airkrige.data.parsing.vocabulary import is_pollutant, pollutant_named
+
+_OF_ONE_POLLUTANT = ("value", "units", "detection_limit", "min_value", "max_value")
 
 
 @takes_options(ReadOptions)
@@ -55,7 +60,42 @@ def read_network(source: Source, **options: Any) -> xr.Dataset:
         network = check_network(add_layers(network, given.layers, categorical=given.categorical))
     if given.files():
         network.encoding = {"files": [str(Path(file).expanduser().absolute()) for file in given.files()]}
+    # For `read_secondary`. Like the paths above, this is never saved.
+    files = [str(part.absolute()) for part in expand(source) if isinstance(part, Path)]
+    network.encoding["origin"] = files, given.located(lambda file: Path(file).expanduser().absolute())
     return network
+
+
+def names_pollutant(secondary: Any) -> bool:
+    """Return whether a `secondary` is the name of a pollutant or a column, and not a file or a network."""
+    if not isinstance(secondary, str) or secondary in DATASETS or Path(secondary).expanduser().exists():
+        return False
+    return is_pollutant(secondary) or not re.search(r"[/\\*]|\.[a-z]\w*$", secondary, re.IGNORECASE)
+
+
+def read_secondary(secondary: Source, network: xr.Dataset) -> xr.Dataset:
+    """Read another pollutant from a network's own files by its name, or from a source that is written as they are."""
+    files, options = network.encoding.get("origin", ([], ReadOptions(covariates=tuple(covariate_names(network)))))
+    crs = network.attrs["crs"]
+    if isinstance(secondary, xr.Dataset) and has_layout(secondary) and "value" in secondary:
+        return check_network(secondary) if secondary.attrs.get("crs", crs) == crs else read_network(secondary, crs=crs)
+    ours = pollutant_named(network.attrs["value_name"])
+    kept = [rule for rule in options.select if not ours or pollutant_named(parse_rule(rule)[2]) != ours]
+    shared = {name: value for name, value in options.given().items() if name not in _OF_ONE_POLLUTANT}
+    shared |= {"select": kept, "crs": crs or None}
+    if not names_pollutant(secondary):
+        if options.value and not pollutant_named(options.value):
+            with suppress(InputError):  # The column of values may have another name there.
+                return read_network(secondary, **shared, value=options.value)
+        return read_network(secondary, **shared)
+    if secondary in covariate_names(network):
+        raise InputError(f"{secondary} is both the `secondary` and a covariate. Take it out of `covariates`.")
+    if not files:
+        raise InputError(
+            f"The network was not read from files in this program, so {secondary!r} cannot be read from them. "
+            f"Give `secondary` the result of read_network(source, value={secondary!r})."
+        )
+    return read_network(files, **shared, value=secondary)
 
 
 @takes_options(ReadOptions)

@@ -16,21 +16,26 @@ from airkrige.base.errors import InputError, warn
 from airkrige.base.keywords import takes_options
 from airkrige.data.grids.layers import Layers
 from airkrige.data.options import ReadOptions
+from airkrige.data.reading import names_pollutant
 from airkrige.data.transforms import get_transform
 from airkrige.inference.effects import effects, effects_in_words
 from airkrige.inference.prediction import derived
+from airkrige.inference.prediction.informed import Link, inform, readings_at
 from airkrige.inference.prediction.leave_out import conditional_log_densities
 from airkrige.inference.prediction.posterior import Posterior, pooled
-from airkrige.inference.prediction.predictor import Predictor, WeightedPosteriors
+from airkrige.inference.prediction.predictor import Engine, Predictor, WeightedPosteriors
 from airkrige.inference.predictive import Predictive
-from airkrige.inference.readings import take_in
+from airkrige.inference.readings import Status, take_in
 from airkrige.inference.runtime.display import Facts
+from airkrige.inference.secondary import check_overlap, paired, warnings_about, with_covariate
 from airkrige.inference.storage import (
     RECORD_ATTRIBUTE,
+    SECONDARY,
     Record,
     write_tree,
 )
-from airkrige.inference.suspects import find_suspects
+from airkrige.inference.suspects import find_suspects, without_suspects
+from airkrige.models.catalogue import restore
 from airkrige.models.compat import inference_data
 from airkrige.models.covariance.terms import Covariance
 from airkrige.models.problem import Problem
@@ -90,6 +95,29 @@ class FitState(WeightedPosteriors):
     def posteriors(self) -> list[tuple[float, Posterior]]:
         return [(1.0, self.posterior)]
 
+    @cached_property
+    def secondary(self) -> "Fit | None":
+        """The fit of the secondary pollutant, whose groups are among these."""
+        if self.record.secondary_record is None:
+            return None
+        record = Record.from_stored(self.record.secondary_record)
+        groups = {name.removeprefix(SECONDARY): data for name, data in self.groups.items() if SECONDARY in name}
+        covariance = restore(record.terms) or self.covariance
+        return Fit(record, groups, covariance and Covariance(*covariance.terms, similar=record.similar))
+
+    @property
+    def link(self) -> Link | None:
+        """What a prediction needs of the secondary."""
+        if (name := self.record.secondary) is None or self.secondary is None:
+            return None
+        draws = self.groups["posterior"]["beta"].sel(coefficient=name) / self.trend.spread[self.trend.names.index(name)]
+        # The secondary's variance is multiplied by the mean of the slope's square.
+        slope = np.copysign(np.sqrt(np.mean(draws.values**2)), draws.values.mean())
+        return Link(name, float(slope), self.secondary.internal.posterior)
+
+    def predictor(self, through: np.datetime64, components: int | None = None, cores: int | None = None) -> Engine:
+        return inform(super().predictor(through, components, cores), [self.link], components, cores)
+
 
 class Fit(Predictive):
     """The result of `Model.fit` or `load_fit`.
@@ -109,6 +137,8 @@ class Fit(Predictive):
     period_coverage, period_stations
         The share of held-out stations whose period mean lay in its 95% interval, and the number of those stations.
         The share is None unless a comparison measured it.
+    secondary : Fit or None
+        The fit of the secondary pollutant, if the model has one.
     internal
         For airkrige's own modules. It may change in any release.
     """
@@ -123,7 +153,8 @@ class Fit(Predictive):
         mean: Callable[[xr.Dataset], Any] | None = None,
     ) -> None:
         self.internal = FitState(record, dict(groups), covariance, mean)
-        self.name, self.transform, self.network = record.name, record.transform, groups["network"]
+        self.name, self.transform, self.secondary = record.name, record.transform, self.internal.secondary
+        self.network = groups["network"].drop_vars(record.secondary) if record.secondary else groups["network"]
         self.seed, self.sampler, self.seconds = record.seed, record.sampler, record.seconds
         self.problems, self.notes = list(record.problems), list(record.notes)
         self.power, self.similar = get_transform(record.transform).power, list(record.similar)
@@ -157,21 +188,36 @@ class Fit(Predictive):
         state = self.internal
         network, beta = state.groups.get("fitted_network", state.groups["network"]), state.groups["posterior"]["beta"]
         draws = np.concatenate(beta.transpose("chain", "draw", ...).values)
-        return effects(network, state.trend, get_transform(self.transform), draws, {})
+        scales = {str(state.record.secondary): get_transform(self.secondary.transform)} if self.secondary else {}
+        return effects(network, state.trend, get_transform(self.transform), draws, scales)
 
     @takes_options(ReadOptions, without=["daily"])
-    def update(self, newer: Any, *, layers: Layers = (), **options: Any) -> "Fit":
+    def update(self, newer: Any, *, secondary: Any = None, layers: Layers = (), **options: Any) -> "Fit":
         """Return a fit whose predictions also use newer readings. The parameters are not sampled again.
 
         The arguments are as for `predict`, with values. `newer` may repeat readings that the fit has. A revised one
         replaces the old, and is counted in a warning. A dropped suspect stays out unless its value was revised.
         Refit once the new readings are about as many as the old.
+
+        A fit with a secondary needs its newer readings too. Give `secondary` their source, or the pollutant's name if
+        `newer` holds both. With `newer=None`, only the secondary's are taken in.
         """
-        state, sites = self.internal, self._sites(newer, {"layers": layers, **options})
-        network, readings = take_in(self.network, state.groups.get("readings"), sites, self.transform)
-        groups = {"fitted_network": self.network, **state.groups, "network": network}
-        if readings is not None:
-            groups["readings"] = readings
+        state, options, network = self.internal, {"layers": layers, **options}, self.network
+        groups = {"fitted_network": state.groups["network"], **state.groups}
+        if newer is not None:
+            network, readings = take_in(network, groups.get("readings"), self._sites(newer, options), self.transform)
+            groups |= {"network": network} | ({} if readings is None else {"readings": readings})
+        if first := self.secondary:
+            name = str(state.record.secondary)
+            with warnings_about(name):
+                if secondary is not None:
+                    source, value = (newer, secondary) if names_pollutant(secondary) else (secondary, None)
+                    sites = paired(first._sites(source, options | {"value": value}), network)
+                    first = without_new_suspects(first.update(sites), first.network)
+            check_overlap(network, first.network, name, self.network)
+            groups |= secondary_groups(first) | {"network": with_covariate(network, name, first.internal.posterior)}
+        elif secondary is not None:
+            raise InputError(f"Model {self.name} was fitted without a secondary. Leave out `secondary`.")
         updated = Fit(state.record, groups, state.covariance, state.mean)
         if unused := int(network.value.count()) - int(updated.internal.posterior.problem.observed.sum()):
             warn(f"{unused:,} new readings are not used: the trend cannot be computed there.")
@@ -259,3 +305,20 @@ class Fit(Predictive):
             facts["notes"] = "\n".join(record.notes)
         table = self.summary().drop(columns=["median", "ess_tail"])
         return Facts(f"Fit of model {self.name}", facts, table, self._alert())
+
+
+def secondary_groups(secondary: Fit) -> dict[str, xr.Dataset]:
+    """Return a fit's groups under the names that they have in the fit that it informs."""
+    return {SECONDARY + name: data for name, data in secondary.internal.groups.items()}
+
+
+def without_new_suspects(fit: Fit, checked: xr.Dataset | None = None) -> Fit:
+    """Return a fit that predicts without its suspects. Readings that were `checked` before are not judged again."""
+    state, posterior = fit.internal, fit.internal.posterior.central(1)
+    among = True if checked is None else readings_at(checked, fit.network) != fit.network.value.values
+    network = without_suspects(posterior.problem, posterior.values[0], 0.0, among)
+    groups = {"fitted_network": fit.network, **state.groups, "network": network}
+    if readings := groups.get("readings"):
+        dropped = fit.network.value.notnull().values & network.value.isnull().values
+        groups["readings"] = readings.assign(status=readings.status.where(~dropped, np.int8(Status.SUSPECT)))
+    return Fit(state.record, groups, state.covariance)

@@ -14,6 +14,7 @@ from airkrige.inference.stack import Stack
 from airkrige.inference.storage import (
     PERIOD_ATTRIBUTE,
     RECORD_ATTRIBUTE,
+    SECONDARY,
     STACK_ATTRIBUTE,
     Record,
     read_tree,
@@ -70,7 +71,9 @@ def load_fit(
 
 
 def _fit(record: Record, groups: Mapping[str, xr.Dataset], prefix: str, own: Covariance | None, mean: Any) -> Fit:
-    names = [*_GROUPS, *(name for name in _OPTIONAL_GROUPS if prefix + name in groups)]
+    parts = ["", SECONDARY] if record.secondary else [""]
+    names = [part + name for part in parts for name in _GROUPS]
+    names += [part + name for part in parts for name in _OPTIONAL_GROUPS if prefix + part + name in groups]
     mine = {name: groups[prefix + name] for name in names}
     mine |= {name: check_network(data) for name, data in mine.items() if name.endswith("network")}
     covariance = restore(record.terms) or own

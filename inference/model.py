@@ -3,6 +3,8 @@
 import secrets
 import time
 from collections.abc import Callable, Mapping, Sequence
+from copy import copy
+from dataclasses import asdict
 from functools import cached_property
 from numbers import Integral, Real
 from typing import TYPE_CHECKING, Any
@@ -12,11 +14,13 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from airkrige.base.errors import ConvergenceWarning, FitError, InputError, warn
+from airkrige.base.errors import ConvergenceWarning, FitError, InputError, collect_warnings, warn
+from airkrige.base.names import listing
 from airkrige.base.threads import thread_count
+from airkrige.data.account import Account
 from airkrige.data.network import check_network, screen
 from airkrige.data.transforms import LEARNT, check_transform
-from airkrige.inference.fit import Fit
+from airkrige.inference.fit import Fit, secondary_groups, without_new_suspects
 from airkrige.inference.power import FIRST_TRANSFORM
 from airkrige.inference.preparation import Setup, Specification, prepare
 from airkrige.inference.readings import raw_readings
@@ -24,8 +28,17 @@ from airkrige.inference.runtime.display import Displayed, Facts
 from airkrige.inference.runtime.progress import LONG, as_duration, progress_bar
 from airkrige.inference.sampling.diagnostics import modes_in_words
 from airkrige.inference.sampling.limits import SAMPLERS, Deadline, fit_cost, mode_seconds, parse_budget
+from airkrige.inference.secondary import (
+    check_overlap,
+    covariate_name,
+    in_a_note,
+    secondary_network,
+    warnings_about,
+    with_covariate,
+)
 from airkrige.inference.storage import Record, package_versions
-from airkrige.models.catalogue import MODELS, canonical_name, resolve
+from airkrige.inference.suspects import DROPPED
+from airkrige.models.catalogue import MODELS, canonical_name, resolve, restore
 from airkrige.models.compat import import_pymc
 from airkrige.models.covariance.terms import Covariance, Term
 from airkrige.models.identifiability import check_identifiable
@@ -66,9 +79,15 @@ class Model(Displayed):
         one that is plainly a height, and the others take none.
     suspects
         "keep", or "drop" to fit without the readings that `Fit.suspects` would list. They are counted in a warning.
+    secondary
+        A second pollutant that informs this one: its name in the files that the network was read from, a file or
+        network of its own, or its `Fit`. It is fitted first, with the same covariance and trend and without its
+        suspects, and is then a covariate that sites need not have.
 
     Attributes
     ----------
+    secondary : Model, Fit or None
+        The secondary's own model, or the fit that was given.
     internal
         For airkrige's own modules. It may change in any release.
 
@@ -94,7 +113,9 @@ class Model(Displayed):
         solver: str = "auto",
         similar: str | Sequence[str] | None = None,
         suspects: str = "keep",
+        secondary: Any = None,
     ) -> None:
+        asked_transform = transform
         self.name = name or (canonical_name(covariance) if isinstance(covariance, str) else "custom")
         adapts = isinstance(covariance, str) and MODELS[canonical_name(covariance)].adapts
         if suspects not in ("keep", "drop"):
@@ -112,13 +133,76 @@ class Model(Displayed):
         similar = given.similar if similar is None else check_similar(network, similar)
         self.covariance = Covariance(*given.terms, similar=similar)
         specification = Specification(self.name, self.covariance, trend, priors, mean, solver)
+        self.secondary: Model | Fit | None = None
+        self._secondary_name: str | None = None
         self.internal = Setup.of(specification, network, FIRST_TRANSFORM if self._learns_power else transform)
         self._cached: Setup | None = None
         for note in self.internal.problem.trend.notes:
             warn(note)
+        if isinstance(secondary, Fit):
+            self._check_secondary(secondary)
+            with warnings_about(covariate_name(secondary.network, network)):
+                is_screened = DROPPED in Account.of(secondary.network).set_aside
+                secondary = secondary if is_screened else without_new_suspects(secondary)
+            self._inform(secondary)
+        elif secondary is not None:
+            self.secondary = self._secondary_model(secondary, covariance, asked_transform)
+
+    def _secondary_model(self, source: Any, covariance: Any, transform: str | float | None) -> "Model":
+        """Return this model of the secondary pollutant, with the covariates that it has."""
+        problem, specification = self.internal.problem, self.internal.specification
+        readings = secondary_network(source, self._given)
+        name = covariate_name(readings, self._given)
+        check_overlap(self._given, readings, name)
+        if specification.trend and (lacking := [each for each in problem.trend.covariates if each not in readings]):
+            raise InputError(f"The secondary {name} lacks {listing(lacking)}, which `trend` uses. Add that to it.")
+        with warnings_about(name):
+            return Model(
+                covariance,
+                readings,
+                trend=specification.trend,
+                transform=transform,
+                priors=specification.priors if isinstance(specification.priors, str) else "default",
+                name=f"{self.name.removesuffix(f'+{name}')} of {name}",
+                solver=specification.solver,
+                similar=[each for each in self.covariance.similar if each in readings],
+                suspects="drop",
+            )
+
+    def _check_secondary(self, given: Fit) -> None:
+        """Refuse a fit that could not be saved with this model's, or predict at its sites."""
+        record, network = given.internal.record, self._given
+        shares_terms = record.terms == [term.definition() for term in self.covariance.terms]
+        if given.secondary or record.own_mean or not (shares_terms or restore(record.terms)):
+            raise InputError(
+                "The fit that is given as `secondary` has a secondary, a mean or a covariance of its own, which "
+                "cannot be saved with this model. Give its network instead."
+            )
+        if given.network.attrs["crs"] != network.attrs["crs"]:
+            raise InputError(f"The `secondary` has another coordinate system. Read it with `crs={network.crs!r}`.")
+        used = {*self.internal.problem.trend.covariates, *self.covariance.similar}
+        if lacking := sorted({*given.internal.trend.covariates, *given.similar} - used):
+            raise InputError(f"The `secondary` uses {listing(lacking)}, and this model does not. Add that to it.")
+        check_overlap(network, given.network, covariate_name(given.network, network))
+
+    def _inform(self, secondary: Fit) -> None:
+        """Put the secondary in the trend of a model that has not been prepared."""
+        problem, name = self.internal.problem, covariate_name(secondary.network, self._given)
+        network = with_covariate(problem.network, name, secondary.internal.posterior)
+        specification = self.internal.specification._replace(trend=f"{problem.trend.formula} + `{name}`")
+        self.internal = Setup.of(specification, network, problem.transform.name)
+        if name not in self.internal.problem.trend.names:
+            raise InputError(f"The secondary {name} adds nothing to the covariates. Leave out `secondary`.")
+        self.secondary, self._secondary_name = secondary, name
+        self._notes = [*self._notes, in_a_note(self._given, secondary.network, name, secondary.transform)]
 
     def _prepared(self, cores: int | None = None) -> Setup:
         """Return the setup that is sampled. It takes seconds to make, so it is made on first use and kept."""
+        if isinstance(self.secondary, Model):
+            raise InputError(
+                f"Model {self.name} depends on the fit of its secondary. Call `fit`, or fit model.secondary and give "
+                "that fit to a new model as `secondary`."
+            )
         if self._cached is None:
             self._cached = prepare(self.internal, self._learns_power, self._drops_suspects, cores)
         return self._cached
@@ -131,7 +215,8 @@ class Model(Displayed):
     @property
     def network(self) -> xr.Dataset:
         """The readings that the model is fitted to. Finding suspects to drop takes a few seconds."""
-        return (self._prepared() if self._drops_suspects else self.internal).problem.network
+        network = (self._prepared() if self._drops_suspects else self.internal).problem.network
+        return network.drop_vars(self._secondary_name) if self._secondary_name else network
 
     @cached_property
     def _declaration(self) -> "Declaration":
@@ -166,7 +251,9 @@ class Model(Displayed):
         """Return the rough `seconds` on one core and bytes of `memory` that `fit(sampler=sampler)` will take."""
         structure, columns = self.internal.problem.structure, self.internal.problem.X.shape[2] + 1
         cost, searches = fit_cost(structure, columns, sampler), self._learns_power + self._drops_suspects
-        return cost._replace(seconds=cost.seconds + searches * mode_seconds(structure, columns))
+        first = self.secondary.estimate(sampler) if isinstance(self.secondary, Model) else Cost(0.0, 0.0)
+        seconds = cost.seconds + searches * mode_seconds(structure, columns)
+        return Cost(first.seconds + seconds, max(first.memory, cost.memory))
 
     def log_likelihood(self, parameters: Mapping[str, float], beta: ArrayLike | None = None) -> float:
         """Return the exact log-likelihood of the transformed readings at fixed parameters.
@@ -252,6 +339,17 @@ class Model(Displayed):
                 f"Model {self.name} would take about {as_duration(seconds)}, and the budget is "
                 f"{as_duration(allowed)}. Allow more time, or fit a cheaper model."
             )
+        if isinstance(self.secondary, Model):
+            return self._fit_in_turn(
+                self.secondary,
+                allowed,
+                seed=seed,
+                sampler=sampler,
+                draws=draws,
+                min_ess=min_ess,
+                cores=cores,
+                progress=progress,
+            )
         check_identifiable(self.internal.problem)
         with progress_bar(f"Model {self.name}", progress) as bar:
             if seconds > LONG:
@@ -265,6 +363,19 @@ class Model(Displayed):
             groups = sample(self._declaration, typical, sampler, draws, min_ess, seed, threads, bar, deadline)
         groups["sample_stats"].attrs["sampling_time"] = time.perf_counter() - started
         return self.from_idata(groups, min_ess=min_ess)
+
+    def _fit_in_turn(self, secondary: "Model", allowed: float | None, **sampling: Any) -> Fit:
+        """Fit the secondary and then the primary, each with its share of the time allowed."""
+        share = secondary.estimate(sampling["sampler"]).seconds / self.estimate(sampling["sampler"]).seconds
+        # The primary's own warning names the checks that the secondary failed.
+        with (
+            collect_warnings(ConvergenceWarning),
+            warnings_about(covariate_name(secondary.internal.problem.network, self._given)),
+        ):
+            first = secondary.fit(**sampling, budget=allowed and allowed * share)
+        informed = copy(self)
+        informed._inform(first)
+        return informed.fit(**sampling, budget=allowed and allowed * (1 - share))
 
     def from_idata(self, idata: Any, *, min_ess: float = 400) -> Fit:
         """Make an ordinary fit from draws of `pymc`, whoever sampled them, and check that they have converged.
@@ -295,6 +406,8 @@ class Model(Displayed):
             notes.append(in_words(name, posterior[kappa].values, problem.network))
         if "mode" in stats:
             notes += modes_in_words(posterior[self.covariance.names], stats["mode"].values)
+        first = self.secondary if isinstance(self.secondary, Fit) else None
+        problems += [f"in its secondary, {problem}" for problem in first.problems] if first else []
         record = Record(
             name=self.name,
             terms=[term.definition() for term in self.covariance.terms],
@@ -309,13 +422,15 @@ class Model(Displayed):
             largest_matrix=problem.structure.solver.largest_matrix(),
             sampler=str(stats.attrs["sampler"]),
             seed=int(stats.attrs["seed"]) if "seed" in stats.attrs else None,
-            seconds=float(stats.attrs["sampling_time"]),
+            seconds=float(stats.attrs["sampling_time"]) + (first.seconds if first else 0.0),
             problems=problems,
             notes=notes,
             versions=package_versions(),
             similar=list(self.covariance.similar),
             neighbours=problem.neighbours,
             likelihood_error=float(stats.attrs.get("likelihood_error", 0.0)),
+            secondary=self._secondary_name,
+            secondary_record=asdict(first.internal.record) if first else None,
         )
         if problems:
             warn(f"Model {self.name} has not converged: {'; '.join(problems)}.", ConvergenceWarning)
@@ -328,6 +443,7 @@ class Model(Displayed):
             "summary": summary.to_xarray(),
             "network": problem.network,
             "readings": raw_readings(self._given, screened, dropped.values),
+            **(secondary_groups(first) if first else {}),
         }
         return Fit(record, groups, self.covariance, mean)
 
@@ -343,6 +459,7 @@ class Model(Displayed):
             "trend": " + ".join(trend.names + (["own mean"] if self.internal.specification.mean else [])) or "0",
             "covariance": f"{self.covariance!r} + noise sigma2_eps",
             **({"as distance": ", ".join(self.covariance.similar)} if self.covariance.similar else {}),
+            **({"secondary": f"model {self.secondary.name}"} if self.secondary else {}),
             "solver": solver.name,
             "priors": "\n".join(priors),
         }

@@ -17,8 +17,9 @@ from airkrige.data.grids.layers import Layers
 from airkrige.data.options import ReadOptions
 from airkrige.inference.fit import Fit
 from airkrige.inference.prediction.distribution import MIXED
+from airkrige.inference.prediction.informed import inform
 from airkrige.inference.prediction.posterior import Posterior
-from airkrige.inference.prediction.predictor import WeightedPosteriors
+from airkrige.inference.prediction.predictor import Engine, WeightedPosteriors
 from airkrige.inference.predictive import Predictive
 from airkrige.inference.runtime.display import Facts
 from airkrige.inference.storage import PERIOD_ATTRIBUTE, STACK_ATTRIBUTE, write_tree
@@ -34,6 +35,10 @@ class _Members(WeightedPosteriors):
     @property
     def posteriors(self) -> list[tuple[float, Posterior]]:
         return [(weight, fit.internal.posterior) for weight, fit in zip(self.weights, self.fits, strict=True)]
+
+    def predictor(self, through: np.datetime64, components: int | None = None, cores: int | None = None) -> Engine:
+        links = [fit.internal.link for fit in self.fits]
+        return inform(super().predictor(through, components, cores), links, components, cores)
 
 
 class Stack(Predictive):
@@ -69,9 +74,15 @@ class Stack(Predictive):
         self.problems = [f"{name}: {problem}" for name, fit in self.fits.items() for problem in fit.problems]
 
     @takes_options(ReadOptions, without=["daily"])
-    def update(self, newer: Any, *, layers: Layers = (), **options: Any) -> "Stack":
+    def update(self, newer: Any, *, secondary: Any = None, layers: Layers = (), **options: Any) -> "Stack":
         """Return a stack whose members have taken in newer readings, as `Fit.update` does."""
-        stack = Stack([fit.update(newer, layers=layers, **options) for fit in self.fits.values()], self.weights)
+        # A `secondary` that no member has goes to them all, to be refused.
+        takers = [fit for fit in self.fits.values() if fit.secondary] or list(self.fits.values())
+        fits = [
+            fit.update(newer, secondary=secondary if fit in takers else None, layers=layers, **options)
+            for fit in self.fits.values()
+        ]
+        stack = Stack(fits, self.weights)
         stack.period_coverage, stack.period_stations = self.period_coverage, self.period_stations
         return stack
 

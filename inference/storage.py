@@ -17,10 +17,12 @@ from airkrige.base.names import listing
 from airkrige.data.formats.atomic import atomic
 from airkrige.inference.runtime.executors import off_cluster
 
-# Format 2 adds covariates that count as distance, and any power. Format 3 adds the group "readings".
+# Format 2 adds covariates that count as distance, and any power. Format 3 adds "readings" and a secondary.
 FORMAT_VERSION = 3
 RECORD_ATTRIBUTE = "airkrige_record"
 STACK_ATTRIBUTE, PERIOD_ATTRIBUTE = "airkrige_stack", "airkrige_period_coverage"
+# The groups of a secondary's fit have this in front of their names.
+SECONDARY = "secondary/"
 _VERSION, _NAME = "airkrige_format", "airkrige_name"
 
 
@@ -56,6 +58,9 @@ class Record:
     # The share of `period_stations` held-out stations whose mean over the period lay in its 95% interval.
     period_coverage: float | None = None
     period_stations: int = 0
+    # The covariate that holds a secondary pollutant, and the fields of that pollutant's own record.
+    secondary: str | None = None
+    secondary_record: dict[str, Any] | None = None
 
     @classmethod
     def from_stored(cls, stored: dict[str, Any]) -> "Record":

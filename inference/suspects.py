@@ -46,9 +46,11 @@ def find_suspects(problem: Problem, values: Values, own_mean: np.ndarray | float
     return _search(problem, values, own_mean).table
 
 
-def without_suspects(problem: Problem, values: Values, own_mean: np.ndarray | float) -> xr.Dataset:
-    """Return the network without its suspects, which are counted in its account and in a warning."""
-    network, cells = problem.network, problem.widen(_search(problem, values, own_mean).cells, False)
+def without_suspects(
+    problem: Problem, values: Values, own_mean: np.ndarray | float, among: np.ndarray | bool = True
+) -> xr.Dataset:
+    """Return the network without its suspects `among` some cells. They are counted in its account and in a warning."""
+    network, cells = problem.network, problem.widen(_search(problem, values, own_mean).cells, False) & among
     if not cells.any():
         return network
     account = Account.of(network)
