@@ -258,9 +258,12 @@ class Fit(Predictive):
         """Return ArviZ data for `loo` and `compare`, from every `thin`-th draw.
 
         Readings are not independent, so each one's log-likelihood is conditional on all the others. It is a
-        density of the transformed reading, so compare only fits that share a transform.
+        density of the concentration, so fits of the same readings compare whatever their transforms.
         """
-        return self._with_group("log_likelihood", thin, lambda posterior: conditional_log_densities(posterior, cores))
+        jacobian = derived.log_jacobian(self.internal.fitted.problem)
+        return self._with_group(
+            "log_likelihood", thin, lambda draws: conditional_log_densities(draws, cores) + jacobian
+        )
 
     def posterior_predictive(self, *, thin: int = 8, seed: int | None = None) -> Any:
         """Return ArviZ data with a fresh replicate of the transformed readings `z` for every `thin`-th draw."""

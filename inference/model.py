@@ -22,6 +22,8 @@ from airkrige.data.network import check_network, screen
 from airkrige.data.transforms import LEARNT, check_transform
 from airkrige.inference.fit import Fit, secondary_groups, without_new_suspects
 from airkrige.inference.power import FIRST_TRANSFORM
+from airkrige.inference.prediction.derived import follows_its_prior
+from airkrige.inference.prediction.posterior import Posterior, pooled
 from airkrige.inference.preparation import Setup, Specification, prepare
 from airkrige.inference.readings import raw_readings
 from airkrige.inference.runtime.display import Displayed, Facts
@@ -362,7 +364,7 @@ class Model(Displayed):
             typical = self._prepared(cores).typical
             groups = sample(self._declaration, typical, sampler, draws, min_ess, seed, threads, bar, deadline)
         groups["sample_stats"].attrs["sampling_time"] = time.perf_counter() - started
-        return self.from_idata(groups, min_ess=min_ess)
+        return self._adopt(groups, min_ess, sampled_here=True)
 
     def _fit_in_turn(self, secondary: "Model", allowed: float | None, **sampling: Any) -> Fit:
         """Fit the secondary and then the primary, each with its share of the time allowed."""
@@ -385,6 +387,7 @@ class Model(Displayed):
         idata
             ArviZ data, as from `pm.sample`, nutpie, `pm.fit(...).sample()` or `arviz.from_netcdf`. Draws of another
             model or network are refused. One chain cannot be checked, so its fit is marked as not converged.
+            Coefficients that were drawn under another prior are used as drawn, with a warning.
         min_ess
             The bulk and tail effective sample size that every parameter must reach.
 
@@ -394,12 +397,23 @@ class Model(Displayed):
             The same as `fit` gives.
         """
         check_sampling("auto", None, None, min_ess)
+        return self._adopt(idata, min_ess, sampled_here=False)
+
+    def _adopt(self, idata: Any, min_ess: float, sampled_here: bool) -> Fit:
         declaration, setup = self._declaration, self._prepared()
         problem, mean = setup.problem, setup.specification.mean
         from airkrige.inference.sampling.adoption import adopt
 
         posterior, stats, summary, problems = adopt(idata, declaration, self.name, min_ess)
         normal_beta, notes = declaration.integrable_beta(), problem.trend.notes + self._notes
+        draws = Posterior(problem, pooled(posterior), normal_beta, mean)
+        if not (sampled_here or follows_its_prior(draws, summary["ess_bulk"].min())):
+            normal_beta = None
+            notes.append(
+                "The coefficients' draws do not follow from this model's priors: they came from another prior, or are "
+                "approximate. Predictions use them as they were drawn."
+            )
+            warn(f"Model {self.name}: {notes[-1]}")
         if self._learns_power:
             notes.append(f"The Box-Cox power was estimated as {problem.transform.power:g}, and then held fixed.")
         for name, kappa in zip(self.covariance.similar, self.covariance.kappas, strict=True):

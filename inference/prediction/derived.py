@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Collection, Hashable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,9 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from airkrige.base.errors import InputError
+from airkrige.base.errors import InputError, warn
+from airkrige.base.names import counted
+from airkrige.base.threads import thread_map
 from airkrige.data.network import time_step
 from airkrige.inference.prediction.posterior import Posterior
 from airkrige.inference.prediction.predictor import Predictor
@@ -18,12 +21,15 @@ from airkrige.models.covariance.parameters import NOISE
 from airkrige.models.covariance.terms import Term, Values
 from airkrige.models.kriging.separable import Separable
 from airkrige.models.ops.arrays import root
+from airkrige.models.ops.evidence import columns, guarded
 from airkrige.models.problem import Problem
 from airkrige.models.simulate import simulate
 from airkrige.models.structure import Structure
 
 _NEGLIGIBLE = 0.05
 _FARTHEST = 1e5
+# The check of the coefficients takes about this long, within these numbers of draws.
+_CHECK_SECONDS, _CHECK_DRAWS = 5.0, (64, 400)
 
 
 def latent_fields(predictor: Predictor, n: int, rng: np.random.Generator) -> xr.Dataset:
@@ -101,6 +107,47 @@ def correlation(posterior: Posterior, distance: ArrayLike, lag: ArrayLike) -> np
     h, steps = (np.abs(np.asarray(x, dtype=float))[..., None] for x in np.broadcast_arrays(distance, lag))
     shared = covariance(values, h, steps, h == 0) + values[NOISE.name] * ((h == 0) & (steps == 0))
     return (shared / (covariance.variance(values) + values[NOISE.name])).mean(-1)
+
+
+def log_jacobian(problem: Problem) -> np.ndarray:
+    """Return what turns each transformed reading's log density into that of its concentration."""
+    readings = problem.narrow(problem.network.value.values)[problem.observed]
+    with np.errstate(divide="ignore"):
+        found = np.log(problem.transform.slope(readings))
+    if zeros := int(np.isinf(found).sum()):
+        warn(
+            f"{counted(zeros, 'reading')} of zero can have no density as a concentration under the "
+            f"{problem.transform.name} transform. Compare only fits that share it, or give a `detection_limit`."
+        )
+    return np.where(np.isinf(found), 0.0, found)
+
+
+def follows_its_prior(posterior: Posterior, effective_draws: float) -> bool:
+    """Tell whether the coefficients' draws are those that their normal priors and the readings give.
+
+    Given the other parameters they are Gaussian, so m whitened draws of k coefficients are standard normal. Their
+    mean's length and their singular values are then within (√k + 4) / √m of 0 and 1, all but once in 1,000 times.
+    """
+    problem, prior = posterior.problem, posterior.normal_beta
+    if prior is None or not prior.size:
+        return True
+
+    def gram(values: Values, B: np.ndarray) -> tuple[float, np.ndarray]:
+        return problem.structure.factor(values).gram(B)
+
+    affordable = _CHECK_SECONDS / problem.structure.solver.cost().seconds
+    some, whitened = posterior.thinned(int(np.clip(affordable, *_CHECK_DRAWS))), []
+    with thread_map(1):
+        for values, beta, own in zip(some.values, some.beta, some.fitted_own_means(), strict=True):
+            B = columns(problem.z - own, problem.X, *prior)
+            found = guarded(partial(gram, values, B), problem.structure.solver.readings, len(beta))
+            if np.isfinite(found.log_likelihood):
+                whitened.append(np.linalg.solve(found.root, (beta - prior[0]) / prior[1] - found.mean))
+    if not whitened:
+        return True
+    sds = np.linalg.svd(whitened, compute_uv=False) / np.sqrt(len(whitened))
+    error = max(np.linalg.norm(np.mean(whitened, axis=0)), np.abs(sds - 1).max())
+    return bool(error <= (np.sqrt(len(prior[0])) + 4) / np.sqrt(np.fmin(len(whitened), effective_draws)))
 
 
 def ranges(posterior: Posterior) -> pd.DataFrame:

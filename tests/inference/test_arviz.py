@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import airkrige as ak
+from airkrige.base.errors import collect_warnings
 from airkrige.models.compat import group
 
 OLD = az.__version__.startswith("0.")
@@ -54,3 +55,18 @@ def test_loo_and_compare(fitted, small):
     loo = az.loo(data["C"])
     assert (loo.elpd_loo if OLD else loo.elpd) == pytest.approx(float(plain), abs=0.3)
     assert list(az.compare(data).index) == ["C", "sites alone"]
+
+
+@pytest.mark.parametrize(("shift", "shrink"), [(0, 1), (1, 1), (0, 0.2)])
+def test_coefficients_from_another_prior_are_predicted_from_as_they_were_drawn(fitted, small, shift, shrink):
+    posterior = group(fitted.idata, "posterior").copy(deep=True)
+    drawn = posterior["beta"].values[..., 1]
+    drawn[:] = drawn.mean() + shift * drawn.std() + shrink * (drawn - drawn.mean())
+    with collect_warnings(ak.DataWarning) as caught:
+        fit = ak.Model("C", small).from_idata({"posterior": posterior})
+    changed = (shift, shrink) != (0, 1)
+    assert any("another prior" in str(each) for each in caught) == changed
+    sites = small.isel(station=[0]).assign_coords(station=["new"])
+    low, high = (fit.predict(sites.assign(wind=sites.wind + step * small.wind.std())) for step in (0, 0.1))
+    used = 10 * float((high.transformed_mean - low.transformed_mean).mean())
+    assert used == pytest.approx(fit.summary().loc["beta[wind]", "mean"], abs=0.5 * fitted.summary().sd["beta[wind]"])

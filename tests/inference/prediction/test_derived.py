@@ -8,6 +8,7 @@ from scipy.stats import norm
 from synthetic import BETA, TRUTH, fixed_fit, simulated_network
 
 import airkrige as ak
+from airkrige.data.transforms import get_transform
 from airkrige.inference.prediction import leave_out
 from airkrige.inference.prediction.leave_out import leave_stations_out
 from airkrige.models.compat import group
@@ -84,8 +85,25 @@ def test_each_readings_log_likelihood_is_conditional_on_the_others(network, name
     dense = oracles.Gaussian(kernel, p, network, BETA)
     found = group(fixed_fit(covariance, network, p, BETA).with_log_likelihood(thin=8), "log_likelihood")["z"]
     expected = [norm.logpdf(dense.z[own], *given_the_rest(dense, own))[0] for own in np.eye(len(dense.z), dtype=bool)]
-    np.testing.assert_allclose(found, np.tile(expected, (4, 1, 1)), rtol=1e-7)
+    np.testing.assert_allclose(found, np.tile(expected - dense.z, (4, 1, 1)), rtol=1e-7)
     np.testing.assert_array_equal(found.station, dense.cells.station)
+
+
+@pytest.mark.parametrize("power", [0, 0.2, 0.5, 1])
+def test_log_likelihoods_are_densities_of_the_concentration_whatever_the_power(network, power):
+    transform, white = get_transform(power), ak.Field("own", "independent", "white")
+    z = transform.forward(network.value.values[network.value.notnull().values])
+    values, step = {"sigma2_own": z.var() / 2, "sigma2_eps": z.var() / 2}, 1e-5
+    fit = fixed_fit(white, network, values, [z.mean()], transform.name, trend="1")
+    above, below = (norm.cdf(transform.forward(transform.inverse(z) + h), z.mean(), z.std()) for h in (step, -step))
+    found = group(fit.with_log_likelihood(thin=8), "log_likelihood")["z"][0, 0]
+    np.testing.assert_allclose(found, np.log((above - below) / (2 * step)), atol=1e-4)
+
+
+def test_a_zero_has_no_density_to_compare_across_powers(network):
+    fit = fixed_fit("A1", network.assign(value=network.value.fillna(0)), beta=BETA, transform="sqrt")
+    with pytest.warns(ak.DataWarning, match="Compare only fits that share"):
+        assert np.isfinite(group(fit.with_log_likelihood(thin=8), "log_likelihood")["z"]).all()
 
 
 @pytest.mark.parametrize(
