@@ -20,10 +20,10 @@ from airkrige.data.reading import names_pollutant
 from airkrige.data.transforms import get_transform
 from airkrige.inference.effects import effects, effects_in_words
 from airkrige.inference.prediction import derived
-from airkrige.inference.prediction.informed import Link, inform, readings_at
+from airkrige.inference.prediction.informed import Link, LinkedPosteriors, readings_at
 from airkrige.inference.prediction.leave_out import conditional_log_densities
 from airkrige.inference.prediction.posterior import Posterior, pooled
-from airkrige.inference.prediction.predictor import Engine, Predictor, WeightedPosteriors
+from airkrige.inference.prediction.predictor import Predictor
 from airkrige.inference.predictive import Predictive
 from airkrige.inference.readings import Status, take_in
 from airkrige.inference.runtime.display import Facts
@@ -45,7 +45,7 @@ _FOR_ARVIZ = ("posterior", "sample_stats", "observed_data")
 
 
 @dataclass(frozen=True, eq=False)
-class FitState(WeightedPosteriors):
+class FitState(LinkedPosteriors):
     """What a fit is made of: its record and datasets, which are saved, and the user's code, which is not."""
 
     record: Record
@@ -106,17 +106,13 @@ class FitState(WeightedPosteriors):
         return Fit(record, groups, covariance and Covariance(*covariance.terms, similar=record.similar))
 
     @property
-    def link(self) -> Link | None:
-        """What a prediction needs of the secondary."""
+    def links(self) -> list[Link | None]:
         if (name := self.record.secondary) is None or self.secondary is None:
-            return None
+            return [None]
         draws = self.groups["posterior"]["beta"].sel(coefficient=name) / self.trend.spread[self.trend.names.index(name)]
         # The secondary's variance is multiplied by the mean of the slope's square.
         slope = np.copysign(np.sqrt(np.mean(draws.values**2)), draws.values.mean())
-        return Link(name, float(slope), self.secondary.internal.posterior)
-
-    def predictor(self, through: np.datetime64, components: int | None = None, cores: int | None = None) -> Engine:
-        return inform(super().predictor(through, components, cores), [self.link], components, cores)
+        return [Link(name, float(slope), self.secondary.internal.posterior)]
 
 
 class Fit(Predictive):

@@ -17,9 +17,8 @@ from airkrige.data.grids.layers import Layers
 from airkrige.data.options import ReadOptions
 from airkrige.inference.fit import Fit
 from airkrige.inference.prediction.distribution import MIXED
-from airkrige.inference.prediction.informed import inform
+from airkrige.inference.prediction.informed import Link, LinkedPosteriors
 from airkrige.inference.prediction.posterior import Posterior
-from airkrige.inference.prediction.predictor import Engine, WeightedPosteriors
 from airkrige.inference.predictive import Predictive
 from airkrige.inference.runtime.display import Facts
 from airkrige.inference.storage import PERIOD_ATTRIBUTE, STACK_ATTRIBUTE, write_tree
@@ -28,7 +27,7 @@ _Fitted = TypeVar("_Fitted", Fit, "Stack")
 
 
 @dataclass(frozen=True)
-class _Members(WeightedPosteriors):
+class _Members(LinkedPosteriors):
     fits: list[Fit]
     weights: list[float]
 
@@ -36,9 +35,9 @@ class _Members(WeightedPosteriors):
     def posteriors(self) -> list[tuple[float, Posterior]]:
         return [(weight, fit.internal.posterior) for weight, fit in zip(self.weights, self.fits, strict=True)]
 
-    def predictor(self, through: np.datetime64, components: int | None = None, cores: int | None = None) -> Engine:
-        links = [fit.internal.link for fit in self.fits]
-        return inform(super().predictor(through, components, cores), links, components, cores)
+    @property
+    def links(self) -> list[Link | None]:
+        return [link for fit in self.fits for link in fit.internal.links]
 
 
 class Stack(Predictive):

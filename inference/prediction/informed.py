@@ -5,6 +5,7 @@ are taken as independent. That is exact if the secondary was measured at every r
 reading the rest holds the error of the estimated w, so intervals near such a station are a little wide.
 """
 
+from abc import abstractmethod
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -14,7 +15,7 @@ import xarray as xr
 from airkrige.data.coordinates.geometry import positions
 from airkrige.inference.prediction.distribution import CELL_DIMS, Distribution
 from airkrige.inference.prediction.posterior import COMPONENTS, Posterior
-from airkrige.inference.prediction.predictor import Engine, Predictor
+from airkrige.inference.prediction.predictor import Engine, Predictor, WeightedPosteriors
 from airkrige.models.kriging.conditional import Joint
 
 # A site has a station's readings if it has the station's name and lies within this many km of it.
@@ -55,6 +56,18 @@ class InformedPredictor(Predictor):
         secondary *= self.slope
         draws += secondary
         return draws
+
+
+class LinkedPosteriors(WeightedPosteriors):
+    """Posteriors of which any may have a secondary."""
+
+    @property
+    @abstractmethod
+    def links(self) -> list[Link | None]:
+        """Each model's link to its secondary, if it has one."""
+
+    def predictor(self, through: np.datetime64, components: int | None = None, cores: int | None = None) -> Engine:
+        return inform(super().predictor(through, components, cores), self.links, components, cores)
 
 
 def inform(engine: Engine, links: Sequence[Link | None], components: int | None, cores: int | None) -> Engine:

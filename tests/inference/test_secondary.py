@@ -99,7 +99,8 @@ def test_a_map_and_its_area_have_the_uncertainty_of_the_secondary(case):
     pm25, pm10, _ = case
     fit, rng = informed_fit(pm25, pm10), np.random.default_rng(0)
     cells = {"time": pm25.time, "y": [5030.0, 5060.0], "x": [430.0, 460.0]}
-    grid = xr.Dataset({"wind": (tuple(cells), rng.normal(size=(6, 2, 2))), "height": (("y", "x"), np.eye(2))}, cells)
+    wind, height = rng.uniform(-1, 1, (6, 2, 2)), pm25.height.values.reshape(2, 2)
+    grid = xr.Dataset({"wind": (tuple(cells), wind), "height": (("y", "x"), height)}, cells)
     sites = grid.stack(station=("y", "x")).reset_index("station").assign_coords(station=list("abcd"))
     mapped, draws = fit.map(grid, draws=2000, seed=1, cores=1), fit.sample(sites, 2000, joint="both", seed=2, cores=1)
     np.testing.assert_allclose(mapped["upper"].values.reshape(6, 4), fit.predict(sites)["upper"], rtol=1e-4)
