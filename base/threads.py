@@ -4,8 +4,9 @@ Results never depend on the number of threads.
 """
 
 import threading
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar, copy_context
 from functools import cache
@@ -25,6 +26,8 @@ _WORTH_A_THREAD = 3e-3
 _LIMITING = threading.RLock()
 # The threads of the enclosing `thread_map`, while it has nothing else for them to do.
 _IDLE: ContextVar[ThreadPoolExecutor | None] = ContextVar("idle threads", default=None)
+# Whether this is a task of `thread_stream`, whose other tasks keep the cores busy.
+_CROWDED = ContextVar("crowded", default=False)
 
 
 def thread_count(cores: int | None, seconds: float) -> int:
@@ -53,7 +56,7 @@ def _one_blas_thread() -> Iterator[None]:
 def thread_map(threads: int, done: Callable[[], None] = lambda: None) -> Iterator[Mapper]:
     """Yield a `map` that returns a list, and calls `done` for each result."""
     with _one_blas_thread():
-        pool = ThreadPoolExecutor(threads) if threads > 1 else None
+        pool = ThreadPoolExecutor(threads) if threads > 1 and not _CROWDED.get() else None
 
         def mapper(function: Callable[..., Any], *arguments: Iterable[Any]) -> list[Any]:
             return _map(pool, function, arguments, done)
@@ -63,6 +66,23 @@ def thread_map(threads: int, done: Callable[[], None] = lambda: None) -> Iterato
         finally:
             if pool:
                 pool.shutdown(cancel_futures=True)
+
+
+def thread_stream(threads: int, tasks: Iterable[Callable[[], Any]]) -> Iterator[Any]:
+    """Yield the tasks' results in order, with only a few in hand at a time. The tasks start no threads of their own."""
+    running, context = deque[Future[Any]](), copy_context()
+    context.run(_CROWDED.set, True)
+    with _one_blas_thread():
+        pool = ThreadPoolExecutor(threads)
+        try:
+            for task in tasks:
+                running.append(pool.submit(context.copy().run, task))
+                if len(running) > threads:
+                    yield running.popleft().result()
+            while running:
+                yield running.popleft().result()
+        finally:
+            pool.shutdown(cancel_futures=True)
 
 
 def spare_map(function: Callable[..., Any], *arguments: Iterable[Any]) -> list[Any]:

@@ -150,6 +150,7 @@ class Predictive(Displayed):
         self,
         grid: Any = None,
         *,
+        out: str | os.PathLike[str] | None = None,
         executor: Executor | Any = None,
         cores: int | None = None,
         progress: bool = False,
@@ -161,8 +162,11 @@ class Predictive(Displayed):
         ----------
         grid
             The cells and their covariates: a NetCDF file, a GeoTIFF, a Dataset, a table or "piemonte".
+        out
+            A NetCDF file to write or replace, as `save_map` would. The daily figures then go straight to it and take no
+            memory, and the result is that file, opened lazily.
         executor
-            An executor or a Dask client to compute the chunks of cells. The result is the same.
+            An executor or a Dask client to compute the tiles of cells. The result is the same.
         cores, progress
             The most threads to use, and whether to show a bar.
 
@@ -182,7 +186,7 @@ class Predictive(Displayed):
         (('time', 'y', 'x'), ('y', 'x'))
         """
         asked = MapOptions.from_keywords(options)
-        return make_map(self, grid, asked, cores=cores, executor=executor, progress=progress)
+        return make_map(self, grid, asked, out=out, cores=cores, executor=executor, progress=progress)
 
     @takes_options(GridOptions, FigureOptions, ReadOptions, without=["reading", "zones", "zone_name", *_NOT_FOR_AREAS])
     def area_mean(

@@ -34,7 +34,7 @@ def write_map(
     keep: tuple[Any, ...] = (),
     **running: Any,
 ) -> tuple[xr.Dataset, list[Path]]:
-    """Make a map, write it to `out` and beside it, and return it and its files.
+    """Make a map, write it to `out` and beside it, and return it without its daily figures, and its files.
 
     Every file is checked before the work, and all arrive together. The files that are read, and those to `keep`, are
     never replaced. `running` holds the `cores`, `executor` and `progress` of `make_map`.
@@ -61,13 +61,14 @@ def write_map(
             sheets[out.with_name(f"{out.stem}-{label}.png" if len(pages) > 1 else f"{out.stem}.png")] = page
         outputs.add(sheets)
 
-    with file_set(out.parent, [out, *beside.values()], overwrite=overwrite, inputs=sources) as outputs:
-        result = make_map(fit, grid, options, approve=approve, **running)
+    with (
+        file_set(out.parent, [out, *beside.values()], overwrite=overwrite, inputs=sources) as outputs,
+        make_map(fit, grid, options, out=outputs.staged(out), approve=approve, **running) as result,
+    ):
         staged = {ending: outputs.staged(path) for ending, path in beside.items()}
-        writing.save_map(result, outputs.staged(out))
+        summary = result.drop_dims("time", errors="ignore").compute()
         if files.geotiff:
-            bands = result.drop_dims("time", errors="ignore") if "period_mean" in result else result
-            writing.save_map(bands, staged[".tif"])
+            writing.save_map(summary if "period_mean" in result else result, staged[".tif"])
         if options.zones:
             write_table(zone_table(result), staged["-zones.csv"])
         if files.geopackage:
@@ -85,7 +86,7 @@ def write_map(
             map_sheet(result, **page).savefig(content := io.BytesIO(), format="png", dpi=150)
             writing.write_bytes(outputs.staged(path), content.getvalue())
     _warn_of_other_files(out, list(wanted), [*outputs.paths, *sources])
-    return result, outputs.paths
+    return summary, outputs.paths
 
 
 def _warn_of_other_files(out: Path, endings: list[str], known: list[Path]) -> None:

@@ -66,6 +66,12 @@ class Grid:
             {"time": self.times, "station": names, "x": ("station", x), "y": ("station", y)},
         )
 
+    @property
+    def band_rows(self) -> int:
+        """The rows that are read together. It is a power of two, so that tiles can keep within a band."""
+        each_cell = sum(len(self.times) if "time" in each.dims else 1 for each in self.data.data_vars.values())
+        return 2 ** int(np.log2(max(1, _BAND // (self.axes.shape[1] * max(1, each_cell)))))
+
     @cached_property
     def cell_km(self) -> float:
         return self.axes.cell_km(self.network)
@@ -97,8 +103,8 @@ class Grid:
         parts: dict[str, list[np.ndarray]] = {str(name): [] for name in self.data.data_vars}
         while parts and len(cells):
             if not self._band[0] <= cells[0] < self._band[1]:
-                row = int(cells[0]) // width
-                rows = slice(row, row + max(1, _BAND // (width * len(self.times) * len(parts))))
+                row = int(cells[0]) // width // self.band_rows * self.band_rows
+                rows = slice(row, row + self.band_rows)
                 self._band = (0, 0, {})
                 self._band = rows.start * width, rows.stop * width, {name: self._read(name, rows) for name in parts}
             first, stop, band = self._band

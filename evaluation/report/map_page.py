@@ -1,6 +1,7 @@
 """A map as one web page that needs no other file."""
 
 import base64
+import math
 import os
 import zlib
 from typing import Any
@@ -17,6 +18,10 @@ from airkrige.inference.maps.results import axes_of, outline_of, periods_of, ste
 from airkrige.inference.maps.writing import write_bytes
 
 _PIXELS = 900
+# The most values on a page. Each takes about 2 bytes of it.
+_MOST_VALUES = 15_000_000
+# Half precision keeps the three digits that the page shows, if a figure's largest value is in this range.
+_HALF_RANGE = 0.1, 65_504
 _OF_PERIOD = ("period_mean", "days_above", "steps_above", "percentile")
 _FIGURES = ["mean", "lower", "upper", "prob_exceed"]
 _FIGURES += [name + end for name in _OF_PERIOD for end in ("", "_lower", "_upper")] + ["prob_break", "prob_mean_above"]
@@ -25,6 +30,8 @@ _FIGURES += [name + end for name in _OF_PERIOD for end in ("", "_lower", "_upper
 def save_map_page(result: xr.Dataset, path: str | os.PathLike[str]) -> None:
     """Write a map as one web page, with a day slider and the values under the pointer. It loads nothing from outside.
 
+    A page holds up to 15 million values. A larger map shows its period alone, or else coarser cells, and says so.
+
     Parameters
     ----------
     result
@@ -32,6 +39,7 @@ def save_map_page(result: xr.Dataset, path: str | os.PathLike[str]) -> None:
     path
         The HTML file to write, whole or not at all.
     """
+    result, omissions = _cut_to_size(result)
     east, north = maps.extent(result)
     pixels, cells = _pixels(result, east, north)
     periods = [period.label for period in periods_of(result)]
@@ -56,6 +64,7 @@ def save_map_page(result: xr.Dataset, path: str | os.PathLike[str]) -> None:
         data=data,
         title=result.attrs["title"],
         alerts=maps.alerts_of(result, not periods),
+        omissions=omissions,
         notes=maps.notes_of(result, not periods),
         box=(east[0], -north[1], np.ptp(east), np.ptp(north)),
         bar=(length, 100 * length / np.ptp(east)),
@@ -65,6 +74,27 @@ def save_map_page(result: xr.Dataset, path: str | os.PathLike[str]) -> None:
         table=_table(result) if "zone_name" in result else [],
     )
     write_bytes(path, page.encode(errors="replace"))
+
+
+def _cut_to_size(result: xr.Dataset) -> tuple[xr.Dataset, list[str]]:
+    """Return as much of a map as a page can hold, and what was left out."""
+    cells, omissions = math.prod(axes_of(result).shape), []
+    shown = (float(result["inside"].mean()) if "inside" in result else 0) or 1
+
+    def excess() -> float:
+        return shown * sum(result[name].size for name in _FIGURES if name in result) / _MOST_VALUES
+
+    if excess() > 1 and "time" in result.dims and "period_mean" in result:
+        result = result.drop_dims("time")
+        omissions.append("It shows the period alone, and not each step.")
+    if excess() > 1:
+        # An axis keeps two cells, from which their size is known.
+        steps = {dim: max(1, min(math.ceil(math.sqrt(excess())), result.sizes[dim] // 2)) for dim in "yx"}
+        result = result.isel({dim: slice(step // 2, None, step) for dim, step in steps.items()})
+    height, width = axes_of(result).shape
+    if (thinning := cells / (height * width) * max(1, max(height, width) / _PIXELS) ** 2) > 1:
+        omissions.append(f"Its cells are coarser: each shows one in about {math.ceil(thinning):,} of the map's.")
+    return result, omissions
 
 
 def _pixels(result: xr.Dataset, east: np.ndarray, north: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -89,8 +119,12 @@ def _packed(values: np.ndarray, kind: str) -> str:
 
 
 def _figure(result: xr.Dataset, name: str, cells: np.ndarray) -> dict[str, Any]:
-    """Return a figure's scale and values. Half precision keeps the three digits that the page shows."""
+    """Return a figure's scale and values."""
     (colours, norm), own, limit = maps.scale(result, name), maps.observed(result, name), maps.limit_of(result, name)
+    values = _at(result[name], cells)
+    readings = np.empty(0) if own is None else own.transpose(..., "station").values
+    largest = [np.abs(each[np.isfinite(each)]).max(initial=0) for each in (values, readings)]
+    half = name.startswith("prob") or all(_HALF_RANGE[0] <= each <= _HALF_RANGE[1] for each in largest if each)
     return {
         "name": name,
         "title": maps.title(result, name),
@@ -99,8 +133,9 @@ def _figure(result: xr.Dataset, name: str, cells: np.ndarray) -> dict[str, Any]:
         "colours": [to_hex(colour) for colour in colours(np.linspace(0, 1, 64))],
         "range": [norm.vmin, norm.vmax],
         "limit": None if limit is None else float(limit),
-        "values": _packed(_at(result[name], cells), "<f2"),
-        "stations": _packed(np.empty(0) if own is None else own.transpose(..., "station").values, "<f2"),
+        "half": half,
+        "values": _packed(values, "<f2" if half else "<f4"),
+        "stations": _packed(readings, "<f2" if half else "<f4"),
     }
 
 

@@ -41,7 +41,7 @@ def area_mean(
         check_population(grid)
         weight = _cell_weights(grid, people_in_cells(grid) if by_population else weights)
         grid.active &= weight > 0
-        extrapolated = screen_cells(grid, [*needed, *coordinates], daily=False).often
+        extrapolated = screen_cells(grid, [*needed, *coordinates])
         covered = float(weight[grid.active].sum() / weight.sum())
         if covered < 1 - 1e-9:
             grid.cautions.append(f"The mean is over the cells that have covariates: {covered:.1%} of the weight.")
@@ -83,7 +83,7 @@ def _seconds(workload: chunks.Workload, cells: int, drawn: int, draws: int) -> f
     total = workload.seconds(cells, 0) + workload.joint_seconds(drawn, drawn, draws)
     for problem, components in workload.models:
         if not problem.covariance.separable:
-            each_step = problem.structure.for_prediction.solver.cost().seconds + 3e-11 * drawn**3
+            each_step = problem.neighbourhoods.largest.solver.cost().seconds + 3e-11 * drawn**3
             total += components * workload.steps * each_step
     return total
 
@@ -92,8 +92,8 @@ def _expectations(runner: chunks.Runner, zone: Zone, plan: Plan) -> np.ndarray:
     """Return the zone's exact mean on each step, and by how much its sample's mean falls short of that."""
     weights = np.stack([zone.shares[0], zone.share_errors(0)])
     total = np.zeros((2, runner.workload.steps))
-    for chunk, means in runner.over_cells("averaging cells", _cell_means, plan):
-        total += weights[:, np.searchsorted(zone.cells, chunk)] @ means.T
+    for tile, means in runner.over_tiles("averaging cells", _cell_means, plan):
+        total += weights[:, np.searchsorted(zone.cells, tile.cells)] @ means.T
     return total
 
 

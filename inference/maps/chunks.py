@@ -1,4 +1,4 @@
-"""A map is computed in chunks of cells: their size, their cost, and running them here or on an executor."""
+"""A map is computed in tiles of cells: their size, their cost, and running them here or on an executor."""
 
 import gc
 import math
@@ -7,24 +7,46 @@ import uuid
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any
+from itertools import groupby
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from airkrige.base.machine import within_memory
+from airkrige.base.threads import thread_count, thread_stream
 from airkrige.data.grids.grid import Grid
 from airkrige.inference.maps.covariates import Mappable
+from airkrige.inference.maps.draws import can_stratify
 from airkrige.inference.maps.figures import Plan
 from airkrige.inference.prediction.predictor import Engine
 from airkrige.inference.runtime.progress import LONG, Bar, as_duration
 from airkrige.inference.runtime.scheduler import Task, schedule
-from airkrige.models.ops.arrays import pieces
 from airkrige.models.problem import Problem
 
-# The bytes of a chunk's largest arrays, and the most cells in one.
+# The bytes of a tile's largest arrays, and the most cells in one.
 CHUNK_BYTES = 2e8
 _MOST_CELLS = 8192
+# A sum of fields is quickest if one draw of a tile fits the processor's cache.
+_CACHED_VALUES = 4e5
 # Each worker keeps the engine of the last map that it worked on.
 _worker = threading.local()
+
+
+class Tile(NamedTuple):
+    """The active `cells` that one `neighbourhood` has in a block of `rows` and `columns`, as rising flat indices."""
+
+    neighbourhood: int
+    rows: slice
+    columns: slice
+    cells: np.ndarray
+
+    def put(self, figure: Any, values: np.ndarray) -> None:
+        """Store (layer, cell) values in a figure on (layer, y, x), which is an array or a variable of a file."""
+        rows, columns = np.divmod(self.cells, figure.shape[2])
+        block = figure[:, self.rows, self.columns]
+        with np.errstate(over="ignore"):  # A wildly extrapolated cell is flagged, and may be inf.
+            block[:, rows - self.rows.start, columns - self.columns.start] = values
+        figure[:, self.rows, self.columns] = block
 
 
 @dataclass(frozen=True)
@@ -43,23 +65,24 @@ class Workload:
         return all(problem.covariance.separable for problem, _ in self.models)
 
     def cell_bytes(self, draws: int) -> float:
-        """Return the bytes that one cell of a chunk takes."""
+        """Return the bytes that one cell of a tile takes."""
         _, stations, columns = np.max([problem.X.shape for problem, _ in self.models], axis=0)
         components = sum(count for _, count in self.models)
         return 8.0 * (self.steps * (max(draws, 3 * components) + 5 * columns) + 12 * stations)
 
-    def chunk_size(self, draws: int) -> int:
-        """Return the number of cells in a chunk."""
-        return int(np.clip(CHUNK_BYTES // self.cell_bytes(draws), 1, _MOST_CELLS))
+    def tile_size(self, draws: int) -> int:
+        """Return the most cells in a tile that holds so many `draws` whole."""
+        most = min(_MOST_CELLS, _CACHED_VALUES // self.steps) if self.is_separable else _MOST_CELLS
+        return int(max(1, min(CHUNK_BYTES // self.cell_bytes(draws), most)))
 
     def seconds(self, cells: int, draws: int) -> float:
         """Estimate the seconds on one core for the cells' exact figures, and for `draws` that are joint in time."""
-        total = 1.2e-8 * cells * self.steps * draws
-        passes = math.ceil(cells / self.chunk_size(draws)) * (2 if draws else 1)
+        total = (5e-9 if self.is_separable else 1.2e-8) * cells * self.steps * draws
         for problem, components in self.models:
-            structure = problem.structure.for_prediction
+            structure = problem.neighbourhoods.largest
             cell = structure.kriging.site_seconds(structure.solver, self.steps, draws > 0)
-            total += components * (cells * cell + passes * 3 * structure.solver.cost().seconds)
+            passes = 5 * len(problem.neighbourhoods) if self.is_separable else math.ceil(cells / self.tile_size(draws))
+            total += components * (cells * cell + passes * (6 if draws else 3) * structure.solver.cost().seconds)
         return total
 
     def joint_seconds(self, cells: int, together: int, draws: int) -> float:
@@ -88,25 +111,64 @@ class Runner:
     workload: Workload = field(init=False)
 
     def __post_init__(self) -> None:
-        self.renew()
-        members = self.engine.predictors
+        self.engine = self.fit.internal.predictor(self.grid.times[-1], cores=self.cores)
+        self.token, members = uuid.uuid4().hex, self.engine.predictors
         self.workload = Workload([(each.problem, each.components) for each in members], len(self.grid.times))
 
-    def renew(self) -> None:
-        """Make a new engine, here and on the workers, to free the memory of the last one."""
-        self.engine = self.fit.internal.predictor(self.grid.times[-1], cores=self.cores)
-        self.token = uuid.uuid4().hex
+    def tile_shape(self, draws: int) -> tuple[int, int]:
+        """Return the rows and columns of a tile. It is near square, and lies within one band of the grid."""
+        size = self.workload.tile_size(0 if can_stratify(self.engine) else draws)
+        if self.grid.active.size <= size:
+            return self.grid.axes.shape
+        rows = min(2 ** int(math.log2(size) / 2), self.grid.band_rows)
+        return rows, size // rows
 
-    def over_cells(
+    def tiles(self, draws: int) -> list[Tile]:
+        """Cut the active cells into tiles, sized for so many `draws`. A neighbourhood's tiles follow one another."""
+        cells, (height, width) = np.flatnonzero(self.grid.active), self.tile_shape(draws)
+        rows, columns = np.divmod(cells, self.grid.axes.shape[1])
+        keys = np.stack([columns // width * width, rows // height * height, self._neighbourhoods(cells)])
+        order = np.lexsort(keys)
+        tiles = []
+        for part in np.split(order, np.flatnonzero(np.diff(keys[:, order]).any(0)) + 1):
+            column, row, number = keys[:, part[0]].tolist()
+            tiles.append(Tile(number, slice(row, row + height), slice(column, column + width), cells[part]))
+        return tiles
+
+    def _neighbourhoods(self, cells: np.ndarray) -> np.ndarray:
+        """Number the sets of cells that share a neighbourhood in every model."""
+        places = np.column_stack([self.grid.x.flat[cells], self.grid.y.flat[cells]])
+        labels = np.zeros(len(cells), int)
+        for predictor in self.engine.predictors:
+            labels = labels * len(predictor.neighbourhoods) + predictor.neighbourhoods.of(places)
+        return labels
+
+    def over_tiles(
         self, stage: str, function: Callable[..., Any], plan: Plan, draws: int = 0
-    ) -> Iterator[tuple[np.ndarray, Any]]:
-        """Yield each chunk of the active cells, sized for so many `draws`, with the result of `function` on it."""
-        cells = np.flatnonzero(self.grid.active)
-        self.bar.stage(stage, len(cells))
-        chunks = [cells[part] for part in pieces(len(cells), self.workload.chunk_size(draws))]
-        for chunk, found in self.run(function, ((chunk, (self.grid.sites(chunk), plan)) for chunk in chunks)):
-            yield chunk, found
-            self.bar.advance(len(chunk))
+    ) -> Iterator[tuple[Tile, Any]]:
+        """Yield each of the `tiles`, with the result of `function` on its cells."""
+        self.bar.stage(stage, int(self.grid.active.sum()), time_left=True)
+        tasks = ((tile, (self.grid.sites(tile.cells), plan)) for tile in self.tiles(draws))
+        for tile, found in (
+            self.run(function, tasks) if self.executor is not None else self._on_threads(function, tasks)
+        ):
+            yield tile, found
+            self.bar.advance(len(tile.cells))
+
+    def _on_threads(self, function: Callable[..., Any], tasks: Iterable[tuple[Tile, Any]]) -> Iterator[Any]:
+        """Run tiles here. A neighbourhood's first runs alone and sets it up, and then the others run on threads."""
+        threads = within_memory(thread_count(self.cores, np.inf), 3 * CHUNK_BYTES)
+        # A user's mean function is compiled under settings that all threads share.
+        if any(each.posterior.mean for each in self.engine.predictors):
+            threads = 1
+
+        def call(tile: Tile, arguments: Any) -> tuple[Tile, Any]:
+            return tile, _call_and_collect(function, self.engine, self.cores, *arguments)
+
+        for _, group in groupby(tasks, lambda task: task[0].neighbourhood):
+            calls = (partial(call, *task) for task in group)
+            yield next(calls)()
+            yield from thread_stream(threads, calls) if threads > 1 else (each() for each in calls)
 
     def run(self, function: Callable[..., Any], tasks: Iterable[tuple[Any, tuple[Any, ...]]]) -> Iterator[Any]:
         """Yield each task's key with `function(engine, cores, *its arguments)`. Only a few tasks exist at a time."""
@@ -133,6 +195,6 @@ def _on_worker(
 
 def _call_and_collect(function: Callable[..., Any], *arguments: Any) -> Any:
     found = function(*arguments)
-    # Formulaic leaves each chunk's covariates in a reference cycle, which would pile up until the next collection.
+    # Formulaic leaves each tile's covariates in a reference cycle, which would pile up until the next collection.
     gc.collect(1)
     return found

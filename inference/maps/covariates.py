@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Mapping
-from typing import Any, NamedTuple, Protocol
+from typing import Any, Protocol
 
 import numpy as np
 import pandas as pd
@@ -114,22 +114,22 @@ def flag_sites(network: xr.Dataset, sites: xr.Dataset, names: list[str]) -> np.n
     return far
 
 
-class Extrapolation(NamedTuple):
-    """Where a covariate is far outside the fitted range: `often` as (y, x), and `daily` as (time, y, x)."""
+def extrapolated_steps(sites: xr.Dataset, ranges: Mapping[str, tuple[float, float]]) -> np.ndarray:
+    """Return where, as (time, station), a covariate is far outside its fitted range."""
+    far = np.zeros((sites.sizes["time"], sites.sizes["station"]), bool)
+    for name, fitted in ranges.items():
+        far |= far_outside(in_cells(sites, name), fitted)
+    return far
 
-    often: np.ndarray
-    daily: np.ndarray
 
+def screen_cells(grid: Grid, names: list[str]) -> np.ndarray:
+    """Check the grid's covariates before any prediction, and return which cells are often extrapolated, as (y, x).
 
-def screen_cells(grid: Grid, names: list[str], daily: bool) -> Extrapolation:
-    """Check the grid's covariates before any prediction, and add the findings to its notes and cautions.
-
-    Cells and steps that cannot be predicted at all leave the grid. Each step's flags are kept only if `daily`.
+    The findings join its notes and cautions. Cells and steps that cannot be predicted at all leave the grid.
     """
     steps, cells = len(grid.times), np.flatnonzero(grid.active)
     ranges = fitted_ranges(grid.network, names)
     often = np.zeros(grid.axes.shape, bool)
-    each_step = np.zeros((steps if daily else 0, *grid.axes.shape), np.int8)
     usable_steps, known_steps = np.zeros(steps, bool), np.zeros(len(cells), int)
     flagged_by, lacking = Counter[str](), set()
     for part in pieces(len(cells), _VALUES_AT_ONCE / max(steps, grid.network.sizes["station"])):
@@ -145,16 +145,13 @@ def screen_cells(grid: Grid, names: list[str], daily: bool) -> Extrapolation:
             flagged_by[name] += int((beyond.sum(0) > OFTEN * known_steps[part]).sum())
             far |= beyond
         often.flat[cells[part]] = far.sum(0) > OFTEN * known_steps[part]
-        if daily:
-            each_step.reshape(steps, -1)[:, cells[part]] = far
     grid.active.flat[cells] = known_steps > 0
     _report_missing(grid, known_steps, usable_steps, sorted(lacking))
     if not usable_steps.all():
         grid.keep_steps(usable_steps)
-        each_step = each_step[usable_steps] if daily else each_step
     if often.any():
         _report_extrapolated(grid, int(often.sum()), flagged_by, ranges)
-    return Extrapolation(often, each_step)
+    return often
 
 
 def _report_missing(grid: Grid, known_steps: np.ndarray, usable_steps: np.ndarray, lacking: list[str]) -> None:

@@ -2,7 +2,8 @@
 
 import math
 import secrets
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
+from itertools import repeat
 from numbers import Integral
 from typing import Any
 
@@ -10,9 +11,10 @@ import numpy as np
 import xarray as xr
 
 from airkrige.base.errors import InputError
-from airkrige.base.threads import Mapper, thread_count, thread_map
+from airkrige.base.threads import thread_count, thread_map
 from airkrige.data.grids.lattice import is_number
 from airkrige.data.grids.times import Period
+from airkrige.inference.maps.draws import can_stratify, stratified_batches, variance_left
 from airkrige.inference.maps.options import FigureOptions
 from airkrige.inference.maps.rules import Rule, get_rule
 from airkrige.inference.prediction.distribution import LEVEL, Distribution
@@ -25,6 +27,8 @@ _FEWEST_DRAWS = 40
 _USUAL_PERCENTILE = 90.0
 # A station has a figure for a period if it has readings on this share of the steps.
 _LEAST_COVERAGE = 0.75
+# So many draws measure what stratifying gains, and a map never has fewer on that account.
+TRIAL_DRAWS = 128
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -100,10 +104,39 @@ def drawn_figures(engine: Engine, cores: int | None, sites: xr.Dataset, plan: Pl
     The cells share common random numbers. A cell's figures therefore do not depend on its chunk, and the Monte Carlo
     error leaves neither speckle nor seams in a map.
     """
-    draws = engine.draw(sites, plan.draws, np.random.default_rng(plan.seed), "common", plan.noise)
-    with thread_map(thread_count(cores, np.inf)) as mapper:
-        found = [_period(draws[:, period.steps], plan, mapper) for period in plan.periods]
+    found = [_period(each, plan) for each in _drawn_statistics(engine, cores, sites, plan)]
     return {name: np.stack([each[name] for each in found]) for name in found[0]}
+
+
+def _drawn_statistics(engine: Engine, cores: int | None, sites: xr.Dataset, plan: Plan) -> list[dict[str, np.ndarray]]:
+    """Return the `statistics` of each period."""
+    found, stratified = [], can_stratify(engine)
+    if not stratified:
+        draws = engine.draw(sites, plan.draws, np.random.default_rng(plan.seed), "common", plan.noise)
+    with thread_map(thread_count(cores, np.inf)) as mapper:
+        for period in plan.periods:
+            if stratified:
+                batches = stratified_batches(engine, sites.isel(time=period.steps), plan.draws, plan.seed, plan.noise)
+                parts = mapper(lambda batch: statistics(batch(), plan), batches)
+            else:
+                own = draws[:, period.steps]
+                parts = mapper(statistics, [own[at] for at in pieces(len(own), 2**18 / own[0].size)], repeat(plan))
+            found.append(_concatenated(parts))
+    return found
+
+
+def enough_draws(engine: Engine, cores: int | None, sites: xr.Dataset, plan: Plan) -> int:
+    """Return how many stratified draws are as accurate as `plan.draws` independent ones, at 95% of the sites.
+
+    The percentile decides, since it depends on more than the level, and the period's mean hardly does.
+    """
+    explained = []
+    for each in _drawn_statistics(engine, cores, sites, replace(plan, draws=TRIAL_DRAWS)):
+        with np.errstate(all="ignore"):
+            mean, percentile = ((own - own.mean(0)) / own.std(0) for own in (each["period_mean"], each["percentile"]))
+            explained.append(np.quantile(np.nan_to_num((mean * percentile).mean(0) ** 2), 0.05))
+    needed = plan.draws * variance_left(min(*explained, 1.0))
+    return min(plan.draws, max(TRIAL_DRAWS, 16 * math.ceil(needed / 16)))
 
 
 def interval(draws: np.ndarray) -> np.ndarray:
@@ -133,13 +166,14 @@ def _daily(distribution: Distribution, plan: Plan) -> dict[str, np.ndarray]:
 
 def statistics(draws: np.ndarray, plan: Plan) -> dict[str, np.ndarray]:
     """Reduce (draw, time, cell) to each draw's figures for the period."""
-    values = draws.mT.copy()
-    found = {"period_mean": values.mean(2)}
+    values, steps = np.array(draws.mT, order="C"), draws.shape[1]
+    # NumPy has vector instructions for the product and the sort, and adds narrow integers fastest.
+    with np.errstate(over="ignore", invalid="ignore"):
+        found = {"period_mean": values @ np.ones(steps, values.dtype) / steps}
     if plan.threshold is not None:
-        found["days_above"] = np.count_nonzero(values > plan.threshold, axis=2)
-    rank = plan.rank(values.shape[2])
-    values.partition(rank, axis=2)
-    return found | {"percentile": values[..., rank].copy()}
+        found["days_above"] = (values > plan.threshold).view(np.uint8).sum(2, np.min_scalar_type(steps)).astype(int)
+    values.sort(axis=2)
+    return found | {"percentile": values[..., plan.rank(steps)].astype(float)}
 
 
 def verdicts(each: dict[str, np.ndarray], plan: Plan) -> dict[str, np.ndarray]:
@@ -154,11 +188,11 @@ def verdicts(each: dict[str, np.ndarray], plan: Plan) -> dict[str, np.ndarray]:
     return broken | {"prob_break": np.logical_or.reduce(list(broken.values()))}
 
 
-def _period(draws: np.ndarray, plan: Plan, mapper: Mapper) -> dict[str, np.ndarray]:
-    each = _concatenated(mapper(lambda part: statistics(draws[part], plan), pieces(len(draws), 2**18 / draws[0].size)))
+def _period(each: dict[str, np.ndarray], plan: Plan) -> dict[str, np.ndarray]:
     found = {"percentile": each["percentile"].mean(0)}
     for name, values in each.items():
-        lower, upper = interval(values)
+        with np.errstate(invalid="ignore"):  # A wildly extrapolated cell is flagged, and may be inf.
+            lower, upper = interval(values)
         is_count = name == "days_above"
         found[f"{name}_lower"], found[f"{name}_upper"] = (
             (np.floor(lower), np.ceil(upper)) if is_count else (lower, upper)

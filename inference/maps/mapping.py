@@ -1,7 +1,11 @@
 """A map: the figures of every cell of a grid, as one labelled Dataset."""
 
-from collections.abc import Callable
+import os
+from collections.abc import Callable, Mapping
+from contextlib import ExitStack
 from dataclasses import replace
+from functools import partial
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,31 +17,42 @@ from airkrige.base.machine import require_memory
 from airkrige.base.threads import thread_count
 from airkrige.data.coordinates.geometry import positions
 from airkrige.data.coordinates.steps import DAY
+from airkrige.data.formats.atomic import check_outputs
 from airkrige.data.grids import times
 from airkrige.data.grids.axes import Axes
 from airkrige.data.grids.grid import Grid
+from airkrige.data.grids.interpolation import fitted_ranges
 from airkrige.data.grids.shapes import to_rows
 from airkrige.data.network import time_step
 from airkrige.inference.maps import chunks, labels
-from airkrige.inference.maps.covariates import Extrapolation, Mappable, model_inputs, screen_cells
+from airkrige.inference.maps.covariates import Mappable, extrapolated_steps, model_inputs, screen_cells
+from airkrige.inference.maps.draws import can_stratify
 from airkrige.inference.maps.figures import (
     DAILY,
+    TRIAL_DRAWS,
     Plan,
     drawn_figures,
     enclose,
+    enough_draws,
     exact_figures,
     make_plan,
     observed_figures,
 )
-from airkrige.inference.maps.inputs import open_inputs
+from airkrige.inference.maps.inputs import files_read, open_inputs
 from airkrige.inference.maps.monitors import compare_with_stations
 from airkrige.inference.maps.options import MapOptions
+from airkrige.inference.maps.writing import NetcdfWriter, netcdf_writer
 from airkrige.inference.maps.zones import Zones, check_population, people_in_cells
+from airkrige.inference.prediction.predictor import Engine
 from airkrige.inference.runtime.executors import as_executor
 from airkrige.inference.runtime.progress import progress_bar
 
 # About this many figures are kept for each cell and period.
 _PERIOD_FIGURES = 12
+_BY_STEP = (*DAILY, "extrapolated_daily")
+# From this many cells times steps, it pays to measure how few draws are enough. So many cells are tried.
+_WORTH_A_TRIAL = 2e6
+_TRIAL_CELLS = 200
 
 
 class Preview(NamedTuple):
@@ -53,6 +68,7 @@ def make_map(
     grid: Any,
     options: MapOptions,
     *,
+    out: str | os.PathLike[str] | None = None,
     cores: int | None = None,
     executor: Any = None,
     progress: bool = False,
@@ -64,16 +80,24 @@ def make_map(
     """
     network, threads, step = fit.network, thread_count(cores, np.inf), time_step(fit.network)
     as_executor(executor)  # Refuses anything but an executor, before the work starts.
+    if out is not None:
+        if Path(out).suffix.lower() != ".nc":
+            raise InputError(f"`out` is the NetCDF file to write, such as map.nc, and {out} is not one.")
+        check_outputs([Path(out)], True, files_read(network, options, grid))
     plan = make_plan(options, fit.transform)
     assumed = plan.rule.check(network) if plan.rule else []
     needed, coordinates = model_inputs(fit)
-    with open_inputs(network, needed, grid, options) as grid, progress_bar(f"Model {fit.name}", progress) as bar:
+    with ExitStack() as stack:
+        grid = stack.enter_context(open_inputs(network, needed, grid, options))
+        bar = stack.enter_context(progress_bar(f"Model {fit.name}", progress))
         grid.cautions += assumed
         with_period = _has_period(grid, options)
         by_year = plan.by_year or times.longer_than(grid.times, step, 366)
-        _require_room(grid, plan.daily, len(times.periods(grid.times, step, by_year)) if with_period else 0)
+        _require_room(
+            grid, plan.daily and out is None, len(times.periods(grid.times, step, by_year)) if with_period else 0
+        )
         bar.stage("checking the covariates")
-        extrapolated = screen_cells(grid, [*needed, *coordinates], plan.daily)
+        extrapolated = screen_cells(grid, [*needed, *coordinates])
         plan = replace(plan, by_year=by_year, periods=times.periods(grid.times, step, by_year) if with_period else [])
         approve(Preview(grid.axes, grid.times, [each.year for each in plan.periods]))
         check_population(grid)
@@ -82,13 +106,21 @@ def make_map(
         runner = chunks.Runner(fit, grid, cores, executor, bar)
         if with_period and labels.lacks_site_effects(fit):
             grid.notes.append(labels.TOO_NARROW)
-        figures = _map_cells(grid, plan, runner, zones.cells_to_draw() if zones else 0, None if executor else threads)
+        _announce(runner, plan, zones.cells_to_draw() if zones else 0, None if executor else threads)
+        writer = None if out is None else stack.enter_context(netcdf_writer(out))
+        figures = _map_tiles(runner, _with_enough_draws(runner, plan), [*needed, *coordinates], writer)
         compare_with_stations(grid, plan, needed, figures)
-        by_zone = zones.figures(figures, extrapolated.often, runner) if zones else {}
-    if plan.rule and not all(period.whole for period in plan.periods):
-        grid.notes.append(labels.UNSCALED)
-    attrs = labels.attributes(fit, grid, plan, runner.engine, "Map") | {"network_crs": network.attrs["crs"]}
-    return _dataset(grid, plan, extrapolated, figures, by_zone, people, attrs)
+        of_period = {name: values for name, values in figures.items() if name not in _BY_STEP}
+        by_zone = zones.figures(of_period, extrapolated, runner) if zones else {}
+        if plan.rule and not all(period.whole for period in plan.periods):
+            grid.notes.append(labels.UNSCALED)
+        attrs = labels.attributes(fit, grid, plan, runner.engine, "Map") | {"network_crs": network.attrs["crs"]}
+        if writer is None:
+            return _dataset(grid, plan, extrapolated, figures, by_zone, people, attrs)
+        # These take no memory, and stand for the figures that are in the file already.
+        written = {name: np.broadcast_to(np.float32(0), figures[name].shape) for name in _BY_STEP if name in figures}
+        writer.finish(_dataset(grid, plan, extrapolated, of_period | written, by_zone, people, attrs))
+    return xr.open_dataset(out, engine="h5netcdf", cache=False)
 
 
 def _has_period(grid: Grid, options: MapOptions) -> bool:
@@ -102,54 +134,84 @@ def _has_period(grid: Grid, options: MapOptions) -> bool:
     return options.period
 
 
-def _map_cells(grid: Grid, plan: Plan, runner: chunks.Runner, joint: int, threads: int | None) -> dict[str, np.ndarray]:
-    """Return each figure as (time or period, y, x). The time announced allows for `joint` cells of zones."""
-    cells, steps, draws = int(grid.active.sum()), len(grid.times), plan.draws if plan.periods else 0
-    each_cell = 3 * runner.workload.cell_bytes(draws)
-    require_memory(each_cell, f"Each cell, with {plan.draws:,} draws,", "Lower `draws`.")
+def _announce(runner: chunks.Runner, plan: Plan, joint: int, threads: int | None) -> None:
+    """Refuse too many draws, and say how long the map will take, with `joint` cells of zones."""
+    cells, steps, draws = int(runner.grid.active.sum()), len(runner.grid.times), plan.draws if plan.periods else 0
+    require_memory(3 * runner.workload.cell_bytes(draws), f"Each cell, with {plan.draws:,} draws,", "Lower `draws`.")
     seconds = runner.workload.seconds(cells, draws) + runner.workload.joint_seconds(joint, plan.zone_cells, draws)
     chunks.announce(runner.bar, f"Mapping {cells:,} cells over {steps:,} steps", seconds, threads)
-    figures: dict[str, np.ndarray] = {}
 
-    def sweep(stage: str, function: Callable[..., dict[str, np.ndarray]], draws: int) -> None:
-        for chunk, found in runner.over_cells(stage, function, plan, draws):
-            for name, values in found.items():
-                if name not in figures:
-                    figures[name] = np.full((len(values), *grid.axes.shape), np.nan, np.float32)
-                with np.errstate(over="ignore"):  # A wildly extrapolated cell is flagged, and may be inf.
-                    figures[name].reshape(len(values), -1)[:, chunk] = values
 
-    sweep("mapping cells", exact_figures, 0)
-    if plan.periods:
-        # Draws do not use what the engine kept for variances, which is gigabytes for 340 stations and a year.
-        runner.renew()
-        sweep("drawing the period", drawn_figures, plan.draws)
-        enclose(figures)
+def _with_enough_draws(runner: chunks.Runner, plan: Plan) -> Plan:
+    """Return the plan of a large map with as few stratified draws as are as accurate as its own number."""
+    grid = runner.grid
+    is_large = grid.active.sum() * len(grid.times) >= _WORTH_A_TRIAL
+    if not (plan.periods and is_large and plan.draws > TRIAL_DRAWS and can_stratify(runner.engine)):
+        return plan
+    runner.bar.stage("choosing the number of draws")
+    tiles = runner.tiles(plan.draws)
+    cells = np.concatenate([tile.cells for tile in tiles if tile.neighbourhood == tiles[0].neighbourhood])
+    sample = np.sort(np.random.default_rng(plan.seed).permutation(cells)[:_TRIAL_CELLS])
+    [(_, draws)] = runner.run(enough_draws, [(None, (grid.sites(sample), plan))])
+    if draws < plan.draws:
+        grid.notes.append(
+            f"A cell's period figures come from {draws:,} stratified draws. By a trial at {len(sample):,} cells, they "
+            f"are as accurate as {plan.draws:,} independent ones."
+        )
+    return replace(plan, draws=draws)
+
+
+def _map_tiles(runner: chunks.Runner, plan: Plan, covariates: list[str], writer: NetcdfWriter | None) -> dict[str, Any]:
+    """Return each figure as (time or period, y, x). With a `writer`, the daily ones are variables of its file."""
+    grid, draws, figures = runner.grid, plan.draws if plan.periods else 0, dict[str, Any]()
+    function = partial(_tile_figures, ranges=fitted_ranges(grid.network, covariates))
+    for tile, found in runner.over_tiles("mapping cells", function, plan, draws):
+        for name, values in found.items():
+            if name not in figures:
+                shape, is_flag = (len(values), *grid.axes.shape), values.dtype == bool
+                dtype = np.dtype(np.int8 if is_flag else np.float32)
+                if writer and name in _BY_STEP:
+                    figures[name] = writer.daily(name, shape, dtype, runner.tile_shape(draws))
+                else:
+                    figures[name] = np.full(shape, 0 if is_flag else np.nan, dtype)
+            tile.put(figures[name], values)
+            if writer:
+                writer.check()
+    enclose(figures)
     return figures
+
+
+def _tile_figures(
+    engine: Engine, cores: int | None, sites: xr.Dataset, plan: Plan, ranges: Mapping[str, tuple[float, float]]
+) -> dict[str, np.ndarray]:
+    found = exact_figures(engine, cores, sites, plan)
+    if plan.daily:
+        found["extrapolated_daily"] = extrapolated_steps(sites, ranges) & ~np.isnan(found["mean"])
+    return found | drawn_figures(engine, cores, sites, plan) if plan.periods else found
 
 
 def _require_room(grid: Grid, daily: bool, periods: int) -> None:
     # A step's flag takes a quarter of the bytes of a figure.
     per_cell = (len(grid.times) * (len(DAILY) + 0.25) if daily else 0) + periods * _PERIOD_FIGURES
-    # Twice the result, since a file is made in memory before it is written.
     require_memory(
-        2 * 4.0 * per_cell * grid.active.size + 3 * chunks.CHUNK_BYTES,
+        4.0 * per_cell * grid.active.size + 3 * chunks.CHUNK_BYTES,
         f"A map of {grid.active.size:,} cells over {len(grid.times):,} steps",
-        "Use larger cells or fewer dates, or give `daily=False` to keep the period figures alone.",
+        "Use larger cells or fewer dates, or give `daily=False` to keep the period figures alone."
+        + (" With `out`, the daily figures go to a file and take no memory." if daily else ""),
     )
 
 
 def _dataset(
     grid: Grid,
     plan: Plan,
-    extrapolated: Extrapolation,
+    extrapolated: np.ndarray,
     figures: dict[str, np.ndarray],
     by_zone: dict[str, np.ndarray],
     people: np.ndarray | None,
     attrs: dict[str, Any],
 ) -> xr.Dataset:
     network, coords = grid.network, labels.coordinates(grid.axes)
-    order = sorted(figures, key=lambda name: (DAILY.index(name) if name in DAILY else len(DAILY), name))
+    order = [name for name in DAILY if name in figures] + sorted(set(figures) - set(_BY_STEP))
     variables: dict[str, Any] = {}
     for prefix, dims, found in (
         ("", ("y", "x"), {name: figures[name] for name in order}),
@@ -162,9 +224,9 @@ def _dataset(
                 variables[key] = ("time" if name in DAILY else "year", *dims), values
             else:
                 variables[key] = dims, values[0] if values.ndim > len(dims) else values
-    variables["extrapolated"] = ("y", "x"), extrapolated.often.astype(np.int8)
+    variables["extrapolated"] = ("y", "x"), extrapolated.astype(np.int8)
     if plan.daily:
-        variables["extrapolated_daily"] = ("time", "y", "x"), extrapolated.daily
+        variables["extrapolated_daily"] = ("time", "y", "x"), figures["extrapolated_daily"]
         coords["time"] = "time", grid.times, {"standard_name": "time", "axis": "T", "long_name": "Start of the step"}
     if grid.outline is not None:
         variables["inside"] = ("y", "x"), grid.inside().astype(np.int8)

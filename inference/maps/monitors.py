@@ -33,7 +33,12 @@ def compare_with_stations(grid: Grid, plan: Plan, covariates: Iterable[str], fig
     causes = _unlike_covariates(grid, stations, cells, list(covariates))
     rows, columns = np.divmod(cells, grid.axes.shape[1])
     wanted = ("period_mean", "prob_break") if plan.periods else ("mean", "lower", "upper")
-    own = {name: values[:, rows, columns] for name, values in figures.items() if name.startswith(wanted)}
+    # One cell at a time, since the daily figures may be in a file.
+    own = {
+        name: np.column_stack([values[:, row, column] for row, column in zip(rows, columns, strict=True)])
+        for name, values in figures.items()
+        if name.startswith(wanted)
+    }
     found = _period_conflicts(stations, own, plan) if plan.periods else _daily_conflicts(stations, own)
     names = stations.station.values
     if found:

@@ -3,10 +3,12 @@
 import io
 import os
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+import h5netcdf
 import numpy as np
 import pandas as pd
 import shapely
@@ -21,10 +23,13 @@ from airkrige.data.grids.files import gis_library
 from airkrige.inference.maps.figures import DAILY
 from airkrige.inference.maps.labels import own_unit
 from airkrige.inference.maps.results import axes_of, periods_of
-from airkrige.inference.runtime.executors import off_cluster
+from airkrige.models.ops.arrays import pieces
 
 _TIME_UNITS = "hours since 1970-01-01"
 _PERIOD_METHODS = {"period_mean": "mean", "population_mean": "mean", "days_above": "sum", "steps_above": "sum"}
+_COMPRESSED = {"compression": "gzip", "compression_opts": 1, "shuffle": True}
+# Daily figures are stored and copied this many steps at a time.
+_STEPS_AT_ONCE = 16
 
 
 def save_map(result: xr.Dataset, path: str | os.PathLike[str]) -> None:
@@ -41,9 +46,80 @@ def save_map(result: xr.Dataset, path: str | os.PathLike[str]) -> None:
     suffix = Path(path).suffix.lower()
     if suffix not in (".nc", ".tif", ".tiff"):
         raise InputError(f"{path}: a map is saved as .nc or .tif. For a picture, use plots.map_sheet.")
-    result = _in_own_unit(result)
-    # HDF5 can crash the interpreter when a write fails, so a file is made in memory first.
-    write_bytes(path, _netcdf(result) if suffix == ".nc" else _geotiff(result))
+    shape = axes_of(result).shape
+    if suffix != ".nc":
+        _write_geotiff(_in_own_unit(result), path)
+        return
+    with netcdf_writer(path) as writer:
+        for name, variable in result.data_vars.items():
+            if variable.dims == ("time", "y", "x") and variable.dtype in (np.float32, np.int8) and variable.size:
+                stored = writer.daily(str(name), variable.shape, variable.dtype, shape)
+                for steps in pieces(len(variable), _STEPS_AT_ONCE):
+                    stored[steps] = variable[steps].values
+                    writer.check()
+        writer.finish(result)
+
+
+class _Deferring(io.FileIO):
+    """A file that keeps a failure to write for later, since HDF5 can crash on one and GDAL can overlook it."""
+
+    failure: BaseException | None = None
+
+    def write(self, content: Any, /) -> int:
+        whole = rest = memoryview(content).cast("B")
+        try:
+            while rest and not self.failure:
+                rest = rest[super().write(rest) :]
+        except BaseException as error:
+            self.failure = error
+        return len(whole)
+
+    def truncate(self, size: int | None = None, /) -> int:
+        try:
+            return super().truncate(size)
+        except OSError as error:
+            self.failure = self.failure or error
+            return size or 0
+
+    def check(self) -> None:
+        """Raise the failure, if there was one."""
+        if self.failure:
+            raise self.failure
+
+
+class NetcdfWriter:
+    """A map's NetCDF file while it is written: first the daily figures, piece by piece, and then the rest."""
+
+    def __init__(self, file: h5netcdf.File, raw: _Deferring) -> None:
+        self._file, self.check = file, raw.check
+
+    def daily(self, name: str, shape: tuple[int, ...], dtype: np.dtype, tile: tuple[int, int]) -> Any:
+        """Create a variable on (time, y, x), to be indexed like an array. A `tile` that is never set takes no space."""
+        dims = ("time", "y", "x")
+        if "time" not in self._file.dimensions:
+            self._file.dimensions = dict(zip(dims, shape, strict=True))
+        # A day of a whole map is a large enough chunk, and the quickest to read.
+        steps = 1 if np.greater_equal(tile, shape[1:]).all() else _STEPS_AT_ONCE
+        chunk, fill = tuple(map(min, (steps, *tile), shape)), dtype.type(np.nan) if dtype.kind == "f" else None
+        return self._file.create_variable(name, dims, dtype, fillvalue=fill, chunks=chunk, **_COMPRESSED)
+
+    def finish(self, result: xr.Dataset) -> None:
+        """Write all of a map but the values of the `daily` variables, which are not read."""
+        result, written = _as_stored(_in_own_unit(result)), list(self._file.variables)
+        for name in written:
+            self._file[name].attrs.update(result[name].attrs)
+        result.drop_vars(written).dump_to_store(xr.backends.H5NetCDFStore(self._file, mode="w"))
+
+
+@contextmanager
+def netcdf_writer(path: str | os.PathLike[str]) -> Iterator[NetcdfWriter]:
+    """Yield the writer of a file that appears only if the block ends well."""
+    with atomic(path) as scratch, _Deferring(scratch, "w+") as raw:
+        try:
+            with h5netcdf.File(raw, "w") as file:
+                yield NetcdfWriter(file, raw)
+        finally:
+            raw.check()
 
 
 def write_bytes(path: str | os.PathLike[str], content: bytes) -> None:
@@ -136,7 +212,8 @@ def _with_time_bounds(result: xr.Dataset) -> xr.Dataset:
     return result
 
 
-def _netcdf(result: xr.Dataset) -> bytes:
+def _as_stored(result: xr.Dataset) -> xr.Dataset:
+    """Return a map with the attributes and encodings of its NetCDF file."""
     # CF wants the grid mapping as a plain variable, and no fill value on a coordinate.
     result = _with_time_bounds((result.reset_coords("crs") if "crs" in result.coords else result).drop_encoding())
     result.attrs = {"history": f"Made by {result.attrs.get('source', 'airkrige')}"} | result.attrs
@@ -146,18 +223,17 @@ def _netcdf(result: xr.Dataset) -> bytes:
             encoding[name] = {"_FillValue": None, "dtype": "float64", "calendar": "standard", "units": _TIME_UNITS}
         elif variable.dims[-2:] == ("y", "x"):
             chunk = (1,) * (variable.ndim - 2) + variable.shape[-2:]
-            encoding[name] = {"zlib": True, "complevel": 1, "shuffle": True, "chunksizes": chunk}
+            encoding[name] = _COMPRESSED | {"chunksizes": chunk}
     for name, own in encoding.items():
         result[name].encoding.update(own)
-    with off_cluster():
-        result.to_netcdf(content := io.BytesIO(), engine="h5netcdf")  # type: ignore[call-overload]
-    return content.getvalue()
+    return result
 
 
-def _geotiff(result: xr.Dataset) -> bytes:
+def _write_geotiff(result: xr.Dataset, path: str | os.PathLike[str]) -> None:
+    """Write one band at a time, in compressed tiles, so that a lazily opened map is never held whole."""
     axes = axes_of(result)
     require_geotiff(axes)
-    from rasterio import Affine, MemoryFile
+    import rasterio
 
     bands = {}
     for name, variable in result.data_vars.items():
@@ -170,17 +246,26 @@ def _geotiff(result: xr.Dataset) -> bytes:
         raise InputError(f"A GeoTIFF holds 1 to 65,535 bands, not {len(bands):,}. Select variables and dates first.")
     height, width = axes.shape
     across, up = np.ptp(axes.x) / (width - 1), np.ptp(axes.y) / (height - 1)
-    corner = Affine(across, 0, axes.x.min() - across / 2, 0, -up, axes.y.max() + up / 2)
+    corner = rasterio.Affine(across, 0, axes.x.min() - across / 2, 0, -up, axes.y.max() + up / 2)
     profile = {"driver": "GTiff", "dtype": "float32", "nodata": np.nan, "compress": "deflate", "interleave": "band"}
-    with MemoryFile() as memory:
-        with memory.open(
-            width=width, height=height, count=len(bands), crs=axes.crs, transform=corner, **profile
-        ) as file:
-            file.update_tags(**result.attrs)
-            for number, (name, band) in enumerate(bands.items(), 1):
-                file.write(band.values[np.ix_(np.argsort(-axes.y), np.argsort(axes.x))].astype(np.float32), number)
-                file.set_band_description(number, name)
-                file.update_tags(
-                    number, **{key: band.attrs[key] for key in ("long_name", "units") if key in band.attrs}
-                )
-        return memory.read()
+    profile |= {"width": width, "height": height, "count": len(bands), "crs": axes.crs, "transform": corner}
+    profile |= {"tiled": True, "predictor": 3, "bigtiff": "if_safer"}
+    opened: list[_Deferring] = []
+
+    def opener(name: str, mode: str = "rb") -> _Deferring:
+        opened.append(_Deferring(name, mode))
+        return opened[-1]
+
+    with atomic(path) as scratch:
+        try:
+            with rasterio.open(scratch, "w", opener=opener, **profile) as file:
+                file.update_tags(**result.attrs)
+                for number, (name, band) in enumerate(bands.items(), 1):
+                    values = band.values[np.ix_(np.argsort(-axes.y), np.argsort(axes.x))]
+                    file.write(values.astype(np.float32), number)
+                    file.set_band_description(number, name)
+                    tags = {key: band.attrs[key] for key in ("long_name", "units") if key in band.attrs}
+                    file.update_tags(number, **tags)
+        finally:
+            for each in opened:
+                each.check()

@@ -6,7 +6,8 @@ from contextlib import contextmanager
 from importlib.util import find_spec
 
 from rich.console import Console
-from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
+from rich.progress import BarColumn, MofNCompleteColumn, Progress, ProgressColumn, Task, TextColumn, TimeElapsedColumn
+from rich.text import Text
 
 # A job is announced with its estimated time from this many seconds up.
 LONG = 20.0
@@ -19,16 +20,22 @@ def as_duration(seconds: float) -> str:
     return f"{seconds:.0f} s"
 
 
+class _TimeLeft(ProgressColumn):
+    def render(self, task: Task) -> Text:
+        seconds = task.time_remaining if task.fields.get("time_left") else None
+        return Text(f"{as_duration(seconds)} left" if seconds else "")
+
+
 class Bar:
     """One line of progress, which passes through named stages."""
 
     def __init__(self, display: Progress, title: str) -> None:
         self.display, self.title, self.task = display, title, display.add_task(title, total=None)
 
-    def stage(self, name: str, total: int | None = None) -> None:
-        """Start a stage of `total` steps, or of an unknown number."""
+    def stage(self, name: str, total: int | None = None, time_left: bool = False) -> None:
+        """Start a stage of `total` steps, or of an unknown number. `time_left` is for steps that take alike."""
         self.display.remove_task(self.task)
-        self.task = self.display.add_task(f"{self.title}: {name}", total=total)
+        self.task = self.display.add_task(f"{self.title}: {name}", total=total, time_left=time_left)
 
     def advance(self, steps: int = 1) -> None:
         self.display.advance(self.task, steps)
@@ -49,5 +56,13 @@ def progress_bar(title: str, show: bool = True) -> Iterator[Bar]:
         console = Console()
     columns = TextColumn("{task.description}", markup=False), BarColumn(), MofNCompleteColumn(), TimeElapsedColumn()
     drawn = show and (console.is_terminal or console.is_jupyter)
-    with Progress(*columns, console=console, transient=True, disable=not drawn, refresh_per_second=4) as display:
+    with Progress(
+        *columns,
+        _TimeLeft(),
+        console=console,
+        transient=True,
+        disable=not drawn,
+        refresh_per_second=4,
+        speed_estimate_period=300,
+    ) as display:
         yield Bar(display, title)

@@ -4,8 +4,9 @@ At a new site, each field is a weighted sum of its values at the stations on the
 is independent of all readings and has the field's own correlation in time.
 """
 
+from collections.abc import Callable
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -22,6 +23,20 @@ _LARGE = 2e7
 # A batch of draws of the state covers about this many cells, which bounds its memory. Each batch runs the filter
 # again, so a large state gets larger batches.
 _BATCH = 4e6
+# In single precision, a smaller weight on an element of the state changes nothing.
+_NEGLIGIBLE = 1e-8
+
+
+class CommonDraws(NamedTuple):
+    """Draws at S sites on D days that are not yet multiplied out.
+
+    A draw's level is its mean over the days. `sd` (S,) is the level's exact standard deviation, and `scores` (n, S)
+    are the standardised levels. `make(rows, shift)` returns some draws as (row, S, D), with a (row, S) `shift` added.
+    """
+
+    scores: np.ndarray
+    sd: np.ndarray
+    make: Callable[[slice, np.ndarray], np.ndarray]
 
 
 class Separable(Conditional):
@@ -41,6 +56,7 @@ class Separable(Conditional):
         self._dtype = np.float32 if self._large else np.float64
         self._used_before = False
         self._drawn: tuple[Any, ...] = (None,)
+        self._levels: dict[bytes, tuple[np.ndarray, np.ndarray]] = {}
 
     @staticmethod
     def suits(covariance: Covariance) -> bool:
@@ -104,9 +120,12 @@ class Separable(Conditional):
                 onward = pulled * self.factor.rho
                 variance[some] = (pulled * weights - onward @ N * onward).sum(2)
             return variance[days]
-        w = np.ascontiguousarray(weights.T, self._dtype)
+        w = np.ascontiguousarray((_single(weights) if self._large else weights).T)
         # Sums in single precision are kept short, and gathered in double.
-        return sum((row[days] @ (w[i] * w[i:]) for i, row in enumerate(self._spread)), np.zeros(1))
+        total = np.zeros((len(self._spread[0][days]), len(weights)))
+        for i in np.flatnonzero(w.any(1)):
+            total += self._spread[i][days] @ (w[i] * w[i:])
+        return total
 
     def moments(self, sites: Sites) -> tuple[np.ndarray, np.ndarray]:
         (weights, explained), days = self._project(sites), _as_slice(sites.days)
@@ -175,6 +194,61 @@ class Separable(Conditional):
                 whole = fields.in_space(self.values, distance, np.eye(count, dtype=bool))
                 draws += (series.reshape(-1, count) @ root(whole - R @ R.T).T).reshape(series.shape)
         return draws.swapaxes(0, 1)
+
+    def _level_covariance(self, days: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the covariance of the state's mean over `days`, and for each element its prior's share in that mean.
+
+        The second is the variance of the mean of a series of variance 1 with the element's correlation in time.
+        """
+        if (key := days.tobytes()) not in self._levels:
+            T, S, rho = self.solver.days, self.factor.S, self.factor.rho
+            share, lags = np.bincount(days, minlength=T) / len(days), np.abs(np.arange(1 - T, T))
+            with_mean = np.empty((T, len(S)))
+            for elements in self.solver.fields:
+                with_mean[:, elements] = np.convolve(rho[elements.start] ** lags, share, "valid")[:, None]
+            explained = self.factor.gram(with_mean[:, None] * S[self.solver.index].sum(1))[1]
+            self._levels[key] = S * (share @ with_mean) - explained, share @ with_mean
+        return self._levels[key]
+
+    def common_draws(self, sites: Sites, n: int, noise: bool, rng: np.random.Generator) -> CommonDraws:
+        """Return n draws in single precision that are joint in time, with common random numbers at all sites.
+
+        Each remainder, and the `noise`, is then one series for all sites, which they weight as they do the state.
+        """
+        (weights, explained), days, (D, S, _) = self._project(sites), _as_slice(sites.days), sites.X.shape
+        (state, beta), firsts = self.sample_state(n, rng), [elements.start for elements in self.solver.fields]
+        state, X = state[days], sites.X.mean(0)
+        sds = np.sqrt(np.column_stack([*self._remainders(explained), np.full(S, noise * self.noise)]))
+        each = (_series(sites.days, rho, (n, 1), rng) for rho in [*self.factor.rho[firsts], 0.0])
+        series = np.concatenate([np.broadcast_to(own, (D, n, 1)) for own in each], 2)
+
+        covariance, kept = self._level_covariance(sites.days)
+        columns = weights @ self.state[days].mean(0).T + X @ self.trend
+        variance = (weights @ covariance * weights).sum(1) + (columns[:, 1:] ** 2).sum(1)
+        sd = np.sqrt(np.maximum(variance + sds**2 @ [*kept[firsts], 1 / D], 1e-12))
+        levels = state.mean(0, float) @ weights.T + series.mean(0) @ sds.T + beta @ X.T
+
+        # What never changes is added once, and stays out of the large product.
+        lasting, steady = self.factor.rho == 1, (sites.X[0] == sites.X).all((0, 1))
+        offsets = state[0][:, lasting] @ weights[:, lasting].T + beta[:, steady] @ X[:, steady].T
+        used = np.flatnonzero(~lasting & _single(weights).any(0))
+        loadings = _single(np.hstack([weights[:, used], sds]))
+        varying = np.ascontiguousarray(sites.X[..., ~steady].T, np.float32).reshape(-1, S * D)
+
+        def make(rows: slice, shift: np.ndarray) -> np.ndarray:
+            paths = np.concatenate([state[:, rows].take(used, 2), series[:, rows]], 2, dtype=np.float32)
+            draws = loadings @ paths.transpose(1, 2, 0)
+            draws += (offsets[rows] + shift).astype(np.float32)[..., None]
+            if len(varying):
+                draws += np.dot(beta[rows][:, ~steady].astype(np.float32), varying).reshape(draws.shape)
+            return draws
+
+        return CommonDraws((levels - columns[:, 0]) / sd, sd, make)
+
+
+def _single(weights: np.ndarray) -> np.ndarray:
+    """Return weights in single precision. Negligible ones become zero, since processors are slow on tiny numbers."""
+    return np.where(np.abs(weights) < _NEGLIGIBLE, 0, weights).astype(np.float32)
 
 
 def _as_slice(days: np.ndarray) -> np.ndarray | slice:

@@ -11,7 +11,6 @@ async function unpack(text, Kind) {
 }
 
 function fromHalf(bits) {
-  if (bits === undefined) return NaN;
   const exponent = (bits >> 10) & 31, fraction = (bits & 1023) / 1024, sign = bits >> 15 ? -1 : 1;
   if (exponent === 31) return fraction ? NaN : sign * Infinity;
   return sign * (exponent ? (1 + fraction) * 2 ** (exponent - 15) : fraction * 2 ** -14);
@@ -21,16 +20,18 @@ const pixels = await unpack(data.pixels, Int32Array);
 const flagged = await unpack(data.flagged, Uint8Array);
 const flaggedDaily = await unpack(data.flaggedDaily, Uint8Array);
 for (const figure of data.figures) {
-  figure.values = await unpack(figure.values, Uint16Array);
-  figure.stations = await unpack(figure.stations, Uint16Array);
+  const Kind = figure.half ? Uint16Array : Float32Array;
+  figure.values = await unpack(figure.values, Kind);
+  figure.stations = await unpack(figure.stations, Kind);
   byId("figure").add(new Option(figure.title, figure.name));
 }
 
 const chosen = () => data.figures[byId("figure").selectedIndex];
 const step = (figure) => (figure.daily ? byId("day").valueAsNumber : byId("period").selectedIndex);
 const when = (figure) => (figure.daily ? data.days : data.periods)[step(figure)];
-const atCell = (figure, cell) => fromHalf(figure.values[step(figure) * data.cells + cell]);
-const atStation = (figure, station) => fromHalf(figure.stations[step(figure) * stations.length + station]);
+const number = (figure, stored) => (stored === undefined ? NaN : figure.half ? fromHalf(stored) : stored);
+const atCell = (figure, cell) => number(figure, figure.values[step(figure) * data.cells + cell]);
+const atStation = (figure, station) => number(figure, figure.stations[step(figure) * stations.length + station]);
 const isFlagged = (figure, cell) => (figure.daily ? flaggedDaily[step(figure) * data.cells + cell] : flagged[cell]);
 const along = ({ range: [low, high] }, value) => Math.min(Math.max((value - low) / (high - low), 0), 1);
 const colour = (figure, value) => figure.colours[Math.round(along(figure, value) * (figure.colours.length - 1))];

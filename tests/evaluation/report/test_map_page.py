@@ -13,6 +13,7 @@ from synthetic import simulated_network
 
 import airkrige as ak
 from airkrige.evaluation.plots.maps import extent, scale
+from airkrige.evaluation.report import map_page
 
 NAME = '</script><img src=x onerror="document.title=1"> & Co'
 
@@ -76,3 +77,37 @@ def test_it_loads_nothing_and_names_stay_text(opened):
     assert [event for event in events if "willReadFrequently" not in event] == ["map.html"]
     assert page.title() == f"Map of {NAME}" and page.locator("img").count() == 0
     assert page.locator("#zones td").first.inner_text() == NAME
+
+
+def reopened(opened, result, path):
+    ak.save_map_page(result, path)
+    page = opened[1].context.browser.new_page()
+    page.goto(path.as_uri())
+    page.wait_for_selector("body[data-ready]")
+    return page
+
+
+@pytest.mark.parametrize("factor", [1e4, 1e-9])
+def test_values_beyond_half_precision_keep_three_digits(opened, tmp_path, factor):
+    result = opened[0].copy(deep=True)
+    result["period_mean"].values *= factor
+    rows, _ = point_at(reopened(opened, result, tmp_path / "map.html"), result, 435, 5090)
+    shown = float(rows[f"Period mean of {NAME} (µg/m³)"])
+    assert shown == pytest.approx(result.period_mean[2, 1].item(), rel=0.006, abs=0)
+
+
+def test_a_large_map_shows_its_period_alone_or_coarser_cells_and_says_so(opened, tmp_path, monkeypatch):
+    result, whole, _ = opened
+    assert whole.locator("#omitted").count() == 0
+    monkeypatch.setattr(map_page, "_MOST_VALUES", 300)
+    page = reopened(opened, result, tmp_path / "period.html")
+    assert "period alone" in page.inner_text("#omitted") and page.locator("#day").is_hidden()
+    assert "coarser" not in page.inner_text("#omitted")
+    days = result[["mean", "lower", "upper", "extrapolated", "extrapolated_daily"]]
+    days = days.merge(result[["station_name", "station_x", "station_y"]])
+    del days.attrs["period"], days.attrs["period_dates"]
+    page = reopened(opened, days, tmp_path / "days.html")
+    assert "one in about 2 " in page.inner_text("#omitted") and page.locator("#day").is_visible()
+    page.locator("#day").fill("3")
+    rows, _ = point_at(page, days.isel(x=[1, 3]), 435, 5090)
+    assert float(rows[f"Mean of {NAME} (µg/m³)"]) == pytest.approx(days["mean"][3, 2, 1].item(), rel=0.006)

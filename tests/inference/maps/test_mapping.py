@@ -95,7 +95,7 @@ def test_chunks_cores_and_executors_change_nothing(fit, monkeypatch):
     whole = fit.map(**options)
     xr.testing.assert_identical(fit.map(**options, cores=1), whole)
     assert not fit.map(**options | {"seed": 4}).period_mean_upper.equals(whole.period_mean_upper)
-    for module, name, value in ((chunks, "_MOST_CELLS", 3), (grid_module, "_BAND", 1)):
+    for module, name, value in ((chunks, "_MOST_CELLS", 4), (grid_module, "_BAND", 1)):
         monkeypatch.setattr(module, name, value)
     chunked = fit.map(**options)
     xr.testing.assert_allclose(chunked, whole, rtol=1e-6)

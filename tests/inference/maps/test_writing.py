@@ -3,6 +3,7 @@
 import shutil
 import subprocess
 
+import h5py
 import numpy as np
 import pandas as pd
 import pytest
@@ -12,6 +13,7 @@ from grids import quick_fit, small_grid
 from synthetic import simulated_network
 
 import airkrige as ak
+from airkrige.inference.maps import chunks, mapping
 from airkrige.inference.maps.results import snapshot
 
 GRID = small_grid()
@@ -95,3 +97,45 @@ def test_a_periods_dates_do_not_depend_on_the_wording_of_its_label(tmp_path):
         bounds = xr.load_dataset(tmp_path / "map.nc")["period_time_bounds"]
         np.testing.assert_array_equal(bounds, np.array([["2023-01-01", "2023-01-06"]], "datetime64[ns]"))
     assert snapshot(reworded, False, None, 2023)[1] == "This year"
+
+
+@pytest.mark.parametrize("options", [{"rule": "eu-pm10", "draws": 40}, {"period": False}])
+def test_a_map_written_tile_by_tile_is_the_saved_map_and_opens_lazily(fit, tmp_path, monkeypatch, options):
+    monkeypatch.setattr(chunks, "_MOST_CELLS", 4)
+    grid = GRID.assign(wind=GRID.wind.where(GRID.x > GRID.x[1]))
+    ak.save_map(fit.map(grid, seed=1, **options), tmp_path / "saved.nc")
+    with fit.map(grid, seed=1, out=tmp_path / "map.nc", **options) as result:
+        assert not result["mean"].variable._in_memory
+        xr.testing.assert_identical(result, xr.load_dataset(tmp_path / "saved.nc"))
+    with h5py.File(tmp_path / "map.nc") as file:
+        # Two of the four tiles have no cell to predict.
+        assert file["mean"].chunks == (12, 2, 2) and file["mean"].id.get_num_chunks() == 2
+
+
+def test_a_map_never_replaces_its_grid_and_a_failed_one_leaves_the_earlier_file(fit, tmp_path, monkeypatch):
+    GRID.to_netcdf(grid := tmp_path / "grid.nc", engine="h5netcdf")
+    for out, message in ((grid, "never overwritten"), (tmp_path / "map.tif", "NetCDF file to write")):
+        with pytest.raises(ak.InputError, match=message):
+            fit.map(grid, out=out)
+    (out := tmp_path / "map.nc").write_text("earlier")
+    monkeypatch.setattr(mapping, "compare_with_stations", lambda *_: 1 / 0)
+    with pytest.raises(ZeroDivisionError):
+        fit.map(grid, out=out, draws=40)
+    assert out.read_text() == "earlier" and len(list(tmp_path.iterdir())) == 2
+
+
+@pytest.mark.parametrize("name", ["map.nc", "map.tif"])
+def test_a_write_that_fails_at_any_point_is_reported_and_leaves_no_file(fit, tmp_path, name):
+    resource, _ = pytest.importorskip("resource"), pytest.importorskip("rasterio")
+    result, before = fit.map(GRID, draws=40), resource.getrlimit(resource.RLIMIT_FSIZE)
+    ak.save_map(result, path := tmp_path / name)
+    size = path.stat().st_size
+    path.unlink()
+    for most in (0, size // 2, size - 1):
+        with pytest.raises(ak.InputError, match=rf"Cannot write.*{name}"):
+            try:
+                resource.setrlimit(resource.RLIMIT_FSIZE, (most, before[1]))
+                ak.save_map(result, path)
+            finally:
+                resource.setrlimit(resource.RLIMIT_FSIZE, before)
+        assert not list(tmp_path.iterdir())

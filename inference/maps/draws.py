@@ -1,0 +1,85 @@
+"""The draws behind a map's period figures: common to all cells, stratified, and made in batches that fit the cache.
+
+A period's figures depend mostly on a cell's level: its mean over the period on the model's scale. That is normal, with
+a known variance, so each draw is shifted until the levels lie at evenly spaced quantiles, in the order they had.
+"""
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+import xarray as xr
+from scipy.special import ndtri, owens_t
+
+from airkrige.data.transforms import Transform
+from airkrige.inference.prediction.distribution import LEVEL
+from airkrige.inference.prediction.posterior import systematic_counts
+from airkrige.inference.prediction.predictor import Engine, Predictor
+from airkrige.models.kriging.separable import CommonDraws, Separable
+from airkrige.models.ops.arrays import pieces
+
+# A batch holds about this many values.
+_BATCH = 2**18
+# Calling one returns concentrations as (draw, time, cell).
+Batch = Callable[[], np.ndarray]
+
+
+def can_stratify(engine: Engine) -> bool:
+    """Return whether the engine predicts from sums of fields alone. A subclass of `Predictor` adds to their draws."""
+    return all(type(each) is Predictor and each.problem.covariance.separable for each in engine.predictors)
+
+
+def stratified_batches(engine: Engine, sites: xr.Dataset, n: int, seed: int, noise: bool) -> list[Batch]:
+    """Return `n` draws that are joint in time, in single precision, at sites of one neighbourhood."""
+    rng = np.random.default_rng(seed)
+    parts = [
+        (predictor.problem.transform, *part)
+        for predictor, count in zip(engine.predictors, systematic_counts(n, engine.weights, rng), strict=True)
+        for part in _components(predictor, sites, count, rng, noise)
+    ]
+    scores = np.concatenate([draws.scores for _, draws, _ in parts])
+    even = np.empty_like(scores)
+    np.put_along_axis(even, scores.argsort(0), ndtri(np.arange(1, n + 1) / (n + 1))[:, None], 0)
+    shifts = np.split(even - scores, np.cumsum([len(draws.scores) for _, draws, _ in parts])[:-1])
+    return [
+        partial(_batch, transform, draws, own, rows, shift[rows] * draws.sd)
+        for (transform, draws, own), shift in zip(parts, shifts, strict=True)
+        for rows in pieces(len(shift), _BATCH / (sites.sizes["time"] * sites.sizes["station"]))
+    ]
+
+
+def _components(
+    predictor: Predictor, sites: xr.Dataset, n: int, rng: np.random.Generator, noise: bool
+) -> list[tuple[CommonDraws, np.ndarray | float]]:
+    """Return each posterior draw's share of `n` draws, with the user's addition to the trend."""
+    [(number, _, located)], unknown = predictor.split(sites)
+    located.X[:, unknown] = np.nan
+
+    def share(conditional: Separable, rows: slice, stream: np.random.Generator) -> CommonDraws | None:
+        count = len(range(n)[rows])
+        return conditional.common_draws(located, count, noise, stream) if count else None
+
+    # Every neighbourhood gets the same streams, so that the Monte Carlo error leaves no seam.
+    shares, streams = predictor.posterior.allocate(n, rng), rng.spawn(predictor.components)
+    found = predictor.each(share, shares, streams, neighbourhood=number)
+    return [(draws, own) for draws, own in zip(found, predictor.posterior.own_means(sites), strict=True) if draws]
+
+
+def _batch(
+    transform: Transform, draws: CommonDraws, own: np.ndarray | float, rows: slice, shift: np.ndarray
+) -> np.ndarray:
+    values = draws.make(rows, shift).mT
+    if np.any(own):
+        values += own
+    with np.errstate(over="ignore"):  # A wildly extrapolated cell is flagged, and may be inf.
+        return transform.inverse(values)
+
+
+def variance_left(explained: float) -> float:
+    """Return the share of an interval's Monte Carlo variance that stratifying leaves.
+
+    `explained` is the share of the figure's own variance that is due to the level. Both are taken as normal. A
+    probability nearer to a half than the interval's ends gains more.
+    """
+    tail = (1 - LEVEL) / 2
+    return float(2 * owens_t(ndtri(tail), np.sqrt((1 - explained) / (1 + explained))) / (tail * (1 - tail)))

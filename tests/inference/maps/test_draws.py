@@ -1,0 +1,47 @@
+"""Stratified draws in single precision, against the dense conditional."""
+
+import numpy as np
+import pytest
+from grids import as_sites, flat, quick_fit, small_grid
+from oracles import Gaussian, assert_draws_match
+from scipy.special import ndtri
+from synthetic import TRUTH, simulated_network
+
+from airkrige.inference.maps import mapping
+from airkrige.inference.maps.draws import stratified_batches, variance_left
+
+
+@pytest.mark.parametrize("noise", [True, False])
+@pytest.mark.parametrize("model", ["A1", "B", "B-static", "D"])
+def test_draws_have_the_dense_distribution_and_evenly_spaced_levels(model, noise):
+    network, n = simulated_network(model, stations=4, days=5), 4000
+    # A step is skipped, and the last two are forecasts.
+    sites = as_sites(small_grid(7, shape=(1, 3))).isel(time=[0, 1, 3, 4, 5, 6])
+    engine = quick_fit(model, network).internal.predictor(sites.time.values[-1], cores=1)
+    mean, covariance = Gaussian(model, TRUTH[model], network).predict(sites, noise)
+    draws = np.log(np.concatenate([batch() for batch in stratified_batches(engine, sites, n, 1, noise)]))
+    assert draws.dtype == np.float32
+    for site, days in enumerate(np.arange(18).reshape(6, 3).T):
+        own = covariance[np.ix_(days, days)]
+        assert_draws_match(draws[..., site], mean[days], own)
+        levels = mean[days].mean() + np.sqrt(own.mean()) * ndtri(np.arange(1, n + 1) / (n + 1))
+        np.testing.assert_allclose(np.sort(draws[..., site].mean(1)), levels, atol=1e-5)
+
+
+@pytest.mark.parametrize("explained", [0, 0.6, 0.9])
+def test_the_variance_that_stratifying_leaves_is_as_simulated(explained):
+    levels, rest = ndtri((np.arange(400) + 0.5) / 400), np.random.default_rng(0).standard_normal((4000, 400))
+    shares = (np.sqrt(explained) * levels + np.sqrt(1 - explained) * rest > ndtri(0.975)).mean(1)
+    assert shares.var() / (0.025 * 0.975 / 400) == pytest.approx(variance_left(explained), rel=0.08)
+
+
+def test_a_large_map_takes_fewer_draws_where_the_level_decides(monkeypatch):
+    monkeypatch.setattr(mapping, "_WORTH_A_TRIAL", 0)
+    grid, options = small_grid(60), {"limit": 30, "daily": False, "seed": 1}
+    fit = quick_fit("D", simulated_network("D", days=60))
+    found, many = fit.map(grid, **options), fit.map(grid, draws=20_000, **options)
+    assert int(found.notes.partition("come from ")[2].split()[0]) < 400
+    # Three standard errors of 512 independent draws.
+    np.testing.assert_allclose(flat(found.prob_mean_above), flat(many.prob_mean_above), atol=0.066)
+    sd = np.log(many.period_mean_upper / many.period_mean_lower) / 3.92
+    assert (abs(np.log(found.period_mean_upper / many.period_mean_upper)) < 3 * 0.118 * sd).all()
