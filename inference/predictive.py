@@ -4,6 +4,7 @@ import os
 from abc import abstractmethod
 from collections.abc import Mapping
 from concurrent.futures import Executor
+from dataclasses import fields
 from typing import Any, Literal
 
 import numpy as np
@@ -15,6 +16,8 @@ from airkrige.base.machine import require_memory
 from airkrige.data.grids.layers import Layers
 from airkrige.data.options import ReadOptions
 from airkrige.data.reading import read_sites
+from airkrige.inference.design.options import DesignOptions
+from airkrige.inference.design.review import Design, make_design
 from airkrige.inference.maps.area import area_mean
 from airkrige.inference.maps.covariates import flag_sites, model_inputs
 from airkrige.inference.maps.mapping import make_map
@@ -26,6 +29,7 @@ from airkrige.inference.runtime.display import Displayed
 from airkrige.inference.runtime.progress import progress_bar
 
 _NOT_FOR_AREAS = ("rule", "percentile", "daily", "period", "by_year", "zone_cells", "population")
+_NOT_FOR_DESIGNS = ("date", "limit", "percentile", "daily", "period", "by_year", "zone_cells")
 
 
 class Predictive(Displayed):
@@ -223,6 +227,34 @@ class Predictive(Displayed):
             raise InputError(f"`{unused[0]}` is an option of `map`, and not of `area_mean`. Leave it out.")
         asked = MapOptions.from_keywords(options | {"noise": noise})
         return area_mean(self, grid, asked, weights, max_cells, cores, progress)
+
+    @takes_options(DesignOptions, GridOptions, FigureOptions, ReadOptions, without=["reading", *_NOT_FOR_DESIGNS])
+    def design(self, grid: Any = None, *, cores: int | None = None, progress: bool = False, **options: Any) -> Design:
+        """Review the network: which stations to close, where to open one, and the area that each represents.
+
+        Parameters
+        ----------
+        grid, cores, progress
+            As for `map`.
+
+        Returns
+        -------
+        Design
+            The tables `stations`, `curve`, `close`, `add`, `doubt`, `areas` and `unrepresented`, and a list of `notes`.
+            A table that was not asked for is None. The last two have a shapely `geometry` in the network's km.
+
+        Examples
+        --------
+        >>> import airkrige as ak
+        >>> fit = ak.Model("A1", ak.read_network("lombardy", covariates=[])).fit(seed=1, progress=False)
+        >>> review = fit.design(resolution=20, close=3, add=2)
+        >>> len(review.close), list(review.add.columns[:6])
+        (3, ['order', 'x', 'y', 'lon', 'lat', 'zone'])
+        """
+        if unused := [name for name in _NOT_FOR_DESIGNS if name in options]:
+            raise InputError(f"`{unused[0]}` is an option of `map`, and not of `design`. Leave it out.")
+        own = {each.name: options.pop(each.name) for each in fields(DesignOptions) if each.name in options}
+        return make_design(self, grid, DesignOptions(**own), MapOptions.from_keywords(options), cores, progress)
 
     def fill_gaps(self, *, cores: int | None = None) -> xr.Dataset:
         """Return the network's readings with each gap filled by its predictive mean.

@@ -15,6 +15,7 @@ from airkrige.base.keywords import as_flags, naming_flags
 from airkrige.cli.batch import batch
 from airkrige.cli.check import check
 from airkrige.cli.compare import compare
+from airkrige.cli.design import design
 from airkrige.cli.explore import explore
 from airkrige.cli.fit import fit
 from airkrige.cli.map import map_command
@@ -39,6 +40,7 @@ app.command(fit)
 app.command(compare)
 app.command(predict)
 app.command(map_command, name="map")
+app.command(design)
 app.command(batch)
 
 
