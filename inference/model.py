@@ -24,6 +24,7 @@ from airkrige.inference.fit import Fit, secondary_groups, without_new_suspects
 from airkrige.inference.power import FIRST_TRANSFORM
 from airkrige.inference.prediction.derived import follows_its_prior
 from airkrige.inference.prediction.posterior import Posterior, pooled
+from airkrige.inference.prediction.widening import ALLOWED_CHANGE, choose_width, width_in_words
 from airkrige.inference.preparation import Setup, Specification, prepare
 from airkrige.inference.readings import raw_readings
 from airkrige.inference.runtime.display import Displayed, Facts
@@ -44,6 +45,7 @@ from airkrige.models.catalogue import MODELS, canonical_name, resolve, restore
 from airkrige.models.compat import import_pymc
 from airkrige.models.covariance.terms import Covariance, Term
 from airkrige.models.identifiability import check_identifiable
+from airkrige.models.ops.composite import narrow_intervals
 from airkrige.models.ops.solver import Cost
 from airkrige.models.priors import describe
 from airkrige.models.similarity import check_similar, find_height, in_words
@@ -75,7 +77,9 @@ class Model(Displayed):
     name
         What to call the model in tables and folders.
     solver
-        "auto", or one of "blocks", "kronecker", "kalman", "toeplitz" and "dense". All are exact.
+        "blocks", "kronecker", "kalman", "toeplitz" and "dense" are exact, and "exact" is the quickest of them.
+        "composite" takes groups of stations as independent, and predicts from neighbourhoods. "auto" does either only
+        on a large network.
     similar
         Fixed covariates that count as distance, each with a learnt scale, such as `["altitude"]`. By default E takes
         one that is plainly a height, and the others take none.
@@ -364,7 +368,7 @@ class Model(Displayed):
             typical = self._prepared(cores).typical
             groups = sample(self._declaration, typical, sampler, draws, min_ess, seed, threads, bar, deadline)
         groups["sample_stats"].attrs["sampling_time"] = time.perf_counter() - started
-        return self._adopt(groups, min_ess, sampled_here=True)
+        return self._adopt(groups, min_ess, sampled_here=True, cores=cores)
 
     def _fit_in_turn(self, secondary: "Model", allowed: float | None, **sampling: Any) -> Fit:
         """Fit the secondary and then the primary, each with its share of the time allowed."""
@@ -399,7 +403,7 @@ class Model(Displayed):
         check_sampling("auto", None, None, min_ess)
         return self._adopt(idata, min_ess, sampled_here=False)
 
-    def _adopt(self, idata: Any, min_ess: float, sampled_here: bool) -> Fit:
+    def _adopt(self, idata: Any, min_ess: float, sampled_here: bool, cores: int | None = None) -> Fit:
         declaration, setup = self._declaration, self._prepared()
         problem, mean = setup.problem, setup.specification.mean
         from airkrige.inference.sampling.adoption import adopt
@@ -420,6 +424,15 @@ class Model(Displayed):
             notes.append(in_words(name, posterior[kappa].values, problem.network))
         if "mode" in stats:
             notes += modes_in_words(posterior[self.covariance.names], stats["mode"].values)
+        if (parts := len(problem.structure.groups)) > 1:
+            notes.append(narrow_intervals(parts))
+        neighbours, change = (
+            choose_width(draws, cores) if len(problem.neighbourhoods) > 1 else (problem.neighbours, 0.0)
+        )
+        if change:
+            notes.append(width_in_words(neighbours, change))
+        if change > ALLOWED_CHANGE:
+            warn(f"Model {self.name}: {notes[-1]}")
         first = self.secondary if isinstance(self.secondary, Fit) else None
         problems += [f"in its secondary, {problem}" for problem in first.problems] if first else []
         record = Record(
@@ -441,7 +454,8 @@ class Model(Displayed):
             notes=notes,
             versions=package_versions(),
             similar=list(self.covariance.similar),
-            neighbours=problem.neighbours,
+            neighbours=neighbours,
+            neighbourhood_error=change,
             likelihood_error=float(stats.attrs.get("likelihood_error", 0.0)),
             secondary=self._secondary_name,
             secondary_record=asdict(first.internal.record) if first else None,
