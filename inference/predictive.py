@@ -13,6 +13,7 @@ import xarray as xr
 from airkrige.base.errors import InputError, warn
 from airkrige.base.keywords import takes_options
 from airkrige.base.machine import require_memory
+from airkrige.data.grids.lattice import is_number
 from airkrige.data.grids.layers import Layers
 from airkrige.data.options import ReadOptions
 from airkrige.data.reading import read_sites
@@ -22,7 +23,8 @@ from airkrige.inference.maps.area import area_mean
 from airkrige.inference.maps.covariates import flag_sites, model_inputs
 from airkrige.inference.maps.mapping import make_map
 from airkrige.inference.maps.options import FigureOptions, GridOptions, MapOptions
-from airkrige.inference.prediction.distribution import CELL_DIMS
+from airkrige.inference.prediction.distribution import CELL_DIMS, Distribution
+from airkrige.inference.prediction.horizon import Horizon
 from airkrige.inference.prediction.posterior import COMPONENTS
 from airkrige.inference.prediction.predictor import WeightedPosteriors
 from airkrige.inference.runtime.display import Displayed
@@ -58,12 +60,20 @@ class Predictive(Displayed):
     def _sites(self, source: Any, options: Mapping[str, Any]) -> xr.Dataset:
         return read_sites(source, like=self.network, **options)
 
+    def _steps_ahead(self, sites: xr.Dataset) -> np.ndarray:
+        """Return how far each time lies after the last reading, and warn of those beyond the model's memory."""
+        horizon = Horizon.of(self.internal, self.network, sites.time.values)
+        for caution in horizon.cautions:
+            warn(caution)
+        return horizon.steps
+
     @takes_options(ReadOptions, without=["daily"])
     def predict(
         self,
         sites: Any,
         *,
         noise: bool = True,
+        limit: float | None = None,
         components: int | None = None,
         cores: int | None = None,
         progress: bool = False,
@@ -78,6 +88,8 @@ class Predictive(Displayed):
             A file, DataFrame or Dataset of positions and covariates.
         noise
             If true, predict a new measurement. Otherwise predict the true concentration, whose interval is narrower.
+        limit
+            A concentration. The result's `prob_exceed` is the probability of lying above it.
         components
             The number of posterior draws that are mixed. By default 32, or fewer if each is expensive and more would
             not change the answer. Each mode with 1% of the posterior has at least one.
@@ -96,6 +108,7 @@ class Predictive(Displayed):
             transformed scale, in `component_mean`, `component_sd` and `component_weight`. A stack whose members
             differ in power adds `component_power`, and has no one scale for the `transformed_` figures, which are NaN.
             `extrapolated` marks where a covariate is far outside the fitted range, which also gives a warning.
+            `steps_ahead` is how far each time lies after the last reading; beyond the model's memory it gives one too.
 
         Examples
         --------
@@ -105,9 +118,14 @@ class Predictive(Displayed):
         >>> prediction["mean"].shape
         (90, 12)
         """
+        if limit is not None and not is_number(limit):
+            raise InputError(f"`limit` is {limit!r}. Give a concentration, such as 50.")
         sites = self._sites(sites, {"layers": layers, **options})
         far = flag_sites(self.network, sites, list(model_inputs(self)[0]))
-        return predict_unchecked(self, sites, noise, components, cores, progress).assign(extrapolated=(CELL_DIMS, far))
+        prediction = predict_unchecked(self, sites, noise, components, cores, progress)
+        if limit is not None:
+            prediction["prob_exceed"] = CELL_DIMS, 1 - Distribution.of(prediction).cdf(limit), {"limit": float(limit)}
+        return prediction.assign(extrapolated=(CELL_DIMS, far), steps_ahead=("time", self._steps_ahead(sites)))
 
     @takes_options(ReadOptions, without=["daily"])
     def sample(
@@ -142,6 +160,7 @@ class Predictive(Displayed):
             raise InputError(f"Give 1 or more draws, joint in 'time', 'space' or 'both'; not {draws} and {joint!r}.")
         sites = self._sites(sites, {"layers": layers, **options})
         flag_sites(self.network, sites, list(model_inputs(self)[0]))
+        self._steps_ahead(sites)
         size = draws * sites.sizes["time"] * sites.sizes["station"]
         require_memory(24.0 * size, f"Drawing {size:,} values", "Ask for fewer draws, sites or days at a time.")
         engine = self.internal.predictor(sites.time.values[-1], draws if draws < COMPONENTS else None, cores)

@@ -21,6 +21,7 @@ from airkrige.data.network import time_step
 from airkrige.inference.maps.covariates import Mappable
 from airkrige.inference.maps.figures import Plan
 from airkrige.inference.prediction.distribution import LEVEL
+from airkrige.inference.prediction.horizon import Horizon
 from airkrige.inference.prediction.posterior import COMPONENTS
 from airkrige.inference.prediction.predictor import Engine
 from airkrige.models.covariance.field import Field
@@ -156,18 +157,17 @@ def own_unit(crs: str) -> str:
 def attributes(fit: Mappable, grid: Grid, plan: Plan, engine: Engine, title: str) -> dict[str, Any]:
     """Return what a reader of the result must know, and warn of the grid's cautions."""
     network = fit.network
-    last = network.time.values[network["value"].notnull().any("station").to_numpy()][-1]
+    horizon = Horizon.of(fit.internal, network, grid.times)
     notes = [] if fit.converged else [f"NOT CONVERGED: {'; '.join(fit.problems)}."]
     notes += grid.cautions + grid.notes
-    if ahead := int((grid.times > last).sum()):
-        notes.append(f"Forecast: {counted(ahead, 'step')} after the last reading, {format_time(last)}.")
+    notes += horizon.notes + horizon.cautions
     if engine.error:
         notes.append(
             f"Figures mix {counted(engine.components, 'posterior draw')}. Against {COMPONENTS} of them, that changes a "
             f"mean or its sd by about {engine.error:.1%} of the sd."
         )
     notes += plan.rule.notes() if plan.rule else []
-    for caution in grid.cautions:
+    for caution in horizon.cautions + grid.cautions:
         warn(caution)
     attrs: dict[str, Any] = {
         "Conventions": "CF-1.10",
@@ -180,7 +180,7 @@ def attributes(fit: Mappable, grid: Grid, plan: Plan, engine: Engine, title: str
         "value_name": network.attrs["value_name"],
         "value_units": network.attrs["units"],
         "quantity": _QUANTITIES[bool(plan.noise)],
-        "last_reading": format_time(last),
+        "last_reading": format_time(horizon.last),
         "interpolated_covariates": ", ".join(grid.interpolated),
         "limit": None if plan.limit is None else float(plan.limit),
         "rule": plan.rule and str(plan.rule),

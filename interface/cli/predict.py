@@ -12,6 +12,7 @@ def predict(
     *,
     out: Path,
     noise: bool = True,
+    limit: float | None = None,
     newer: str | None = None,
     overwrite: bool = False,
     cores: int | None = None,
@@ -29,6 +30,8 @@ def predict(
         CSV file to write.
     noise
         Predict a measurement; with --no-noise, the true concentration.
+    limit
+        Concentration. Adds the column prob_exceed, the probability of lying above it.
     newer
         File of newer or revised readings to take in first, with no refit.
     overwrite
@@ -44,19 +47,23 @@ def predict(
     from airkrige.data.reading import read_sites
     from airkrige.evaluation.comparison.outputs import prediction_table
     from airkrige.inference.loading import load_fit
+    from airkrige.inference.prediction.horizon import Horizon
 
     with file_set(out.parent, [out], overwrite=overwrite, inputs=[fit, *sites, newer, *reading.files()]) as files:
         loaded = load_fit(fit)
         if newer is not None:
             loaded = loaded.update(newer)
         places = read_sites(sites, loaded.network, **reading.given())
-        prediction = loaded.predict(places, noise=noise, cores=cores, progress=True)
+        prediction = loaded.predict(places, noise=noise, limit=limit, cores=cores, progress=True)
         table = prediction_table(prediction, places)
-        table["extrapolated"] = prediction["extrapolated"].astype(int).transpose("station", "time").to_series()
+        more = [name for name in ("extrapolated", "steps_ahead", "prob_exceed") if name in prediction]
+        table[more] = prediction[more].to_dataframe(["station", "time"])[more].astype({"extrapolated": int})
         write_table(table, files.staged(out))
     if missing := int(prediction["mean"].isnull().sum()):
         warn(f"{missing:,} of {prediction['mean'].size:,} station-days have no prediction: they lack a covariate.")
     print(f"Wrote {counted(len(table), 'row')} for {counted(places.sizes['station'], 'site')} to {out}")
+    for note in Horizon.of(loaded.internal, loaded.network, places.time.values).notes:
+        print(note)
     if not loaded.converged:
         warn(f"The fit has not converged: {'; '.join(loaded.problems)}.", ConvergenceWarning)
     return 0 if loaded.converged else 1

@@ -79,10 +79,12 @@ def test_predict_repeats_the_fits_own_predictions(files, fitted, tmp_path):
     out = tmp_path / "predicted.csv"
     assert main(["predict", str(fitted / "fit.nc"), str(files / "held.csv"), "--out", str(out)]) == 0
     measured = pd.read_csv(out)
-    pd.testing.assert_frame_equal(measured.drop(columns="extrapolated"), pd.read_csv(fitted / "predictions.csv"))
+    pd.testing.assert_frame_equal(measured.iloc[:, :-2], pd.read_csv(fitted / "predictions.csv"))
+    assert list(measured.columns[-2:]) == ["extrapolated", "steps_ahead"] and not measured["steps_ahead"].any()
     line = ["predict", str(fitted / "fit.nc"), str(files / "held.csv"), "--out", str(out), "--no-noise"]
     assert main(line) == 2
-    assert main([*line, "--overwrite"]) == 0
+    assert main([*line, "--overwrite", "--limit", str(measured["median"].max())]) == 0
+    assert pd.read_csv(out)["prob_exceed"].max() == pytest.approx(0.5, abs=0.01)
     assert np.all(pd.read_csv(out)["transformed_sd"] < measured["transformed_sd"])
 
 
