@@ -7,7 +7,7 @@ from typing import Any
 
 import xarray as xr
 
-from airkrige.data.datasets.catalogue import DATASETS
+from airkrige.data.datasets.catalogue import WITH_VALIDATION
 from airkrige.data.options import ReadOptions, shareable
 from airkrige.data.reading import read_network, read_sites
 from airkrige.inference.maps.rules import get_rule
@@ -31,7 +31,7 @@ def files_read(data: Sequence[str], reading: ReadOptions, scoring: ScoreSettings
 def validation_source(data: Sequence[str], scoring: ScoreSettings) -> str | None:
     """Return where the validation stations are. A named data set brings its own, unless a way to score is given."""
     if all(getattr(scoring, way) is None for way in WAYS_TO_SCORE):
-        return data[0] if len(data) == 1 and data[0] in DATASETS else None
+        return data[0] if len(data) == 1 and data[0] in WITH_VALIDATION else None
     return None if scoring.validation is None or scoring.validation.lower() == "none" else scoring.validation
 
 

@@ -12,7 +12,12 @@ from airkrige.data.datasets.piemonte import piemonte_file, piemonte_grid
 
 __all__ = ["DATASETS", "dataset_outline", "dataset_source", "dataset_zones", "piemonte_file", "piemonte_grid"]
 
-DATASETS = ("lombardy", "piemonte")
+_LOMBARDY = Path(__file__).with_name("lombardy")
+# This one is a whole year, with terrain and population. It holds no stations back.
+YEAR = "lombardy-2019"
+YEAR_TERRAIN, YEAR_POPULATION = _LOMBARDY / "terrain.nc", _LOMBARDY / "population.nc"
+WITH_VALIDATION = ("lombardy", "piemonte")
+DATASETS = (*WITH_VALIDATION, YEAR)
 LOMBARDY_COVARIATES = ("altitude", "wind", "boundary_layer", "temperature", "rain", "emissions")
 
 
@@ -20,8 +25,12 @@ def dataset_source(name: str, *, validation: bool = False) -> tuple[Path, dict[s
     """Return the file of a data set's fitting or validation stations, and the options that read it."""
     check_name(name)
     options: dict[str, Any] = {"value": "PM10", "units": "µg/m³", "crs": piemonte.CRS}
+    if name == YEAR:
+        if validation:
+            raise InputError(f"The data set {YEAR} has no validation stations. Read it with read_network({YEAR!r}).")
+        return _LOMBARDY / "2019.parquet", options | {"covariates": ("altitude",)}
     if name == "lombardy":
-        path = Path(__file__).with_name("lombardy") / ("validation.csv" if validation else "fitting.csv")
+        path = _LOMBARDY / ("validation.csv" if validation else "fitting.csv")
         return path, options | {"covariates": LOMBARDY_COVARIATES}
     path = piemonte_file(f"Piemonte_data_byday{'_validation' if validation else ''}.csv")
     return path, options | {"covariates": piemonte.COVARIATES, "dayfirst": True}
@@ -47,7 +56,7 @@ def dataset_outline(name: str) -> np.ndarray | None:
 def dataset_zones(name: str) -> Path | None:
     """Return a GeoJSON file of the zones that make up a data set's region, or None if it has none."""
     check_name(name)
-    return Path(__file__).with_name("lombardy") / "provinces.geojson" if name == "lombardy" else None
+    return None if name == "piemonte" else _LOMBARDY / "provinces.geojson"
 
 
 def check_name(name: str) -> None:

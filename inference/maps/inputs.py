@@ -12,7 +12,14 @@ import xarray as xr
 
 from airkrige.base.errors import InputError
 from airkrige.data.datasets import piemonte
-from airkrige.data.datasets.catalogue import DATASETS, dataset_outline, dataset_zones
+from airkrige.data.datasets.catalogue import (
+    DATASETS,
+    YEAR,
+    YEAR_POPULATION,
+    YEAR_TERRAIN,
+    dataset_outline,
+    dataset_zones,
+)
 from airkrige.data.grids.features import parse_where, split_source
 from airkrige.data.grids.grid import Grid
 from airkrige.data.grids.layers import layer_sources
@@ -66,8 +73,12 @@ def _is_dataset(source: Any) -> bool:
 
 
 def _fitted_layers(network: xr.Dataset, needed: Collection[str]) -> dict[str, tuple[Any, str | None]]:
-    """Return the needed layers that the network was read with, as far as their files can still be found."""
-    return layer_sources([layer for name, layer in own_layers(network).items() if name in needed])
+    """Return the needed layers that the network was read with, as far as their files can still be found.
+
+    A data set may bring its own.
+    """
+    shipped = {"altitude": f"altitude={YEAR_TERRAIN}"} if network.attrs["source"] == YEAR else {}
+    return layer_sources([layer for name, layer in (shipped | own_layers(network)).items() if name in needed])
 
 
 @contextmanager
@@ -75,9 +86,7 @@ def open_inputs(network: xr.Dataset, needed: Mapping[str, str], grid: Any, optio
     """Yield the `Grid` that the options describe, with the `needed` covariates."""
     named = _is_dataset(grid)
     if named and grid != "piemonte":
-        raise InputError(
-            f"The data set {grid} has no grid. Leave it out, and give `outline={grid!r}` and `interpolate=True`."
-        )
+        raise InputError(f"The data set {grid} has no grid. Leave it out, and give `outline={grid!r}`.")
     options = read_areas(network, grid, options)
     held = held_covariates(network, options.set or {})
     free = {name: reason for name, reason in needed.items() if name not in held}
@@ -92,7 +101,9 @@ def open_inputs(network: xr.Dataset, needed: Mapping[str, str], grid: Any, optio
         resolution=options.resolution,
         outline=None if options.outline is None else read_outline(options.outline, network, [], True),
         layers=layers,
-        population=options.population,
+        population=YEAR_POPULATION
+        if _is_dataset(options.population) and options.population == YEAR
+        else options.population,
         interpolate=options.interpolate,
         rename=options.rename,
     ) as opened:

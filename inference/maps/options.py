@@ -38,8 +38,8 @@ class GridOptions:
     zone_name
         The column that names the zones.
     population
-        The number of people in each pixel: FILE, FILE:VARIABLE or a variable of the grid. In Python, also an xarray
-        object.
+        The number of people in each pixel: FILE, FILE:VARIABLE or a variable of the grid, or lombardy-2019. In Python,
+        also an xarray object.
     layers
         Covariates from other files or xarray objects, as in `{"altitude": "dem.tif", "wind": "era5.nc:si10"}`.
     interpolate

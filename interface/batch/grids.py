@@ -16,7 +16,7 @@ import xarray as xr
 from airkrige.base.errors import InputError
 from airkrige.batch.jobs import Job, locate
 from airkrige.batch.keys import MAP_DEFAULTS
-from airkrige.data.datasets.catalogue import DATASETS, piemonte_grid
+from airkrige.data.datasets.catalogue import DATASETS, YEAR, piemonte_grid
 from airkrige.data.formats.sources import expand
 from airkrige.data.grids.axes import time_name
 from airkrige.data.grids.files import open_lazily
@@ -72,7 +72,8 @@ class MapInput:
             given["start"], given["end"] = (time.isoformat() for time in network.indexes["time"][[0, -1]])
         given["draws"] = given.pop("map_draws", DRAWS)
         rasters = layer_sources(job.settings.get("layers")) | layer_sources(reading.pop("layers", None))
-        if "population" in given and (people := population_source(given["population"], rasters, grid is not None)):
+        population = given.get("population")
+        if population not in (None, YEAR) and (people := population_source(population, rasters, grid is not None)):
             rasters[_PEOPLE] = people
         located = {name: (str(job.base / Path(file).expanduser()), part) for name, (file, part) in rasters.items()}
         files = MapFiles(**{each.name: given.pop(each.name) for each in fields(MapFiles) if each.name in given})
@@ -89,7 +90,7 @@ class MapInput:
         return replace(self, options=options, rasters={}, content=self._read_grid())
 
     def _read_grid(self) -> xr.Dataset | bytes | None:
-        if self.grid is None or self.grid == "lombardy":  # Lombardy has no grid, which the map will report.
+        if self.grid is None or self.grid in ("lombardy", YEAR):  # They have no grid, which the map will report.
             return None
         opened = piemonte_grid() if self.grid == "piemonte" else open_lazily(Path(self.grid))
         if opened is None:
