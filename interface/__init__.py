@@ -8,6 +8,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from airkrige.assessment_files import save_assessment as save_assessment
     from airkrige.base.errors import ConvergenceWarning as ConvergenceWarning
     from airkrige.base.errors import DataWarning as DataWarning
     from airkrige.base.errors import FitError as FitError
@@ -60,6 +61,7 @@ _HOMES = {
     "read_network": "data.reading",
     "read_sites": "data.reading",
     "run_batch": "batch.run",
+    "save_assessment": "assessment_files",
     "save_map": "inference.maps.writing",
     "save_map_page": "evaluation.report.map_page",
     "score": "evaluation.scoring.scores",

@@ -25,18 +25,23 @@ from airkrige.inference.sampling.diagnostics import MAX_R_HAT
 _STACK = "a weighted mix of the models that converged"
 
 
-def write_report(comparison: Verdict, path: str | os.PathLike[str], command: str | None = None) -> None:
-    """Write the page, atomically. Without a `command` that repeats the comparison, it lists the settings."""
-    templates = Environment(
+def templates() -> Environment:
+    """Return the pages' templates, which escape all text."""
+    environment = Environment(
         loader=PackageLoader("airkrige.evaluation.report", "templates"),
         autoescape=True,
         undefined=StrictUndefined,
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    templates.filters["as_flags"] = as_flags
-    templates.globals |= {"tables": tables, "figures": gallery}
-    page = templates.get_template("report.html").render(_contents(comparison), command=command)
+    environment.filters["as_flags"] = as_flags
+    environment.globals |= {"tables": tables, "figures": gallery}
+    return environment
+
+
+def write_report(comparison: Verdict, path: str | os.PathLike[str], command: str | None = None) -> None:
+    """Write the page, atomically. Without a `command` that repeats the comparison, it lists the settings."""
+    page = templates().get_template("report.html").render(_contents(comparison), command=command)
     with atomic(path) as scratch:
         # A file's name can hold bytes that are not text.
         scratch.write_text(page, encoding="utf-8", errors="replace")

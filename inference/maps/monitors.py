@@ -14,7 +14,7 @@ from airkrige.inference.maps.figures import Plan, observed_figures, verdicts
 # A station represents the places whose mean is within this share of its own, by the guidance to Directive 2024/2881.
 _TOLERANCE = 0.15
 # A cell's covariate is unlike its station's if they differ by more than this share of the stations' range.
-_UNLIKE = 0.2
+_UNLIKE = 0.1
 _MOST_NAMED = 10
 _NO_CAUSE = "a source or a shelter near the station, or a fault in its readings"
 

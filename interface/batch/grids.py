@@ -13,6 +13,7 @@ import pandas as pd
 import shapely
 import xarray as xr
 
+from airkrige.assessment_files import check_files, write_assessment
 from airkrige.base.errors import InputError
 from airkrige.batch.jobs import Job, locate
 from airkrige.batch.keys import MAP_DEFAULTS
@@ -28,6 +29,7 @@ from airkrige.data.grids.times import parse_dates
 from airkrige.data.options import ReadOptions
 from airkrige.inference.fit import Fit
 from airkrige.inference.maps import chunks, labels
+from airkrige.inference.maps.assessment import assess, assessment_options
 from airkrige.inference.maps.figures import DAILY
 from airkrige.inference.maps.inputs import open_inputs, read_areas
 from airkrige.inference.maps.options import DRAWS, MapOptions
@@ -46,7 +48,8 @@ _PEOPLE = "/population"
 class MapInput:
     """The arguments of `write_map`. `rasters` are the files of the layers and the population, until they are read.
 
-    `content` is the `grid` as it is sent to a worker: a Dataset, or a table's bytes.
+    `content` is the `grid` as it is sent to a worker: a Dataset, or a table's bytes. If the job `assesses`, it
+    writes an assessment, of which the map is a part.
     """
 
     grid: str | None
@@ -55,6 +58,7 @@ class MapInput:
     network: xr.Dataset
     rasters: Mapping[str, tuple[str, str | None]] = field(default_factory=dict)
     content: xr.Dataset | bytes | None = None
+    assesses: bool = False
 
     @classmethod
     def of(cls, job: Job, network: xr.Dataset) -> "MapInput":
@@ -78,6 +82,9 @@ class MapInput:
         located = {name: (str(job.base / Path(file).expanduser()), part) for name, (file, part) in rasters.items()}
         files = MapFiles(**{each.name: given.pop(each.name) for each in fields(MapFiles) if each.name in given})
         options = MapOptions(**given, seed=job.seed, reading=ReadOptions(**reading))
+        if job.task == "assess":
+            check_files(files, network.attrs["crs"])
+            return cls(grid, assessment_options(network, grid, options), files, network, located, assesses=True)
         return cls(grid, read_areas(network, grid, options), files, network, located)
 
     def packed(self) -> "MapInput":
@@ -132,6 +139,7 @@ class MapInput:
         packed = self.packed()
         read = {key: getattr(packed.options, key) for key in ("outline", "rule", "zones", "population")}
         read |= {"grid": packed.content, "map_layers": packed.options.layers or None}
+        read["min_coverage"] = self.options.rule.min_coverage if self.assesses else None
         return {key: _digest(content) for key, content in read.items() if content is not None}
 
     def cost(self, problem: Problem) -> Cost:
@@ -155,7 +163,10 @@ class MapInput:
                 (table := Path(scratch, "grid")).write_bytes(grid)
                 grid = table
             try:
-                write_map(fit, grid, folder / "map.nc", self.options, self.files, cores=1)
+                if self.assesses:
+                    write_assessment(assess(fit, grid, self.options, cores=1), folder, self.files)
+                else:
+                    write_map(fit, grid, folder / "map.nc", self.options, self.files, cores=1)
             except InputError as error:
                 raise InputError(str(error).replace(str(Path(scratch, "grid")), str(self.grid))) from None
 

@@ -15,6 +15,8 @@ from airkrige.data.datasets.catalogue import DATASETS
 
 Group = TypeVar("Group")
 
+# These take the keys of a map.
+MAP_TASKS = ("map", "assess")
 TASKS = ("fit", "compare", "map")
 
 

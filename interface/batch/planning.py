@@ -11,7 +11,7 @@ from airkrige import runs
 from airkrige.base.errors import InputError, collect_warnings, warn
 from airkrige.base.names import listing
 from airkrige.batch.grids import MapInput
-from airkrige.batch.jobs import Job, locate, paths_among
+from airkrige.batch.jobs import MAP_TASKS, Job, locate, paths_among
 from airkrige.batch.periods import DateRange
 from airkrige.batch.worker import JobInput
 from airkrige.data.account import Account
@@ -97,14 +97,14 @@ class Planner:
             sites = self._once(("sites", id(whole), source), runs.read_validation, source, whole, reading)
             validation, hashes["validation"] = self._cut(sites, job.period, f"The validation set of {job.data}")
         arguments = runs.compare_arguments(replace(job.group(FitSettings), seed=job.seed), scoring, validation)
-        if job.task != "map" and "rule" in paths_among(job.settings):
+        if job.task not in MAP_TASKS and "rule" in paths_among(job.settings):
             hashes["rule"] = hashlib.sha256(repr(arguments["rule"]).encode()).hexdigest()
         if job.fold and scoring.folds:
             groups = station_folds(network, scoring.folds, spatial=scoring.spatial_folds, seed=job.fold_seed)
             arguments |= {"holdout": groups[job.fold - 1], "folds": None, "spatial_folds": False}
         elif scoring.holdout is not None:
             arguments["holdout"] = _present(split_stations(whole, scoring.holdout)[1], network, job.period)
-        mapping = MapInput.of(job, network) if job.task == "map" else None
+        mapping = MapInput.of(job, network) if job.task in MAP_TASKS else None
         given = JobInput(job.task, job.models, network, arguments, self._command, mapping)
         return Planned(job, given, hashes | (mapping.hashes() if mapping else {}))
 

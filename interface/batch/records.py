@@ -8,7 +8,7 @@ from pathlib import Path, PurePosixPath
 from typing import Any
 
 from airkrige.base.errors import InputError
-from airkrige.batch.jobs import Job
+from airkrige.batch.jobs import MAP_TASKS, Job
 from airkrige.batch.keys import DEFAULTS, MAP_DEFAULTS
 from airkrige.batch.worker import JobOutput
 from airkrige.inference.runtime.scheduler import FAILED, Result
@@ -27,7 +27,7 @@ def settings_of(job: Job) -> dict[str, Any]:
     """Return all that a job was asked to do, defaults included, as JSON gives it back."""
     dates = {key: day and str(day) for key, day in asdict(job.period).items() if key != "name"}
     asked = {"files": job.files, "models": job.models, "period": dates}
-    settings = asked | DEFAULTS | (MAP_DEFAULTS if job.task == "map" else {}) | dict(job.settings)
+    settings = asked | DEFAULTS | (MAP_DEFAULTS if job.task in MAP_TASKS else {}) | dict(job.settings)
     if settings["transform"] is None and "E" not in job.models:  # Every other model takes the log by default.
         settings["transform"] = "log"
     return json.loads(json.dumps(settings))

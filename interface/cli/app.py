@@ -12,6 +12,7 @@ from cyclopts import App, CycloptsError, Parameter
 
 from airkrige.base.errors import ConvergenceWarning, DataWarning, FitError, InputError
 from airkrige.base.keywords import as_flags, naming_flags
+from airkrige.cli.assess import assess
 from airkrige.cli.batch import batch
 from airkrige.cli.check import check
 from airkrige.cli.compare import compare
@@ -40,6 +41,7 @@ app.command(fit)
 app.command(compare)
 app.command(predict)
 app.command(map_command, name="map")
+app.command(assess)
 app.command(design)
 app.command(batch)
 
