@@ -20,6 +20,7 @@ from airkrige.data.reading import read_sites
 from airkrige.inference.design.options import DesignOptions
 from airkrige.inference.design.review import Design, make_design
 from airkrige.inference.maps.area import area_mean
+from airkrige.inference.maps.assessment import Assessment, assess
 from airkrige.inference.maps.covariates import flag_sites, model_inputs
 from airkrige.inference.maps.mapping import make_map
 from airkrige.inference.maps.options import FigureOptions, GridOptions, MapOptions
@@ -210,6 +211,35 @@ class Predictive(Displayed):
         """
         asked = MapOptions.from_keywords(options)
         return make_map(self, grid, asked, out=out, cores=cores, executor=executor, progress=progress)
+
+    @takes_options(GridOptions, FigureOptions, ReadOptions, without=["reading", "date", "period", "by_year"])
+    def assess(
+        self,
+        grid: Any = None,
+        *,
+        daily: bool = False,
+        executor: Executor | Any = None,
+        cores: int | None = None,
+        progress: bool = False,
+        **options: Any,
+    ) -> Assessment:
+        """Assess a year against a `rule`, with a verdict for each station and for each of the `zones`.
+
+        Parameters
+        ----------
+        grid, executor, cores, progress
+            As for `map`.
+        daily
+            Keep the figures of each step in the map too.
+
+        Returns
+        -------
+        Assessment
+            The tables `stations`, `zones` and `exceedances`, the `map`, and the `kerbside` increment. Write it with
+            `save_assessment`.
+        """
+        asked = MapOptions.from_keywords(options | {"daily": daily})
+        return assess(self, grid, asked, cores, executor=executor, progress=progress)
 
     @takes_options(GridOptions, FigureOptions, ReadOptions, without=["reading", "zones", "zone_name", *_NOT_FOR_AREAS])
     def area_mean(

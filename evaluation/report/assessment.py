@@ -41,7 +41,7 @@ def assessment_page(found: Assessment, quality: pd.DataFrame, picture: bytes) ->
             stations=_station_table(found),
             quality=_quality_table(quality),
             check=_check_text(found),
-            caveats=[*_caveats(found), *(note for note in notes if note not in technical)],
+            caveats=[*(note for note in notes if note not in technical), *_caveats(found)],
             technical=technical,
             sure=f"{SURE:.0%}",
             marks={},
@@ -59,13 +59,18 @@ def rounded(estimate: float, lower: float, upper: float) -> tuple[str, str]:
     """Return an amount and its interval as text, with no more digits than the interval supports, and at most three."""
     if np.isnan(estimate):
         return number(estimate, ""), ""
-    step = max(10 ** math.floor(math.log10(max((upper - lower) / 2, estimate / 100, 1))), 1)
+    step = 10 ** math.floor(math.log10(max((upper - lower) / 2, estimate / 100, 1)))
     middle, low, high = (f"{round(each / step) * step:,}" for each in (estimate, lower, upper))
-    return f"under {step:,}" if middle == "0" and upper >= 0.5 else middle, f"{low} to {high}"
+    return f"under {step:,}" if middle == "0" and upper >= 0.5 else middle, "" if low == high else f"{low} to {high}"
 
 
 def _amount(row: pd.Series, name: str) -> tuple[str, str]:
     return rounded(*(row[name + end] for end in ("", "_lower", "_upper")))
+
+
+def _in_words(row: pd.Series, name: str, unit: str) -> str:
+    amount, interval = _amount(row, name)
+    return f"{amount} {unit} ({interval})" if interval else f"{amount} {unit}"
 
 
 def verdict_text(found: Assessment) -> list[str]:
@@ -98,10 +103,8 @@ def verdict_text(found: Assessment) -> list[str]:
             named = f": {', '.join(names)}" if len(names) <= 12 and len(names) < len(zones) else ""
             lines.append(f"{text} {len(names):,} of {counted(len(zones), 'zone')}{named}.")
     if np.isfinite(total["km2_breaking"]):
-        text = "The model puts {} km² ({}) above the limit".format(*_amount(total, "km2_breaking"))
-        people = (
-            ", where {} people ({}) live".format(*_amount(total, "people_above")) if "people_above" in total else ""
-        )
+        text = f"The model puts {_in_words(total, 'km2_breaking', 'km²')} above the limit"
+        people = f", where {_in_words(total, 'people_above', 'people')} live" if "people_above" in total else ""
         lines.append(f"{text}{people}.")
     if found.kerbside is not None:
         mean, lower, upper = (number(each, ".1f") for each in found.kerbside)

@@ -92,7 +92,7 @@ def _period_conflicts(stations: xr.Dataset, cells: dict[str, np.ndarray], plan: 
     if plan.rule:
         chance = cells["prob_break"]
         for period, n in np.argwhere(verdicts(observed, plan)["prob_break"] & (chance < 0.5)):
-            found[n] = f"broke the rule{when[period]}, and its cell has a {chance[period, n]:.0%} chance of that"
+            found[n] = f"broke the rule{when[period]}, and its cell's chance of that is {chance[period, n]:.0%}"
     for period, n in np.argwhere(_is_far(measured, mean, lower, upper)):
         found[n] = (
             f"averaged {measured[period, n]:.3g}{when[period]}, and its cell has {mean[period, n]:.3g}, "
