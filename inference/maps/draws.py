@@ -1,4 +1,4 @@
-"""The draws behind a map's period figures: common to all cells, stratified, and made in batches that fit the cache.
+"""The draws behind a map's period figures, made in batches that fit the cache. Those of its cells are stratified.
 
 A period's figures depend mostly on a cell's level: its mean over the period on the model's scale. That is normal, with
 a known variance, so each draw is shifted until the levels lie at evenly spaced quantiles, in the order they had.
@@ -11,11 +11,13 @@ import numpy as np
 import xarray as xr
 from scipy.special import ndtri, owens_t
 
+from airkrige.data.coordinates.geometry import positions
 from airkrige.data.transforms import Transform
 from airkrige.inference.prediction.distribution import LEVEL
 from airkrige.inference.prediction.posterior import systematic_counts
 from airkrige.inference.prediction.predictor import Engine, Predictor
-from airkrige.models.kriging.separable import CommonDraws, Separable
+from airkrige.models.kriging.conditional import Joint
+from airkrige.models.kriging.separable import Factored, Separable
 from airkrige.models.ops.arrays import pieces
 
 # A batch holds about this many values.
@@ -29,35 +31,35 @@ def can_stratify(engine: Engine) -> bool:
     return all(type(each) is Predictor and each.problem.covariance.separable for each in engine.predictors)
 
 
-def stratified_batches(engine: Engine, sites: xr.Dataset, n: int, seed: int, noise: bool) -> list[Batch]:
-    """Return `n` draws that are joint in time, in single precision, at sites of one neighbourhood."""
-    rng = np.random.default_rng(seed)
+def draw_batches(engine: Engine, sites: xr.Dataset, n: int, seed: int, joint: Joint, noise: bool) -> list[Batch]:
+    """Return `n` draws that are "common" to the sites, or joint in "both" space and time.
+
+    They are made on demand and in single precision if the engine `can_stratify` and one neighbourhood has all sites.
+    """
+    rng, size = np.random.default_rng(seed), _BATCH / (sites.sizes["time"] * sites.sizes["station"])
+    if not can_stratify(engine) or any(np.ptp(each.neighbourhoods.of(positions(sites))) for each in engine.predictors):
+        whole = engine.draw(sites, n, rng, joint, noise)
+        return [partial(whole.__getitem__, rows) for rows in pieces(n, size)]
     parts = [
         (predictor.problem.transform, *part)
         for predictor, count in zip(engine.predictors, systematic_counts(n, engine.weights, rng), strict=True)
-        for part in _components(predictor, sites, count, rng, noise)
+        for part in _components(predictor, sites, count, rng, joint, noise)
     ]
-    scores = np.concatenate([draws.scores for _, draws, _ in parts])
-    even = np.empty_like(scores)
-    np.put_along_axis(even, scores.argsort(0), ndtri(np.arange(1, n + 1) / (n + 1))[:, None], 0)
-    shifts = np.split(even - scores, np.cumsum([len(draws.scores) for _, draws, _ in parts])[:-1])
-    return [
-        partial(_batch, transform, draws, own, rows, shift[rows] * draws.sd)
-        for (transform, draws, own), shift in zip(parts, shifts, strict=True)
-        for rows in pieces(len(shift), _BATCH / (sites.sizes["time"] * sites.sizes["station"]))
-    ]
+    if joint == "common":
+        _stratify([draws for _, draws, _ in parts], n)
+    return [partial(_batch, *part, rows) for part in parts for rows in pieces(len(part[1].offsets), size)]
 
 
 def _components(
-    predictor: Predictor, sites: xr.Dataset, n: int, rng: np.random.Generator, noise: bool
-) -> list[tuple[CommonDraws, np.ndarray | float]]:
+    predictor: Predictor, sites: xr.Dataset, n: int, rng: np.random.Generator, joint: Joint, noise: bool
+) -> list[tuple[Factored, np.ndarray | float]]:
     """Return each posterior draw's share of `n` draws, with the user's addition to the trend."""
     [(number, _, located)], unknown = predictor.split(sites)
     located.X[:, unknown] = np.nan
 
-    def share(conditional: Separable, rows: slice, stream: np.random.Generator) -> CommonDraws | None:
-        count = len(range(n)[rows])
-        return conditional.common_draws(located, count, noise, stream) if count else None
+    def share(conditional: Separable, rows: slice, stream: np.random.Generator) -> Factored | None:
+        draw, count = conditional.common_draws if joint == "common" else conditional.joint_draws, len(range(n)[rows])
+        return draw(located, count, noise, stream) if count else None
 
     # Every neighbourhood gets the same streams, so that the Monte Carlo error leaves no seam.
     shares, streams = predictor.posterior.allocate(n, rng), rng.spawn(predictor.components)
@@ -65,10 +67,16 @@ def _components(
     return [(draws, own) for draws, own in zip(found, predictor.posterior.own_means(sites), strict=True) if draws]
 
 
-def _batch(
-    transform: Transform, draws: CommonDraws, own: np.ndarray | float, rows: slice, shift: np.ndarray
-) -> np.ndarray:
-    values = draws.make(rows, shift).mT
+def _stratify(parts: list[Factored], n: int) -> None:
+    scores = np.concatenate([draws.scores for draws in parts])
+    even = np.empty_like(scores)
+    np.put_along_axis(even, scores.argsort(0), ndtri(np.arange(1, n + 1) / (n + 1))[:, None], 0)
+    for draws, own in zip(parts, np.split(even, np.cumsum([len(each.scores) for each in parts])[:-1]), strict=True):
+        draws.offsets[:] += (own - draws.scores) * draws.sd
+
+
+def _batch(transform: Transform, draws: Factored, own: np.ndarray | float, rows: slice) -> np.ndarray:
+    values = draws.make(rows).mT
     if np.any(own):
         values += own
     with np.errstate(over="ignore"):  # A wildly extrapolated cell is flagged, and may be inf.

@@ -3,7 +3,6 @@
 import math
 import secrets
 from dataclasses import dataclass, field, fields, replace
-from itertools import repeat
 from numbers import Integral
 from typing import Any
 
@@ -14,11 +13,12 @@ from airkrige.base.errors import InputError
 from airkrige.base.threads import thread_count, thread_map
 from airkrige.data.grids.lattice import is_number
 from airkrige.data.grids.times import Period
-from airkrige.inference.maps.draws import can_stratify, stratified_batches, variance_left
+from airkrige.inference.maps.draws import draw_batches, variance_left
 from airkrige.inference.maps.options import FigureOptions
 from airkrige.inference.maps.rules import Rule, get_rule
 from airkrige.inference.prediction.distribution import LEVEL, Distribution
 from airkrige.inference.prediction.predictor import Engine
+from airkrige.models.kriging.conditional import Joint
 from airkrige.models.ops.arrays import pieces
 
 DAILY = ("mean", "median", "lower", "upper", "prob_exceed")
@@ -104,24 +104,19 @@ def drawn_figures(engine: Engine, cores: int | None, sites: xr.Dataset, plan: Pl
     The cells share common random numbers. A cell's figures therefore do not depend on its chunk, and the Monte Carlo
     error leaves neither speckle nor seams in a map.
     """
-    found = [_period(each, plan) for each in _drawn_statistics(engine, cores, sites, plan)]
+    found = [_period(each, plan) for each in drawn_statistics(engine, cores, sites, plan)]
     return {name: np.stack([each[name] for each in found]) for name in found[0]}
 
 
-def _drawn_statistics(engine: Engine, cores: int | None, sites: xr.Dataset, plan: Plan) -> list[dict[str, np.ndarray]]:
+def drawn_statistics(
+    engine: Engine, cores: int | None, sites: xr.Dataset, plan: Plan, joint: Joint = "common"
+) -> list[dict[str, np.ndarray]]:
     """Return the `statistics` of each period."""
-    found, stratified = [], can_stratify(engine)
-    if not stratified:
-        draws = engine.draw(sites, plan.draws, np.random.default_rng(plan.seed), "common", plan.noise)
-    with thread_map(thread_count(cores, np.inf)) as mapper:
-        for period in plan.periods:
-            if stratified:
-                batches = stratified_batches(engine, sites.isel(time=period.steps), plan.draws, plan.seed, plan.noise)
-                parts = mapper(lambda batch: statistics(batch(), plan), batches)
-            else:
-                own = draws[:, period.steps]
-                parts = mapper(statistics, [own[at] for at in pieces(len(own), 2**18 / own[0].size)], repeat(plan))
-            found.append(_concatenated(parts))
+    found = []
+    for period in plan.periods:
+        batches = draw_batches(engine, sites.isel(time=period.steps), plan.draws, plan.seed, joint, plan.noise)
+        with thread_map(thread_count(cores, np.inf)) as mapper:
+            found.append(_concatenated(mapper(lambda batch: statistics(batch(), plan), batches)))
     return found
 
 
@@ -131,7 +126,7 @@ def enough_draws(engine: Engine, cores: int | None, sites: xr.Dataset, plan: Pla
     The percentile decides, since it depends on more than the level, and the period's mean hardly does.
     """
     explained = []
-    for each in _drawn_statistics(engine, cores, sites, replace(plan, draws=TRIAL_DRAWS)):
+    for each in drawn_statistics(engine, cores, sites, replace(plan, draws=TRIAL_DRAWS)):
         with np.errstate(all="ignore"):
             mean, percentile = ((own - own.mean(0)) / own.std(0) for own in (each["period_mean"], each["percentile"]))
             explained.append(np.quantile(np.nan_to_num((mean * percentile).mean(0) ** 2), 0.05))

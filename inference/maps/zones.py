@@ -13,7 +13,7 @@ from airkrige.base.machine import require_memory
 from airkrige.base.names import counted, listing
 from airkrige.data.grids.grid import Grid
 from airkrige.inference.maps import chunks
-from airkrige.inference.maps.figures import Plan, enclose, interval, verdicts
+from airkrige.inference.maps.figures import Plan, drawn_statistics, enclose, interval, verdicts
 from airkrige.inference.prediction.predictor import Engine
 from airkrige.models.kriging.conditional import Joint
 
@@ -257,13 +257,8 @@ def _groups(grid: Grid, zones: dict[int, Zone], size: int) -> list[tuple[np.ndar
 
 def _draw_cells(engine: Engine, cores: int | None, sites: Any, plan: Plan, joint: Joint) -> np.ndarray:
     """Return each cell's mean, and whether it breaks the limit, as (period, 2, draw, cell)."""
-    # The map's own number of draws and seed, so that the engine reuses its draws at the stations.
-    draws = engine.draw(sites, plan.draws, np.random.default_rng(plan.seed), joint, plan.noise)
-    found = np.zeros((len(plan.periods), 2, plan.draws, draws.shape[2]))
-    for own, period in zip(found, plan.periods, strict=True):
-        each = {"period_mean": draws[:, period.steps].mean(1)}
-        if plan.rule and plan.threshold is not None:
-            each["days_above"] = np.count_nonzero(draws[:, period.steps] > plan.threshold, axis=1)
+    found = np.zeros((len(plan.periods), 2, plan.draws, sites.sizes["station"]))
+    for own, each in zip(found, drawn_statistics(engine, cores, sites, plan, joint), strict=True):
         broken = verdicts(each, plan)
         own[0], own[1] = each["period_mean"], broken.get("prob_break", broken.get("prob_mean_above", 0))
     return found

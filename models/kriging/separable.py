@@ -25,18 +25,21 @@ _LARGE = 2e7
 _BATCH = 4e6
 # In single precision, a smaller weight on an element of the state changes nothing.
 _NEGLIGIBLE = 1e-8
+# Draws that are joint in space pick their series from a pool of this many for each draw.
+_POOL = 8
 
 
-class CommonDraws(NamedTuple):
-    """Draws at S sites on D days that are not yet multiplied out.
+class Factored(NamedTuple):
+    """Draws at S sites on D days that are not yet multiplied out. `make(rows)` returns some, as (row, S, D).
 
-    A draw's level is its mean over the days. `sd` (S,) is the level's exact standard deviation, and `scores` (n, S)
-    are the standardised levels. `make(rows, shift)` returns some draws as (row, S, D), with a (row, S) `shift` added.
+    The (n, S) `offsets` are added on every day, and may still be changed. A draw's level is its mean over the days.
+    If asked for, `sd` (S,) is the level's exact standard deviation, and `scores` (n, S) are the standardised levels.
     """
 
-    scores: np.ndarray
-    sd: np.ndarray
-    make: Callable[[slice, np.ndarray], np.ndarray]
+    make: Callable[[slice], np.ndarray]
+    offsets: np.ndarray
+    sd: np.ndarray = np.empty(0)
+    scores: np.ndarray = np.empty(0)
 
 
 class Separable(Conditional):
@@ -210,7 +213,7 @@ class Separable(Conditional):
             self._levels[key] = S * (share @ with_mean) - explained, share @ with_mean
         return self._levels[key]
 
-    def common_draws(self, sites: Sites, n: int, noise: bool, rng: np.random.Generator) -> CommonDraws:
+    def common_draws(self, sites: Sites, n: int, noise: bool, rng: np.random.Generator) -> Factored:
         """Return n draws in single precision that are joint in time, with common random numbers at all sites.
 
         Each remainder, and the `noise`, is then one series for all sites, which they weight as they do the state.
@@ -220,30 +223,65 @@ class Separable(Conditional):
         state, X = state[days], sites.X.mean(0)
         sds = np.sqrt(np.column_stack([*self._remainders(explained), np.full(S, noise * self.noise)]))
         each = (_series(sites.days, rho, (n, 1), rng) for rho in [*self.factor.rho[firsts], 0.0])
-        series = np.concatenate([np.broadcast_to(own, (D, n, 1)) for own in each], 2)
-
+        series = np.concatenate([np.broadcast_to(own, (D, n, 1)) for own in each], 2).transpose(1, 2, 0)
         covariance, kept = self._level_covariance(sites.days)
         columns = weights @ self.state[days].mean(0).T + X @ self.trend
         variance = (weights @ covariance * weights).sum(1) + (columns[:, 1:] ** 2).sum(1)
         sd = np.sqrt(np.maximum(variance + sds**2 @ [*kept[firsts], 1 / D], 1e-12))
-        levels = state.mean(0, float) @ weights.T + series.mean(0) @ sds.T + beta @ X.T
+        levels = state.mean(0, float) @ weights.T + series.mean(2) @ sds.T + beta @ X.T
+        draws = self._factored(sites.X, beta, weights, state, sds, lambda rows: series[rows])
+        return draws._replace(sd=sd, scores=(levels - columns[:, 0]) / sd)
 
+    def joint_draws(self, sites: Sites, n: int, noise: bool, rng: np.random.Generator) -> Factored:
+        """Return n draws in single precision that are joint in space and time.
+
+        Random numbers would take most of the time. So each draw takes distinct series from a pool, with random signs.
+        It then has the exact distribution, and is uncorrelated with the other draws.
+        """
+        (weights, explained), S = self._project(sites), len(sites.positions)
+        state, beta = self.sample_state(n, rng)
+        distance, same = self.distance(sites.positions, sites.positions), np.eye(S, dtype=bool)
+        remainders = [(0.0, np.sqrt(noise * self.noise) * np.eye(S))] + [
+            (float(fields.coefficient(self.values)), root(fields.in_space(self.values, distance, same) - R @ R.T))
+            for fields, R in zip(self.sums, explained, strict=True)
+            if not fields.shared
+        ]
+        changing, size = [(rho, R) for rho, R in remainders if rho != 1], max(S, _POOL * n)
+        pool = np.vstack([_series(sites.days, rho, (1, size), rng)[:, 0].T for rho, _ in changing], dtype=np.float32)
+        picks = np.array([rng.choice(size, S, replace=False) for _ in range(n)])
+        picks = np.hstack([picks + number * size for number in range(len(changing))])
+        signs = rng.choice(np.array([-1, 1], np.float32), (*picks.shape, 1))
+        roots, state = np.hstack([R for _, R in changing]), state[_as_slice(sites.days)]
+        draws = self._factored(sites.X, beta, weights, state, roots, lambda rows: pool[picks[rows]] * signs[rows])
+        draws.offsets[:] += sum(rng.standard_normal((n, S)) @ R.T for rho, R in remainders if rho == 1)
+        return draws
+
+    def _factored(
+        self,
+        X: np.ndarray,
+        beta: np.ndarray,
+        weights: np.ndarray,
+        state: np.ndarray,
+        spread: np.ndarray,
+        series: Callable[[slice], np.ndarray],
+    ) -> Factored:
+        """Return X·`beta` + `weights`·`state` + `spread`·`series`. Some rows' series are (row, element, D)."""
         # What never changes is added once, and stays out of the large product.
-        lasting, steady = self.factor.rho == 1, (sites.X[0] == sites.X).all((0, 1))
-        offsets = state[0][:, lasting] @ weights[:, lasting].T + beta[:, steady] @ X[:, steady].T
+        lasting, steady = self.factor.rho == 1, (X[0] == X).all((0, 1))
+        offsets = state[0][:, lasting] @ weights[:, lasting].T + beta[:, steady] @ X[0][:, steady].T
         used = np.flatnonzero(~lasting & _single(weights).any(0))
-        loadings = _single(np.hstack([weights[:, used], sds]))
-        varying = np.ascontiguousarray(sites.X[..., ~steady].T, np.float32).reshape(-1, S * D)
+        loadings = _single(np.hstack([weights[:, used], spread]))
+        varying = np.ascontiguousarray(X[..., ~steady].T, np.float32).reshape(-1, len(X) * len(weights))
 
-        def make(rows: slice, shift: np.ndarray) -> np.ndarray:
-            paths = np.concatenate([state[:, rows].take(used, 2), series[:, rows]], 2, dtype=np.float32)
-            draws = loadings @ paths.transpose(1, 2, 0)
-            draws += (offsets[rows] + shift).astype(np.float32)[..., None]
+        def make(rows: slice) -> np.ndarray:
+            paths = [state[:, rows].take(used, 2).transpose(1, 2, 0), series(rows)]
+            draws = loadings @ np.concatenate(paths, 1, dtype=np.float32)
+            draws += offsets[rows, :, None].astype(np.float32)
             if len(varying):
                 draws += np.dot(beta[rows][:, ~steady].astype(np.float32), varying).reshape(draws.shape)
             return draws
 
-        return CommonDraws((levels - columns[:, 0]) / sd, sd, make)
+        return Factored(make, offsets)
 
 
 def _single(weights: np.ndarray) -> np.ndarray:

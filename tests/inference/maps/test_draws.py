@@ -8,24 +8,26 @@ from scipy.special import ndtri
 from synthetic import TRUTH, simulated_network
 
 from airkrige.inference.maps import mapping
-from airkrige.inference.maps.draws import stratified_batches, variance_left
+from airkrige.inference.maps.draws import draw_batches, variance_left
 
 
 @pytest.mark.parametrize("noise", [True, False])
 @pytest.mark.parametrize("model", ["A1", "B", "B-static", "D"])
-def test_draws_have_the_dense_distribution_and_evenly_spaced_levels(model, noise):
+def test_draws_have_the_dense_distribution_and_common_ones_have_evenly_spaced_levels(model, noise):
     network, n = simulated_network(model, stations=4, days=5), 4000
     # A step is skipped, and the last two are forecasts.
     sites = as_sites(small_grid(7, shape=(1, 3))).isel(time=[0, 1, 3, 4, 5, 6])
     engine = quick_fit(model, network).internal.predictor(sites.time.values[-1], cores=1)
     mean, covariance = Gaussian(model, TRUTH[model], network).predict(sites, noise)
-    draws = np.log(np.concatenate([batch() for batch in stratified_batches(engine, sites, n, 1, noise)]))
+    draws = np.log(np.concatenate([batch() for batch in draw_batches(engine, sites, n, 1, "common", noise)]))
     assert draws.dtype == np.float32
     for site, days in enumerate(np.arange(18).reshape(6, 3).T):
         own = covariance[np.ix_(days, days)]
         assert_draws_match(draws[..., site], mean[days], own)
         levels = mean[days].mean() + np.sqrt(own.mean()) * ndtri(np.arange(1, n + 1) / (n + 1))
         np.testing.assert_allclose(np.sort(draws[..., site].mean(1)), levels, atol=1e-5)
+    joint = np.log(np.concatenate([batch() for batch in draw_batches(engine, sites, n, 1, "both", noise)]))
+    assert_draws_match(joint.reshape(n, -1), mean, covariance)
 
 
 @pytest.mark.parametrize("explained", [0, 0.6, 0.9])
