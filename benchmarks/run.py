@@ -14,6 +14,7 @@ from pathlib import Path
 
 import batch
 import commands
+import design
 import estimates
 import growth
 import likelihoods
@@ -34,6 +35,7 @@ def figures(only: list[str] | None, folder: Path, u: float) -> Iterator[Figure]:
         "maps": lambda: maps.measure(folder),
         "networks": lambda: networks.measure(folder, u),
         "year": lambda: maps.measure_year(folder / networks.ITALY / "D" / "fit.nc", folder, u),
+        "design": lambda: design.measure(folder, u),
         "agreement": lambda: networks.agreement(folder),
         "reading": reading.measure,
         "growth": growth.measure,

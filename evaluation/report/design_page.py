@@ -5,15 +5,14 @@ from functools import partial
 from typing import Any
 
 import pandas as pd
-from jinja2 import Environment, PackageLoader, StrictUndefined
 from matplotlib.axes import Axes
 from matplotlib.patheffects import withStroke
 from matplotlib.ticker import MaxNLocator
 
-from airkrige.base.keywords import as_flags
 from airkrige.data.grids.shapes import to_rows
 from airkrige.evaluation.plots import style
 from airkrige.evaluation.report.gallery import picture
+from airkrige.evaluation.report.page import templates
 from airkrige.evaluation.report.tables import Cell, Row, Table, number
 from airkrige.inference.design.review import Design
 from airkrige.inference.maps.writing import write_bytes
@@ -57,9 +56,7 @@ def save_design_page(design: Design, path: str | os.PathLike[str]) -> None:
         picture("Uncertainty against stations", "The grey line goes on closing.", partial(_curve, design), 3.0),
     ]
     shown = {name: _table(frame) for name, frame in frames.items() if frame is not None}
-    templates = Environment(loader=PackageLoader(__package__), autoescape=True, undefined=StrictUndefined)
-    templates.filters["as_flags"] = as_flags
-    page = templates.get_template("design.html").render(design=design, pictures=pictures, shown=shown, marks={})
+    page = templates().get_template("design.html").render(design=design, pictures=pictures, shown=shown, marks={})
     write_bytes(path, page.encode(errors="replace"))
 
 

@@ -144,7 +144,7 @@ def _check(fit: Mappable, asked: DesignOptions, options: MapOptions) -> None:
         raise InputError("`candidates` are places for new stations. Say how many with `add`.")
     if asked.close >= (d := int(fit.network["value"].notnull().any("time").sum())):
         raise InputError(f"`close` is {asked.close}, and the fit has {counted(d, 'station')}. Leave at least one open.")
-    if getattr(fit.internal, "secondary", None) is not None:
+    if any(link is not None for link in fit.internal.links):
         raise InputError("This fit draws on a second pollutant's network, which a review ignores. Fit it without one.")
     matrices = DRAWS * (BANDS if asked.figure == "daily" else 1)
     size = matrices * (48.0 * d**2 + 4.0 * SEARCHED**2 * bool(asked.add))
@@ -207,7 +207,7 @@ class _Review:
         if needs_map and times.longer_than(grid.times, time_step(self.network), 366):
             raise InputError("Areas and compliance are judged on one year. Choose it with `start` and `end`.")
         needed, coordinates = model_inputs(self.fit)
-        far = screen_cells(grid, [*needed, *coordinates], False).often
+        far = screen_cells(grid, [*needed, *coordinates])
         check_population(grid)
         cells, amounts = areas.cell_amounts(grid, grid.outline)
         weights, usable = amounts.get("people", amounts["km2"]), (grid.active & ~far).flat[cells]
