@@ -34,6 +34,14 @@ def is_missing(values: np.ndarray) -> np.ndarray:
     return values == "" if values.dtype == object else np.isnan(values)
 
 
+def as_floats(numbers: np.ndarray) -> np.ndarray:
+    """Return a copy in double precision with plain NaN at gaps. R's NA is a signalling NaN, of which NumPy warns."""
+    with np.errstate(invalid="ignore"):
+        floats = np.ma.filled(numbers.astype(float, order="C"), np.nan)
+    floats[np.isnan(floats)] = np.nan
+    return floats
+
+
 def in_cells(network: xr.Dataset, name: str) -> np.ndarray:
     """Return a variable as a read-only (time, station) array, even if it is fixed in time."""
     return np.broadcast_to(network[name].to_numpy(), (network.sizes["time"], network.sizes["station"]))
@@ -125,4 +133,4 @@ def _variable(variable: xr.DataArray, dataset: xr.Dataset, source: str) -> xr.Va
         raise InputError(f"{source}: {name!r} holds {values.dtype}, not numbers. Convert it or drop it.")
     if np.isinf(values).any():
         raise InputError(f"{source}: {name!r} has infinite values. Set them to NaN.")
-    return xr.Variable(dims, np.array(values, dtype=float, order="C"), variable.attrs)
+    return xr.Variable(dims, as_floats(values), variable.attrs)

@@ -4,7 +4,9 @@ import json
 import os
 import re
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, fields, replace
+from datetime import datetime
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -61,6 +63,10 @@ class ReadOptions:
         Text encoding of the station file, if it needs another than the readings.
     select
         Rows to keep, as in Pollutant=PM10, Site=A,B or Site!=C. Can be repeated.
+    start
+        First day to keep, as in 2019-01-31. A year or a month stands for its first day.
+    end
+        Last day to keep, as in 2019-12-31. A year or a month stands for its last day.
     layout
         long (a row a reading) or wide (a column a station).
     dayfirst
@@ -123,6 +129,8 @@ class ReadOptions:
     stations_sheet: str | None = None
     stations_encoding: str | None = None
     select: tuple[str, ...] = ()
+    start: str | None = None
+    end: str | None = None
     layout: str | None = None
     dayfirst: bool | None = None
     time_format: str | None = None
@@ -160,6 +168,8 @@ class ReadOptions:
             raise InputError(f"`detection_limit` must be a number above 0, not {self.detection_limit:g}.")
         if self.header_line is not None and self.header_line < 1:
             raise InputError(f"`header_line` counts from 1, so it cannot be {self.header_line}.")
+        if self.start and self.end and self.start[: len(self.end)] > self.end:
+            raise InputError(f"`end`, {self.end}, is before `start`, {self.start}. Swap them.")
         names = [split_layer(layer)[0] for layer in self.layers]
         if repeated := [name for name in names if names.count(name) > 1]:
             raise InputError(f"`layers` gives {repeated[0]!r} twice. Keep one, or give them different names.")
@@ -238,6 +248,8 @@ def _normalise(name: str, given: Any) -> Any:
         return _texts(given)
     if name == "time":
         return ",".join(_texts(given))
+    if name in ("start", "end"):
+        return _iso_time(name, given)
     if name in _KINDS:
         kind = _KINDS[name]
         if isinstance(given, bool) != (kind is bool) or not hasattr(given, "__float__"):
@@ -248,6 +260,16 @@ def _normalise(name: str, given: Any) -> Any:
     if name != "crs" and not isinstance(given, str | int | os.PathLike):
         raise InputError(f"`{name}` takes text, not a {type(given).__name__}.")
     return str(given)
+
+
+def _iso_time(name: str, given: Any) -> str:
+    """Return a year, month, day or time as ISO text, to the precision that it was given with."""
+    text = re.sub(r"\.0+$", "", str(given).strip()).replace(" ", "T")
+    if re.fullmatch(r"(1[89]|2[01])\d\d(-\d\d(-\d\d(T\d\d:\d\d(:\d\d)?)?)?)?", text):
+        with suppress(ValueError):
+            datetime.fromisoformat(text + "0000-01-01"[len(text) :])
+            return text
+    raise InputError(f"`{name}` takes a day, month or year, as in 2019-01-31, 2019-01 or 2019, not {str(given)!r}.")
 
 
 def _texts(given: Any) -> tuple[str, ...]:

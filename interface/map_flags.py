@@ -14,8 +14,10 @@ _NO_FLAG = Parameter(parse=False)
 
 @dataclass(frozen=True)
 class _GridReading(ReadOptions):
-    # The map has a flag of its own by this name.
+    # The map has flags of its own by these names.
     daily: Annotated[str | None, _NO_FLAG] = None
+    start: Annotated[str | None, _NO_FLAG] = None
+    end: Annotated[str | None, _NO_FLAG] = None
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -9,7 +9,10 @@ NAME = "AirNow"
 
 
 def read(page: Page) -> Table | None:
-    """Take the hour's own concentration, and not the NowCast, which is a weighted mean of the last twelve."""
+    """Take the hour's own concentration, and not the NowCast, which is a weighted mean of the last twelve.
+
+    The embassies stamp an hour at its end, and HourlyAQObs at its start.
+    """
     if page.has("AQSID", "GMTOffset", "ValidDate", "ValidTime"):
         return _observations(page.table())
     if not page.has("Date (LT)", "Raw Conc.", "QC Name"):
@@ -17,6 +20,8 @@ def read(page: Page) -> Table | None:
     table = page.table()
     table.hints.roles |= {"time": "Date (LT)", "value": "Raw Conc.", "flag": "QC Name"}
     table.hints.dayfirst = False
+    # A table that has lost some of AirNow's columns was edited, and its times may have been too.
+    table.hints.hour_ending = page.has("Duration") or None
     return table
 
 

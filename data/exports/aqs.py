@@ -1,5 +1,6 @@
 """The US EPA's Air Quality System: its daily and hourly files, its API, and "Download Daily Data"."""
 
+import re
 from functools import partial
 
 import numpy as np
@@ -67,12 +68,16 @@ def _one_row_a_day(table: Table, page: Page) -> None:
     durations, standards = _text(table, "Sample Duration"), _text(table, "Pollutant Standard")
     keys = ["Site ID", "POC", "Parameter Code", "Parameter Name", "Parameter", "Date Local"]
     days = pd.DataFrame({key: _text(table, key).codes for key in keys})
+    short = _short_days(table, page, "Observation Count")
+    # A day of few hours is still valid if it exceeds the standard with zeros for the rest (40 CFR 50, Appendix N).
+    # AQS then has its 24-hour block mean. That is no substitute for the coverage of a user who asks for more.
+    kinds = [where(durations, re.compile(kind, re.IGNORECASE).search) for kind in ("24.*BLK", "BLK", "RUN")]
+    preference = np.select([*kinds, short & (page.options.min_coverage <= 0.75)], [1, 4, 3, 2], 0)
     # Prefer rows that include exceptional events, then plain hourly means, then the newest standard.
     order = np.lexsort(
         (
             -np.argsort(np.argsort([text[-4:] for text in standards.categories]))[standards.codes],
-            where(durations, lambda text: "RUN" in text.upper()),
-            where(durations, lambda text: "BLK" in text.upper()),
+            preference,
             where(_text(table, "Event Type"), lambda text: "exclu" in text.lower()),
         )
     )
@@ -87,12 +92,16 @@ def _one_row_a_day(table: Table, page: Page) -> None:
     _complete_days(table, page, "Observation Count")
 
 
-def _complete_days(table: Table, page: Page, count: str) -> None:
-    """Set aside the days that have too few observations. One sample of 24 hours is a whole day."""
+def _short_days(table: Table, page: Page, count: str) -> np.ndarray:
+    """Return which days have too few observations. One sample of 24 hours is a whole day."""
     share = _numbers(table, page, "Observation Percent", "Percent Complete") / 100
     hourly = where(_text(table, "Sample Duration"), lambda text: text.upper() == "1 HOUR")
     hours = _numbers(table, page, count) / 24
-    short = np.where(hourly & ~np.isnan(hours), hours, share) < page.options.min_coverage - 1e-9
+    return np.where(hourly & ~np.isnan(hours), hours, share) < page.options.min_coverage - 1e-9
+
+
+def _complete_days(table: Table, page: Page, count: str) -> None:
+    short = _short_days(table, page, count)
     page.account.drop(
         short.sum(), f"a day with fewer than {page.options.min_coverage:.0%} of its observations; see `min_coverage`"
     )

@@ -15,7 +15,9 @@ _HEADINGS = {"kodstacji": "station", "wskaznik": "pollutant", "czasusredniania":
 def read(page: Page) -> Table | None:
     """Make a column of each row of headings. Hours are stamped at their end."""
     labels = [name_key(row[0]) if row else "" for row in page.head[:12]]
-    if page.options.header_line or not {"kodstacji", "wskaznik"} <= set(labels):
+    if not {"kodstacji", "wskaznik"} <= set(labels):
+        return None
+    if page.options.header_line not in (None, labels.index("kodstacji") + 1):
         return None
     first = next((index for index, label in enumerate(labels) if label[:1].isdigit()), None)
     if first is None:

@@ -7,7 +7,7 @@ NAME = "OpenAQ"
 
 
 def read(page: Page) -> Table | None:
-    """Today's files stamp an hour at its end. The earlier ones kept the stamps of whoever supplied them."""
+    """Today's files stamp every period at its end. The earlier ones kept the stamps of whoever supplied them."""
     if not page.has("parameter", "value"):
         return None
     archive = page.has("location_id", "datetime") and (page.has("sensors_id") or page.has("sensor_id"))
@@ -15,6 +15,6 @@ def read(page: Page) -> Table | None:
     if not current and not page.has("location", "utc", "local"):
         return None
     table = page.table()
-    table.hints.hour_ending = True if current else None
+    table.hints.hour_ending, table.hints.days_end = current or None, current
     table.hints.roles["instrument"] = next((c for c in table.columns if c in ("sensors_id", "sensor_id")), None)
     return table

@@ -1,6 +1,6 @@
 """The archive of Sensor.Community, once Luftdaten."""
 
-from airkrige.data.formats.cells import Table
+from airkrige.data.formats.cells import Table, where
 from airkrige.data.parsing.tables import Page
 
 NAME = "Sensor.Community"
@@ -14,4 +14,11 @@ def read(page: Page) -> Table | None:
     table = page.table()
     table.hints.pollutants, table.hints.utc, table.hints.hour_ending = _POLLUTANTS, True, False
     table.units |= dict.fromkeys(_POLLUTANTS, "µg/m³")
+
+    def filter_rows() -> None:
+        counts = where(table.text(table.named("sensor_type")), lambda text: text.upper() == "PPD42NS")
+        page.account.drop(counts.sum(), "from a PPD42NS sensor, which counts particles and gives no mass")
+        table.keep(~counts)
+
+    table.hints.filter_rows = filter_rows
     return table

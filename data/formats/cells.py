@@ -41,6 +41,8 @@ class Hints:
         Another ID by which a station file may list a station.
     dayfirst, hour_ending
         As the options of those names.
+    days_end
+        Whether daily values are stamped at their end, as the hours are.
     utc
         Whether times that have no offset are in UTC.
     filter_rows
@@ -57,6 +59,7 @@ class Hints:
     aliases: dict[str, str] = field(default_factory=dict)
     dayfirst: bool | None = None
     hour_ending: bool | None = None
+    days_end: bool = False
     utc: bool = False
     filter_rows: Callable[[], None] | None = None
     blocks: int = 1

@@ -13,10 +13,11 @@ import xarray as xr
 from pyarrow import parquet
 
 from airkrige.base.errors import InputError, ignore_warnings
-from airkrige.base.names import listing
+from airkrige.base.names import listing, nearest
 from airkrige.data.account import Account
 from airkrige.data.formats.cells import Table, damaged
 from airkrige.data.formats.size import require_rows
+from airkrige.data.layout import as_floats
 
 # The library that reads each kind of NetCDF, by the file's first four bytes.
 NETCDF_ENGINES = {b"\x89HDF": "h5netcdf", b"CDF\x01": "scipy", b"CDF\x02": "scipy"}
@@ -51,8 +52,8 @@ def read_netcdf(raw: bytes, name: str) -> xr.Dataset:
         raise damaged(name, "NetCDF") from error
 
 
-def read_r(raw: bytes, name: str, account: Account) -> pd.DataFrame:
-    """Return the data frame in an .rds file, or the longest one in an .RData file."""
+def read_r(raw: bytes, name: str, sheet: str | None, account: Account) -> pd.DataFrame:
+    """Return the data frame in an .rds file. From an .RData file, return the one named `sheet`, or the longest."""
     import rdata
 
     classes = {**rdata.conversion.DEFAULT_CLASS_MAP, "POSIXct": _r_times, "Date": _r_dates}
@@ -67,19 +68,23 @@ def read_r(raw: bytes, name: str, account: Account) -> pd.DataFrame:
     tables = {str(key): table for key, table in objects.items() if isinstance(table, pd.DataFrame)}
     if not tables:
         raise InputError(f"{name} holds no data frame. Save one with saveRDS, or write it as CSV.")
-    longest = max(tables, key=lambda key: len(tables[key]))
-    if len(tables) > 1:
-        account.note(f"{name}: read the data frame {longest!r}, not {listing(t for t in tables if t != longest)}.")
-    return tables[longest]
+    title = sheet or max(tables, key=lambda key: len(tables[key]))
+    if title not in tables:
+        raise InputError(f"{name} has no data frame {title!r} for `sheet`. {nearest(title, tables)}")
+    if sheet:
+        account.state("Sheet", f"{title!r} of {name}")
+    if others := listing(other for other in tables if other != title):
+        account.note(f"{name}: read the data frame {title!r}, not {others}. See `sheet`.", warn=not sheet)
+    return tables[title]
 
 
 def _r_times(seconds: np.ndarray, attributes: Mapping[str, Any]) -> pd.api.extensions.ExtensionArray:
-    times = pd.to_datetime(np.ma.filled(seconds.astype(float), np.nan), unit="s", utc=True)
+    times = pd.to_datetime(as_floats(seconds), unit="s", utc=True)
     return times.tz_convert(str(next(iter(attributes.get("tzone", ())), "")) or "UTC").array
 
 
 def _r_dates(days: np.ndarray, _: Mapping[str, Any]) -> pd.api.extensions.ExtensionArray:
-    return pd.to_datetime(np.ma.filled(days.astype(float), np.nan), unit="D").array
+    return pd.to_datetime(as_floats(days), unit="D").array
 
 
 def from_frame(frame: pd.DataFrame, name: str) -> Table:

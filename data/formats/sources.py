@@ -152,7 +152,7 @@ def _from_stream(stream: IO[bytes], name: str, options: ReadOptions, account: Ac
         elif start[:4] in frames.NETCDF_ENGINES:
             yield frames.from_dataset(frames.read_netcdf(read_whole(stream, name), name), name)
         elif start.startswith((b"RDX2\n", b"RDX3\n", b"X\n\x00\x00\x00")):
-            yield frames.from_frame(frames.read_r(read_whole(stream, name), name, account), name)
+            yield frames.from_frame(frames.read_r(read_whole(stream, name), name, options.sheet, account), name)
         elif start.startswith(b"\xd0\xcf\x11\xe0"):
             yield workbooks.read_workbook(read_whole(stream, name), name)
         else:

@@ -12,7 +12,7 @@ from airkrige.data.options import ReadOptions
 from airkrige.data.parsing.dates import looks_like_date
 from airkrige.data.parsing.vocabulary import bare_key, is_pollutant, pollutant_named, rank, words
 
-_START = re.compile(r"(?i)start|begin|from|d[eé]but|inizio|inicio")
+_START = re.compile(r"(?i)start|begin|from|d[eé]but|inizio|inicio|date[ _]?on$")
 _END = re.compile(r"(?i:(\b|_)(end|ending|to|fin)(\b|_))|(?<=[a-z])(End|Ending|To)(?![a-z])")
 CLEAN_COLUMNS = ["station", "time", "x", "y", "value"]
 
@@ -140,8 +140,8 @@ class Chooser:
 
     def end(self, time: list[str]) -> str | None:
         """Return the column that says when each period ends, if the time says when it starts."""
-        column = self.choose("end") if len(time) == 1 and _START.search(time[0]) else None
-        return column if column and self._holds_dates(column) else None
+        found = self.candidates("end") if len(time) == 1 and _START.search(time[0]) else []
+        return self._unrepeated(found[0]) if found and self._holds_dates(found[0]) else None
 
     def pollutant(self) -> str | None:
         """Return the column that says what each row measures, known by its name or by its cells."""

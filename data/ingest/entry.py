@@ -69,7 +69,7 @@ def ingest_sites(
                 "Read it again with read_sites(..., like=network)."
             )
         needed = like.drop_vars([name for name in optional if name not in only])
-        if not given.select and _conforms(only, needed):
+        if not (given.select or given.start or given.end) and _conforms(only, needed):
             return _pass_through(only, needed, given)
     inherited = ReadOptions.of(like)
     changes = {name: getattr(inherited, name) for name in _ALWAYS_INHERITED if name not in given.given()}

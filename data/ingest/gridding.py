@@ -1,5 +1,7 @@
 """From scheduled records to (time, station) arrays: repeats, means, daily maxima and covariates."""
 
+from collections.abc import Iterator
+
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -8,6 +10,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from airkrige.base.errors import InputError
 from airkrige.data.account import Account
 from airkrige.data.coordinates.steps import DAY_SECONDS, format_step
+from airkrige.data.ingest.intervals import changing_intervals, daily_readings
 from airkrige.data.ingest.request import PREFIX, Request
 from airkrige.data.ingest.timeline import Schedule
 from airkrige.data.layout import covariate_names, in_cells, is_missing
@@ -125,8 +128,11 @@ def station_values(records: pd.DataFrame, times: np.ndarray, plan: Schedule, req
     slots = series.astype(np.int64) * len(times) + np.searchsorted(times, records["time"].to_numpy()[rows])
     if len(repeats.index):
         values[repeats.index] = repeats["mean"]
+    weights = _weights(records, rows, plan, request)
     # One row for each instrument and step.
-    steps = pd.Series(values, copy=False).groupby(slots).agg(["mean", "size"])
+    steps = pd.Series(values * weights, copy=False).groupby(slots).agg(["mean", "size"])
+    weight = pd.Series(weights, copy=False).groupby(slots).mean()
+    steps["mean"] /= weight
     steps["extra"] = (repeats["size"] - 1).groupby(slots[repeats.index]).sum().reindex(steps.index, fill_value=0)
     del slots
     steps["series"], steps["time"] = np.divmod(steps.index.to_numpy(), len(times))
@@ -134,11 +140,11 @@ def station_values(records: pd.DataFrame, times: np.ndarray, plan: Schedule, req
     finer, rows_used = due > 1, (steps["size"] + steps["extra"]).to_numpy()
     share, account = request.options.min_coverage, request.account
     if plan.daily == "mean":
-        short = (steps["size"] < share * due - 1e-9).to_numpy()
+        short = (steps["size"] * weight < share * due - 1e-9).to_numpy()
         rule = f"{share:.0%} of the readings due in a {format_step(plan.step)} step"
         done = "averaged over time"
     else:
-        maxima = _maxima(records, rows, values, times, plan, request)
+        maxima = _maxima(records, rows, values, weights, times, plan, request)
         steps["mean"] = np.where(finer, maxima[steps["series"], steps["time"]], steps["mean"])
         short = steps["mean"].isna().to_numpy()
         rule = f"{share:.0%} of a day's {'hours' if plan.daily == 'max' else 'running 8-hour means'}"
@@ -147,7 +153,9 @@ def station_values(records: pd.DataFrame, times: np.ndarray, plan: Schedule, req
     account.change(rows_used[finer & ~short].sum(), f"{done}, where there are at least {rule}", warn=False)
     steps, finer = steps[~short], finer[~short]
     count = len(records["station"].cat.categories)
-    steps = steps.assign(cell=steps["time"] * count + plan.station[steps["series"]])
+    station = np.zeros(len(plan.due), dtype=np.int64)
+    station[records["series"].to_numpy()] = records["station"].cat.codes.to_numpy()
+    steps = steps.assign(cell=steps["time"] * count + station[steps["series"]])
     shared = steps["cell"].duplicated(keep=False)
     account.change(
         repeats["size"].sum()
@@ -184,25 +192,60 @@ def _in_order(records: pd.DataFrame, request: Request) -> tuple[np.ndarray, pd.D
     return rows[fresh], repeats[repeats["size"] > 1]
 
 
+def _finer_series(records: pd.DataFrame, rows: np.ndarray, plan: Schedule) -> Iterator[tuple[int, slice]]:
+    """Yield the number of each series that is finer than a step, and its part of the ordered `rows`."""
+    bounds = np.searchsorted(records["series"].to_numpy()[rows], np.arange(len(plan.due) + 1))
+    for number in np.flatnonzero((plan.due > 1) & (np.diff(bounds) > 0)):
+        yield number, slice(bounds[number], bounds[number + 1])
+
+
+def _weights(records: pd.DataFrame, rows: np.ndarray, plan: Schedule, request: Request) -> np.ndarray:
+    """Return how many of its series' usual intervals each of the ordered `rows` covers."""
+    weights, step = np.ones(len(rows)), plan.step.total_seconds()
+    for number, own in _finer_series(records, rows, plan):
+        instants, offsets = (records[name].to_numpy()[rows[own]] for name in ("instant", "offset"))
+        usual, longest = step / plan.due[number], np.fmin(plan.longest[number], step)
+        covered = changing_intervals(instants, usual, min(longest, DAY_SECONDS / 4), plan.ending[number])
+        if longest >= DAY_SECONDS > usual and plan.daily == "mean":
+            daily = daily_readings(instants + offsets, usual)
+            covered[daily] = DAY_SECONDS
+            request.account.change(daily.sum(), "alone on its day, at midnight, so taken for that day's value")
+        if (covered != usual).any():
+            weights[own] = covered / usual
+            station = records["station"].iloc[rows[own.start]]
+            request.account.state("Interval changes at", f"{station!r}")
+    return weights
+
+
 def _maxima(
-    records: pd.DataFrame, rows: np.ndarray, values: np.ndarray, times: np.ndarray, plan: Schedule, request: Request
+    records: pd.DataFrame,
+    rows: np.ndarray,
+    values: np.ndarray,
+    weights: np.ndarray,
+    times: np.ndarray,
+    plan: Schedule,
+    request: Request,
 ) -> np.ndarray:
     """Return the daily statistic on (series, time), for the series that are finer than a day."""
-    series, instants, offsets = (records[name].to_numpy()[rows] for name in ("series", "instant", "offset"))
+    instants, offsets = (records[name].to_numpy()[rows] for name in ("instant", "offset"))
     days = times.astype("datetime64[D]").astype(np.int64)
-    bounds = np.searchsorted(series, np.arange(len(plan.due) + 1))
     maxima = np.full((len(plan.due), len(times)), np.nan)
-    for number in np.flatnonzero((plan.due > 1) & (np.diff(bounds) > 0)):
-        own = slice(bounds[number], bounds[number + 1])
+    for number, own in _finer_series(records, rows, plan):
+        per_hour = plan.due[number] / 24 / weights[own]
         by_day = daily_maxima(
-            instants[own], offsets[own], values[own], plan.due[number] / 24, plan.daily, request.options.min_coverage
+            instants[own], offsets[own], values[own], per_hour, plan.daily, request.options.min_coverage
         )
         maxima[number] = by_day.reindex(days)
     return maxima
 
 
 def daily_maxima(
-    instants: np.ndarray, offsets: np.ndarray, values: np.ndarray, per_hour: float, statistic: str, share: float
+    instants: np.ndarray,
+    offsets: np.ndarray,
+    values: np.ndarray,
+    per_hour: np.ndarray | float,
+    statistic: str,
+    share: float,
 ) -> pd.Series:
     """Return one instrument's highest hourly or running 8-hour mean on each day, counted from 1970.
 
@@ -215,7 +258,8 @@ def daily_maxima(
     hours = (instants + offsets[0]) // _HOUR
     start, size = hours[0], hours[-1] - hours[0] + width
     counts = np.bincount(hours - start, minlength=size)
-    whole = (counts > 0) & (counts >= share * per_hour - 1e-9)
+    covered = np.bincount(hours - start, np.ones(len(hours)) / per_hour, size)
+    whole = (counts > 0) & (covered >= share - 1e-9)
     means = np.where(whole, np.bincount(hours - start, values, size) / np.maximum(counts, 1), 0)
     totals, present = (sliding_window_view(np.pad(a, (width - 1, 0)), width).sum(axis=1) for a in (means, whole))
     valid = np.flatnonzero((present > 0) & (present >= share * width - 1e-9))

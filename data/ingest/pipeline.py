@@ -21,9 +21,8 @@ from airkrige.data.ingest.records import concatenate, extract, no_values, requir
 from airkrige.data.ingest.request import PREFIX, Metadata, Request
 from airkrige.data.ingest.review import review
 from airkrige.data.ingest.station_file import StationFile
-from airkrige.data.ingest.timeline import Schedule, schedule
+from airkrige.data.ingest.timeline import Schedule, schedule, within_period
 from airkrige.data.layout import POSITIONS, covariate_names
-from airkrige.data.network import time_step
 from airkrige.data.parsing.tables import load_pages
 from airkrige.data.parsing.vocabulary import pollutant_named, unit_in
 
@@ -37,17 +36,16 @@ def assemble(parts: list[Part], request: Request, metadata: Metadata) -> xr.Data
 
 
 def _assemble(parts: list[Part], request: Request, metadata: Metadata) -> xr.Dataset:
-    records, request = _gather(parts, request, metadata)
+    records, plan, request = _gather(parts, request, metadata)
     account, like = request.account, request.like
     units, value_name = _units(request, metadata), _value_name(request, metadata)
     places, crs, chosen = locate(records, request, metadata)
     records = records.drop(columns=[name for name in POSITIONS if name in records])
     ids = records["station"].cat.categories.to_numpy(dtype=object)
     if like is None:
-        records, plan = schedule(records, request, metadata)
         times = full_axis(records["time"].to_numpy(), plan.step, len(ids), request.source)
     else:
-        records, times, plan = _site_times(records, like, request, metadata)
+        records, times = _site_times(records, like, request)
     _check_days_are_local(places, plan, request)
     coords = {"time": times, "station": ids} | {name: ("station", places[name]) for name in POSITIONS if name in places}
     remembered = replace(request.options, **metadata.chosen | chosen, dayfirst=plan.dayfirst)
@@ -62,6 +60,8 @@ def _assemble(parts: list[Part], request: Request, metadata: Metadata) -> xr.Dat
         **plan.clock,
     }
     dataset = drop_uncovered(xr.Dataset(grid_variables(records, times, plan, request), coords, attrs), account)
+    if plan.daily == "max8h" and request.options.start:
+        dataset = dataset.isel(time=within_period(times, request))
     if like is None:
         if dataset["value"].isnull().all():
             raise no_values(request)
@@ -71,8 +71,8 @@ def _assemble(parts: list[Part], request: Request, metadata: Metadata) -> xr.Dat
     return account.attach(dataset)
 
 
-def _gather(parts: list[Part], request: Request, metadata: Metadata) -> tuple[pd.DataFrame, Request]:
-    """Return all the records with their stations' positions, and the request with the covariates that they have."""
+def _gather(parts: list[Part], request: Request, metadata: Metadata) -> tuple[pd.DataFrame, Schedule, Request]:
+    """Return the records with their steps and positions, their schedule, and the request with the covariates found."""
     path = request.options.stations
     if path and len(parts) > 1:
         # A pattern such as *.csv also matches the station file.
@@ -83,6 +83,8 @@ def _gather(parts: list[Part], request: Request, metadata: Metadata) -> tuple[pd
     # Arrow keeps the memory of the tables' text for reuse, where NumPy cannot have it.
     pa.default_memory_pool().release_unused()
     records = stations.identify(concatenate(frames, request, metadata), request)
+    # The period is cut first, so that a station of other years needs no position.
+    records, plan = schedule(records, request, metadata)
     if file and (path or not any(name in records for name in POSITIONS)):
         records = stations.join_station_file(records, file, request, metadata)
     if request.like is not None:
@@ -92,7 +94,11 @@ def _gather(parts: list[Part], request: Request, metadata: Metadata) -> tuple[pd
         wanted = tuple(name for name in request.options.covariates or () if request.variable_name(name) not in absent)
         request = replace(request.with_options(covariates=wanted), like=request.like.drop_vars(absent))
     require_covariates(records, request, metadata)
-    return records, request
+    for option in ("sheet", "stations_sheet") if path or request.like is None else ("sheet",):
+        title = getattr(request.options, option)
+        if title and not any(read.startswith(repr(title)) for read in request.account.facts.get("Sheet", ())):
+            raise InputError(f"`{option}` names {title!r}, but its file is no workbook or R file. Leave it out.")
+    return records, plan, request
 
 
 def _extract_all(
@@ -144,10 +150,8 @@ def _value_name(request: Request, metadata: Metadata) -> str:
     return next(iter(found), "value")
 
 
-def _site_times(
-    records: pd.DataFrame, like: xr.Dataset, request: Request, metadata: Metadata
-) -> tuple[pd.DataFrame, np.ndarray, Schedule]:
-    """Return the records of sites on the network's steps, the times that they ask for, and their schedule."""
+def _site_times(records: pd.DataFrame, like: xr.Dataset, request: Request) -> tuple[pd.DataFrame, np.ndarray]:
+    """Return the records of sites from the network's start on, and the times that they ask for."""
     times = like["time"].to_numpy()
     if "time" not in records:
         if varying := [name for name in covariate_names(like) if "time" in like[name].dims]:
@@ -155,10 +159,8 @@ def _site_times(
                 f"{request.source} has no column of dates, and the network's covariates {listing(varying)} change in "
                 "time. Give a row for each site and time, or name the column with `time`."
             )
-        options = request.options
-        plan = Schedule(time_step(like), options.daily or "mean", options.dayfirst, np.empty(0), np.empty(0))
-        return records.assign(time=times[0]), times, plan
-    records, plan = schedule(records, request, metadata)
+        times = times[within_period(times, request)]
+        return records.assign(time=times[0]), times
     early = (records["time"] < times[0]).to_numpy()
     if early.all():
         raise InputError(
@@ -167,4 +169,4 @@ def _site_times(
         )
     request.account.drop(early.sum(), f"before the network's start, {format_time(times[0])}")
     records = records[~early]
-    return records, np.sort(pd.unique(records["time"].to_numpy())), plan
+    return records, np.sort(pd.unique(records["time"].to_numpy()))

@@ -1,8 +1,7 @@
 """From tables to records: one frame with a row a reading, in our own column names.
 
-Its columns are `source` and `row`, which say where the row came from; `station`; `time`, still as text; `ending`,
-which is 1 or 0 if times are known to end or to start their periods, and else -1; and, where the tables have them,
-`value`, `instrument`, `period`, `end`, positions and covariates.
+Its columns are `source` and `row`, which say where the row came from; `station`; `time`, still as text; `ending`;
+and, where the tables have them, `value`, `instrument`, `period`, `end`, positions and covariates.
 """
 
 import re
@@ -20,7 +19,7 @@ from airkrige.data.account import Account
 from airkrige.data.formats.cells import Table, place_of, recode, where
 from airkrige.data.ingest import shapes
 from airkrige.data.ingest.columns import CLEAN_COLUMNS, Chooser
-from airkrige.data.ingest.request import PREFIX, Metadata, Request
+from airkrige.data.ingest.request import ALL_END, PREFIX, UNKNOWN, Metadata, Request
 from airkrige.data.ingest.selection import find_value, note_pollutant, select_pollutant, select_rows, value_column
 from airkrige.data.ingest.station_file import StationFile
 from airkrige.data.ingest.values import read_values, warn_of_unused
@@ -28,7 +27,7 @@ from airkrige.data.options import parse_rule
 from airkrige.data.parsing.dates import join_time
 from airkrige.data.parsing.melting import melt_hours
 from airkrige.data.parsing.numbers import NUMBER, OTHER, parse_numbers, require_numbers
-from airkrige.data.parsing.vocabulary import is_pollutant, is_running, rank, statistic_in
+from airkrige.data.parsing.vocabulary import is_pollutant, is_running, is_running_day, rank, statistic_in
 
 _NO_CLASS = ("NA", "N/A", "#N/A", "n/a", "NaN", "nan", "NULL", "null", "n.d.", "-999", "-9999")
 
@@ -39,13 +38,7 @@ def extract(table: Table, file: StationFile | None, request: Request, metadata: 
     account.state("Read", f"{request.alias or table.name} ({counted(len(table.frame), 'row')})")
     chooser, time = _to_long(table, request)
     table = chooser.table
-    if request.options.stations:
-        # The names of positions may be those in the station file.
-        if not chooser.find(chooser.options.x or ""):
-            chooser.options = replace(chooser.options, x=None, y=None)
-        if not chooser.find(chooser.options.lon or ""):
-            chooser.options = replace(chooser.options, lon=None, lat=None)
-    elif chooser.positions():
+    if not request.options.stations and chooser.positions():
         file = None
     station = _station_column(chooser, time, file)
     if _lacks_pollutant(chooser):
@@ -72,11 +65,11 @@ def extract(table: Table, file: StationFile | None, request: Request, metadata: 
         metadata.dayfirst = table.hints.dayfirst
     used = {"station": station, "time": ",".join(time), "value": value, "end": chooser.end(time)}
     used |= {role: chooser.choose(role) for role in ("instrument", "period")}
-    ending = chooser.marks_end(time)
+    ending = ALL_END if table.hints.days_end else chooser.marks_end(time)
     records: dict[str, Any] = {
         "source": table.constant(f"{table.name}, {table.row_word}"),
         "row": table.frame.index.to_numpy(dtype=np.int32),
-        "ending": np.full(len(table.frame), -1 if ending is None else ending, dtype=np.int8),
+        "ending": np.full(len(table.frame), UNKNOWN if ending is None else ending, dtype=np.int8),
     }
     records |= {role: table.text(c) for role in ("station", "instrument", "period", "end") if (c := used[role])}
     if time:
@@ -86,6 +79,8 @@ def extract(table: Table, file: StationFile | None, request: Request, metadata: 
         _note_statistic(
             table, [value, *(records["period"].categories if "period" in records else [])], account, metadata
         )
+        if is_running_day(value):
+            records["period"] = table.constant(value)
         records["value"], units, consulted = read_values(chooser, value, account)
         metadata.units |= dict.fromkeys(sorted(units), table.name)
         used |= consulted
@@ -106,7 +101,8 @@ def extract(table: Table, file: StationFile | None, request: Request, metadata: 
     account.state("Columns", ", ".join(f"{role} = {column!r}" for role, column in chosen.items()))
     if unused := [column for column in table.columns if column not in taken]:
         account.state("Unused columns", listing(unused, 30))
-    metadata.chosen |= {role: column for role, column in chosen.items() if hasattr(request.options, role)}
+    # The option `end` is a date, and not the column of ends.
+    metadata.chosen |= {role: c for role, c in chosen.items() if role != "end" and hasattr(request.options, role)}
     return pd.DataFrame(records | places | covariates, copy=False)
 
 
@@ -114,6 +110,10 @@ def _to_long(table: Table, request: Request) -> tuple[Chooser, list[str]]:
     """Return a chooser for the table in long form, and its time columns."""
     options, account = request.options, request.account
     chooser = Chooser(shapes.melt_dates(table, account), options, request.inherited)
+    for first, second in (("x", "y"), ("lon", "lat")):
+        # The names of positions may be those in the station file.
+        if options.stations and not chooser.find(getattr(options, first) or ""):
+            chooser.options = replace(chooser.options, **dict.fromkeys((first, second)))
     if options.layout != "wide":
         chooser.table = melt_hours(chooser.table, account)
     roles = chooser.table.hints.roles
@@ -133,7 +133,7 @@ def _to_long(table: Table, request: Request) -> tuple[Chooser, list[str]]:
         beside = [chooser.pollutant(), chooser.end(time), chooser.choose("period"), *map(chooser.find, names)]
         kept = list(dict.fromkeys([*time, *filter(None, beside), *chooser.candidates("unit")]))
         chooser.table = shapes.melt_stations(chooser, kept, positions, account)
-        chooser.options = replace(options, station=None)
+        chooser.options = replace(chooser.options, station=None)
     return chooser, time
 
 
@@ -147,11 +147,16 @@ def _station_column(chooser: Chooser, time: list[str], file: StationFile | None)
                 f"{table.name} has {table.hints.blocks} blocks under the same header, with the same times, and no "
                 "column says whose each is. Add a column of station IDs, or save each block as a file of its own."
             )
+    stem = Path(table.name).name.split(".")[0]
     if column and not chooser.named("station") and "station" not in table.hints.roles:
-        return _usable_ids(table, column, file if chooser.options.stations else None)
-    if column or chooser.positions():
+        column = _usable_ids(table, column, file if chooser.options.stations else None)
+        # An agency's file of one station may be listed under the file's name, and not the agency's own.
+        own = table.text(column).categories if file and table.hints.export and not table.hints.aliases else ()
+        if not (file and len(own) == 1 and file.lists([stem]) and not file.lists(own)):
+            return column
+    elif column or chooser.positions():
         return column
-    table.frame["file name"] = table.constant(Path(table.name).name.split(".")[0])
+    table.frame["file name"] = table.constant(stem)
     return "file name"
 
 
@@ -205,6 +210,8 @@ def _inherited_rules(chooser: Chooser, station: str | None, file: StationFile | 
 def _note_statistic(table: Table, labels: list[str], account: Account, metadata: Metadata) -> None:
     """Note what a column's name, or the labels of its periods, say that the values are."""
     for label in labels:
+        if is_running_day(label):
+            continue
         if is_running(label) and statistic_in(label) in (None, "mean"):
             account.note(f"Values of {label!r} are running means, which blur one day into the next.", warn=True)
         elif statistic := statistic_in(label):

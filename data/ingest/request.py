@@ -9,6 +9,8 @@ from airkrige.data.account import Account
 from airkrige.data.layout import covariate_names, variable_name
 from airkrige.data.options import ReadOptions, parse_rule
 
+# In a frame of records, `ending` says which end of its period a time marks. At `HOURS_END`, days have their own dates.
+UNKNOWN, STARTS, HOURS_END, ALL_END = range(-1, 3)
 # In a frame of records, this keeps a covariate's name apart from our own.
 PREFIX = "covariate:"
 

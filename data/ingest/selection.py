@@ -20,6 +20,7 @@ from airkrige.data.parsing.vocabulary import (
     rank,
     split_annotation,
     unit_in,
+    without_method,
 )
 
 
@@ -108,6 +109,8 @@ def find_value(chooser: Chooser, wanted: str) -> str | None:
     if column := chooser.find(wanted):
         return column
     found = labels_for(wanted, _pollutant_columns(chooser), chooser.table)
+    # Beside OZONE, a column such as OZONE_Measured says something about it.
+    found = [c for c in found if not any(bare_key(c).startswith(k) for k in set(map(bare_key, found)) - {bare_key(c)})]
     if len(found) > 1:
         raise InputError(f"{chooser.table.name}: {wanted} may be any of {listing(found)}. Give `value` the exact name.")
     return chooser.find(found[0]) if found else None
@@ -194,7 +197,7 @@ def note_pollutant(
     if column and column not in map(chooser.find, request.selected_columns()):
         require_one(table, column, labels)
     if rank(value, "value") in (0, 1) or value == table.hints.roles.get("value"):
-        name = pollutant_in(value) or (short_name(table, labels[0]) if labels else wanted)
+        name = pollutant_in(value) or (short_name(table, *labels) if labels else wanted)
     else:
         name = short_name(table, value)
     for said in filter(None, (wanted if not labels else None, name)):
@@ -203,8 +206,8 @@ def note_pollutant(
 
 
 def require_one(table: Table, column: str, labels: list[str]) -> None:
-    """Refuse labels that name more than one pollutant. A method in brackets makes no difference."""
-    if len({(bare_key(label), pollutant_of(table, label) or name_key(label)) for label in labels}) > 1:
+    """Refuse labels that name more than one pollutant. A method after the name makes no difference."""
+    if len({(without_method(label), pollutant_of(table, label) or name_key(label)) for label in labels}) > 1:
         names = sorted(labels)
         meant = [
             f"{name} ({table.hints.pollutants[name]})" if table.hints.pollutants.get(name) else name for name in names
@@ -216,7 +219,8 @@ def require_one(table: Table, column: str, labels: list[str]) -> None:
         )
 
 
-def short_name(table: Table, label: str) -> str:
+def short_name(table: Table, label: str, *others: str) -> str:
     """Return what to call a pollutant: its label if that is short and plain, or else its usual name."""
     name = split_annotation(label)[0]
-    return name if len(name) <= 12 and pollutant_in(name) else pollutant_of(table, label) or name
+    shared = all(bare_key(other) == bare_key(label) for other in others)
+    return name if shared and len(name) <= 12 and pollutant_in(name) else pollutant_of(table, label) or name

@@ -18,10 +18,10 @@ from airkrige.data.parsing.vocabulary import (
     pollutant_named,
     rank,
     split_annotation,
+    split_heading,
     unit_in,
 )
 
-_AVERAGE = re.compile(r"\b(1|24) ?h (average|mean)\b")
 _SUMMARY = re.compile(
     r"(?i)(grand )?(totale?|sum|mean|average|avg|media|(min|max)(imum|date|time)?|count|num|std|data(?= ?\[?%))\b"
 )
@@ -105,11 +105,14 @@ def melt_stations(chooser: Chooser, kept: list[str], positions: dict[str, pd.Ser
     long, which = melt(table, kept, {"value": stations} | ({"flag": flags} if flags else {}))
     frame = long.frame
     if all(pollutants := [pollutant_in(name) for name in names]):
-        names = [
-            _AVERAGE.sub("", name.replace(p, "")).strip(" _-:.()|") or name
-            for name, p in zip(names, pollutants, strict=True)
-        ]
+        headings = len(set(names))
+        names, statistics = map(list, zip(*map(split_heading, names), strict=True))
+        if len(set(zip(names, pollutants, strict=True))) < headings:
+            # A station has several statistics, which must be chosen from as pollutants are.
+            pollutants = [" ".join(pair).strip() for pair in zip(pollutants, statistics, strict=True)]
         frame["pollutant"] = recode(which, pollutants)
+        if any(statistics):
+            frame["averaging time"] = recode(which, statistics)
     frame["station"] = recode(which, names)
     if any(units):
         frame["unit"] = recode(which, units)

@@ -10,11 +10,11 @@ from airkrige.base.errors import InputError
 from airkrige.base.names import counted
 from airkrige.data.coordinates.clock import offsets_by_date
 from airkrige.data.coordinates.steps import DAY, DAY_SECONDS, format_step, format_time, infer_step, off_grid, parse_step
-from airkrige.data.formats.cells import place_of, where
-from airkrige.data.ingest.request import Metadata, Request
+from airkrige.data.formats.cells import in_use, place_of, where
+from airkrige.data.ingest.request import ALL_END, HOURS_END, STARTS, UNKNOWN, Metadata, Request
 from airkrige.data.network import time_step
 from airkrige.data.parsing.dates import Stamps, parse_times
-from airkrige.data.parsing.vocabulary import period_in
+from airkrige.data.parsing.vocabulary import is_running_day, period_in
 
 _YEAR = np.timedelta64(365, "D")
 _SUBDAILY = 0.8 * DAY_SECONDS
@@ -28,8 +28,9 @@ class Schedule:
     ----------
     step, daily, dayfirst
         As the options of those names, given or worked out.
-    station, due
-        For each series, its station's number and how many readings are due from it in a step.
+    due, ending, longest
+        For each series: how many readings are due from it in a step, whether they are stamped at their end, and the
+        most seconds that the tables say one covers, or NaN.
     utc
         Whether days are divided at midnight UTC.
     clock
@@ -39,8 +40,9 @@ class Schedule:
     step: pd.Timedelta
     daily: str
     dayfirst: bool | None
-    station: np.ndarray
-    due: np.ndarray
+    due: np.ndarray = field(default_factory=lambda: np.empty(0))
+    ending: np.ndarray = field(default_factory=lambda: np.empty(0))
+    longest: np.ndarray = field(default_factory=lambda: np.empty(0))
     utc: bool = False
     clock: dict[str, str] = field(default_factory=dict)
 
@@ -55,12 +57,14 @@ def schedule(records: pd.DataFrame, request: Request, metadata: Metadata) -> tup
     options, like = request.options, request.like
     step = time_step(like) if like is not None else parse_step(options.step) if options.step else None
     daily = options.daily or next(iter(metadata.statistics), "mean")
+    if step is not None and "time" not in records:
+        return records, Schedule(step, daily, options.dayfirst)
     fallback = (
         request.inherited if metadata.dayfirst is None else replace(request.inherited, dayfirst=metadata.dayfirst)
     )
     stamps = parse_times(records, "time", options, request.account, fallback)
     dayfirst = options.dayfirst if stamps.dayfirst is None else stamps.dayfirst
-    spans = _spans(records, stamps, dayfirst, request)
+    spans = _mark_days(records, stamps, _spans(records, stamps, dayfirst, request), request)
     if spans is not None and (long := _too_long(records, stamps, spans, step, request)).any():
         return schedule(records[~long], request, metadata)
     if metadata.utc and options.timezone:
@@ -70,11 +74,16 @@ def schedule(records: pd.DataFrame, request: Request, metadata: Metadata) -> tup
     records = records.assign(series=series)
     instants = stamps.clock - np.nan_to_num(stamps.offset).astype(np.int64)
     interval, length = _intervals(series, instants[stamps.codes], spans)
+    longest = np.full(len(length), np.nan) if spans is None else pd.Series(spans).groupby(series).max().to_numpy()
     if (kept := _check_statistic(records, interval, step, daily, request, metadata)) is not None:
         return schedule(records[kept], request, metadata)
     # What is stamped at its end is moved back to its start. A day's value at 24:00 is that day's.
-    back = np.where(ending_series(records, stamps, length, request), length, 0).astype(np.int32)[series]
+    ending = ending_series(records, stamps, length, request)
+    back = np.where(ending, length, 0).astype(np.int32)[series]
     whole_days = (length == 0)[series]
+    if options.hour_ending is not False:
+        # A day that ends at its stamp is the one in which most of it lies.
+        back[whole_days & (records["ending"] == ALL_END).to_numpy() & ~stamps.bare[stamps.codes]] = DAY_SECONDS // 2
     back[stamps.late[stamps.codes] & whole_days] = DAY_SECONDS
     local, utc = _local_clock(records, stamps, instants, whole_days, step, metadata.utc, request)
     zoned, attrs = ~np.isnan(stamps.offset), {}
@@ -85,19 +94,41 @@ def schedule(records: pd.DataFrame, request: Request, metadata: Metadata) -> tup
     elif (known := zoned | utc).any():
         attrs["utc_offsets"] = offsets_by_date(local[known], instants[known])
     clock = local[stamps.codes] - back
+    offset = (local - instants).astype(np.int32)[stamps.codes]
+    records = records.assign(instant=instants[stamps.codes] - back, offset=offset)
+    if "period" in records and "value" in records:
+        records, interval = _close_running_days(records, clock, interval, length, step, daily, request)
     if step is None or step >= DAY:
         clock -= clock % DAY_SECONDS
+    if options.start or options.end:
+        # A day's first 8-hour means reach into the evening before. That day is left out once they are worked out.
+        starts = clock if step is None or step >= DAY else clock - clock % int(step.total_seconds())
+        inside = within_period(starts.astype("datetime64[s]"), request, before=int(daily == "max8h"))
+        request.account.drop((~inside).sum(), "outside the period of `start` and `end`", warn=False)
+        records, clock = records[inside], clock[inside]
+        records = records.assign(station=in_use(records["station"]))
     codes, distinct = pd.factorize(clock)
     del clock
     starts = distinct.astype("datetime64[s]").astype("datetime64[ns]")
-    step = step or _default_step(starts, interval, request)
+    series = records["series"].to_numpy()
+    step = step or _default_step(starts, interval[pd.unique(series)], spans is not None, request)
     due = np.where(interval < 0.8 * step.total_seconds(), step.total_seconds() / interval, 1)
     time = _snap(records, starts, codes, (due > 1)[series], step, request)
-    station = np.zeros(len(due), dtype=np.int64)
-    station[series] = records["station"].cat.codes.to_numpy()
-    offset = (local - instants).astype(np.int32)[stamps.codes]
-    records = records.assign(time=time, instant=instants[stamps.codes] - back, offset=offset)
-    return records, Schedule(step, daily, dayfirst, station, due, utc, attrs)
+    return records.assign(time=time), Schedule(step, daily, dayfirst, due, ending, longest, utc, attrs)
+
+
+def within_period(times: np.ndarray, request: Request, before: int = 0) -> np.ndarray:
+    """Return which times lie from `start` to `end`, or in some days `before`. A year, month or day counts whole."""
+    start, end = request.options.start, request.options.end
+    first = np.datetime64(start or "1800", "s")
+    # One more of the unit in which the end is written.
+    stop = np.datetime64(end or "2200") + 1
+    if not ((times >= first) & (times < stop)).any():
+        raise InputError(
+            f"{request.source} has no time from {start or 'its start'} to {end or 'its end'}. It runs from "
+            f"{format_time(times.min())} to {format_time(times.max())}. Check `start` and `end`."
+        )
+    return (times >= first - np.timedelta64(before, "D")) & (times < stop)
 
 
 def _spans(records: pd.DataFrame, stamps: Stamps, dayfirst: bool | None, request: Request) -> np.ndarray | None:
@@ -120,6 +151,45 @@ def _spans(records: pd.DataFrame, stamps: Stamps, dayfirst: bool | None, request
     return spans
 
 
+def _mark_days(records: pd.DataFrame, stamps: Stamps, spans: np.ndarray | None, request: Request) -> np.ndarray | None:
+    """Return the spans with a day for each date that has no time, in a table that writes a time even at midnight."""
+    midnight = ~stamps.bare & (stamps.clock % DAY_SECONDS == 0)
+    if stamps.bare.sum() < 2 or not midnight.any():
+        return spans
+    tables = records["source"].cat.codes.to_numpy()
+    hourly = np.isin(tables, tables[(stamps.clock % DAY_SECONDS > 0)[stamps.codes]])
+    days = stamps.bare[stamps.codes] & hourly & np.isin(tables, tables[midnight[stamps.codes]])
+    spans = np.full(len(records), np.nan, dtype=np.float32) if spans is None else spans
+    if (days := days & np.isnan(spans)).any():
+        request.account.state("Daily rows", "a date with no time is a whole day's value")
+    return np.where(days, DAY_SECONDS, spans)
+
+
+def _close_running_days(
+    records: pd.DataFrame,
+    clock: np.ndarray,
+    interval: np.ndarray,
+    length: np.ndarray,
+    step: pd.Timedelta | None,
+    daily: str,
+    request: Request,
+) -> tuple[pd.DataFrame, np.ndarray]:
+    """Keep the one running 24-hour mean that covers each day. Return the records, and each series' interval."""
+    series = records["series"].to_numpy()
+    running = where(records["period"].array, is_running_day) & (length > 0)[series]
+    if not running.any():
+        return records, interval
+    said = f"Values of {records['period'].iloc[running.argmax()]!r} are running means of 24 hours"
+    if daily != "mean" or (step or DAY) < DAY:
+        request.account.note(f"{said}, which blur one day into the next.", warn=True)
+        return records, interval
+    request.account.note(f"{said}, so a day's value is the one that ends at midnight.", warn=True)
+    spare = running & ((clock + length[series]) % DAY_SECONDS > 0) & records["value"].notna().to_numpy()
+    request.account.drop(spare.sum(), "a running mean that does not end at midnight", warn=False)
+    interval = np.where(np.bincount(series, running) > 0, DAY_SECONDS, interval)
+    return records.assign(value=records["value"].mask(spare)), interval
+
+
 def _too_long(
     records: pd.DataFrame, stamps: Stamps, spans: np.ndarray, step: pd.Timedelta | None, request: Request
 ) -> np.ndarray:
@@ -140,7 +210,7 @@ def _too_long(
 
 def _series(records: pd.DataFrame, spans: np.ndarray | None) -> np.ndarray:
     """Number the series: a station has one for each instrument, and for hours apart from days."""
-    keys = np.zeros(len(records), dtype=np.int64) if spans is None else (spans < _SUBDAILY).astype(np.int64)
+    keys = np.zeros(len(records), dtype=np.int64) if spans is None else (spans >= _SUBDAILY).astype(np.int64)
     for name in ("station", "instrument", "period"):
         if name in records:
             keys *= len(records[name].cat.categories)
@@ -218,7 +288,14 @@ def _local_clock(
             raise InputError(f"There is no time zone {name!r}. Give `timezone` as in Europe/Rome or UTC.") from None
         local = pd.to_datetime(instants, unit="s", utc=True).tz_convert(zone).tz_localize(None)
         clock = np.where(zoned, local.to_numpy().astype("datetime64[s]").astype(np.int64), clock)
-        request.account.state("Clock", name if zoned.any() else "as written: `timezone` needs times with offsets")
+        request.account.state("Clock", name if zoned.any() else f"as written, which is taken to be {name}")
+        divides_days = not whole_days.all() and (step or DAY) >= DAY
+        if divides_days and not zoned.any() and request.like is None and not request.options.layers:
+            request.account.note(
+                f"`timezone` moved no reading, since the times have no offset and are taken to be in {name} already. "
+                "If they are in UTC, end their column's name with (UTC).",
+                warn=True,
+            )
     elif zoned.any() or (utc and not whole_days.all()):
         utc = not whole_days.all() and not np.nan_to_num(stamps.offset).any()
         request.account.state("Clock", f"{'UTC' if utc else 'as written, with its offsets'}; `timezone` sets another")
@@ -268,12 +345,12 @@ def _check_strays(records: pd.DataFrame, stamps: Stamps, request: Request) -> No
         )
 
 
-def _default_step(days: np.ndarray, interval: np.ndarray, request: Request) -> pd.Timedelta:
+def _default_step(days: np.ndarray, interval: np.ndarray, stated: bool, request: Request) -> pd.Timedelta:
     distinct = np.unique(days)
     gaps = np.diff(distinct) / DAY.to_timedelta64()
     step = infer_step(distinct) if interval.min() > _SUBDAILY else DAY
     firsts = (distinct.astype("datetime64[M]") == distinct).all()
-    if len(gaps) > (not firsts) and gaps.min() >= 28 and (step == DAY or firsts):
+    if len(gaps) > (not firsts) and gaps.min() >= 28 and (step < gaps.min() * DAY or firsts):
         raise InputError(
             f"{request.source}: the dates are a month or more apart, as in {format_time(distinct[0])} and "
             f"{format_time(distinct[1])}, and months are not steps of one length. Check `dayfirst`, or give daily or "
@@ -282,6 +359,13 @@ def _default_step(days: np.ndarray, interval: np.ndarray, request: Request) -> p
     if step == DAY and len(gaps) > 3 and np.median(gaps) == 7:
         request.account.note(
             "Most dates are a week apart, but not all, so the step is a day. See `step='7D'`.", warn=True
+        )
+    elif not stated and max(20, 2 * step.days) < (apart := np.median(interval) / DAY_SECONDS) < np.inf:
+        request.account.note(
+            f"A station's dates are about {apart:.0f} days apart, and each value was taken for that of one "
+            f"{format_step(step)} step. If they are means over the time between, as from diffusion tubes, a fit will "
+            "be wrong. If not, give `step`.",
+            warn=True,
         )
     return step
 
@@ -315,30 +399,32 @@ def ending_series(records: pd.DataFrame, stamps: Stamps, length: np.ndarray, req
     """
     finer, series = length > 0, records["series"].to_numpy()
     if not finer.any():
+        if request.options.hour_ending and request.like is None and not (records["ending"] == ALL_END).any():
+            request.account.note("`hour_ending` moved no reading, since none is finer than a day.", warn=True)
         return finer
     if (given := request.options.hour_ending) is not None:
         _state_ending(given, "as asked", request)
         return finer & given
-    told = np.full(len(length), -1, dtype=np.int8)
-    told[series] = records["ending"].to_numpy()
+    told = np.full(len(length), UNKNOWN, dtype=np.int8)
+    told[series] = np.minimum(records["ending"].to_numpy(), HOURS_END)
     late = np.zeros(len(length), dtype=bool)
     late[series[stamps.late[stamps.codes]]] = True
     extent = pd.Series(stamps.clock[stamps.codes], copy=False).groupby(series).agg(["min", "max"])
     first, last = (extent[end].to_numpy() % DAY_SECONDS for end in ("min", "max"))
-    open_ = finer & (told < 0) & ~late
+    open_ = finer & (told == UNKNOWN) & ~late
     ends = (open_ & (first == length) & (last == 0)).sum()
     starts = (open_ & (first == 0) & (last == DAY_SECONDS - length)).sum()
     inferred = bool(ends > starts or (not starts and (late & finer).any()))
-    for verdict in np.unique(told[finer & (told >= 0)]):
+    for verdict in np.unique(told[finer & (told != UNKNOWN)]):
         _state_ending(bool(verdict), "as the export or the column's name has it", request)
-    if (finer & (told < 0) & late).any():
+    if (finer & (told == UNKNOWN) & late).any():
         _state_ending(True, "as times run to 24:00", request)
     if open_.any():
         shown = "as the series start after midnight and stop at it" if inferred else "as the series start at midnight"
         _state_ending(
             inferred, shown if ends != starts else "as in the other series" if inferred else "by default", request
         )
-    return finer & np.where(told >= 0, told == 1, late | inferred)
+    return finer & np.where(told == UNKNOWN, late | inferred, told != STARTS)
 
 
 def _state_ending(ending: bool, why: str, request: Request) -> None:

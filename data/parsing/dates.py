@@ -49,12 +49,14 @@ class Stamps:
     """The times of a column. `codes` has each record's place in the other arrays, which hold each time once.
 
     `clock` is in seconds from 1970 as written, `offset` in seconds from UTC or NaN, and `late` marks 24:00.
+    `bare` marks a date that is written with no time of day.
     """
 
     codes: np.ndarray
     clock: np.ndarray
     offset: np.ndarray
     late: np.ndarray
+    bare: np.ndarray
     dayfirst: bool | None
 
 
@@ -110,7 +112,10 @@ def parse_times(
     absurd = ~_plausible(days)
     if absurd.any():
         raise refuse(absurd, "has a year that would stretch the time axis over centuries. Correct the year.")
-    return Stamps(cells.codes, days.astype(np.int64) * DAY_SECONDS + seconds, offset, seconds == DAY_SECONDS, dayfirst)
+    bare = seconds == 0
+    bare[bare] = [_parse_date(texts[index].lower().strip("'")) is not None for index in np.flatnonzero(bare)]
+    clock = days.astype(np.int64) * DAY_SECONDS + seconds
+    return Stamps(cells.codes, clock, offset, seconds == DAY_SECONDS, bare, dayfirst)
 
 
 def _parse_all(texts: list[str], form: str | None) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:

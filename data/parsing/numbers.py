@@ -13,6 +13,7 @@ from airkrige.base.errors import InputError
 from airkrige.base.names import listing, name_key
 from airkrige.data.account import Account
 from airkrige.data.formats.cells import Table, cell_text, distinct_texts
+from airkrige.data.layout import as_floats
 from airkrige.data.options import ReadOptions
 from airkrige.data.parsing.vocabulary import is_known, unit_in
 
@@ -56,7 +57,7 @@ def parse_numbers(table: Table, column: str, options: ReadOptions, account: Acco
     """Read a column as numbers. Cells of no known kind are marked OTHER."""
     cells = table.frame[column]
     if pd.api.types.is_numeric_dtype(cells):
-        values = cells.to_numpy(dtype=float, na_value=np.nan)
+        values = as_floats(cells.to_numpy(dtype=float, na_value=np.nan))
         numbers = Numbers(values, np.where(np.isnan(values), EMPTY, NUMBER).astype(np.int8))
     else:
         numbers = _from_text(table, column, options, account, role)

@@ -89,6 +89,8 @@ def _from_table(table: Table, options: ReadOptions, account: Account) -> Page:
     def rows() -> list[list[str]]:
         return [table.columns, *([cell_text(cell) for cell in row] for row in table.frame.itertuples(index=False))]
 
+    if options.header_line or options.separator:
+        account.note(f"{table.name} names its own columns, so `header_line` and `separator` do nothing.", warn=True)
     return Page(table.name, [table.columns], 0, lambda _: table, rows, options, account)
 
 
@@ -178,6 +180,8 @@ def _from_workbook(workbook: Workbook, options: ReadOptions, account: Account, p
     title = options.sheet or _data_sheet(name, placed or rows, headers)
     if title not in rows:
         raise InputError(f"{name} has no sheet {title!r} with data. {nearest(title, rows)}")
+    if options.sheet:
+        account.state("Sheet", f"{title!r} of {name}")
     if len(rows) > 1:
         account.note(f"{name}: read the sheet {title!r}, not {listing(t for t in rows if t != title)}. See `sheet`.")
     at = min(options.header_line - 1, len(rows[title]) - 1) if options.header_line else headers[title][0]

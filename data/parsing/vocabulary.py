@@ -21,14 +21,14 @@ _NAMES = {
     ),
     "time": (
         "datetime timestamp datetimelocal dataora datetimebegin start starttime startdate datedebut datededebut "
-        "fromdate datefrom datetimefrom datainizio fechainicio begindatumtijd 측정일시",
+        "fromdate datefrom dateon datetimefrom datainizio fechainicio begindatumtijd 측정일시",
         "date datelocal localdate data datum fecha sampledate sampledatetime samplingdate measurementdate obsdate "
         "observationdate datarilevamento monitordate 日期",
         "time datetimeutc dateutc dategmt utc zeit zeitpunkt",
         "day giorno jour tag dia week weekstart weekstarting period month season",
     ),
     "end": (
-        "end endtime enddate dateend datetimeend todate dateto datetimeto datefin datedefin datafine fechafin "
+        "end endtime enddate dateend datetimeend todate dateto dateoff datetimeto datefin datedefin datafine fechafin "
         "einddatumtijd",
     ),
     "year": ("year yr yyyy anno jahr annee ano any",),
@@ -113,11 +113,23 @@ _LONG = {name: re.compile(rf"\b({spellings})\b") for name, spellings in _LONG_NA
 _FORMULAE = {name_key(name): name for name in ("PM10", "PM2.5", "PM1", "TSP", *_LONG_NAMES)}
 _PART = re.compile(r"\b(in|nel|en|dans|im) pm|volatile|coarse|pm ?10 (pm ?)?2 5")
 _FILLER = re.compile(r"\b(particulate|matter|particles?|particelle|sospese|feinstaub|fine|gaseous|hourly|measured)\b")
+# A method's name or code. Codes of two letters are left out, since they may be elements in the particles.
+_METHOD = re.compile(
+    r"( (beta|gravim\w*|teom|fdms|fidas|optic\w*|auto\w*|manual\w*|reference|basso|alto|high|volume|"
+    r"(?!aqi|iqa|max|min|avg|std|sum|bap|pah|ipa)[a-z]([a-z]{2})?))+$"
+)
+# What a heading may say of its values, beside the station and the pollutant.
+_STATISTIC = (
+    r"(?:\d+[ -]?(?:g|h|hrs?|hours?|min)|hourly|daily|running|rolling|mean|average|avg|max(?:imum)?(?! [A-Z])|"
+    r"conc|concentration)"
+)
 _ANNOTATION = re.compile(r"(.+?)\s*[(\[]([^()\[\]]*)[)\]]")
 _UNIT = re.compile(
     r"(?<![a-z])(?:(μ|u|micro|m|milli|n|nano)g(?:rams?)?[ _.·/-]*(?:per[ _])?(?:n?m\^?[-−]?3|mc|cubic met(?:er|re))"
     r"|(pp[bm])v?\b|parts per ([bm])illion)"
 )
+_DAILY = re.compile(r"daily|\bday\b|tages|journ|giorn|diari|mda8|24 ?(g|h|hrs?|hours?|ore|stunden)\b|max ?8")
+_RUNNING = re.compile(r"running|rolling|moving|floating|\brun avg|gleitend|glissant|mobile|movil|acht stunden mittel")
 _PERIODS = {
     365 * 86_400: r"\b(year(ly)?|annual|annuel(le)?|annuale|anual|jahres\w*|1 ?y)\b",
     30 * 86_400: r"\b(month(ly)?|mensuel(le)?|mensile|mensual|monats\w*)\b",
@@ -201,6 +213,20 @@ def pollutant_named(text: str) -> str:
     return "" if _PART.search(words(text)) else _FORMULAE.get(name_key(pollutant_in(text)), "")
 
 
+def without_method(label: str) -> str:
+    """Return a pollutant's label as a key, without the method of "PM10 (BAM)", "PM10 - Beta" or "PM10_GBV"."""
+    return name_key(_METHOD.sub("", words(split_annotation(label)[0])))
+
+
+def split_heading(heading: str) -> tuple[str, str]:
+    """Return the station and the statistic in a heading that names a pollutant, such as "Bexley-PM10-24h"."""
+    statistic = rf"(?:[ _:.,|(-]+(?i:{_STATISTIC})(?![^\W_])\)?)"
+    pollutant = rf"[ _:.,|(-]*(?<![^\W_]){re.escape(pollutant_in(heading))}(?![^\W_])\)?"
+    said = re.compile(rf"({statistic}*){pollutant}({statistic}*)|({statistic}+)$")
+    station = said.sub("", f" {heading}").strip(" _:.,|-")
+    return station or heading, words(" ".join(map(" ".join, said.findall(f" {heading}"))))
+
+
 def is_pollutant(text: str) -> bool:
     """Return whether a text is a pollutant's name and no more, apart from what is in brackets."""
     name, note = split_annotation(text)
@@ -230,7 +256,7 @@ def period_in(label: str) -> float:
 def statistic_in(label: str) -> str | None:
     """Return the daily statistic that a label names: mean, max or max8h. Return None if it does not say."""
     text = words(label)
-    if not re.search(r"daily|\bday\b|tages|journ|giorn|diari|mda8|24 ?(g|h|hrs?|hours?)\b|max ?8", text):
+    if not _DAILY.search(text):
         return None
     if re.search(r"max|mda8|massim", text):
         return "max8h" if re.search(r"(?<!\d)8(?!\d)|acht|eight", text) else "max"
@@ -239,4 +265,10 @@ def statistic_in(label: str) -> str | None:
 
 def is_running(label: str) -> bool:
     """Return whether a label says that values are running means."""
-    return bool(re.search(r"running|rolling|\brun avg|gleitend|glissant|mobile|acht stunden mittel", words(label)))
+    return bool(_RUNNING.search(words(label)))
+
+
+def is_running_day(label: str) -> bool:
+    """Return whether a label says that each value is the mean of the last 24 hours."""
+    text = words(label)
+    return is_running(label) and bool(_DAILY.search(text)) and not re.search(r"max|(?<!\d)8(?!\d)|acht|eight", text)

@@ -66,6 +66,7 @@ class _Checker:
         self.base = base
         self.mistakes: list[str] = []
         self.unnamed: set[str] = set()
+        self.has_maps = False
 
     @contextmanager
     def _at(self, place: str) -> Iterator[None]:
@@ -75,6 +76,7 @@ class _Checker:
             self.mistakes.append(f"{place}: {error}")
 
     def jobs(self, content: Mapping[str, Any]) -> list[Job]:
+        self.has_maps = content.get("map") not in (None, [])
         loose = {key: value for key, value in content.items() if key not in TASKS}
         tables = loose.pop("data") if isinstance(loose.get("data"), Mapping) else {}
         top = self._table(loose, "top level", ("data", *TASKS, *MAP_DEFAULTS))
@@ -101,7 +103,7 @@ class _Checker:
         if not isinstance(table, Mapping):
             self.mistakes.append(f"{place}: This must be a table, not {table!r}. Put its keys under the heading.")
             return {}
-        spelt = {key: proper_key(key, value) for key, value in table.items()}
+        spelt = {key: proper_key(key, value, self.has_maps and "grid" in more) for key, value in table.items()}
         for key in (key for key, proper in spelt.items() if key != proper and proper in table):
             self.mistakes.append(f"{place}: {key} and {spelt[key]} are one key. Give one of them.")
         found, table = {}, {spelt[key]: value for key, value in table.items()}

@@ -26,7 +26,11 @@ from airkrige.settings import FitSettings, ScoreSettings
 
 _GROUPS = (FitSettings, ScoreSettings, ReadOptions)
 # A job file has one set of keys, so a flag that means two things needs a second name.
-_SECOND_NAMES: dict[tuple[type, str], str] = {(ReadOptions, "daily"): "daily_statistic"}
+_SECOND_NAMES: dict[tuple[type, str], str] = {
+    (ReadOptions, "daily"): "daily_statistic",
+    (ReadOptions, "start"): "data_start",
+    (ReadOptions, "end"): "data_end",
+}
 
 
 def keys_of(group: type) -> dict[str, Field[Any]]:
@@ -65,8 +69,14 @@ _PAIRED = ("x", "y", "lon", "lat")
 _WORDS = {bool: "true or false", int: "a whole number", float: "a number", str: "text in quotes"}
 
 
-def proper_key(key: str, value: Any) -> str:
-    """Return the key that a spelling stands for. `daily` is the reading's statistic, or the map's true or false."""
+def proper_key(key: str, value: Any, for_maps: bool) -> str:
+    """Return the key that a spelling stands for.
+
+    `daily` is the reading's statistic, or the map's true or false. `start` and `end` bound the data, unless their table
+    applies to maps, where they are the days to map.
+    """
+    if key in ("start", "end") and not for_maps:
+        return f"data_{key}"
     if key == "daily" and not isinstance(value, bool):
         return "daily_statistic"
     return "models" if key == "model" else key
@@ -87,6 +97,9 @@ def checked(key: str, value: Any) -> Any:
         if len(parse_dates(days)) > 1 and key != "date":
             raise InputError("Give one date.")
         return days if key == "date" else days[0]
+    if key in ("data_start", "data_end"):
+        name = key.removeprefix("data_")
+        return getattr(ReadOptions(**{name: value}), name)
     if key in ("rename", "grid_options"):
         return _renaming(value) if key == "rename" else _grid_options(value)
     if key == "set":
