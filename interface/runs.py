@@ -14,7 +14,9 @@ from airkrige.inference.maps.rules import get_rule
 from airkrige.settings import WAYS_TO_SCORE, FitSettings, ScoreSettings
 
 # These options say how a file is written and which of its rows count. They apply to a validation file too.
-_SHARED_WITH_VALIDATION = ("select", "stations", "layers", "encoding", "separator", "decimal", "allow_far")
+_SHARED_WITH_VALIDATION = (
+    "select", "start", "end", "stations", "layers", "encoding", "separator", "decimal", "allow_far",
+)  # fmt: skip
 
 
 def load(data: Sequence[str], reading: ReadOptions, scoring: ScoreSettings) -> tuple[xr.Dataset, xr.Dataset | None]:

@@ -73,8 +73,8 @@ def schedule(records: pd.DataFrame, request: Request, metadata: Metadata) -> tup
     series = _series(records, spans)
     records = records.assign(series=series)
     instants = stamps.clock - np.nan_to_num(stamps.offset).astype(np.int64)
-    interval, length = _intervals(series, instants[stamps.codes], spans)
-    longest = np.full(len(length), np.nan) if spans is None else pd.Series(spans).groupby(series).max().to_numpy()
+    longest = np.full(series.max() + 1, np.nan) if spans is None else pd.Series(spans).groupby(series).max().to_numpy()
+    interval, length = _intervals(series, instants[stamps.codes], longest)
     if (kept := _check_statistic(records, interval, step, daily, request, metadata)) is not None:
         return schedule(records[kept], request, metadata)
     # What is stamped at its end is moved back to its start. A day's value at 24:00 is that day's.
@@ -218,7 +218,7 @@ def _series(records: pd.DataFrame, spans: np.ndarray | None) -> np.ndarray:
     return pd.factorize(keys)[0].astype(np.int32)
 
 
-def _intervals(series: np.ndarray, seconds: np.ndarray, spans: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
+def _intervals(series: np.ndarray, seconds: np.ndarray, stated: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return for each series the usual seconds between its readings, and the fewest, or 0 if it is daily or longer."""
     count, width = series.max() + 1, np.ptp(seconds) + 1
     # One key sorts far quicker than two.
@@ -230,9 +230,6 @@ def _intervals(series: np.ndarray, seconds: np.ndarray, spans: np.ndarray | None
         if (gaps := gaps[gaps > 0]).size:
             middle = (gaps.size - 1) // 2
             usual[number], least[number] = np.partition(gaps, middle)[middle], gaps.min()
-    stated = np.full(count, np.nan)
-    if spans is not None:
-        stated[series] = spans
     usual = np.where(stated < _SUBDAILY, np.fmin(usual, stated), np.where(stated > 0, np.fmax(usual, stated), usual))
     usual = np.nan_to_num(usual, nan=np.inf if np.isnan(usual).all() else np.nanmedian(usual))
     return usual, np.where(usual < _SUBDAILY, np.fmin(least, usual), 0).astype(np.int64)

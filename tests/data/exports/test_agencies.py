@@ -58,6 +58,8 @@ def test_airnow(save, places):
     header = "Site,Parameter,Date (LT),Year,Month,Day,Hour,NowCast Conc.,AQI,AQI Category,Raw Conc.,Conc. Unit,Duration"
     read = read_network(save(lines(header + ",QC Name", *rows)), stations=places)
     assert_read(read, "AirNow", "PM2.5", "µg/m³", {"A": [10, 20]})
+    running_year = read_network(save(lines(header + ",QC Name", *rows[:-3])), stations=places)
+    assert running_year["value"][0, 0] == 10
 
 
 def aqs_daily(rows, parameter="PM2.5 - Local Conditions", unit="Micrograms/cubic meter (LC)"):
@@ -87,6 +89,15 @@ def test_aqs(api, save):
     assert_read(read_network(path), "US EPA AQS", "PM2.5", "µg/m³", {"060370002": [180.25, nan, 9]})
     assert read_network(path, min_coverage=0.5)["value"][1, 0] == 50
     assert read_network(path, select="Event Type!=Included")["value"][0, 0] == 12
+
+
+def test_aqs_keeps_a_short_day_that_is_valid_because_it_is_high():
+    day = [(1, "2023-02-01", "1 HOUR", "", "None", 16, 67, 150, 200)]
+    frame = aqs_daily([*day, (1, "2023-02-01", "24-HR BLK AVG", "PM25 24-hour 2012", "None", 1, 100, 100, 100)])
+    assert read_network(frame)["value"].item() == 100
+    assert read_network(frame, min_coverage=0.5)["value"].item() == 150
+    with pytest.raises(InputError, match="fewer than 90%"):
+        read_network(frame, min_coverage=0.9)
 
 
 def test_aqs_ozone_gives_its_own_maxima(save):
@@ -143,6 +154,37 @@ def test_cpcb(save, places):
     assert_read(read, "CPCB", "PM2.5", "", {"A": [10, 20], "B": [30, 40]})
 
 
+def test_a_cpcb_station_may_be_listed_by_its_files_name(save, places):
+    titles = ["Station,Long Name - CPCB", "AvgPeriod,1 Hours", "From Date,To Date,PM2.5"]
+    # The report stops when it was made, in the middle of an hour.
+    ends = [*ENDS[:-1], ENDS[-1] - pd.Timedelta("30min")]
+    rows = [f"{a:%d-%m-%Y %H:%M},{b:%d-%m-%Y %H:%M},{v}" for a, b, v in zip(STARTS, ends, HOURS, strict=True)]
+    read = read_network(save(lines(*titles, *rows), "A.csv"), stations=places)
+    assert_read(read, "CPCB", "PM2.5", "", {"A": [10, 20]})
+    assert "Interval changes at" not in Account.of(read).facts
+
+
+def eea_parquet(starts, ends, kinds, values):
+    columns = {"Start": starts, "End": ends, "AggType": kinds, "Value": values}
+    return pd.DataFrame({"Samplingpoint": "A", "Pollutant": 5, "lon": 24.9, "lat": 60.2} | columns)
+
+
+def test_eea_hours_are_in_utc_plus_one():
+    hour = pd.Timedelta(hours=1)
+    read = read_network(eea_parquet(STARTS - hour, STARTS, "hour", HOURS), timezone="Europe/Helsinki")
+    assert_read(read, "EEA", "PM10", "", {"A": [10, 20]})
+    assert read_network(eea_parquet(STARTS, ENDS, "hour", HOURS), step="1h").attrs["utc_offset"] == "3600"
+
+
+def test_eea_rows_of_variable_length_count_by_their_span():
+    hours = eea_parquet(STARTS + pd.Timedelta(seconds=1), ENDS, ["var"] * 30 + ["hour"] * 18, HOURS)
+    starts = pd.to_datetime(["2023-02-02 23:00", "2023-02-04 00:00"])
+    ends = pd.to_datetime(["2023-02-03 23:00", "2023-02-18 00:00"])
+    with pytest.warns(DataWarning, match="1 reading: neither hourly nor daily"):
+        read = read_network(pd.concat([hours, eea_parquet(starts, ends, "var", [30, 99])]))
+    assert_read(read, "EEA", "PM10", "", {"A": [10, 20, 30]})
+
+
 def test_eea(save, places):
     header = "AirQualityStation,SamplingPoint,AirPollutant,AveragingTime,Concentration,UnitOfMeasurement,DatetimeBegin"
     rows = [
@@ -184,6 +226,9 @@ def test_gios(old, tmp_path):
         pd.DataFrame(stations | positions).to_excel(book, sheet_name="STACJE", index=False)
     read = read_network(tmp_path / "pm10.xlsx", stations=tmp_path / "meta.xlsx")
     assert_read(read, "GIOŚ", "PM10", "" if old else "µg/m³", {"A": [10, 20], "Stara": [10.5, 20.5]})
+    assert read_network(tmp_path / "pm10.xlsx", stations=tmp_path / "meta.xlsx", header_line=1 if old else 2).equals(
+        read
+    )
 
 
 def test_madrid(save):
@@ -251,6 +296,22 @@ def test_openaq(save):
         assert_read(read_network(path), "OpenAQ", "pm25", "µg/m³", {"7": [10, 20]})
 
 
+@pytest.mark.parametrize("hour", [0, 1])
+def test_openaq_days_end_at_their_stamps(hour):
+    times = (ENDS[23::24] + pd.Timedelta(hours=hour)).tz_localize("Etc/GMT-1")
+    shared = {"location_id": 7, "sensors_id": 3, "parameter": "pm10", "lat": 45.1, "lon": 9.1}
+    frame = pd.DataFrame(shared | {"datetime": times, "value": [10, 20]})
+    assert_read(read_network(frame), "OpenAQ", "pm10", "", {"7": [10, 20]})
+    assert read_network(frame, hour_ending=False)["time"][0] == np.datetime64("2023-02-02")
+
+
+def test_sensor_community_counts_are_not_masses():
+    mass = pd.DataFrame({"sensor_id": 1, "sensor_type": "SDS011", "location": 5, "timestamp": STARTS, "P1": HOURS})
+    frame = pd.concat([mass, mass.assign(sensor_id=2, sensor_type="PPD42NS")]).assign(lon=9.2, lat=48.5)
+    with pytest.warns(DataWarning, match="48 readings: from a PPD42NS"):
+        assert_read(read_network(frame, value="P1"), "Sensor.Community", "PM10", "µg/m³", {"1": [10, 20]})
+
+
 def test_sensor_community(save):
     times = pd.date_range("2023-01-31 23:01:07", "2023-02-02 22:59", freq="150s")
     rows = [f"43449;SDS011;29041;48.4;11.3;{t:%Y-%m-%dT%X};{10 + 10 * (n >= 576)};;;2.6;;" for n, t in enumerate(times)]
@@ -284,7 +345,7 @@ def test_uba(save, places):
     path = save(lines(header, *rows))
     assert_read(read_network(path, stations=places, value="O3"), "UBA", "O3", "µg/m³", {"A": [10, 20]})
     with pytest.warns(DataWarning, match="running means"):
-        read_network(path, stations=places, value="PM10")
+        assert_read(read_network(path, stations=places, value="PM10"), "UBA", "PM10", "µg/m³", {"A": [7, 7]})
 
 
 def test_ukair(save, places):
@@ -317,6 +378,11 @@ def test_airnow_observations_fall_on_local_days(save):
     ]
     header = "AQSID,Status,Latitude,Longitude,GMTOffset,ValidDate,ValidTime,PM25_AQI,PM25,PM25_Unit"
     assert_read(read_network(save(lines(header, *rows)), value="PM2.5"), "AirNow", "PM25", "µg/m³", {"A": [10, 20]})
+
+
+def test_a_column_about_a_pollutant_is_not_the_pollutant():
+    frame = pd.DataFrame({"site": "A", "lon": 9, "lat": 45, "date": STARTS, "OZONE_Measured": 1, "OZONE": HOURS})
+    assert read_network(frame, value="O3")["value"].values.ravel().tolist() == [10, 20]
 
 
 def test_ontario(save):

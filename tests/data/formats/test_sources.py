@@ -8,9 +8,10 @@ from pathlib import Path
 import numpy as np
 import openpyxl
 import pytest
+import rdata
 import xarray as xr
 
-from airkrige.base.errors import InputError
+from airkrige.base.errors import DataWarning, InputError
 from airkrige.data.account import Account
 from airkrige.data.formats import size
 from airkrige.data.network import check_network
@@ -89,3 +90,18 @@ def test_sites_still_find_the_station_file(frame, save):
     with pytest.raises(InputError, match="`stations`"):
         read_sites(readings[new], read)
     np.testing.assert_array_equal(read_sites(readings[new], read, stations=places)["lon"], [10.2118])
+
+
+def test_sheet_chooses_a_frame_of_an_r_file(frame, save, tmp_path):
+    frame = frame.astype({"station": object, "date": object})
+    path = tmp_path / "air.RData"
+    rdata.write_rda(path, {"dust": frame[:8], "ozone": frame.rename(columns={"PM10": "O3"})})
+    np.testing.assert_array_equal(read_network(path, sheet="dust")["value"], read_network(frame[:8])["value"])
+    with pytest.warns(DataWarning, match="'ozone', not 'dust'. See `sheet`"):
+        assert read_network(path).attrs["value_name"] == "O3"
+    with pytest.raises(InputError, match="Did you mean 'dust'"):
+        read_network(path, sheet="dusts")
+    with pytest.raises(InputError, match="`sheet` names 'dust', but"):
+        read_network(save(frame), sheet="dust")
+    with pytest.raises(InputError, match="`stations_sheet` names 'dust', but"):
+        read_network(frame, stations_sheet="dust")

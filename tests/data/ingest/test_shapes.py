@@ -209,3 +209,24 @@ def test_eea_parquet(eea):
     assert (str(read["time"].values[0])[:10], read.attrs["value_name"]) == ("2023-01-01", "PM10")
     assert sorted(Account.of(read).set_aside.values()) == [1, 7, 17]
     assert read_network(**eea, detection_limit=3)["value"][2, 0] == 1.5
+
+
+@pytest.mark.parametrize(
+    "heading",
+    ["{}-PM10-24g", "PM10_24h_{}", "{} PM10 daily mean", "{} (PM10)", "PM10 {} daily average", "{} PM10 (24h mean)"],
+)
+def test_a_heading_gives_the_station_alone(heading, save):
+    names = ["Max Planck", "St-Anne (north)"]
+    places = save(pd.DataFrame({"station": names, "E": [9.1, 9.2], "N": [45.1, 45.2]}))
+    wide = pd.DataFrame({"date": ["2024-01-13", "2024-01-14"]} | {heading.format(name): [1, 2] for name in names})
+    read = read_network(wide, stations=places, lon="E", lat="N")
+    assert (list(read["station"]), list(read["lon"]), read.attrs["value_name"]) == (names, [9.1, 9.2], "PM10")
+
+
+def test_statistics_in_headings_are_not_averaged(save):
+    places = save("station,lon,lat\nA,9.1,45.1\n")
+    wide = pd.DataFrame({"date": ["2024-01-13"], "A O3 daily mean": 40, "A O3 daily max": 90})
+    with pytest.raises(InputError, match="`select='pollutant=O3 daily max'`"):
+        read_network(wide, stations=places)
+    read = read_network(wide, stations=places, select="pollutant=O3 daily max")
+    assert (read["value"].item(), read.attrs["daily"]) == (90, "max")

@@ -171,3 +171,25 @@ def test_sites_of_a_hand_made_network_keep_its_names():
     network = simulated_network().rename(wind="wind m/s")
     sites = read_sites(network.to_dataframe().reset_index(), network)
     np.testing.assert_allclose(sites["wind m/s"], network["wind m/s"])
+
+
+@pytest.mark.parametrize("labels", [("PM10_B", "PM10_GBV"), ("PM10 - Beta", "PM10 - Basso Volume")])
+def test_two_methods_for_one_pollutant_are_averaged(labels, one_station):
+    with pytest.warns(DataWarning, match="averaged with another"):
+        read = one_station(["2024-01-01"] * 2, [10, 20], {"parameter": labels})
+    assert (read["value"].item(), read.attrs["value_name"]) == (15, "PM10")
+
+
+@pytest.mark.parametrize("other", ["PM10_Pb", "PM10 Cd", "PM10_24h", "PM10 max", "PM10 nitrate", "Arsenic PM10"])
+def test_a_part_or_a_statistic_is_no_method(other, one_station):
+    with pytest.raises(InputError, match="mixes pollutants"):
+        one_station(["2024-01-01"] * 2, [10, 20], {"parameter": ["PM10", other]})
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+def test_the_missing_value_of_r_is_a_plain_gap(frame, network):
+    signalling = np.array(0x7FF00000000007A2, dtype=np.uint64).view(float)
+    frame["PM10"] = np.where(frame.index == 3, signalling, frame["PM10"])
+    network["value"].values[0, 0] = signalling
+    for source in (frame, network):
+        assert np.isnan(np.log(read_network(source)["value"].values)).sum() == 1

@@ -62,6 +62,15 @@ def test_daily_is_the_statistic_or_the_maps_switch_by_its_value():
     assert "daily" not in fit.settings and mapped.settings["daily"] is False
 
 
+def test_start_and_end_bound_the_data_unless_they_are_a_maps_days():
+    (job,) = plan({"data": "lombardy", "start": date(2019, 2, 10), "fit": {"end": "2019-02"}}).values()
+    assert job.input.network.sizes["time"] == job.input.arguments["validation"].sizes["time"] == 19
+    top = {"data": "lombardy", "start": "2019-02-10", "data_end": 2019}
+    fit, compared, mapped = read_jobs(top | {"fit": {}, "compare": {"start": "2019-03"}, "map": {}})
+    assert [job.group(ReadOptions).start for job in (fit, compared, mapped)] == [None, "2019-03", None]
+    assert (mapped.settings["start"], mapped.group(ReadOptions).end) == ("2019-02-10", "2019")
+
+
 def test_a_layer_is_found_beside_the_job_file(tmp_path):
     jobs = write_batch(tmp_path, MONTHLY + 'layers = {rain = "era5.nc:tp"}')
     with pytest.raises(ak.InputError, match=r"\[\[fit\]\] 1, layers: .*era5\.nc"):
