@@ -114,6 +114,8 @@ def compare(
     suspects: Literal["keep", "drop"] = "keep",
     priors: str | Mapping[str, Any] = "default",
     solver: str = "auto",
+    secondary: Any = None,
+    baseline: str | None = None,
     sampler: str = "auto",
     draws: int | None = None,
     min_ess: float = 400,
@@ -150,6 +152,10 @@ def compare(
         Score forecasts of the last `forecast` steps, each made `lead` steps ahead.
     trend, transform, similar, suspects, priors, solver
         As for `Model`. With no `transform`, each model has its own: E learns its power, and the rest take the log.
+    secondary
+        A second pollutant, as for `Model`. Each model is then compared with itself given that, as "E+PM10".
+    baseline
+        A covariate to score as it stands, such as a chemistry model's concentration.
     sampler, draws, min_ess, seed
         As for `Model.fit`.
     budget
@@ -192,9 +198,9 @@ def compare(
     rule = None if rule is None else get_rule(rule)
     sampling = {"sampler": sampler, "draws": draws, "min_ess": min_ess, "seed": seed}
     modelling = {"trend": trend, "transform": transform, "similar": similar, "suspects": suspects, "priors": priors}
-    modelling["solver"] = solver
+    modelling |= {"solver": solver, "secondary": secondary}
     splitting = {"validation": validation, "holdout": holdout, "folds": folds, "spatial_folds": spatial_folds}
-    scoring = {"forecast": forecast, "lead": lead, "limit": limit, "rule": rule}
+    scoring = {"forecast": forecast, "lead": lead, "limit": limit, "rule": rule, "baseline": baseline}
     plan = plan_comparison(network, models, {**sampling, **modelling, **splitting, **scoring})
     common = _common_transform(transform, [each["transform"] for each in plan.models.values()])
     ended: dict[str, ModelRun] = {}
@@ -230,6 +236,7 @@ def compare(
         estimates={name: cost.seconds for name, cost in plan.costs.items()},
         skipped=skipped,
         rule_notes=[] if rule is None else rule.notes(),
+        baseline=baseline,
     )
     for name, problems in verdict.problems.items():
         warn(f"Model {name} has not converged: {'; '.join(problems)}.", ConvergenceWarning)

@@ -25,6 +25,8 @@ class FitSettings:
         Fixed covariates that count as distance, as in altitude, or none. By default E takes one that is a height.
     suspects
         Fit with the readings that are implausible given the others, or without them.
+    secondary
+        Second pollutant that informs this one: its name in the same files, as in PM10, or a file of its own.
     priors
         Ours, which scale with the data, or the paper's, which suit only log PM10.
     solver
@@ -47,6 +49,7 @@ class FitSettings:
     transform: str | None = None
     similar: tuple[str, ...] | None = None
     suspects: Literal["keep", "drop"] = "keep"
+    secondary: str | None = None
     priors: Literal["default", "paper"] = "default"
     solver: Literal["auto", "exact", "composite", "blocks", "kronecker", "kalman", "toeplitz", "dense"] = "auto"
     sampler: Literal["auto", "quick", "corrected", "nuts"] = "auto"
@@ -82,6 +85,8 @@ class ScoreSettings:
         Limit value to take that from, such as eu-pm10, or a TOML file of your own.
     fairmode
         Pollutant, or Ur,RV,alpha, for FAIRMODE's quality indicator.
+    baseline
+        Covariate to score as it stands, such as a chemistry model's concentration.
     """
 
     validation: str | None = None
@@ -94,3 +99,4 @@ class ScoreSettings:
     limit: float | None = None
     rule: str | None = None
     fairmode: str | None = None
+    baseline: str | None = None

@@ -7,7 +7,7 @@ import pandas as pd
 
 from airkrige.base.names import counted
 from airkrige.evaluation.comparison.ranking import NEAR, ties
-from airkrige.evaluation.validation.baselines import BASELINES
+from airkrige.evaluation.validation.baselines import describe_baseline
 from airkrige.evaluation.validation.stacking import STACK
 from airkrige.inference.maps.labels import LOW_COVERAGE, clearly_fails
 from airkrige.inference.runtime.progress import as_duration
@@ -67,7 +67,8 @@ def advise(
     sentences = [_on_daily(models, daily, daily == period, units), _on_periods(criteria, daily, period, period_units)]
     plain = criteria.loc[criteria["kind"] == "baseline", "all_rmse"]
     if len(plain) and plain.min() <= criteria.loc[daily, "all_rmse"]:
-        sentences.append(f"But a plain baseline, {BASELINES[plain.idxmin()]}, has an error of only {plain.min():.3g}.")
+        lowest = describe_baseline(str(plain.idxmin()))
+        sentences.append(f"But a plain baseline, {lowest}, has an error of only {plain.min():.3g}.")
     if STACK in criteria.index:
         gain, sure = -criteria.loc[STACK, "behind_best"], criteria.loc[STACK, "behind_best_upper"] < 0
         if gain > NEAR and sure:
@@ -94,6 +95,16 @@ def on_reuse(criteria: pd.DataFrame, differences: pd.DataFrame, daily: str) -> s
         f"{'above' if gap > 0 else 'below'} that of {rival.name}, which is {sure} difference, and its typical error is "
         f"{row['rmse']:.3g} against {rival['rmse']:.3g}."
     )
+
+
+def on_baseline(criteria: pd.DataFrame, daily: str, baseline: str, units: str) -> str:
+    """Set the advised model's error beside that of the covariate which it corrects."""
+    raw, ours = criteria.loc[baseline], criteria.loc[daily]
+    error = f"{raw['all_rmse']:.3g} {units}".strip()
+    text = f"As it stands, {baseline} has a typical error of {error}, against {ours['all_rmse']:.3g} for {daily}"
+    if pd.isna(raw["mqi_90"]):
+        return f"{text}."
+    return f"{text}, and FAIRMODE's indicator is {raw['mqi_90']:.2f} against {ours['mqi_90']:.2f}."
 
 
 def on_episodes(criteria: pd.DataFrame, daily: str, limit: str) -> str:

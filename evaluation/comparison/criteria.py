@@ -80,6 +80,9 @@ CRITERIA |= {
     "episodes_caught": Criterion("\ncaught", "Caught", ",.0f", "Int64"),
     "false_alarms": Criterion("false\nalarms", "False alarms", ",.0f", "Int64"),
 }
+# At the stations that measure a secondary pollutant, given their readings of it.
+PAIRED_SCORES = [f"paired_{score}" for score in DAILY_SCORES]
+CRITERIA |= {f"paired_{score}": CRITERIA[score] for score in ("stations", *DAILY_SCORES)}
 
 
 def number_format(criteria: pd.DataFrame, column: str) -> str:

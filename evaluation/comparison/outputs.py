@@ -11,6 +11,7 @@ import xarray as xr
 from airkrige.base.errors import warn
 from airkrige.base.names import listing, safe_name
 from airkrige.data.formats.writing import write_table
+from airkrige.data.parsing.vocabulary import pollutant_named
 from airkrige.evaluation.validation.stacking import STACK
 from airkrige.inference.fit import Fit
 from airkrige.inference.stack import Stack
@@ -24,6 +25,9 @@ _MODEL_FILES = ("fit.nc", "summary.csv", "predictions.csv", "suspects.csv")
 
 def model_folder(folder: str | os.PathLike[str], name: str) -> Path:
     """Return the folder of one model's files. A user's own name for a model cannot lead outside `folder`."""
+    model, _, secondary = name.partition("+")
+    if model in MODELS and secondary in ("secondary", pollutant_named(secondary) or None):
+        return Path(folder) / name
     lookalike = re.sub(r"\W", "-", name).upper() in {known.upper() for known in MODELS}
     return Path(folder) / (name if name in MODELS else safe_name(f"{name} (own)" if lookalike else name))
 

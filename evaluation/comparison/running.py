@@ -19,6 +19,7 @@ from airkrige.evaluation.comparison.plan import ComparisonPlan
 from airkrige.evaluation.scoring.periods import period_table
 from airkrige.evaluation.validation.predicting import Predicted, SplitFit, join, predict_split
 from airkrige.evaluation.validation.schemes import Scheme, Split
+from airkrige.evaluation.validation.secondary import split_secondary
 from airkrige.inference.fit import Fit
 from airkrige.inference.model import Model
 from airkrige.inference.runtime.progress import LONG, as_duration, progress_bar
@@ -91,9 +92,13 @@ def fit_split(
     model: Mapping[str, Any], sampling: Mapping[str, Any], split: Split, in_sample: xr.Dataset | None, kept: bool
 ) -> Result[SplitFit]:
     """Fit with these arguments of `Model` and of `fit`, and predict. If only predicting fails, the fit is returned."""
+    held = None
+    if model.get("secondary") is not None:
+        fitted, held = split_secondary(model["secondary"], split)
+        model = {**model, "secondary": fitted}
     fit = Model(network=split.train, **model).fit(**sampling)
     try:
-        return Result(DONE, value=predict_split(fit, split, in_sample, kept, sampling["cores"]))
+        return Result(DONE, value=predict_split(fit, split, in_sample, kept, sampling["cores"], held))
     except Exception as error:
         return failure(error, SplitFit(fit))
 

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from airkrige.base.keywords import as_flags
-from airkrige.evaluation.comparison.criteria import CRITERIA, DAILY_SCORES, number_format
+from airkrige.evaluation.comparison.criteria import CRITERIA, DAILY_SCORES, PAIRED_SCORES, number_format
 from airkrige.evaluation.comparison.scorecard import EPISODES
 from airkrige.evaluation.comparison.verdict import Verdict
 from airkrige.inference.runtime.display import html_alert
@@ -58,6 +58,9 @@ def _tables(verdict: Verdict, ranked: bool = True) -> dict[str, pd.DataFrame]:
         tables[title] = _table(criteria, [*DAILY_SCORES, *(f"left_out_{score}" for score in DAILY_SCORES), *_FAIRMODE])
     elif not (found := _table(criteria, _FAIRMODE)).empty:
         tables["FAIRMODE's indicator:"] = found
+    if not (found := _table(criteria, PAIRED_SCORES)).empty:
+        count = criteria["paired_stations"].max()
+        tables[f"At the {count} stations that measure the secondary, given their readings of it:"] = found
     if not (found := _table(criteria, EPISODES)).empty:
         tables[f"Readings above {verdict.limit:g}, and whether the forecast's mean was above it:"] = found
     return tables | {"Size, cost and checks:": _table(criteria, _COSTS)}
@@ -72,7 +75,7 @@ def _table(criteria: pd.DataFrame, columns: Sequence[str]) -> pd.DataFrame:
 
 
 def _heading(column: str) -> str:
-    stations = {"all": "daily", "left": "left out"}.get(column.partition("_")[0], "valid.")
+    stations = {"all": "daily", "paired": "daily", "left": "left out"}.get(column.partition("_")[0], "valid.")
     return CRITERIA[column].heading.format(stations)
 
 

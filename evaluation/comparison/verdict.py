@@ -11,14 +11,15 @@ from airkrige.base.errors import DataWarning, InputError, collect_warnings
 from airkrige.base.names import counted
 from airkrige.data.network import screen
 from airkrige.data.transforms import get_transform
-from airkrige.evaluation.comparison.advice import advise, on_episodes, on_reuse, period_candidates
+from airkrige.evaluation.comparison.advice import advise, on_baseline, on_episodes, on_reuse, period_candidates
 from airkrige.evaluation.comparison.criteria import criteria_table
 from airkrige.evaluation.comparison.ranking import Resampled, standings
 from airkrige.evaluation.comparison.running import ModelRun
 from airkrige.evaluation.comparison.scorecard import Scorecard
+from airkrige.evaluation.comparison.secondary import on_secondary, paired_scores
 from airkrige.evaluation.scoring.fairmode import Uncertainty, assess, pooled_indicators
 from airkrige.evaluation.scoring.scores import ScoreScale
-from airkrige.evaluation.validation.baselines import held_out_baselines, left_out_baselines
+from airkrige.evaluation.validation.baselines import covariate_baseline, held_out_baselines, left_out_baselines
 from airkrige.evaluation.validation.schemes import Scheme, how_left_out
 from airkrige.evaluation.validation.stacking import STACK, crps_forms, mix, stack_weights
 from airkrige.inference.fit import Fit
@@ -87,6 +88,7 @@ def judge(
     estimates: Mapping[str, float] | None = None,
     skipped: Mapping[str, str] | None = None,
     rule_notes: Sequence[str] = (),
+    baseline: str | None = None,
 ) -> Verdict:
     """Score the models, add the stack and the baselines, rank them all, and advise.
 
@@ -117,6 +119,8 @@ def judge(
                 notes.append(f"The baselines take the {plain} transform, to keep readings of zero or below.")
         except InputError as error:
             notes.append(f"There are no baselines: {error}")
+        if baseline is not None:
+            cards = [card.with_rows({baseline: covariate_baseline(network, card.readings, baseline)}) for card in cards]
 
     indicators, fairmode_note = assess(cards[0].on_scale("concentration"), network, uncertainty)
     scores, periods = _station_tables(cards, indicators, scheme.kind != "validation")
@@ -124,7 +128,7 @@ def judge(
     more = places if indicators is None else places.join(pooled_indicators(indicators))
     if scheme.kind == "forecast":
         more = more.join(cards[0].episodes())
-    criteria = criteria_table(runs, cards, stack, estimates, more)
+    criteria = criteria_table(runs, cards, stack, estimates, more.join(paired_scores(cards)))
 
     daily_units = units if scale == "concentration" else f"on the {transform} scale"
     problems = {name: run.problems for name, run in runs.items() if run.problems}
@@ -134,6 +138,10 @@ def judge(
         remarks.append(on_episodes(criteria, advice.daily, f"{limit:g} {units}".strip()))
     elif advice.daily and (scheme.kind == "leave-one-out" or len(cards) > 1):
         remarks.append(on_reuse(criteria, differences, advice.daily))
+    secondaries = {name: run.fit.internal.record.secondary for name, run in runs.items() if run.fit}
+    remarks.append(on_secondary(criteria, differences, {name: each for name, each in secondaries.items() if each}))
+    if advice.daily and baseline is not None:
+        remarks.append(on_baseline(criteria, advice.daily, baseline, daily_units))
     featured = advice.daily or str(criteria.query("kind == 'model'")["behind_best"].idxmin())
     # A lasting difference between sites is not suspect, and the model for period figures allows for it.
     screened_by = advice.period or featured
@@ -142,6 +150,8 @@ def judge(
     if len(cards) > 1:
         fitted = counted(int(criteria["left_out_stations"].max()), "fitted station")
         method += f" The ranking also counts {fitted}, leaving out {how_left_out(network)}, with no refit."
+    if any(secondaries.values()):
+        method += " A station's readings of the secondary are held out with it."
     limit_note = f"Days above the limit are those above {limit:g} {units}".strip() + f"{origin}."
     return Verdict(
         internal=VerdictState(scheme, runs, featured, screened_by, advice.on_periods),

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from airkrige.data.coordinates.steps import format_time
-from airkrige.evaluation.comparison.criteria import CRITERIA, DAILY_SCORES, named_model, number_format
+from airkrige.evaluation.comparison.criteria import CRITERIA, DAILY_SCORES, PAIRED_SCORES, named_model, number_format
 from airkrige.evaluation.comparison.scorecard import EPISODES
 from airkrige.evaluation.comparison.verdict import Verdict
 from airkrige.inference.effects import change_in_words
@@ -79,6 +79,11 @@ def by_station_set(verdict: Verdict) -> Table:
     columns = {prefix + score: label for prefix, label in sets.items() for score in DAILY_SCORES}
     headings = [Cell(CRITERIA[column].title, label) for column, label in columns.items()]
     return _table(verdict, list(columns))._replace(headings=["Model", *headings])
+
+
+def paired(verdict: Verdict) -> Table | None:
+    """Return the scores at the stations that measure a secondary pollutant, or None if there are none."""
+    return _table(verdict, PAIRED_SCORES) if verdict.criteria["paired_crps"].notna().any() else None
 
 
 def periods(verdict: Verdict) -> Table | None:
@@ -231,7 +236,12 @@ def _rows(verdict: Verdict, table: pd.DataFrame, cells: Callable[[pd.Series], li
 def meaning(fit: Fit) -> str:
     """Return what a model assumes: in words if it is a named one under any name, or else as its formula."""
     named = named_model(fit)
-    return named.meaning if named else f"a covariance of the author's own: {fit.internal.record.covariance}"
+    text = named.meaning if named else f"a covariance of the author's own: {fit.internal.record.covariance}"
+    return (
+        f"{text}; with {name} as a covariate, estimated where it is not measured"
+        if (name := fit.internal.record.secondary)
+        else text
+    )
 
 
 def ranges(fit: Fit) -> Table:

@@ -4,14 +4,16 @@ Those at other stations take `groups`, a label for each station. With it the sit
 and each is predicted from the stations outside its group.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from airkrige.base.errors import InputError, warn
+from airkrige.base.names import nearest
 from airkrige.data.coordinates.geometry import distances
+from airkrige.data.layout import covariate_names, in_cells
 from airkrige.data.network import append_readings
 from airkrige.data.transforms import get_transform
 from airkrige.evaluation.scoring.readings import transformed_readings
@@ -29,6 +31,40 @@ BASELINES = {
 }
 # A millimetre, in km. A station this near outweighs all others, and a gap there falls back on them.
 _SAME_SPOT = 1e-6
+# A covariate whose mean is off by this factor is hardly in the readings' unit.
+_OTHER_UNIT = 4
+
+
+def describe_baseline(name: str) -> str:
+    """Return what the baseline of that name is. Any but the `BASELINES` is a covariate."""
+    return BASELINES.get(name, f"the covariate {name} as it stands")
+
+
+def check_baseline(network: xr.Dataset, name: str, taken: Sequence[str]) -> None:
+    """Refuse a covariate that cannot be a row of the table, and warn of one that seems to be in another unit."""
+    numeric = [each for each in covariate_names(network) if network[each].dtype != object]
+    if name not in numeric:
+        raise InputError(
+            f"`baseline` names {name!r}, which is no numeric covariate of the network. Read it with `covariates` or "
+            f"`layers`. {nearest(name, numeric) if numeric else ''}".strip()
+        )
+    if name in (*taken, *BASELINES):
+        raise InputError(f"The name {name!r} is taken by a row of the table. Rename the covariate of `baseline`.")
+    ours, theirs = (float(each.where(network.value.notnull()).mean()) for each in (network.value, network[name]))
+    if not ours / _OTHER_UNIT < theirs < ours * _OTHER_UNIT:
+        warn(
+            f"The baseline {name} averages {theirs:.3g} where the readings average {ours:.3g}. It is scored as it "
+            "stands, so check that it has the readings' unit."
+        )
+
+
+def covariate_baseline(network: xr.Dataset, sites: xr.Dataset, name: str) -> Predicted:
+    """Take a covariate, such as a chemistry model's concentration, for the prediction.
+
+    It comes with no interval, so it is given normal errors of its root mean square error at the fitted stations.
+    """
+    mean, sd = in_cells(sites, name), float(((network.value - network[name]) ** 2).mean()) ** 0.5
+    return Predicted(_gaussian(mean, np.full(mean.shape, sd), network, sites, "none"))
 
 
 def held_out_baselines(scheme: Scheme, formula: str | None, transform: str) -> dict[str, Predicted]:

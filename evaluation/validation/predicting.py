@@ -8,13 +8,15 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from airkrige.base.errors import InputError, warn
+from airkrige.base.errors import DataWarning, InputError, collect_warnings, warn
 from airkrige.base.names import listing
 from airkrige.data.layout import in_cells
 from airkrige.data.network import append_readings, screen, time_step
 from airkrige.evaluation.validation.schemes import Split
+from airkrige.evaluation.validation.secondary import leave_secondary_out, predictor, with_gaps_in_secondary
 from airkrige.inference.fit import Fit
 from airkrige.inference.prediction.distribution import Distribution
+from airkrige.inference.prediction.informed import readings_at
 from airkrige.inference.prediction.leave_out import leave_stations_out, station_groups
 from airkrige.inference.prediction.predictor import Predictor
 from airkrige.inference.predictive import predict_unchecked, prediction_labels
@@ -33,11 +35,13 @@ _PASSES = 6
 class Predicted(NamedTuple):
     """A prediction, and (draw, station) draws of each station's mean over the steps at which it has readings.
 
-    Forecasts and baselines have no such draws.
+    Forecasts and baselines have no such draws. A model with a secondary pollutant is not given the stations' own
+    readings of it, except in the prediction `paired`, which is NaN at the stations that do not measure it.
     """
 
     prediction: xr.Dataset
     period_means: np.ndarray | None = None
+    paired: xr.Dataset | None = None
 
 
 class SplitFit(NamedTuple):
@@ -75,7 +79,10 @@ def join(parts: Sequence[Predicted], like: xr.Dataset) -> Predicted:
     )
     prediction = Distribution(means, sds, weights, powers).dataset(like.coords, parts[0].prediction.attrs)
     draws = [part.period_means for part in parts if part.period_means is not None]
-    return Predicted(prediction, np.hstack(draws)[:, order] if draws else None)
+    paired = [Predicted(part.paired) for part in parts if part.paired is not None]
+    return Predicted(
+        prediction, np.hstack(draws)[:, order] if draws else None, join(paired, like).prediction if paired else None
+    )
 
 
 def _common_weights(weights: Sequence[np.ndarray]) -> tuple[np.ndarray, list[np.ndarray]]:
@@ -86,15 +93,25 @@ def _common_weights(weights: Sequence[np.ndarray]) -> tuple[np.ndarray, list[np.
     return np.diff(cuts), [np.minimum(np.searchsorted(each, middles), len(each) - 1) for each in ends]
 
 
-def predict_split(fit: Fit, split: Split, in_sample: xr.Dataset | None, kept: bool, cores: int | None) -> SplitFit:
+def predict_split(
+    fit: Fit,
+    split: Split,
+    in_sample: xr.Dataset | None,
+    kept: bool,
+    cores: int | None,
+    secondary: xr.Dataset | None = None,
+) -> SplitFit:
     """Predict the split's test readings, and the fitted readings `in_sample` as if they had been held out.
 
-    If the fit is `kept` for the user, also list its suspect readings.
+    If the fit is `kept` for the user, also list its suspect readings. `secondary` holds the test stations' readings
+    of the fit's secondary pollutant.
     """
     test = own = suspects = None
     started, lead = time.perf_counter(), split.lead
     if split.test is not None:
         test = at_sites(fit, split.test, cores, fit.seed) if lead is None else ahead(fit, split.test, lead, cores)
+        if fit.secondary:
+            test = test._replace(paired=_given_secondary(fit, split.test, test.prediction, secondary, cores))
     if in_sample is not None:
         try:
             own = left_out(fit, in_sample, cores, fit.seed) if lead is None else ahead(fit, in_sample, lead, cores)
@@ -114,8 +131,27 @@ def predict_split(fit: Fit, split: Split, in_sample: xr.Dataset | None, kept: bo
 def at_sites(fit: Fit, sites: xr.Dataset, cores: int | None, seed: int | None) -> Predicted:
     """Predict the readings of other stations."""
     prediction = predict_unchecked(fit, sites, cores=cores)
-    engine = Predictor(fit.internal.posterior.enough(_FEW_COMPONENTS), sites.time.values[-1], cores)
+    engine = predictor(fit, fit.internal.posterior.enough(_FEW_COMPONENTS), sites.time.values[-1], cores)
     return Predicted(prediction, _draw_period_means(engine, sites, np.random.default_rng(seed)))
+
+
+def _given_secondary(
+    fit: Fit, sites: xr.Dataset, prediction: xr.Dataset, secondary: xr.Dataset | None, cores: int | None
+) -> xr.Dataset:
+    """Predict the sites again, given their own readings of the secondary."""
+    if secondary is not None:
+        with collect_warnings(DataWarning):  # The fit of all the stations counts their suspects.
+            fit = fit.update(None, secondary=secondary)
+        prediction = predict_unchecked(fit, sites, cores=cores)
+    return _where_paired(Distribution.of(prediction), fit, sites)
+
+
+def _where_paired(distribution: Distribution, fit: Fit, sites: xr.Dataset) -> xr.Dataset:
+    """Return a prediction that is NaN at the sites where the fit has no reading of its secondary."""
+    assert fit.secondary is not None
+    means = np.where(np.isnan(readings_at(fit.secondary.network, sites)).all(0), np.nan, distribution.means)
+    kept = Distribution(means, distribution.sds, distribution.weights, distribution.powers)
+    return kept.dataset(*prediction_labels(fit, sites))
 
 
 def left_out(fit: Fit, network: xr.Dataset, cores: int | None, seed: int | None) -> Predicted:
@@ -125,6 +161,12 @@ def left_out(fit: Fit, network: xr.Dataset, cores: int | None, seed: int | None)
     means, sds, weights = found.distribution.means, found.distribution.sds, found.distribution.weights
     observed = network.value.values
     unknowable = _alone_in_class(problem, labels, np.isfinite(observed))
+    paired = None
+    if link := fit.internal.links[0]:
+        given = with_gaps_in_secondary(found.distribution, link, problem.network, cores)
+        given.means[:, unknowable] = np.nan
+        paired = _where_paired(given, fit, network)
+        leave_secondary_out(found, link, problem.network, cores, seed)
     draws = period_means(found.draws, np.where(unknowable, np.nan, observed))
     del found
     # Zeros under the log and dropped suspects are gaps to the fit, but every model is scored on the same readings.
@@ -133,10 +175,10 @@ def left_out(fit: Fit, network: xr.Dataset, cores: int | None, seed: int | None)
     passes, rng = np.unique(labels[affected], return_inverse=True)[1] % _PASSES, np.random.default_rng(seed)
     for number in np.unique(passes):
         held = affected[passes == number]
-        others = fit.network.isel(station=~np.isin(labels, labels[held]))
-        if not others.value.count():
+        out = np.isin(labels, labels[held])
+        if not fit.network.value[:, ~out].count():
             continue
-        engine = Predictor(posterior.on(others), network.time.values[-1], cores)
+        engine = predictor(fit, posterior, network.time.values[-1], cores, network.station.values[out])
         sites = network.assign(value=network.value.where(~unknowable)).isel(station=held)
         again = engine.distribution(sites)
         for array, more in ((means, again.means), (sds, again.sds)):
@@ -144,7 +186,7 @@ def left_out(fit: Fit, network: xr.Dataset, cores: int | None, seed: int | None)
         draws[:, held] = _draw_period_means(engine, sites, rng)
     means[:, unknowable] = np.nan
     distribution = Distribution(means, sds, weights, problem.transform)
-    return Predicted(distribution.dataset(*prediction_labels(fit, network)), draws)
+    return Predicted(distribution.dataset(*prediction_labels(fit, network)), draws, paired)
 
 
 def ahead(fit: Fit, targets: xr.Dataset, lead: int, cores: int | None) -> Predicted:

@@ -15,6 +15,7 @@ from airkrige.base.errors import FitError
 from airkrige.batch.grids import MapInput
 from airkrige.evaluation.compare import compare
 from airkrige.evaluation.comparison.criteria import CRITERIA
+from airkrige.evaluation.comparison.plan import one_model_alone
 from airkrige.inference.runtime.scheduler import DONE, FAILED, UNCONVERGED, Result, attempt, explain
 from airkrige.inference.storage import package_versions
 
@@ -66,9 +67,9 @@ def _run_in_scratch(job: JobInput) -> Result[JobOutput]:
 
 def _fit(job: JobInput, folder: Path) -> tuple[str, str, Rows]:
     (model,) = job.models
-    settings = {"cores": 1, "progress": False, **job.arguments}
+    settings = {"cores": 1, "progress": False, **one_model_alone(model, job.arguments)}
     try:
-        scored = compare(job.network, models=[model], on_finish=lambda run: run.save(folder), **settings)
+        scored = compare(job.network, on_finish=lambda run: run.save(folder), **settings)
     except FitError as error:  # A fit that could not be scored is in the folder, and is kept.
         return FAILED, str(error), []
     causes = list(scored.problems.get(model, []))

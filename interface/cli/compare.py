@@ -43,15 +43,21 @@ def compare(
     from airkrige.data.options import shareable
     from airkrige.evaluation import compare as comparing
     from airkrige.evaluation.comparison.outputs import REPORT, comparison_files, warn_of_other_fits
-    from airkrige.evaluation.comparison.plan import model_arguments
+    from airkrige.evaluation.comparison.plan import informed_name, model_arguments
     from airkrige.evaluation.comparison.running import ModelRun
+    from airkrige.inference.secondary import secondary_network
 
     names, written = list(model_arguments(models, {})), list[str]()
-    paths, inputs = comparison_files(out, names), runs.files_read(data, reading, scoring)
+    paths, inputs = comparison_files(out, names), [*runs.files_read(data, reading, scoring), fitting.secondary]
     with file_set(out, paths, overwrite=overwrite, inputs=inputs, keep_unfinished=True) as files:
         network, validation = runs.load(data, reading, scoring)
         print(Account.of(network), end="\n\n", flush=True)
         arguments = runs.compare_arguments(fitting, scoring, validation)
+        fitted = list(names)
+        if fitting.secondary is not None:
+            arguments["secondary"] = secondary_network(fitting.secondary, network)
+            fitted += [informed_name(name, arguments["secondary"], network) for name in names]
+            files.add(comparison_files(out, fitted))
 
         def keep(model: ModelRun) -> None:
             model.save(files.stage)
@@ -69,6 +75,6 @@ def compare(
             if written:
                 print(f"Stopped. The finished models are in {files.stage}: {', '.join(written)}", file=sys.stderr)
             raise
-    warn_of_other_fits(out, names)
+    warn_of_other_fits(out, fitted)
     print(f"\nWrote the tables and fits to {out}. Open {out / REPORT}")
     return 1 if comparison.failures or comparison.problems else 0

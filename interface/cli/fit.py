@@ -37,15 +37,16 @@ def fit(
     from airkrige.data.formats.staging import file_set
     from airkrige.evaluation.compare import compare
     from airkrige.evaluation.comparison.outputs import model_files, model_folder
+    from airkrige.evaluation.comparison.plan import one_model_alone
     from airkrige.evaluation.comparison.summary import one_model
     from airkrige.models.catalogue import canonical_name
 
     name = canonical_name(model)
-    paths, inputs = model_files(out, [name]), runs.files_read(data, reading, scoring)
+    paths, inputs = model_files(out, [name]), [*runs.files_read(data, reading, scoring), fitting.secondary]
     with file_set(out, paths, overwrite=overwrite, inputs=inputs, keep_unfinished=True) as files:
         network, validation = runs.load(data, reading, scoring)
         print(Account.of(network), end="\n\n", flush=True)
-        arguments = runs.compare_arguments(fitting, scoring, validation)
-        result = compare(network, models=[name], cores=cores, on_finish=lambda run: run.save(files.stage), **arguments)
+        arguments = one_model_alone(name, runs.compare_arguments(fitting, scoring, validation))
+        result = compare(network, cores=cores, on_finish=lambda run: run.save(files.stage), **arguments)
     print(f"{one_model(result)}\n\nWrote {model_folder(out, name)}")
     return 1 if result.problems else 0
