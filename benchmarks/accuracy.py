@@ -73,7 +73,7 @@ def fold(name: str, model: str, number: int, path: Path, fits: Path | None) -> N
             whole = ak.load_fit(fits / model / "fit.nc")
             groups = whole.internal.groups | {"fitted_network": whole.network, "network": network}
             fit = ak.Fit(whole.internal.record, groups, whole.internal.covariance)
-        prediction, draws = at_sites(fit, sites, 1, number)
+        prediction, draws, _ = at_sites(fit, sites, 1, number)
         mean, periods = prediction["mean"].values, period_table(prediction, sites.value.values, draws)
         table["crps"] = pointwise(prediction, sites)["crps"].sum("time").to_series()
         table["inside"] = ((prediction["lower"] <= sites.value) & (sites.value <= prediction["upper"])).sum("time")

@@ -10,10 +10,11 @@ from airkrige.base.errors import DataWarning, collect_warnings
 from airkrige.base.names import counted
 from airkrige.evaluation.comparison.scorecard import Scorecard
 from airkrige.evaluation.scoring.scores import pointwise, pooled
+from airkrige.evaluation.validation.stacking import STACK
 
 
 def paired_scores(cards: Sequence[Scorecard]) -> pd.DataFrame:
-    """Score every row at the stations that measure the secondary. A model that takes it is given their readings."""
+    """Score each model and baseline at the stations that measure the secondary, given their readings of it."""
     cells: dict[str, list[xr.Dataset]] = {}
     for card in cards:
         given = {name: row.paired for name, row in card.predicted.items() if row.paired is not None}
@@ -22,6 +23,8 @@ def paired_scores(cards: Sequence[Scorecard]) -> pd.DataFrame:
         known = np.isfinite([each["mean"].values for each in given.values()]).all(axis=0)
         readings = card.readings.assign(value=card.readings.value.where(known))
         for name, row in card.predicted.items():
+            if name == STACK:
+                continue
             with collect_warnings(DataWarning):  # The main scores gave the same ones.
                 scored = pointwise(
                     given.get(name, row.prediction), readings, scale=card.scale, transform=card.transform

@@ -13,10 +13,11 @@ from airkrige.base.names import listing
 from airkrige.data.layout import in_cells
 from airkrige.data.network import append_readings, screen, time_step
 from airkrige.evaluation.validation.schemes import Split
-from airkrige.evaluation.validation.secondary import leave_secondary_out, predictor, with_gaps_in_secondary
+from airkrige.evaluation.validation.secondary import predictor
 from airkrige.inference.fit import Fit
 from airkrige.inference.prediction.distribution import Distribution
 from airkrige.inference.prediction.informed import readings_at
+from airkrige.inference.prediction.informed_leave_out import leave_secondary_out, with_gaps_in_secondary
 from airkrige.inference.prediction.leave_out import leave_stations_out, station_groups
 from airkrige.inference.prediction.predictor import Predictor
 from airkrige.inference.predictive import predict_unchecked, prediction_labels

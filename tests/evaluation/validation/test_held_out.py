@@ -24,7 +24,7 @@ def test_joined_predictions_keep_each_stations_distribution(weights, seed):
         prediction_of(sites, rng.normal(size=(len(own), *sites.value.shape)), own)
         for sites, own in zip(groups, weights, strict=True)
     ]
-    joined, draws = join([Predicted(part, part.x.values[None]) for part in parts], NETWORK)
+    joined, draws, _ = join([Predicted(part, part.x.values[None]) for part in parts], NETWORK)
     np.testing.assert_array_equal(draws[0], NETWORK.x)
     assert list(joined.station.values) == list(NETWORK.station.values)
     for part in parts:
