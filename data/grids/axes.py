@@ -1,6 +1,7 @@
 """Where a grid's cells are: its axes, their unit and their coordinate system."""
 
-from collections.abc import Callable
+import re
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -12,19 +13,23 @@ from pyproj.exceptions import CRSError
 
 from airkrige.base.errors import InputError
 from airkrige.base.names import listing, nearest
-from airkrige.data.coordinates.projection import DEGREES, convert, is_geographic, km_per_unit, systems_differ
+from airkrige.data.coordinates.projection import DEGREES, convert, is_geographic, km_per_unit, parse_crs, systems_differ
+from airkrige.data.grids.cf import time_axis, time_name
 from airkrige.data.grids.files import RASTER
 from airkrige.data.ingest.places import check_near
 from airkrige.data.options import ReadOptions
 from airkrige.data.parsing.vocabulary import rank
 
 _UNITS = dict.fromkeys(["m", "metre", "meter"], "m") | dict.fromkeys(["km", "kilometre", "kilometer"], "km")
+_METRES_PER_FOOT = dict.fromkeys(["ft", "foot", "feet"], 0.3048) | {"us_survey_foot": 1200 / 3937}
 _MARKS = {
-    "x": {"projection_x_coordinate", "X"},
-    "y": {"projection_y_coordinate", "Y"},
-    "lon": {"longitude", "degrees_east", "degree_east"},
-    "lat": {"latitude", "degrees_north", "degree_north"},
+    "x": {"projection_x_coordinate", "grid_longitude", "X"},
+    "y": {"projection_y_coordinate", "grid_latitude", "Y"},
+    "lon": {"longitude", "degrees_east", "degree_east", "degrees_E", "degree_E"},
+    "lat": {"latitude", "degrees_north", "degree_north", "degrees_N", "degree_N"},
 }
+_EQUATOR_METRES = 40_075_000
+_RESAMPLE = "resample a curvilinear grid first, as with cdo remapbil or gdalwarp -geoloc"
 
 
 @dataclass(frozen=True)
@@ -48,6 +53,11 @@ class Axes:
     @property
     def geographic(self) -> bool:
         return is_geographic(self.crs)
+
+    @property
+    def rotated(self) -> bool:
+        """Whether the degrees are those of a rotated pole."""
+        return self.geographic and parse_crs(self.crs).is_derived
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -159,86 +169,76 @@ def require_near(x: np.ndarray, y: np.ndarray, network: xr.Dataset, source: str,
 
 
 def on_axes(
-    data: xr.Dataset, network: xr.Dataset, options: ReadOptions, source: str, layer: bool = False
+    data: xr.Dataset, network: xr.Dataset, options: ReadOptions, source: str, used: Sequence[str], layer: bool = False
 ) -> tuple[Axes, xr.Dataset]:
-    """Return a Dataset's axes, and its variables on dimensions called time, y and x.
+    """Return a decoded Dataset's axes, and its variables on dimensions called time, y and x.
 
-    A grid that names no coordinate system is in the network's, but a `layer` or a GeoTIFF must name its own.
+    If it has several sets of axes or coordinate systems, the variables that are `used` choose. A grid that names no
+    system is in the network's, but a `layer` or a GeoTIFF must name its own. A layer has no `options`.
     """
-    crs = options.crs or _stated_crs(data, source)
-    axes, up, across = _find_axes(data, network, options, crs, source)
-    if not crs and not axes.geographic and network.attrs["crs"] and (layer or RASTER in data.attrs):
-        cure = "Assign it in a GIS, as with gdal_translate -a_srs EPSG:32632" if layer else "Give it with `crs`"
-        raise InputError(f"{source} has no coordinate system, so it cannot be placed. {cure}.")
-    to_network(axes.x[:0], axes.y[:0], axes.crs, network, source)  # Refuses degrees, if the network has no system.
-    if axes.geographic and np.ptp(axes.corners().x) > 359:
+    variables = [data.variables[name] for name in used or data.data_vars]
+    along = {str(dim) for variable in variables for dim in variable.dims}
+    names, degrees = _axis_names(data, options, along, source, layer)
+    (across,), (up,) = (data[name].dims for name in names)
+    mappings = {} if options.crs else _mappings(data, variables, names[0])
+    crs = options.crs or _stated_crs(mappings, None, network, source) or str(data.attrs.get("crs", ""))
+    if degrees or is_geographic(crs):
+        data = _unwrapped(data, names[0])
+    axes = _find_axes(data, names, crs, degrees, network, options, source, layer)
+    metres = 1000 if axes.unit == "km" else _METRES_PER_FOOT.get(str(data[names[0]].attrs.get("units")).lower())
+    if mappings and metres:
+        axes = replace(axes, crs=_stated_crs(mappings, metres, network, source))
+    if axes.geographic and np.ptp(axes.corners().x) > 359 and network.attrs["crs"]:
         # A grid of the whole world is rolled so that its seam is far from the network.
-        middle = convert(network.x.values[:1], network.y.values[:1], network.attrs["crs"], DEGREES)[0][0]
+        middle = convert(network.x.values[:1], network.y.values[:1], network.attrs["crs"], axes.crs)[0][0]
         east, order = np.unique((axes.x - middle + 180) % 360 + middle - 180, return_index=True)
         if not axes.x.min() + 60 < middle < axes.x.max() - 60:
             axes, data = replace(axes, x=east), data.isel({across: order})
-    time = time_name(data, options.time, source)
+    to_network(axes.x[:0], axes.y[:0], axes.crs, network, source)  # Refuses degrees, if the network has no system.
+    time = time_name(data, options.time, source, along)
     if time is not None and data[time].ndim == 0:
-        data = data.expand_dims(time)
+        data = data.set_coords(time).expand_dims(time)
+    times = xr.Dataset() if time is None else time_axis(data, time)
     dims = {up: "y", across: "x"} | ({} if time is None else {data[time].dims[0]: "time"})
-    variables = {}
+    renamed = {}
     for key, variable in data.variables.items():
-        if key not in (*dims, *dims.values(), time):
-            variables[key] = variable.to_base_variable()
-            variables[key].dims = tuple(
+        if key not in (*dims, *dims.values(), time, *times.coords):
+            renamed[key] = variable.to_base_variable()
+            renamed[key].dims = tuple(
                 dims.get(dim, f"{dim} " if dim in dims.values() else dim) for dim in variable.dims
             )
-    return axes, xr.Dataset(variables, {} if time is None else {"time": data[time].to_numpy()})
+    return axes, xr.Dataset(renamed, times.coords)
 
 
-def time_name(data: xr.Dataset, given: str | None, source: str) -> str | None:
-    """Return the name of a grid's time axis, or None if it has none."""
-    if given is not None:
-        if given not in data.variables or data[given].ndim > 1:
-            raise InputError(f"{source} has no time axis {given!r}. {nearest(given, map(str, data.coords))}")
-        return given
-    dated = [str(key) for key, v in data.variables.items() if v.ndim <= 1 and (v.dtype.kind == "M" or key == "time")]
-    return min(dated, key=lambda key: (key not in data.dims, -data[key].ndim, key != "time"), default=None)
-
-
-def _find_axes(
-    data: xr.Dataset, network: xr.Dataset, options: ReadOptions, crs: str, source: str
-) -> tuple[Axes, str, str]:
-    """Return a Dataset's axes, and the dimensions that its y and x run along."""
+def _axis_names(
+    data: xr.Dataset, options: ReadOptions, along: set[str], source: str, layer: bool
+) -> tuple[list[str], bool]:
+    """Return the names of a Dataset's x and y, and whether they are called longitude and latitude."""
     if options.lon or options.x:
         names, degrees = [str(options.lon or options.x), str(options.lat or options.y)], bool(options.lon)
     else:
-        names = _named(data, "x", "y")
-        if degrees := not names or names == _named(data, "lon", "lat"):
-            names = _named(data, "lon", "lat")
-    if not names:
-        raise InputError(
-            f"{source} has no pair of axes among {listing(data.variables)}. Name them with `x` and `y`, or `lon` and "
-            "`lat`. Each must have one dimension: resample a curvilinear grid first, as with gdalwarp."
-        )
-    x, y = (_axis(data, name, source) for name in names)
-    (across,), (up,) = (data[name].dims for name in names)
-    if across == up:
-        raise InputError(f"{source}: {listing(names)} both run along {across!r}. Give a list of cells as a table.")
-    stated = str(data[names[0]].attrs.get("units", "")).lower()
-    if degrees or is_geographic(crs):
-        if np.abs(y).max() > 90 or np.abs(x).max() > 360:
+        angles = _named(data, along, "lon", "lat")
+        pairs = [pair for pair in (_named(data, along, "x", "y"), angles) if pair]
+        if not pairs:
+            cure = "Call them x and y, or lon and lat" if layer else "Name them with `x` and `y`, or `lon` and `lat`"
             raise InputError(
-                f"{source}: {listing(names)} are not degrees east and north. Check `lon`, `lat` and `crs`."
+                f"{source} has no pair of axes among {listing(data.variables)}. {cure}. Each must have one dimension: "
+                f"{_RESAMPLE}."
             )
-        return Axes(x, y, None, crs if is_geographic(crs) else DEGREES), str(up), str(across)
-    if stated.startswith("degree"):
-        raise InputError(f"{source}: {listing(names)} are in {stated}, but not lon and lat. Give their `crs`.")
-    crs = crs or network.attrs["crs"]
-    unit: str | None = options.xy_unit or _UNITS.get(stated.removesuffix("s"))
-    if unit is None and crs and RASTER in data.attrs:
-        return Axes(x, y, {0.001: "m", 1.0: "km"}.get(km_per_unit(crs)), crs), str(up), str(across)
-    if unit is None and (unit := guess_unit(np.r_[x, y], network)) == "m" and crs and km_per_unit(crs) != 0.001:
-        unit = None
-    return Axes(x, y, unit, crs), str(up), str(across)
+        names = min(pairs, key=lambda pair: data[pair[0]].dims[0] not in along)
+        degrees = names == angles
+    for name in names:
+        if name not in data.variables:
+            raise InputError(f"{source} has no axis {name!r}. {nearest(name, map(str, data.variables))}")
+        if data[name].ndim != 1 or data[name].dtype.kind not in "iuf" or not data[name].size:
+            raise InputError(f"{source}: {name!r} is not one row of numbers. Name one that is, or {_RESAMPLE}.")
+    if data[names[0]].dims == data[names[1]].dims:
+        cure = "Resample it to a regular grid, as with cdo remapnn" if layer else "Give a list of cells as a table"
+        raise InputError(f"{source}: {listing(names)} both run along {data[names[0]].dims[0]!r}. {cure}.")
+    return names, degrees
 
 
-def _named(data: xr.Dataset, *roles: str) -> list[str]:
+def _named(data: xr.Dataset, along: set[str], *roles: str) -> list[str]:
     """Return the name of the 1-D variable for each role, such as x or lon. If any is missing, return none."""
     names = []
     for role in roles:
@@ -253,30 +253,109 @@ def _named(data: xr.Dataset, *roles: str) -> list[str]:
         ]
         if not fitting:
             return []
-        names.append(min(fitting, key=lambda name: name not in data.dims))
+        names.append(min(fitting, key=lambda name: (data[name].dims[0] not in along, name not in data.dims)))
     return names
 
 
-def _axis(data: xr.Dataset, name: str, source: str) -> np.ndarray:
-    if name not in data.variables:
-        raise InputError(f"{source} has no axis {name!r}. {nearest(name, map(str, data.variables))}")
-    if data[name].ndim != 1 or data[name].dtype.kind not in "iuf" or not data[name].size:
-        raise InputError(
-            f"{source}: {name!r} is not one row of numbers. Resample a curvilinear grid, as with gdalwarp."
-        )
-    values = data[name].to_numpy().astype(float)
-    if not (np.isfinite(values).all() and ((np.diff(values) > 0).all() or (np.diff(values) < 0).all())):
-        raise InputError(
-            f"{source}: {name!r} must rise or fall throughout, with no gap or repeat. Sort the grid by it."
-        )
-    return values
+def _unwrapped(data: xr.Dataset, name: str) -> xr.Dataset:
+    """Return a Dataset whose longitudes `name` run on without a jump where they cross 0° or 180°."""
+    given = data[name].to_numpy().astype(float)
+    gaps = np.abs(np.diff(given))
+    # The jump, or the hole that sorting leaves in its place, is wider than the way from the last back to the first.
+    if not (gaps.size and np.abs(given).max() <= 360 and gaps.max() > max(360 - np.ptp(given), 3 * gaps.min())):
+        return data
+    order = np.argsort(given % 360)
+    ring = given[order] % 360
+    order = np.roll(order, -1 - np.diff(ring, append=ring[0] + 360).argmax())
+    west = (given[order[0]] + 180) % 360 - 180
+    east = west + (given[order] - given[order[0]]) % 360
+    dim = data[name].dims[0]
+    return data.isel({dim: order}).assign_coords({name: (dim, east - 360 * (east[-1] > 360), data[name].attrs)})
 
 
-def _stated_crs(data: xr.Dataset, source: str) -> str:
-    for name, variable in data.variables.items():
-        if {"crs_wkt", "spatial_ref", "grid_mapping_name"} & set(variable.attrs):
-            try:
-                return CRS.from_cf(variable.attrs).to_wkt()
-            except (CRSError, KeyError) as error:
-                raise InputError(f"{source}: the system in {name!r} cannot be read ({error}). Give `crs`.") from None
-    return str(data.attrs.get("crs", ""))
+def _find_axes(
+    data: xr.Dataset,
+    names: list[str],
+    crs: str,
+    degrees: bool,
+    network: xr.Dataset,
+    options: ReadOptions,
+    source: str,
+    layer: bool,
+) -> Axes:
+    """Return the axes that have these `names`, with their unit. `crs` is the system that is stated, if any."""
+    x, y = (data[name].to_numpy().astype(float) for name in names)
+    for name, values in zip(names, (x, y), strict=True):
+        if not (np.isfinite(values).all() and ((np.diff(values) > 0).all() or (np.diff(values) < 0).all())):
+            raise InputError(
+                f"{source}: {name!r} must rise or fall throughout, with no gap or repeat. Sort the grid by it."
+            )
+    stated = str(data[names[0]].attrs.get("units", "")).lower()
+    if degrees or is_geographic(crs):
+        if np.abs(y).max() > 90 or np.abs(x).max() > 360:
+            cure = "Call projected axes x and y, and assign their system" if layer else "Check `lon`, `lat` and `crs`"
+            raise InputError(f"{source}: {listing(names)} are not degrees east and north. {cure}.")
+        return Axes(x, y, None, crs if is_geographic(crs) else DEGREES)
+    if stated.startswith("degree"):
+        cure = "Call them so, or add the grid_mapping of their rotated pole" if layer else "Give their `crs`"
+        raise InputError(f"{source}: {listing(names)} are in {stated}, but not lon and lat. {cure}.")
+    if not crs and network.attrs["crs"] and (layer or RASTER in data.attrs):
+        cure = "Assign it in a GIS, as with gdal_translate -a_srs EPSG:32632" if layer else "Give it with `crs`"
+        raise InputError(f"{source} has no coordinate system, so it cannot be placed. {cure}.")
+    system = crs or network.attrs["crs"]
+    unit: str | None = options.xy_unit or _UNITS.get(stated.removesuffix("s"))
+    if unit is None and system and RASTER in data.attrs:
+        return Axes(x, y, {0.001: "m", 1.0: "km"}.get(km_per_unit(system)), system)
+    if unit is None and stated in _METRES_PER_FOOT and (not system or km_per_unit(system) == 0.001):
+        x, y, unit = x * _METRES_PER_FOOT[stated], y * _METRES_PER_FOOT[stated], "m"
+    if unit is None and (unit := guess_unit(np.r_[x, y], network)) == "m" and system and km_per_unit(system) != 0.001:
+        unit = None
+    return Axes(x, y, unit, system)
+
+
+def _mappings(data: xr.Dataset, variables: list[xr.Variable], x: str) -> dict[str, dict[Any, Any]]:
+    """Return the attributes of the grid mappings that the `variables` name for the axis `x`, or else of them all."""
+    mappings = {
+        str(name): variable.attrs
+        for name, variable in data.variables.items()
+        if {"crs_wkt", "spatial_ref", "grid_mapping_name"} & set(variable.attrs)
+    }
+    named = []
+    for variable in variables:
+        text = str((variable.encoding | variable.attrs).get("grid_mapping"))
+        # The long form pairs each mapping with its axes, as in "osgb: x y wgs84: lat lon".
+        pairs = re.findall(r"(\S+):([^:]*)(?:\s|$)", text)
+        named += [name for name, axes in pairs if x in axes.split()] or [text.strip()]
+    if chosen := {name: attrs for name, attrs in mappings.items() if name in named}:
+        return chosen
+    if rank(x, "lon") is None or data[x].attrs.get("standard_name") == "grid_longitude":
+        return mappings
+    # A projection or a rotated pole that nothing names does not apply to true longitudes.
+    plain = (None, "latitude_longitude")
+    return {name: attrs for name, attrs in mappings.items() if attrs.get("grid_mapping_name") in plain}
+
+
+def _stated_crs(mappings: dict[str, dict[Any, Any]], metres: float | None, network: xr.Dataset, source: str) -> str:
+    """Return the one system that some grid mappings describe, or "". The unit of their axes is `metres` long."""
+    systems = []
+    for name, attrs in mappings.items():
+        try:
+            origin = {key: float(np.ravel(attrs[key])[0]) for key in attrs.keys() & {"false_easting", "false_northing"}}
+            # CF gives the false origin in the axes' unit, and pyproj wants metres. Some files give metres anyway,
+            # which shows as an origin that is further away than the way round the Earth.
+            if metres and all(abs(each) * metres < _EQUATOR_METRES for each in origin.values()):
+                attrs = attrs | {key: each * metres for key, each in origin.items()}
+            systems.append(CRS.from_cf(attrs).to_wkt())
+        except (CRSError, KeyError, ValueError) as error:
+            raise InputError(
+                f"{source}: the system in {name!r} cannot be read ({error}). Give it the attribute crs_wkt."
+            ) from None
+    if len(systems) > 1 and (ours := network.attrs["crs"]):
+        # Two descriptions of one system may differ in their words, so they are compared by where they put a station.
+        places = [convert(network.x.values[:1], network.y.values[:1], ours, system) for system in systems]
+        if np.ptp(places, axis=0).max() > (0.002 if is_geographic(systems[0]) else 0.2):
+            raise InputError(
+                f"{source} has the coordinate systems {listing(mappings)}. Use only variables that name the same one "
+                "in their attribute grid_mapping."
+            )
+    return systems[0] if systems else ""

@@ -2,8 +2,8 @@
 
 import importlib
 import re
-from collections.abc import Callable, Hashable, Mapping
-from contextlib import ExitStack
+from collections.abc import Callable, Hashable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from types import ModuleType
 from typing import Any
@@ -15,8 +15,18 @@ from xarray.core import indexing
 
 from airkrige.base.errors import InputError, ignore_warnings
 from airkrige.data.formats.frames import NETCDF_ENGINES
+from airkrige.data.grids.cf import decode
+from airkrige.data.grids.missing import STORAGE, Storage
 
 _TIFF = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
+_CONVERSIONS = {
+    b"PK": "It is a ZIP archive, whatever its name: unzip it, and give the file inside.",
+    b"\x1f\x8b": "It is compressed with gzip: unpack it.",
+    b"GRIB": "It is GRIB: convert it, as with cdo -f nc4 copy IN OUT.nc.",
+    b"CDF\x05": "It is in the CDF-5 format: convert it, as with nccopy -k nc4 IN OUT.nc.",
+}
+# The tags of a band that bear on its meaning.
+_TAGS = ("units", "long_name", "standard_name", "valid_range", "valid_min", "valid_max", "missing_value")
 _DATED_BAND = re.compile(r"(.*?)[ _]?(\d{4}-\d\d-\d\d(?:T\d\d:\d\d(?::\d\d)?)?)")
 # The attribute that marks a GeoTIFF. Its axes are in its system's own unit, and it must name that system.
 RASTER = "airkrige_raster"
@@ -31,27 +41,77 @@ def gis_library(name: str, job: str) -> ModuleType:
 
 
 class _OnDemand(BackendArray):
-    def __init__(self, shape: tuple[int, ...], read: Callable[..., np.ndarray]) -> None:
-        self.shape, self.dtype, self.read = shape, np.dtype(float), read
+    """An array of floats whose parts come from `read`, which takes a tuple of indexers of the kind `support`."""
+
+    def __init__(self, shape: tuple[int, ...], read: Callable[..., Any], support: indexing.IndexingSupport) -> None:
+        self.shape, self.dtype, self.read, self.support = shape, np.dtype(float), read, support
 
     def __getitem__(self, key: indexing.ExplicitIndexer) -> np.ndarray:
-        return indexing.explicit_indexing_adapter(key, self.shape, indexing.IndexingSupport.BASIC, self._get)
-
-    def _get(self, key: tuple[Any, ...]) -> np.ndarray:
-        spans = [range(size)[part] for part, size in zip(key, self.shape, strict=True)]
-        whole = [slice(span, span + 1) if isinstance(span, int) else slice(span.start, span.stop) for span in spans]
-        return self.read(*whole)[tuple(0 if isinstance(span, int) else slice(None, None, span.step) for span in spans)]
+        return indexing.explicit_indexing_adapter(key, self.shape, self.support, self.read)
 
 
 def lazy_variable(
     dims: tuple[Hashable, ...], shape: tuple[int, ...], read: Callable[..., np.ndarray], attrs: Mapping[Any, Any]
 ) -> xr.Variable:
     """Return a variable of floats that come from `read`, which takes a slice for each dimension."""
-    return xr.Variable(dims, indexing.LazilyIndexedArray(_OnDemand(shape, read)), attrs)
+
+    def get(key: tuple[Any, ...]) -> np.ndarray:
+        spans = [range(size)[part] for part, size in zip(key, shape, strict=True)]
+        whole = [slice(span, span + 1) if isinstance(span, int) else slice(span.start, span.stop) for span in spans]
+        return read(*whole)[tuple(0 if isinstance(span, int) else slice(None, None, span.step) for span in spans)]
+
+    return xr.Variable(dims, indexing.LazilyIndexedArray(_OnDemand(shape, get, indexing.IndexingSupport.BASIC)), attrs)
+
+
+def derived_variable(like: xr.Variable, read: Callable[[dict[Hashable, Any]], np.ndarray]) -> xr.Variable:
+    """Return a variable of floats, shaped `like` another, that come from `read`. That takes the argument of `isel`."""
+    array = _OnDemand(
+        like.shape, lambda key: read(dict(zip(like.dims, key, strict=True))), indexing.IndexingSupport.OUTER
+    )
+    return xr.Variable(like.dims, indexing.LazilyIndexedArray(array), like.attrs)
+
+
+def masked(variable: xr.Variable, label: str, cautions: list[str]) -> xr.Variable:
+    """Return a lazy variable with NaN where it has no value. Reading a code that is not declared adds to `cautions`."""
+    if variable.dtype.kind not in "iuf":
+        return variable
+
+    def read(part: dict[Hashable, Any]) -> np.ndarray:
+        values, codes = variable.attrs.get(STORAGE, Storage()).mask(variable.isel(part).to_numpy().astype(float))
+        for code in codes:
+            text = (
+                f"{label} holds {code:.10g}, a usual code for no data that it does not declare. It was taken as "
+                "missing. Declare it as the no-data value, or if it is a true value, give the file a valid_range."
+            )
+            if text not in cautions:
+                cautions.append(text)
+        return values
+
+    return derived_variable(variable, read)
+
+
+@contextmanager
+def reading(label: str) -> Iterator[None]:
+    """Turn the failure of a lazy read into an error that names the file."""
+    try:
+        yield
+    except (OSError, RuntimeError, ValueError) as error:
+        raise InputError(f"{label} is damaged ({error}). Export it again.") from None
+
+
+def conversion(path: Path) -> str:
+    """Say how to make a GeoTIFF or NetCDF file of one that `open_lazily` does not open."""
+    try:
+        with path.open("rb") as file:
+            start = file.read(4)
+    except OSError as error:
+        return f"It cannot be read: {error.strerror}. Check its permissions."
+    usual = "Convert it, as with gdal_translate IN OUT.tif."
+    return next((cure for magic, cure in _CONVERSIONS.items() if start.startswith(magic)), usual)
 
 
 def open_lazily(path: Path) -> xr.Dataset | None:
-    """Open a NetCDF file or a GeoTIFF without reading its values, or return None for any other file."""
+    """Open and decode a NetCDF file or a GeoTIFF without reading its values, or return None for any other file."""
     try:
         with path.open("rb") as file:
             start = file.read(4)
@@ -62,7 +122,11 @@ def open_lazily(path: Path) -> xr.Dataset | None:
     try:
         if start not in NETCDF_ENGINES:
             return None
-        return xr.open_dataset(path, engine=NETCDF_ENGINES[start], cache=False, decode_timedelta=False)
+        undecoded = {"mask_and_scale": False, "decode_times": False, "decode_timedelta": False}
+        opened = xr.open_dataset(path, engine=NETCDF_ENGINES[start], cache=False, **undecoded)  # type: ignore[arg-type]
+        data = decode(opened)
+        data.set_close(opened.close)
+        return data
     except (OSError, ValueError, IndexError, TypeError) as error:
         raise InputError(f"{path} looks like NetCDF, but cannot be read ({error}). Export it again.") from None
 
@@ -117,9 +181,12 @@ def _bands(file: Any, numbers: list[int], rasterio: ModuleType) -> xr.Variable:
         return values * scale + offset
 
     first = numbers[0]
-    attrs = {key: text for key, text in file.tags(first).items() if key in ("units", "long_name", "standard_name")}
+    attrs = {key: text for key, text in file.tags(first).items() if key in _TAGS}
     if file.units[first - 1]:
         attrs["units"] = file.units[first - 1]
     if file.colorinterp[first - 1].name == "palette":
         attrs["flag_meanings"] = "the colour table's classes"
-    return lazy_variable(("time", "y", "x"), (len(numbers), *file.shape), read, attrs)
+    packing = {"dtype": file.dtypes[0], "scale_factor": file.scales[first - 1], "add_offset": file.offsets[first - 1]}
+    storage = Storage.of(xr.Variable((), 0, attrs, packing | {"_FillValue": file.nodata}))
+    attrs.pop("missing_value", None)
+    return lazy_variable(("time", "y", "x"), (len(numbers), *file.shape), read, attrs | {STORAGE: storage})

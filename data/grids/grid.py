@@ -13,6 +13,7 @@ from airkrige.data.coordinates.geometry import extent
 from airkrige.data.formats.cells import cell_text
 from airkrige.data.grids import interpolation
 from airkrige.data.grids.axes import Axes
+from airkrige.data.grids.files import reading
 from airkrige.data.grids.raster import Raster
 from airkrige.data.grids.shapes import shares
 
@@ -114,10 +115,8 @@ class Grid:
         return {name: self._typed(name, np.concatenate(pieces, axis=-1)) for name, pieces in parts.items()}
 
     def _read(self, name: str, rows: slice) -> np.ndarray:
-        try:
+        with reading(f"{self.source}: {name!r}"):
             variable = self.data[name].variable.isel(y=rows, missing_dims="ignore").load()
-        except (OSError, RuntimeError, ValueError) as error:
-            raise InputError(f"{self.source}: {name!r} is damaged ({error}). Export the grid again.") from None
         height, width = self.active[rows].shape
         sizes = ({"time": len(self.times)} if "time" in variable.dims else {}) | {"y": height, "x": width}
         return variable.set_dims(sizes).transpose(*sizes).to_numpy().reshape(*list(sizes.values())[:-2], -1)

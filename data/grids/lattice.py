@@ -13,6 +13,7 @@ from airkrige.base.machine import require_memory
 from airkrige.data.coordinates.geometry import positions
 from airkrige.data.coordinates.projection import DEGREES, convert
 from airkrige.data.grids.axes import Axes
+from airkrige.data.grids.cf import LOCAL
 from airkrige.data.layout import covariate_names
 
 # Positions may miss the lattice by this share of a cell, as rounded ones do.
@@ -78,7 +79,7 @@ def from_sites(sites: xr.Dataset, crs: str | None) -> tuple[Axes, xr.Dataset, np
     given[up[1], across[1]] = True
     if given.sum() < len(x):
         raise InputError(f"{source}: {len(x) - given.sum():,} sites share a cell with another. Keep one for each cell.")
-    data = xr.Dataset(coords={"time": sites.time.values})
+    data = xr.Dataset(coords={"time": ("time", sites.time.values, {LOCAL: 1})})
     for name in covariate_names(sites):
         values = sites[name].values
         spread = np.full((*values.shape[:-1], *axes.shape), "" if values.dtype == object else np.nan, values.dtype)

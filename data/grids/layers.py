@@ -13,10 +13,12 @@ import xarray as xr
 from airkrige.base.errors import InputError
 from airkrige.base.names import counted, listing, name_key
 from airkrige.data.account import Account
+from airkrige.data.coordinates.clock import CLOCK_ATTRS
 from airkrige.data.coordinates.steps import format_time
 from airkrige.data.formats.cells import cell_text
+from airkrige.data.grids.binning import TimeBins, to_steps
+from airkrige.data.grids.files import masked
 from airkrige.data.grids.raster import Raster, open_raster
-from airkrige.data.grids.times import TimeBins, bin_times
 from airkrige.data.ingest.gridding import drop_uncovered
 from airkrige.data.layout import RESERVED, in_cells
 from airkrige.data.options import split_layer
@@ -112,10 +114,19 @@ def layer_sources(layers: Layers | None) -> dict[str, tuple[Any, str | None]]:
 
 
 def open_layer(
-    name: str, source: tuple[Any, str | None], network: xr.Dataset, files: ExitStack, classes: bool = False
+    name: str,
+    source: tuple[Any, str | None],
+    network: xr.Dataset,
+    files: ExitStack,
+    cautions: list[str],
+    classes: bool = False,
 ) -> RasterCovariate:
-    """Open a layer on a network's steps. If the network has the covariate, that decides whether it is categorical."""
+    """Open a layer on a network's steps. If the network has the covariate, that decides whether it is categorical.
+
+    What a user must be warned of is added to `cautions`, now or when the values are read.
+    """
     raster = open_raster(*source, name, network, files)
+    raster = replace(raster, variable=masked(raster.variable, raster.label, cautions))
     if name in network:
         classes = network[name].dtype == object
     else:
@@ -123,12 +134,11 @@ def open_layer(
     if raster.times is None:
         return RasterCovariate(name, raster, None, classes)
     # Terrain from a weather model comes with one time, which means nothing.
-    if len(raster.times) == 1 and not (name in network and "time" in network[name].dims):
+    if raster.times.time.size == 1 and not (name in network and "time" in network[name].dims):
         return RasterCovariate(name, replace(raster, variable=raster.variable.isel(time=0), times=None), None, classes)
-    bins = bin_times(raster.times, network, raster.label)
-    return RasterCovariate(
-        name, replace(raster, variable=bins.on_steps(raster.variable, classes), times=None), bins, classes
-    )
+    variable, bins = to_steps(raster.variable, raster.times, network, raster.label, classes)
+    cautions += bins.cautions
+    return RasterCovariate(name, replace(raster, variable=variable, times=None), bins, classes)
 
 
 def add_layers(
@@ -155,15 +165,20 @@ def add_layers(
     """
     account = Account.of(dataset)
     network = dataset.drop_vars([name for name in dataset.data_vars if name != "value"]) if like is None else like
+    # Newer readings may be on summer time, which the network never saw.
+    network = network.assign_attrs({key: dataset.attrs[key] for key in CLOCK_ATTRS if key in dataset.attrs})
     for name, source in layer_sources(layers).items():
         if name in RESERVED or "/" in name:
             raise InputError(f"A layer cannot be called {name!r}. Give it another name, as in altitude=dem.tif.")
         with ExitStack() as files:
-            layer = open_layer(name, source, network, files, name_key(name) in map(name_key, categorical))
+            cautions: list[str] = []
+            layer = open_layer(name, source, network, files, cautions, name_key(name) in map(name_key, categorical))
             values = layer.at(dataset)
             _account_for(layer, values, dataset, account)
-            for caution in layer.mismatch(network) if like is not None and name in like else ():
-                account.note(caution, warn=True)
+            if like is not None and name in like:
+                cautions += layer.mismatch(network)
+        for caution in cautions:
+            account.note(caution, warn=True)
         if layer.classes:
             codes, distinct = pd.factorize(values.ravel())
             values = np.array([*map(cell_text, distinct), ""], object)[codes].reshape(values.shape)
@@ -190,7 +205,9 @@ def _account_for(layer: RasterCovariate, values: np.ndarray, dataset: xr.Dataset
             )
         account.note(f"{text}, first {format_time(times[~had][0])}.", warn=True)
     if (empty := covered & np.isnan(values).all(0)).sum() == covered.sum():
-        raise InputError(f"{raster.label} has no value at any station. Check its no-data value and its region.")
+        raise InputError(
+            f"{raster.label} has no value at any station. Check its no-data value, its valid range and its region."
+        )
     for lost, cause in ((~covered, "does not cover"), (empty, "has no value at")):
         if lost.any():
             stations = f"{counted(int(lost.sum()), 'station')}: {listing(ids[lost])}"

@@ -1,8 +1,10 @@
 """From whatever a user has to a `Grid`: its cells, its steps, and where each covariate comes from."""
 
 import os
+import re
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
+from dataclasses import replace
 from functools import reduce
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -19,12 +21,14 @@ from airkrige.data.account import Account
 from airkrige.data.formats.sources import expand
 from airkrige.data.grids import lattice
 from airkrige.data.grids.axes import Axes, on_axes, require_near
-from airkrige.data.grids.files import open_lazily
+from airkrige.data.grids.binning import to_steps
+from airkrige.data.grids.cf import decode, time_axis
+from airkrige.data.grids.files import derived_variable, masked, open_lazily
 from airkrige.data.grids.grid import Grid
 from airkrige.data.grids.interpolation import as_position
 from airkrige.data.grids.layers import RasterCovariate, layer_sources, open_layer
 from airkrige.data.grids.raster import Raster, one_level, open_raster
-from airkrige.data.grids.times import bin_times, choose_steps, span
+from airkrige.data.grids.times import choose_steps, span
 from airkrige.data.ingest.entry import ingest_sites
 from airkrige.data.kinds import station_kinds
 from airkrige.data.layout import covariate_names, variable_name
@@ -33,6 +37,10 @@ from airkrige.data.parsing.tables import load_tables
 from airkrige.data.parsing.vocabulary import bare_key, rank
 
 _FOR_DATASETS = {"x", "y", "lon", "lat", "time", "crs", "xy_unit", "allow_far"}
+# WorldPop marks its densities with _pd_.
+_DENSITY = re.compile(r"densi|dichte|_pd_|per.?(sq.?)?km", re.IGNORECASE)
+# A pixel is implausible if it holds more people than this for each km of its side.
+_MOST_PEOPLE = 1e6
 
 
 class Dates(NamedTuple):
@@ -91,16 +99,41 @@ def open_grid(
             grid.active = grid.shares(outline) > 1e-9
         if unused := [each for each in sources if each not in needed and each != people]:
             grid.notes.append(f"Layers that the model does not use: {', '.join(unused)}.")
-        used = [open_layer(each, sources[each], network, files) for each in needed if each in sources]
+        used = [open_layer(each, sources[each], network, files, grid.cautions) for each in needed if each in sources]
         _add_covariates(grid, data, {each: needed[each] for each in own}, used, rename, interpolate, *dates)
         if counts is not None:
-            grid.population = open_raster(*counts, "population", network, files)
+            grid.population = _as_people(open_raster(*counts, "population", network, files), grid.cautions)
         elif people is not None:
             label = f"{name}: {people!r}"
-            variable = one_level(data[_find(data, people, name, required=True)].variable, label)
+            variable = one_level(data, str(_find(data, people, name, required=True)), label)
             variable = variable.set_dims(dict(zip("yx", axes.shape, strict=True)) | dict(variable.sizes))
-            grid.population = Raster(label, variable, axes, None, network)
+            grid.population = _as_people(Raster(label, variable, axes, None, network), grid.cautions)
         yield grid
+
+
+def _as_people(raster: Raster, cautions: list[str]) -> Raster:
+    """Return a raster of people, adding to `cautions` if its name, or a pixel that is read, does not fit a count."""
+    counts, label = masked(raster.variable, raster.label, cautions), raster.label
+    if named := _DENSITY.search(
+        f"{Path(label).name} {counts.attrs.get('long_name')} {counts.attrs.get('standard_name')}"
+    ):
+        cautions.append(
+            f"{label} is named as a density ({named[0]!r}), and was summed as the people in each pixel. If it is a "
+            "density, multiply it by each pixel's area first."
+        )
+    side = raster.axes.cell_km(raster.network)
+    crowded = (
+        f"{label} has a pixel of {side:.2g} km with over {_MOST_PEOPLE * side:,.0f} people, more than any city has. It "
+        "was counted. Check the file's units and its no-data value."
+    )
+
+    def read(part: dict[Any, Any]) -> np.ndarray:
+        values = counts.isel(part).to_numpy().astype(float)
+        if (values > _MOST_PEOPLE * side).any() and crowded not in cautions:
+            cautions.append(crowded)
+        return values
+
+    return replace(raster, variable=derived_variable(counts, read))
 
 
 def population_source(population: Any, layers: dict[str, Any], has_grid: bool) -> tuple[Any, str | None] | None:
@@ -131,7 +164,8 @@ def _load(
     if not (isinstance(source, xr.Dataset) and "station" not in source.dims):
         return lattice.from_sites(_read_cells(source, network, needed, extra, rename, options), options.crs)
     _refuse_unused(options, _FOR_DATASETS)
-    return *on_axes(source, network, options, name), None
+    used = [_find(source.data_vars, rename.get(each, each), name) for each in [*needed, *filter(None, [extra])]]
+    return *on_axes(decode(source), network, options, name, list(filter(None, used))), None
 
 
 def _refuse_unused(options: ReadOptions, usable: set[str]) -> None:
@@ -184,7 +218,8 @@ def _add_covariates(
     network = grid.network
     for name in needed:
         if key := _find(data.data_vars, rename.get(name, name), grid.source, name in rename):
-            grid.data[name] = variable = one_level(data[key].variable, f"{grid.source}: {key!r}")
+            label = f"{grid.source}: {key!r}"
+            grid.data[name] = variable = masked(one_level(data, key, label), label, grid.cautions)
             if network[name].dtype != object and variable.dtype.kind not in "iufb":
                 raise InputError(f"{grid.source}: {key!r} is not numbers, as it is at the stations. Convert it.")
         elif kinds := station_kinds(network, [name]):
@@ -232,11 +267,22 @@ def _lacking(grid: Grid, data: xr.Dataset, needed: dict[str, str]) -> str:
 
 def _schedule(grid: Grid, data: xr.Dataset, layers: list[RasterCovariate], date: Any, start: Any, end: Any) -> None:
     """Choose the grid's steps, among those for which it has all of its covariates."""
-    network, offers, bins = grid.network, {}, None
-    if "time" in data.coords and ("time" in grid.data.dims or (date is None and start is None and end is None)):
-        bins = bin_times(data.time.values, network, grid.source)
-        offers[grid.source] = bins.steps
-        grid.notes += bins.notes
+    network, offers, own_steps = grid.network, {}, None
+    undated = date is None and start is None and end is None
+    axis = time_axis(data, "time") if "time" in data.coords else xr.Dataset()
+    timed = {
+        name: to_steps(each.variable, axis, network, grid.source, network[name].dtype == object)
+        for name, each in grid.data.items()
+        if "time" in each.dims
+    }
+    binned = [bins for _, bins in timed.values()]
+    if not timed and undated and "time" in axis and axis.time.dtype.kind == "M":
+        # Without a covariate that changes, the grid's times still say which steps to map.
+        binned = [to_steps(xr.Variable("time", np.zeros(axis.time.size)), axis, network, grid.source, False)[1]]
+    if binned:
+        offers[grid.source] = own_steps = reduce(np.intersect1d, (bins.steps for bins in binned))
+        grid.notes += dict.fromkeys(note for bins in binned for note in bins.notes)
+        grid.cautions += dict.fromkeys(caution for bins in binned for caution in bins.cautions)
     for layer in layers:
         if layer.bins is not None:
             offers[layer.raster.label] = layer.bins.steps
@@ -245,7 +291,7 @@ def _schedule(grid: Grid, data: xr.Dataset, layers: list[RasterCovariate], date:
     fitted = "the fit's period"
     if any("time" in network[name].dims for name in grid.interpolated):
         offers["the stations' record of the interpolated covariates"] = network.time.values
-    elif bins is None and offers and date is None and start is None and end is None:
+    elif own_steps is None and offers and undated:
         offers[fitted] = network.time.values
     offered = reduce(np.intersect1d, offers.values()) if offers else None
     if offered is not None and not len(offered):
@@ -253,14 +299,15 @@ def _schedule(grid: Grid, data: xr.Dataset, layers: list[RasterCovariate], date:
         raise InputError(f"The map's sources share no step: {spans}. Give covariates of one period.")
     grid.times, cautions = choose_steps(offered, network, " with ".join(offers), date, start, end)
     grid.cautions += cautions
-    if offered is not None and date is None and start is None and end is None:
-        wanted, whose = (network.time.values, "fit") if bins is None else (bins.steps, "grid")
+    if offered is not None and undated:
+        wanted, whose = (network.time.values, "fit") if own_steps is None else (own_steps, "grid")
         for source, steps in offers.items():
             if lost := len(np.setdiff1d(wanted, steps)):
                 grid.cautions.append(f"{lost:,} of the {whose}'s steps cannot be mapped, as they are outside {source}.")
-    if bins is not None:
-        own = {name: bins.on_steps(each.variable, network[name].dtype == object) for name, each in grid.data.items()}
-        grid.data = xr.Dataset(own).isel(time=pd.Index(bins.steps).get_indexer(grid.times), missing_dims="ignore")
+    on_times = {
+        name: each.isel(time=pd.Index(bins.steps).get_indexer(grid.times)) for name, (each, bins) in timed.items()
+    }
+    grid.data = xr.Dataset({name: on_times.get(name, each.variable) for name, each in grid.data.items()})
 
 
 def _resample(grid: Grid, layer: RasterCovariate) -> None:

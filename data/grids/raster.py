@@ -1,9 +1,10 @@
 """One variable of a grid file, and its values at points and on other cells."""
 
 import os
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
+from functools import reduce
 from pathlib import Path
 from typing import Any
 
@@ -19,9 +20,10 @@ from airkrige.base.errors import InputError
 from airkrige.base.names import listing, nearest
 from airkrige.data.coordinates.geometry import extent
 from airkrige.data.grids.axes import Axes, on_axes
-from airkrige.data.grids.files import open_lazily
+from airkrige.data.grids.binning import as_vector, bearing, is_bearing
+from airkrige.data.grids.cf import decode, time_axis
+from airkrige.data.grids.files import conversion, derived_variable, open_lazily, reading
 from airkrige.data.grids.shapes import shares
-from airkrige.data.grids.times import as_vector, bearing, is_bearing
 from airkrige.data.options import ReadOptions
 from airkrige.data.parsing.vocabulary import bare_key
 
@@ -36,12 +38,12 @@ _FINER = 1.2
 
 @dataclass(frozen=True)
 class Raster:
-    """A `variable` on (y, x), or on time as well, with its `axes` and `times`. `label` names it to a user."""
+    """A `variable` on (y, x), or on time as well, with its `axes` and its `time_axis`. `label` names it to a user."""
 
     label: str
     variable: xr.Variable
     axes: Axes
-    times: np.ndarray | None
+    times: xr.Dataset | None
     network: xr.Dataset
 
     @property
@@ -183,10 +185,8 @@ class Raster:
 
     def _read(self, rows: slice, columns: slice) -> np.ndarray:
         """Return (time, pixel)."""
-        try:
+        with reading(self.label):
             part = self.variable.isel(y=rows, x=columns).load().transpose(..., "y", "x").to_numpy()
-        except (OSError, RuntimeError, ValueError) as error:
-            raise InputError(f"{self.label} is damaged ({error}). Export it again.") from None
         return part.reshape(-1, part.shape[-2] * part.shape[-1]).astype(float)
 
     def _sums(self, matrix: sparse.csr_array, rows: slice, columns: slice, classes: bool) -> tuple[np.ndarray, ...]:
@@ -226,34 +226,58 @@ def open_raster(source: Any, wanted: str | None, name: str, network: xr.Dataset,
         if not path.is_file():
             raise InputError(f"There is no file {path} for the layer {name!r}. Check the path.")
         if (opened := open_lazily(path)) is None:
-            raise InputError(
-                f"{path}, the layer {name!r}, is not a GeoTIFF or NetCDF. Convert it, as with gdal_translate."
-            )
+            raise InputError(f"{path}, the layer {name!r}, cannot be opened as a GeoTIFF or NetCDF. {conversion(path)}")
         data, label = files.enter_context(opened), path.name
     elif isinstance(source, xr.Dataset | xr.DataArray):
         data = source if isinstance(source, xr.Dataset) else source.to_dataset(name=name, promote_attrs=True)
-        label = str(data.attrs.get(LABEL, f"the layer {name!r}"))
+        data, label = decode(data), str(data.attrs.get(LABEL, f"the layer {name!r}"))
     else:
         raise InputError(f"The layer {name!r} is a {type(source).__name__}. Give a file's path, or an xarray object.")
-    axes, data = on_axes(data, network, ReadOptions(), label, layer=True)
+    axes, data = on_axes(data, network, ReadOptions(), label, _alike(data.data_vars, wanted, name), layer=True)
     known = [str(key) for key, variable in data.data_vars.items() if {"y", "x"} <= set(variable.dims)]
-    alike = [key for key in known if key == wanted] or [k for k in known if bare_key(k) == bare_key(wanted or name)]
-    if len(chosen := alike if wanted or len(known) != 1 else known) != 1:
+    if len(chosen := _alike(known, wanted, name) if wanted or len(known) != 1 else known) != 1:
         if wanted:
             raise InputError(f"{label} has no grid {wanted!r}. {nearest(wanted, known)}")
-        cure = f"Name one, as in {name}={label}:{known[0]}" if known else "Give a file with a variable on its x and y"
-        raise InputError(f"{label} has {listing(known) or 'no grid'}. {cure}.")
+        if not known:
+            raise InputError(f"{label} has no grid. Give a file with a variable on its x and y.")
+        example = f"{name}={source}:{known[0]}" if isinstance(source, str | os.PathLike) else f"dataset[{known[0]!r}]"
+        raise InputError(f"{label} has {listing(known)}. Name one, as in {example}.")
     if len(known) > 1:
         label += f":{chosen[0]}"
-    variable = one_level(data[chosen[0]].variable, label)
+    variable = one_level(data, chosen[0], label)
+    variable.attrs = {"long_name": chosen[0]} | variable.attrs
     if variable.dtype.kind not in "iufb":
         raise InputError(f"{label} is not numbers. Give classes as numeric codes.")
-    return Raster(label, variable, axes, data.time.values if "time" in variable.dims else None, network)
+    return Raster(label, variable, axes, time_axis(data, "time") if "time" in variable.dims else None, network)
 
 
-def one_level(variable: xr.Variable, label: str) -> xr.Variable:
-    """Drop the dimensions other than time, y and x, each of which must have one level."""
+def _alike(names: Iterable[Any], wanted: str | None, name: str) -> list[str]:
+    """Return the name that is `wanted`, or else those that are like it or like the layer's `name`."""
+    known = list(map(str, names))
+    return [key for key in known if key == wanted] or [
+        key for key in known if bare_key(key) == bare_key(wanted or name)
+    ]
+
+
+def one_level(data: xr.Dataset, name: str, label: str) -> xr.Variable:
+    """Return a variable without its dimensions other than time, y and x, each of which must have one level."""
+    variable = data[name].variable
+    if variable.sizes.get("expver", 1) > 1:
+        variable = _merge_versions(variable)
     others = [dim for dim in variable.dims if dim not in ("time", "y", "x")]
     if long := [dim for dim in others if variable.sizes[dim] != 1]:
-        raise InputError(f"{label} also runs along {listing(long)}. Choose one level of that, or name it with `time`.")
+        raise InputError(
+            f"{label} also runs along {listing(long)}. Keep one level, as with ncks -d {long[0]},0 IN OUT. If that is "
+            "its time, give it a coordinate in units such as 'hours since 2024-01-01'."
+        )
     return variable.isel(dict.fromkeys(others, 0))
+
+
+def _merge_versions(variable: xr.Variable) -> xr.Variable:
+    """Join ERA5's final values and its preliminary ones, which lie along `expver` in that order."""
+    versions = [variable.isel(expver=index) for index in range(variable.sizes["expver"])]
+
+    def read(part: dict[Any, Any]) -> np.ndarray:
+        return reduce(xr.Variable.fillna, (each.isel(part).load() for each in versions)).to_numpy().astype(float)
+
+    return derived_variable(versions[0], read)

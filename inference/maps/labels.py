@@ -138,7 +138,9 @@ def coordinates(axes: Axes) -> dict[str, Any]:
     """Return a grid's x and y, and its `crs` if that is known."""
     coords: dict[str, Any] = {}
     for name, values, (angle, way) in (("y", axes.y, ("latitude", "north")), ("x", axes.x, ("longitude", "east"))):
-        if axes.geographic:
+        if axes.rotated:
+            attrs = {"standard_name": f"grid_{angle}", "units": "degrees"}
+        elif axes.geographic:
             attrs = {"standard_name": angle, "units": f"degrees_{way}"}
         else:
             attrs = {"standard_name": f"projection_{name}_coordinate", "units": axes.unit or own_unit(axes.crs)}

@@ -155,6 +155,8 @@ def require_geotiff(axes: Axes) -> None:
         raise InputError(
             "A GeoTIFF needs a coordinate system, and the fit has none. Fit with a `crs`, or keep to NetCDF."
         )
+    if axes.rotated:
+        raise InputError("A GeoTIFF cannot hold a rotated pole. Keep to NetCDF for this grid, which a GIS places too.")
     for axis in (axes.x, axes.y):
         even = np.linspace(axis[0], axis[-1], len(axis))
         if len(axis) < 2 or np.abs(axis - even).max() > 0.01 * abs(even[1] - even[0]):

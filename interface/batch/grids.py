@@ -19,13 +19,14 @@ from airkrige.batch.jobs import Job, locate
 from airkrige.batch.keys import MAP_DEFAULTS
 from airkrige.data.datasets.catalogue import DATASETS, YEAR, piemonte_grid
 from airkrige.data.formats.sources import expand
-from airkrige.data.grids.axes import time_name
+from airkrige.data.grids.cf import BOUNDS, time_axis, time_name
 from airkrige.data.grids.files import open_lazily
 from airkrige.data.grids.grid import Grid
 from airkrige.data.grids.layers import layer_sources
 from airkrige.data.grids.opening import population_source
 from airkrige.data.grids.raster import LABEL, open_raster
 from airkrige.data.grids.times import parse_dates
+from airkrige.data.network import time_step
 from airkrige.data.options import ReadOptions
 from airkrige.inference.fit import Fit
 from airkrige.inference.maps import chunks, labels
@@ -112,7 +113,7 @@ class MapInput:
             points = shapely.get_coordinates([grid.axes.footprint(self.network), *grid.zones.values()])
             for name, source in self.rasters.items():
                 raster = open_raster(*source, name.lstrip("/"), self.network, files).cropped(*points.T)
-                coords = labels.coordinates(raster.axes) | ({} if raster.times is None else {"time": raster.times})
+                coords = labels.coordinates(raster.axes) | ({} if raster.times is None else dict(raster.times.coords))
                 layer = xr.Dataset({"values": raster.variable}, coords, {LABEL: raster.label})
                 found[name] = self._mapped_days(layer, None).compute().drop_encoding()
         return found
@@ -124,15 +125,19 @@ class MapInput:
         clock = time_name(grid, name, str(self.grid))
         if clock is None or grid[clock].ndim != 1 or grid[clock].dtype.kind != "M":
             return grid
-        days = grid[clock].to_numpy().astype("datetime64[D]")
+        axis = time_axis(grid, clock)
+        days = axis.get(BOUNDS, axis.time).to_numpy().astype("datetime64[D]").reshape(axis.time.size, -1)
         # A time zone can move an hour of UTC into the next day or the last.
-        near = days[:, None] + ([-1, 0, 1] if len(np.unique(days)) < len(days) else [0])
-        kept = np.ones(near.shape, bool)
-        for key, test in (("date", np.isin), ("start", np.greater_equal), ("end", np.less_equal)):
+        margin = int(BOUNDS in axis or len(np.unique(days)) < len(days) or (grid[clock].dt.hour % 12).any())
+        # A step of several days also takes in those after its own.
+        first, last = days[:, :1] - margin - max(time_step(self.network).days - 1, 0), days[:, -1:] + margin
+        kept = np.ones(len(days), bool)
+        for key in ("date", "start", "end"):
             if (given := getattr(self.options, key)) is not None:
-                kept &= test(near, parse_dates(given).astype("datetime64[D]"))  # type: ignore[operator]
+                asked = parse_dates(given).astype("datetime64[D]")
+                kept &= (((asked >= first) | (key == "start")) & ((asked <= last) | (key == "end"))).any(1)
         # With no day in common, the map's own message gives the grid's whole span.
-        return grid.isel({grid[clock].dims[0]: kept.any(1)}) if kept.any() else grid
+        return grid.isel({grid[clock].dims[0]: kept}) if kept.any() else grid
 
     def hashes(self) -> dict[str, str]:
         """Return digests of what was read. Only a NetCDF file's mapped days count, so adding days redoes no job."""
