@@ -154,6 +154,11 @@ def _caveats(found: Assessment) -> list[str]:
             "The model does not tell traffic stations from background ones. The map is of a place like those that are "
             "monitored, and a busy street can be higher."
         )
+    if found.left_out.attrs["secondary"]:
+        caveats.append(
+            "The check of modelling quality used each station's own readings of the secondary pollutant. The map's "
+            "cells have none, so their errors can be larger."
+        )
     if "population" in found.zones:
         caveats.append("People are counted where they live. The intervals leave out any error in the population's map.")
     for marked, text in (

@@ -24,8 +24,8 @@ from airkrige.inference.maps.mapping import Preview, make_map
 from airkrige.inference.maps.options import MapOptions
 from airkrige.inference.maps.results import corners, periods_of, zone_table
 from airkrige.inference.maps.rules import Rule, get_rule
+from airkrige.inference.maps.zones import TOTAL
 
-TOTAL = "Total"
 EXCEEDS_MEASURED, EXCEEDS_MODELLED = "exceeds (measured)", "exceeds (modelled)"
 COMPLIES_MEASURED, COMPLIES_MODELLED = "complies (measured)", "complies (modelled)"
 UNCERTAIN, NO_VERDICT = "uncertain", "none (not a calendar year)"

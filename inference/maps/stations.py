@@ -100,4 +100,9 @@ def left_out(fit: Mappable, network: xr.Dataset, plan: Plan, cores: int | None) 
     everywhere = fit.network[["value"]].rename(value="observed").assign(predicted=(("time", "station"), predicted))
     (lower, upper), total = interval(np.vstack(means)), np.nansum(values, 0)
     everywhere["covered"] = "station", (lower <= total) & (total <= upper)
+    # A secondary pollutant is a covariate of the trend that is no variable of the network.
+    trends = [posterior.problem.trend for _, posterior in fit.internal.posteriors]
+    everywhere.attrs = fit.network.attrs | {
+        "secondary": any(name not in fit.network for trend in trends for name in trend.covariates)
+    }
     return on_axis(everywhere.sel(station=network.station.values), time=network.time.values)

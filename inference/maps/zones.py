@@ -17,6 +17,8 @@ from airkrige.inference.maps.figures import Plan, drawn_statistics, enclose, int
 from airkrige.inference.prediction.predictor import Engine
 from airkrige.models.kriging.conditional import Joint
 
+# A last zone of this name is all the others together, so the notes do not count it.
+TOTAL = "Total"
 # Small neighbouring zones are drawn in one call, up to this many cells, so that a shared cell is drawn only once.
 _TOGETHER = 128
 # A covariance that is not separable is drawn jointly only up to this many cells times steps.
@@ -221,6 +223,8 @@ class Zones:
             (found["area_extrapolated"] > 0.1, "Over a tenth of the area is extrapolated in {}: {}.", True),
             (found.get("population", covered + 1) == 0, "Nobody lives in {}, by the population given: {}.", False),
         ):
+            if len(names) > 1 and names[-1] == TOTAL:
+                marked[-1] = False
             if marked.any():
                 remark = text.format(counted(int(marked.sum()), "zone"), listing(names[marked], 5))
                 (grid.cautions if cautious else grid.notes).append(remark)
