@@ -84,7 +84,7 @@ class FitState(LinkedPosteriors):
             # A user may have dropped draws from the posterior alone.
             modes = stats["mode"].sel(chain=chains.chain, draw=chains.draw).values.ravel()
         normal_beta = None if record.normal_beta is None else np.array(record.normal_beta)
-        return Posterior(problem, draws, normal_beta, self.mean, modes)
+        return Posterior(problem, draws, normal_beta, self.mean, modes, neighbourhood_error=record.neighbourhood_error)
 
     @cached_property
     def posterior(self) -> Posterior:

@@ -8,9 +8,10 @@ from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
 from functools import partial
 from itertools import groupby
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
+import xarray as xr
 
 from airkrige.base.machine import within_memory
 from airkrige.base.threads import thread_count, thread_stream
@@ -18,9 +19,12 @@ from airkrige.data.grids.grid import Grid
 from airkrige.inference.maps.covariates import Mappable
 from airkrige.inference.maps.draws import can_stratify
 from airkrige.inference.maps.figures import Plan
-from airkrige.inference.prediction.predictor import Engine
+from airkrige.inference.maps.tiles import Tile, cut_tiles
+from airkrige.inference.prediction.predictor import Engine, Predictor, anchors_of
+from airkrige.inference.prediction.widening import ALLOWED_CHANGE, choose_width
 from airkrige.inference.runtime.progress import LONG, Bar, as_duration
 from airkrige.inference.runtime.scheduler import Task, schedule
+from airkrige.models.partition import is_large
 from airkrige.models.problem import Problem
 
 # The bytes of a tile's largest arrays, and the most cells in one.
@@ -28,25 +32,10 @@ CHUNK_BYTES = 2e8
 _MOST_CELLS = 8192
 # A sum of fields is quickest if one draw of a tile fits the processor's cache.
 _CACHED_VALUES = 4e5
+# From this many cells times steps, a map repays the time that it takes to measure an approximation.
+_LARGE_MAP = 2e6
 # Each worker keeps the engine of the last map that it worked on.
 _worker = threading.local()
-
-
-class Tile(NamedTuple):
-    """The active `cells` that one `neighbourhood` has in a block of `rows` and `columns`, as rising flat indices."""
-
-    neighbourhood: int
-    rows: slice
-    columns: slice
-    cells: np.ndarray
-
-    def put(self, figure: Any, values: np.ndarray) -> None:
-        """Store (layer, cell) values in a figure on (layer, y, x), which is an array or a variable of a file."""
-        rows, columns = np.divmod(self.cells, figure.shape[2])
-        block = figure[:, self.rows, self.columns]
-        with np.errstate(over="ignore"):  # A wildly extrapolated cell is flagged, and may be inf.
-            block[:, rows - self.rows.start, columns - self.columns.start] = values
-        figure[:, self.rows, self.columns] = block
 
 
 @dataclass(frozen=True)
@@ -99,7 +88,10 @@ def announce(bar: Bar, job: str, estimate: float, threads: int | None) -> None:
 
 @dataclass
 class Runner:
-    """Runs one map's tasks on one `engine`, or on an executor with one engine for each of its workers."""
+    """Runs one map's tasks on one `engine`, or on an executor with one engine for each of its workers.
+
+    `widths` has, by number, the models that were fitted exactly but are mapped from neighbourhoods of so many stations.
+    """
 
     fit: Mappable
     grid: Grid
@@ -109,11 +101,35 @@ class Runner:
     engine: Engine = field(init=False)
     token: str = field(init=False)
     workload: Workload = field(init=False)
+    widths: dict[int, int] = field(init=False, default_factory=dict)
 
     def __post_init__(self) -> None:
         self.engine = self.fit.internal.predictor(self.grid.times[-1], cores=self.cores)
         self.token, members = uuid.uuid4().hex, self.engine.predictors
+        self._choose_neighbourhoods()
         self.workload = Workload([(each.problem, each.components) for each in members], len(self.grid.times))
+
+    @property
+    def is_large(self) -> bool:
+        """Whether the map is large enough to gain from approximations."""
+        return bool(self.grid.active.sum() * len(self.grid.times) >= _LARGE_MAP)
+
+    def _choose_neighbourhoods(self) -> None:
+        """Give neighbourhoods to the exact fits that gain from them, and note what any model's cost in accuracy."""
+        errors = [posterior.neighbourhood_error for _, posterior in self.fit.internal.posteriors]
+        for number, each in enumerate(self.engine.predictors):
+            gains = self.is_large and is_large(*each.problem.z.shape)
+            if gains and type(each) is Predictor and not each.problem.neighbours:
+                self.bar.stage("measuring neighbourhoods")
+                width, error = choose_width(each.posterior, self.cores)
+                if error <= ALLOWED_CHANGE and width < each.problem.z.shape[1]:
+                    self.widths[number], errors[number] = width, error
+        _narrow(self.engine, self.widths, self.cores)
+        if widths := [each.problem.neighbours for each in self.engine.predictors if len(each.neighbourhoods) > 1]:
+            self.grid.notes.append(
+                f"Each cell is predicted from {min(widths):,} stations around it. Against twice as many, that changes "
+                f"a step's mean by about {max(errors):.1%} of its sd."
+            )
 
     def tile_shape(self, draws: int) -> tuple[int, int]:
         """Return the rows and columns of a tile. It is near square, and lies within one band of the grid."""
@@ -123,50 +139,38 @@ class Runner:
         rows = min(2 ** int(math.log2(size) / 2), self.grid.band_rows)
         return rows, size // rows
 
-    def tiles(self, draws: int) -> list[Tile]:
-        """Cut the active cells into tiles, sized for so many `draws`. A neighbourhood's tiles follow one another."""
-        cells, (height, width) = np.flatnonzero(self.grid.active), self.tile_shape(draws)
-        rows, columns = np.divmod(cells, self.grid.axes.shape[1])
-        keys = np.stack([columns // width * width, rows // height * height, self._neighbourhoods(cells)])
-        order = np.lexsort(keys)
-        tiles = []
-        for part in np.split(order, np.flatnonzero(np.diff(keys[:, order]).any(0)) + 1):
-            column, row, number = keys[:, part[0]].tolist()
-            tiles.append(Tile(number, slice(row, row + height), slice(column, column + width), cells[part]))
-        return tiles
-
-    def _neighbourhoods(self, cells: np.ndarray) -> np.ndarray:
-        """Number the sets of cells that share a neighbourhood in every model."""
-        places = np.column_stack([self.grid.x.flat[cells], self.grid.y.flat[cells]])
-        labels = np.zeros(len(cells), int)
-        for predictor in self.engine.predictors:
-            labels = labels * len(predictor.neighbourhoods) + predictor.neighbourhoods.of(places)
-        return labels
-
     def over_tiles(
-        self, stage: str, function: Callable[..., Any], plan: Plan, draws: int = 0
+        self, stage: str, function: Callable[..., Any], plan: Plan, draws: int = 0, overlap: bool = False
     ) -> Iterator[tuple[Tile, Any]]:
-        """Yield each of the `tiles`, with the result of `function` on its cells."""
-        self.bar.stage(stage, int(self.grid.active.sum()), time_left=True)
-        tasks = ((tile, (self.grid.sites(tile.cells), plan)) for tile in self.tiles(draws))
-        for tile, found in (
-            self.run(function, tasks) if self.executor is not None else self._on_threads(function, tasks)
-        ):
+        """Yield each tile of the active cells in order, sized for so many `draws`, with the result of `function`."""
+        tiles = cut_tiles(self.grid, self.engine, self.tile_shape(draws), overlap)
+        self.bar.stage(stage, sum(len(tile.cells) for tile in tiles), time_left=True)
+        results = (self._on_threads if self.executor is None else self._in_order)(
+            partial(_on_tile, function), tiles, plan
+        )
+        for tile, found in zip(tiles, results, strict=True):
             yield tile, found
             self.bar.advance(len(tile.cells))
 
-    def _on_threads(self, function: Callable[..., Any], tasks: Iterable[tuple[Tile, Any]]) -> Iterator[Any]:
+    def _in_order(self, function: Callable[..., Any], tiles: list[Tile], plan: Plan) -> Iterator[Any]:
+        """Run tiles on the executor. A result that comes early waits, since blending depends on the order."""
+        ended = self.run(function, ((number, (tile.sites(self.grid), plan)) for number, tile in enumerate(tiles)))
+        early, due = {}, 0
+        for number, found in ended:
+            early[number] = found
+            while due in early:
+                yield early.pop(due)
+                due += 1
+
+    def _on_threads(self, function: Callable[..., Any], tiles: list[Tile], plan: Plan) -> Iterator[Any]:
         """Run tiles here. A neighbourhood's first runs alone and sets it up, and then the others run on threads."""
         threads = within_memory(thread_count(self.cores, np.inf), 3 * CHUNK_BYTES)
         # A user's mean function is compiled under settings that all threads share.
         if any(each.posterior.mean for each in self.engine.predictors):
             threads = 1
-
-        def call(tile: Tile, arguments: Any) -> tuple[Tile, Any]:
-            return tile, _call_and_collect(function, self.engine, self.cores, *arguments)
-
-        for _, group in groupby(tasks, lambda task: task[0].neighbourhood):
-            calls = (partial(call, *task) for task in group)
+        call = partial(_call_and_collect, function, self.engine, self.cores)
+        for _, group in groupby(tiles, lambda tile: tile.neighbourhood):
+            calls = (partial(call, tile.sites(self.grid), plan) for tile in group)
             yield next(calls)()
             yield from thread_stream(threads, calls) if threads > 1 else (each() for each in calls)
 
@@ -176,7 +180,7 @@ class Runner:
             for key, arguments in tasks:
                 yield key, _call_and_collect(function, self.engine, self.cores, *arguments)
             return
-        call = partial(_on_worker, self.token, self.fit, self.grid.times[-1], self.cores or 1, function)
+        call = partial(_on_worker, self.token, self.fit, self.grid.times[-1], self.widths, self.cores or 1, function)
         with schedule((Task(key, call, partial(tuple, own)) for key, own in tasks), executor=self.executor) as ended:
             for key, outcome in ended:
                 if isinstance(outcome, BaseException):
@@ -184,12 +188,32 @@ class Runner:
                 yield key, outcome
 
 
+def _narrow(engine: Engine, widths: dict[int, int], cores: int | None) -> Engine:
+    for number, width in widths.items():
+        exact = engine.predictors[number]
+        engine.predictors[number] = Predictor(exact.posterior.with_neighbours(width), exact.times.values[-1], cores)
+    return engine
+
+
+def _on_tile(function: Callable[..., Any], engine: Engine, cores: int | None, sites: xr.Dataset, plan: Plan) -> Any:
+    # Earlier neighbourhoods are done with, and each holds hundreds of megabytes for a year.
+    for each in engine.predictors:
+        each.keep_only(each.neighbourhoods.of(anchors_of(sites)[:1])[0])
+    return function(engine, cores, sites, plan)
+
+
 def _on_worker(
-    token: str, fit: Mappable, through: np.datetime64, cores: int, function: Callable[..., Any], arguments: Any
+    token: str,
+    fit: Mappable,
+    through: np.datetime64,
+    widths: dict[int, int],
+    cores: int,
+    function: Callable[..., Any],
+    arguments: Any,
 ) -> Any:
     if getattr(_worker, "token", None) != token:
         _worker.token = _worker.engine = None  # The last map's engine goes before the next is made.
-        _worker.engine, _worker.token = fit.internal.predictor(through, cores=cores), token
+        _worker.engine, _worker.token = _narrow(fit.internal.predictor(through, cores=cores), widths, cores), token
     return _call_and_collect(function, _worker.engine, cores, *arguments)
 
 

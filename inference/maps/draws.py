@@ -11,11 +11,10 @@ import numpy as np
 import xarray as xr
 from scipy.special import ndtri, owens_t
 
-from airkrige.data.coordinates.geometry import positions
 from airkrige.data.transforms import Transform
 from airkrige.inference.prediction.distribution import LEVEL
 from airkrige.inference.prediction.posterior import systematic_counts
-from airkrige.inference.prediction.predictor import Engine, Predictor
+from airkrige.inference.prediction.predictor import Engine, Predictor, anchors_of
 from airkrige.models.kriging.conditional import Joint
 from airkrige.models.kriging.separable import Factored, Separable
 from airkrige.models.ops.arrays import pieces
@@ -37,7 +36,7 @@ def draw_batches(engine: Engine, sites: xr.Dataset, n: int, seed: int, joint: Jo
     They are made on demand and in single precision if the engine `can_stratify` and one neighbourhood has all sites.
     """
     rng, size = np.random.default_rng(seed), _BATCH / (sites.sizes["time"] * sites.sizes["station"])
-    if not can_stratify(engine) or any(np.ptp(each.neighbourhoods.of(positions(sites))) for each in engine.predictors):
+    if not can_stratify(engine) or any(np.ptp(each.neighbourhoods.of(anchors_of(sites))) for each in engine.predictors):
         whole = engine.draw(sites, n, rng, joint, noise)
         return [partial(whole.__getitem__, rows) for rows in pieces(n, size)]
     parts = [

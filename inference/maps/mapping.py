@@ -41,6 +41,7 @@ from airkrige.inference.maps.figures import (
 from airkrige.inference.maps.inputs import files_read, open_inputs
 from airkrige.inference.maps.monitors import compare_with_stations
 from airkrige.inference.maps.options import MapOptions
+from airkrige.inference.maps.tiles import cut_tiles
 from airkrige.inference.maps.writing import NetcdfWriter, netcdf_writer
 from airkrige.inference.maps.zones import Zones, check_population, people_in_cells
 from airkrige.inference.prediction.predictor import Engine
@@ -50,8 +51,7 @@ from airkrige.inference.runtime.progress import progress_bar
 # About this many figures are kept for each cell and period.
 _PERIOD_FIGURES = 12
 _BY_STEP = (*DAILY, "extrapolated_daily")
-# From this many cells times steps, it pays to measure how few draws are enough. So many cells are tried.
-_WORTH_A_TRIAL = 2e6
+# So many cells measure how few draws are enough.
 _TRIAL_CELLS = 200
 
 
@@ -145,12 +145,10 @@ def _announce(runner: chunks.Runner, plan: Plan, joint: int, threads: int | None
 def _with_enough_draws(runner: chunks.Runner, plan: Plan) -> Plan:
     """Return the plan of a large map with as few stratified draws as are as accurate as its own number."""
     grid = runner.grid
-    is_large = grid.active.sum() * len(grid.times) >= _WORTH_A_TRIAL
-    if not (plan.periods and is_large and plan.draws > TRIAL_DRAWS and can_stratify(runner.engine)):
+    if not (plan.periods and runner.is_large and plan.draws > TRIAL_DRAWS and can_stratify(runner.engine)):
         return plan
     runner.bar.stage("choosing the number of draws")
-    tiles = runner.tiles(plan.draws)
-    cells = np.concatenate([tile.cells for tile in tiles if tile.neighbourhood == tiles[0].neighbourhood])
+    cells = cut_tiles(grid, runner.engine, grid.axes.shape, overlap=False)[0].cells
     sample = np.sort(np.random.default_rng(plan.seed).permutation(cells)[:_TRIAL_CELLS])
     [(_, draws)] = runner.run(enough_draws, [(None, (grid.sites(sample), plan))])
     if draws < plan.draws:
@@ -165,7 +163,7 @@ def _map_tiles(runner: chunks.Runner, plan: Plan, covariates: list[str], writer:
     """Return each figure as (time or period, y, x). With a `writer`, the daily ones are variables of its file."""
     grid, draws, figures = runner.grid, plan.draws if plan.periods else 0, dict[str, Any]()
     function = partial(_tile_figures, ranges=fitted_ranges(grid.network, covariates))
-    for tile, found in runner.over_tiles("mapping cells", function, plan, draws):
+    for tile, found in runner.over_tiles("mapping cells", function, plan, draws, overlap=True):
         for name, values in found.items():
             if name not in figures:
                 shape, is_flag = (len(values), *grid.axes.shape), values.dtype == bool
@@ -177,6 +175,8 @@ def _map_tiles(runner: chunks.Runner, plan: Plan, covariates: list[str], writer:
             tile.put(figures[name], values)
             if writer:
                 writer.check()
+    for name in figures.keys() & {"days_above_lower", "days_above_upper"}:
+        figures[name].round(out=figures[name])  # Blending two neighbourhoods can split a day.
     enclose(figures)
     return figures
 

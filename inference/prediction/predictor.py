@@ -15,6 +15,7 @@ import xarray as xr
 from airkrige.base.errors import InputError
 from airkrige.base.machine import available_memory, require_memory, within_memory
 from airkrige.base.threads import spare_map, thread_count, thread_map
+from airkrige.data.coordinates.geometry import positions
 from airkrige.data.layout import on_axis
 from airkrige.data.network import time_step
 from airkrige.inference.prediction.distribution import Distribution
@@ -35,6 +36,13 @@ _FEW = 8
 _SAME_PLACE = 0.05
 # Draws that are joint across neighbourhoods are made in batches of about this many values.
 _BATCH = 1.5e7
+# Sites with this coordinate are predicted from the neighbourhoods of its x and y, and not of their own.
+ANCHORS = "neighbourhood anchors"
+
+
+def anchors_of(sites: xr.Dataset) -> np.ndarray:
+    """Return the x and y that choose each site's neighbourhood."""
+    return sites[ANCHORS].values if ANCHORS in sites.coords else np.nan_to_num(positions(sites))
 
 
 class Part(NamedTuple):
@@ -53,6 +61,7 @@ class _Placed(NamedTuple):
     days: np.ndarray
     X: np.ndarray
     unknown: np.ndarray
+    anchors: np.ndarray
 
     def among(self, stations: np.ndarray, which: np.ndarray | slice = slice(None)) -> Sites:
         return Sites(self.positions[which], self.station[which, None] == stations, self.days, self.X[:, which])
@@ -119,6 +128,11 @@ class Predictor:
                     del self._cache[next(iter(self._cache))]
         return made
 
+    def keep_only(self, neighbourhood: int) -> None:
+        """Free the conditionals of every other neighbourhood."""
+        with self._caching:
+            self._cache = {key: made for key, made in self._cache.items() if key[1] == neighbourhood}
+
     def locate(self, sites: xr.Dataset, neighbourhood: int = 0) -> tuple[Sites, np.ndarray]:
         """Place `sites` among a neighbourhood's stations, and mark those that lack a `similar` covariate."""
         placed = self._place(sites)
@@ -131,7 +145,7 @@ class Predictor:
 
     def _parts(self, placed: _Placed) -> list[Part]:
         hoods = self.neighbourhoods
-        labels = np.where(placed.station < 0, hoods.of(placed.positions), hoods.core_of[placed.station])
+        labels = np.where(placed.station < 0, hoods.of(placed.anchors), hoods.core_of[placed.station])
         numbers, parts = np.unique(labels).tolist(), []
         for number in numbers:
             which = slice(None) if len(numbers) == 1 else np.flatnonzero(labels == number)
@@ -154,7 +168,7 @@ class Predictor:
         where = np.where(same[:, None], stations[station], where)
         unknown = np.isnan(where).any(1)
         station = np.where(same & measured[station], measured.cumsum()[station] - 1, -1)
-        return _Placed(np.where(unknown[:, None], stations[0], where), station, days, X, unknown)
+        return _Placed(np.where(unknown[:, None], stations[0], where), station, days, X, unknown, anchors_of(sites))
 
     def _map(self, task: Callable[..., None], parts: Sequence[Any], done: Callable[[], None] = lambda: None) -> None:
         """Run `task(part, draw)` for all on threads, one part after another. `done` is called once for each draw."""

@@ -7,7 +7,7 @@ from oracles import Gaussian, assert_draws_match
 from scipy.special import ndtri
 from synthetic import TRUTH, simulated_network
 
-from airkrige.inference.maps import mapping
+from airkrige.inference.maps import chunks
 from airkrige.inference.maps.draws import draw_batches, variance_left
 
 
@@ -38,7 +38,7 @@ def test_the_variance_that_stratifying_leaves_is_as_simulated(explained):
 
 
 def test_a_large_map_takes_fewer_draws_where_the_level_decides(monkeypatch):
-    monkeypatch.setattr(mapping, "_WORTH_A_TRIAL", 0)
+    monkeypatch.setattr(chunks, "_LARGE_MAP", 0)
     grid, options = small_grid(60), {"limit": 30, "daily": False, "seed": 1}
     fit = quick_fit("D", simulated_network("D", days=60))
     found, many = fit.map(grid, **options), fit.map(grid, draws=20_000, **options)
