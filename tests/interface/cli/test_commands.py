@@ -83,9 +83,11 @@ def test_predict_repeats_the_fits_own_predictions(files, fitted, tmp_path):
     assert list(measured.columns[-2:]) == ["extrapolated", "steps_ahead"] and not measured["steps_ahead"].any()
     line = ["predict", str(fitted / "fit.nc"), str(files / "held.csv"), "--out", str(out), "--no-noise"]
     assert main(line) == 2
-    assert main([*line, "--overwrite", "--limit", str(measured["median"].max())]) == 0
-    assert pd.read_csv(out)["prob_exceed"].max() == pytest.approx(0.5, abs=0.01)
-    assert np.all(pd.read_csv(out)["transformed_sd"] < measured["transformed_sd"])
+    assert main([*line, "--overwrite"]) == 0
+    true = pd.read_csv(out)
+    assert np.all(true["transformed_sd"] < measured["transformed_sd"])
+    assert main([*line, "--overwrite", "--limit", str(true["upper"].max())]) == 0
+    assert pd.read_csv(out)["prob_exceed"].max() == pytest.approx(0.025, abs=1e-4)
 
 
 def test_predict_never_replaces_its_own_input(files, fitted, capsys):
