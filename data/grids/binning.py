@@ -187,7 +187,7 @@ def _bin_times(times: np.ndarray, bounds: np.ndarray | None, local: bool, networ
     starts, ends = (times, times) if bounds is None else bounds.T
     if np.isnat(ends).any():
         raise InputError(f"{source}: some of its times have no bounds. Fill them in, or drop those times.")
-    own, notes, cautions = _spacing(starts, step), [], []
+    own, notes, cautions = _spacing(starts, step), list[str](), list[str]()
     # The margin covers any offset from UTC.
     first, last = ((end - origin) // length for end in (starts.min() - _MARGIN, ends.max() + _MARGIN))
     steps = edges = origin + np.arange(first, last + 2) * length
@@ -197,7 +197,7 @@ def _bin_times(times: np.ndarray, bounds: np.ndarray | None, local: bool, networ
     elif bounds is None:
         # Noon is the usual stamp of a day's value, even where it is midnight on the readings' clock.
         noon = starts - _midnight(starts) == np.timedelta64(12, "h")
-        are_instants = own < DAY or (step >= DAY and not (dates | noon).any() and np.isin(starts, in_utc).all())
+        are_instants = own < DAY or (step >= DAY and not (dates | noon).any() and bool(np.isin(starts, in_utc).all()))
     else:
         are_instants = min(own, step) < DAY or not dates.all()
     if are_instants and clock.name:

@@ -62,7 +62,7 @@ def _dates(data: xr.Dataset, name: str) -> dict[str, xr.Variable]:
     if " since " not in units and not _holds_times(variable):
         return {}
     own = {name: variable}
-    if (bounds := stated.get("bounds")) in data.variables:
+    if (bounds := stated.get("bounds", "")) in data.variables:
         own[bounds] = data.variables[bounds]
     found = {}
     with suppress(ValueError, OverflowError), ignore_warnings(category=xr.SerializationWarning):

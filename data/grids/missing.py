@@ -61,7 +61,9 @@ class Storage:
             stored = (values - self.offset) / self.scale
             stored = np.rint(stored) if self.whole else stored
             # Attributes are often in double precision where the values are in single.
-            single, low, high, codes = (np.float32(each) for each in (stored, self.low, self.high, self.codes))
+            single, low, high, codes = (
+                np.asarray(each, np.float32) for each in (stored, self.low, self.high, self.codes)
+            )
         declared = np.isin(stored, self.codes) if self.whole else np.isin(single, codes)
         declared |= (single < low) | (single > high)
         # Packing with an offset spreads true values over all the integers, the usual codes included.
