@@ -26,8 +26,8 @@ from airkrige.evaluation.validation.secondary import split_secondary
 from airkrige.inference.secondary import secondary_network, with_covariate
 from airkrige.inference.storage import SECONDARY
 
-sys.path.insert(0, str(Path(__file__).parents[1]))
-from tests.support.pollutants import two_pollutants
+sys.path.insert(0, str(Path(__file__).parents[1] / "tests" / "support"))
+from pollutants import two_pollutants
 
 PAIRS = {"lombardy": ("lombardy-pm25-2019", networks.LOMBARDY), "italy": ("italy-pm25-2023", networks.ITALY)}
 # The least fall in CRPS at a site with neither monitor, and at one with PM10.

@@ -200,6 +200,8 @@ class Fit(Predictive):
         """
         state, options, network = self.internal, {"layers": layers, **options}, self.network
         groups = {"fitted_network": state.groups["network"], **state.groups}
+        if newer is None and (secondary is None or names_pollutant(secondary)):
+            raise InputError("There are no readings to take in. Give `newer`, or a file of its own as `secondary`.")
         if newer is not None:
             network, readings = take_in(network, groups.get("readings"), self._sites(newer, options), self.transform)
             groups |= {"network": network} | ({} if readings is None else {"readings": readings})

@@ -79,6 +79,8 @@ class Stack(Predictive):
         takers = [fit for fit in self.fits.values() if fit.secondary] or list(self.fits.values())
         fits = [
             fit.update(newer, secondary=secondary if fit in takers else None, layers=layers, **options)
+            if newer is not None or fit in takers
+            else fit
             for fit in self.fits.values()
         ]
         stack = Stack(fits, self.weights)

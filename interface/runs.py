@@ -55,6 +55,7 @@ def command_line(words: Sequence[str], fitting: FitSettings, scoring: ScoreSetti
     """Return the command that has these words and settings, for a report: with its seed, and no absolute path."""
     line, validation, rule = ["airkrige", *words], scoring.validation, scoring.rule
     scoring = replace(scoring, validation=validation and shareable(validation), rule=rule and shareable(rule))
+    fitting = replace(fitting, secondary=fitting.secondary and shareable(fitting.secondary))
     for group in (fitting, scoring, reading.portable()):
         for field in fields(group):
             value, flag = getattr(group, field.name), "--" + field.name.replace("_", "-")

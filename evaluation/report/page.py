@@ -16,7 +16,7 @@ from airkrige.evaluation.comparison.ranking import FAR, NEAR
 from airkrige.evaluation.comparison.verdict import Verdict
 from airkrige.evaluation.report import gallery, tables
 from airkrige.evaluation.scoring.fairmode import STATION_SHARE
-from airkrige.evaluation.validation.baselines import BASELINES
+from airkrige.evaluation.validation.baselines import describe_baseline
 from airkrige.evaluation.validation.schemes import stations_with_readings
 from airkrige.evaluation.validation.stacking import STACK
 from airkrige.inference.maps.labels import LOW_COVERAGE
@@ -52,7 +52,8 @@ def _contents(comparison: Verdict) -> dict[str, Any]:
     shown = comparison.internal.featured
     fits = {shown: comparison.fits[shown]} | comparison.fits
     meanings = {name: tables.meaning(fit) for name, fit in comparison.fits.items()}
-    meanings |= {name: text for name, text in {STACK: _STACK, **BASELINES}.items() if name in criteria.index}
+    for name in criteria.index[criteria["kind"] != "model"]:
+        meanings[name] = _STACK if name == STACK else describe_baseline(name)
     accounts = {"Fitted stations": _account(fits[shown].network)}
     if comparison.internal.scheme.kind == "validation":
         accounts["Validation stations"] = _account(comparison.held_out)

@@ -3,6 +3,7 @@
 import hashlib
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import Any
 
 import xarray as xr
@@ -17,11 +18,12 @@ from airkrige.batch.worker import JobInput
 from airkrige.data.account import Account
 from airkrige.data.network import data_hash, split_stations
 from airkrige.data.options import ReadOptions
-from airkrige.data.reading import read_network
-from airkrige.evaluation.comparison.plan import plan_comparison
+from airkrige.data.reading import names_pollutant, read_network
+from airkrige.evaluation.comparison.plan import one_model_alone, plan_comparison
 from airkrige.evaluation.validation.schemes import station_folds
 from airkrige.inference.model import Model
 from airkrige.inference.runtime.scheduler import explain
+from airkrige.inference.secondary import secondary_network
 from airkrige.models.ops.solver import Cost
 from airkrige.settings import FitSettings, ScoreSettings
 
@@ -97,6 +99,13 @@ class Planner:
             sites = self._once(("sites", id(whole), source), runs.read_validation, source, whole, reading)
             validation, hashes["validation"] = self._cut(sites, job.period, f"The validation set of {job.data}")
         arguments = runs.compare_arguments(replace(job.group(FitSettings), seed=job.seed), scoring, validation)
+        if named := arguments["secondary"]:
+            # A name such as PM10 is a pollutant, unless a file beside the job file has it.
+            beside = locate(job.base, named)
+            source = named if names_pollutant(named) and not Path(beside).exists() else beside
+            secondary = self._once(("secondary", id(whole), source), secondary_network, source, whole)
+            what = f"The secondary of {job.data}"
+            arguments["secondary"], hashes["secondary"] = self._cut(secondary, job.period, what)
         if job.task not in MAP_TASKS and "rule" in paths_among(job.settings):
             hashes["rule"] = hashlib.sha256(repr(arguments["rule"]).encode()).hexdigest()
         if job.fold and scoring.folds:
@@ -132,7 +141,9 @@ def _present(held: xr.Dataset, network: xr.Dataset, period: DateRange) -> list[s
 def estimate(job: JobInput) -> Cost:
     """Return the rough time and peak memory of a job on one core. One that would be refused raises its error."""
     with collect_warnings():  # The job will give them again.
-        plan = plan_comparison(job.network, job.models, job.arguments)
+        asked = {**job.arguments, "models": job.models}
+        asked = asked if job.task == "compare" else one_model_alone(job.models[0], asked)
+        plan = plan_comparison(job.network, asked["models"], asked)
         if job.map is None:
             return plan.cost
         mapping = job.map.cost(Model(network=job.network, **plan.models[job.models[0]]).internal.problem)

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated
 
 from cyclopts import Parameter
 
-from airkrige.base.errors import ConvergenceWarning, warn
+from airkrige.base.errors import ConvergenceWarning, InputError, warn
 from airkrige.data.options import ReadOptions
 from airkrige.inference.maps.options import MapOptions, Switch
 from airkrige.map_flags import MapFiles, MapFlags
@@ -42,6 +42,7 @@ def assess(
     *,
     out: Path,
     grid: str | None = None,
+    secondary: str | None = None,
     flags: Annotated[AssessFlags, _FLAT] = _FLAGS,
     files: Annotated[MapFiles, _FLAT] = _FILES,
     overwrite: Switch = False,
@@ -58,6 +59,8 @@ def assess(
         Folder to write to.
     grid
         NetCDF file, GeoTIFF or table of the cells' covariates. Leave it out to have a grid built.
+    secondary
+        Second pollutant that informs the fit: its name in the same files, as in PM10, or a file of its own.
     overwrite
         Replace an earlier assessment in that folder.
     cores
@@ -75,8 +78,10 @@ def assess(
 
     options = flags.options()
     saved = load_fit(data[0]) if len(data) == 1 and _is_fit(data[0]) else None
+    if saved and secondary is not None:
+        raise InputError("A saved fit has its own secondary, if any. Leave out `secondary`, or give the readings.")
     network = saved.network if saved else _read(data, flags.reading, options)
-    sources = [*files_read(network, options, grid, *data), *flags.reading.files()]
+    sources = [*files_read(network, options, grid, *data), *flags.reading.files(), secondary]
     if not saved:
         # The options of reading were for the readings. Only the layers serve the map too.
         options = replace(options, reading=ReadOptions())
@@ -87,7 +92,7 @@ def assess(
         file_set(out, paths, overwrite=overwrite, inputs=sources) as outputs,
         open_executor(scheduler=scheduler) as executor,
     ):
-        fit = saved or _fit(network, grid, options, cores)
+        fit = saved or _fit(network, secondary, grid, options, cores)
         found = assessment.assess(fit, grid, options, cores, executor=executor, progress=True)
         quality = write_assessment(found, outputs.stage, files)
         if not saved:
@@ -124,7 +129,9 @@ def _read(data: list[str], reading: ReadOptions, options: MapOptions) -> "xr.Dat
     return network
 
 
-def _fit(network: "xr.Dataset", grid: str | None, options: MapOptions, cores: int | None) -> "Predictive":
+def _fit(
+    network: "xr.Dataset", secondary: str | None, grid: str | None, options: MapOptions, cores: int | None
+) -> "Predictive":
     """Fit Model E, once it is plain that the map can be made."""
     from airkrige.data.layout import covariate_names
     from airkrige.inference.maps.assessment import require_one_year
@@ -135,4 +142,4 @@ def _fit(network: "xr.Dataset", grid: str | None, options: MapOptions, cores: in
     make_plan(options, "log")
     with open_inputs(network, dict.fromkeys(covariate_names(network), "The trend"), grid, options) as opened:
         require_one_year(opened.times, network)
-    return Model("E", network).fit(seed=options.seed, cores=cores)
+    return Model("E", network, secondary=secondary).fit(seed=options.seed, cores=cores)

@@ -14,6 +14,7 @@ def predict(
     noise: bool = True,
     limit: float | None = None,
     newer: str | None = None,
+    secondary: str | None = None,
     overwrite: bool = False,
     cores: int | None = None,
     reading: Reading = READING,
@@ -34,6 +35,8 @@ def predict(
         Concentration. Adds the column prob_exceed, the probability of lying above it.
     newer
         File of newer or revised readings to take in first, with no refit.
+    secondary
+        Newer readings of the fit's secondary pollutant: its name in that file, as in PM10, or a file of its own.
     overwrite
         Replace the output file if it exists.
     cores
@@ -49,10 +52,11 @@ def predict(
     from airkrige.inference.loading import load_fit
     from airkrige.inference.prediction.horizon import Horizon
 
-    with file_set(out.parent, [out], overwrite=overwrite, inputs=[fit, *sites, newer, *reading.files()]) as files:
+    inputs = [fit, *sites, newer, secondary, *reading.files()]
+    with file_set(out.parent, [out], overwrite=overwrite, inputs=inputs) as files:
         loaded = load_fit(fit)
-        if newer is not None:
-            loaded = loaded.update(newer)
+        if newer is not None or secondary is not None:
+            loaded = loaded.update(newer, secondary=secondary)
         places = read_sites(sites, loaded.network, **reading.given())
         prediction = loaded.predict(places, noise=noise, limit=limit, cores=cores, progress=True)
         table = prediction_table(prediction, places)

@@ -2,12 +2,12 @@
 
 import numpy as np
 import pytest
+from synthetic import fixed_fit, simulated_network
 
 import airkrige as ak
 from airkrige.data.transforms import get_transform
 from airkrige.evaluation.report import tables
 from airkrige.models.trend.design import Trend
-from tests.support.synthetic import fixed_fit, simulated_network
 
 
 @pytest.fixture(scope="module")

@@ -3,16 +3,16 @@
 import pickle
 
 import numpy as np
+import oracles
 import pandas as pd
 import pytest
 import xarray as xr
+from pollutants import INTERCEPT, OWN, SLOPE, WIND, informed_fit, two_pollutants
+from synthetic import TRUTH, fixed_fit
 
 import airkrige as ak
 from airkrige.inference.prediction.distribution import Distribution
 from airkrige.inference.secondary import paired, secondary_network
-from tests.support import oracles
-from tests.support.pollutants import INTERCEPT, OWN, SLOPE, WIND, informed_fit, two_pollutants
-from tests.support.synthetic import TRUTH, fixed_fit
 
 pytestmark = pytest.mark.filterwarnings("ignore:Some predictions are flagged")
 

@@ -3,11 +3,11 @@
 from dataclasses import asdict, replace
 
 import numpy as np
+from synthetic import fixed_fit, simulated_network
 
 from airkrige.inference.fit import Fit, secondary_groups
 from airkrige.inference.secondary import with_covariate
 from airkrige.models.trend.design import Trend
-from tests.support.synthetic import fixed_fit, simulated_network
 
 SLOPE = 0.9
 # The primary's own part is a field of model C with these parameters, and this intercept and effect of wind.

@@ -2,14 +2,14 @@
 
 import numpy as np
 import pytest
+from pollutants import informed_fit, two_pollutants
+from synthetic import simulated_network
 
 import airkrige as ak
 from airkrige.evaluation.validation.predicting import at_sites, left_out, predict_split
 from airkrige.evaluation.validation.schemes import Split
 from airkrige.evaluation.validation.secondary import split_secondary
 from airkrige.inference.fit import secondary_groups
-from tests.support.pollutants import informed_fit, two_pollutants
-from tests.support.synthetic import simulated_network
 
 QUICK = {"seed": 1, "min_ess": 50, "cores": 1, "progress": False}
 
