@@ -32,6 +32,7 @@ from airkrige.inference.runtime.progress import LONG, as_duration, progress_bar
 from airkrige.inference.sampling.diagnostics import modes_in_words
 from airkrige.inference.sampling.limits import SAMPLERS, Deadline, fit_cost, mode_seconds, parse_budget
 from airkrige.inference.secondary import (
+    called,
     check_overlap,
     covariate_name,
     in_a_note,
@@ -161,7 +162,7 @@ class Model(Displayed):
         name = covariate_name(readings, self._given)
         check_overlap(self._given, readings, name)
         if specification.trend and (lacking := [each for each in problem.trend.covariates if each not in readings]):
-            raise InputError(f"The secondary {name} lacks {listing(lacking)}, which `trend` uses. Add that to it.")
+            raise InputError(f"The {called(name)} lacks {listing(lacking)}, which `trend` uses. Add that to it.")
         with warnings_about(name):
             return Model(
                 covariance,
@@ -198,7 +199,7 @@ class Model(Displayed):
         specification = self.internal.specification._replace(trend=f"{problem.trend.formula} + `{name}`")
         self.internal = Setup.of(specification, network, problem.transform.name)
         if name not in self.internal.problem.trend.names:
-            raise InputError(f"The secondary {name} adds nothing to the covariates. Leave out `secondary`.")
+            raise InputError(f"The {called(name)} adds nothing to the covariates. Leave out `secondary`.")
         self.secondary, self._secondary_name = secondary, name
         self._notes = [*self._notes, in_a_note(self._given, secondary.network, name, secondary.transform)]
 

@@ -26,8 +26,8 @@ from airkrige.inference.maps.mapping import make_map
 from airkrige.inference.maps.options import FigureOptions, GridOptions, MapOptions
 from airkrige.inference.prediction.distribution import CELL_DIMS, Distribution
 from airkrige.inference.prediction.horizon import Horizon
+from airkrige.inference.prediction.informed import LinkedPosteriors
 from airkrige.inference.prediction.posterior import COMPONENTS
-from airkrige.inference.prediction.predictor import WeightedPosteriors
 from airkrige.inference.runtime.display import Displayed
 from airkrige.inference.runtime.progress import progress_bar
 
@@ -44,7 +44,7 @@ class Predictive(Displayed):
     problems: list[str]
     period_coverage: float | None
     period_stations: int
-    internal: WeightedPosteriors
+    internal: LinkedPosteriors
 
     @abstractmethod
     def save(self, path: str | os.PathLike[str]) -> None:

@@ -27,13 +27,18 @@ _MOST_UNCOVERED = 0.1
 _LEAST_MEASURED = 0.5
 
 
+def called(name: str) -> str:
+    """Return how a sentence refers to the secondary, which may have no name of its own."""
+    return "secondary" if name == "secondary" else f"secondary {name}"
+
+
 @contextmanager
 def warnings_about(name: str) -> Iterator[None]:
     """Say that the warnings about data in this block concern the secondary."""
     with collect_warnings(DataWarning) as caught:
         yield
     for warning in caught:
-        warn(f"The secondary, {name}: {warning}")
+        warn(f"The {called(name)}: {warning}")
 
 
 def covariate_name(secondary: xr.Dataset, network: xr.Dataset) -> str:
@@ -47,7 +52,7 @@ def covariate_name(secondary: xr.Dataset, network: xr.Dataset) -> str:
 
 def secondary_network(source: Any, network: xr.Dataset) -> xr.Dataset:
     """Read a secondary, on the network's steps, with its stations' names, and with none but its covariates."""
-    with warnings_about(source if isinstance(source, str) else "as it was read"):
+    with warnings_about(source if isinstance(source, str) else "secondary"):
         secondary = read_secondary(source, network)
     with warnings_about(covariate_name(secondary, network)):
         _check_steps(network, secondary)
@@ -91,13 +96,13 @@ def check_overlap(network: xr.Dataset, secondary: xr.Dataset, name: str, known: 
     values, theirs = network.value.values, readings_at(secondary, network)
     new = ~np.isnan(values) & (True if known is None else np.isnan(readings_at(known, network)))
     if (both := new & ~np.isnan(theirs)).sum() > 2 and (values == theirs)[both].all():
-        raise InputError(f"The secondary {name} has the network's own readings. Give `secondary` another pollutant.")
+        raise InputError(f"The {called(name)} has the network's own readings. Give `secondary` another pollutant.")
     absent = ~np.isin(network.time.values, secondary.time.values[secondary.value.notnull().any("station").values])
     if (uncovered := new & absent[:, None]).sum() > _MOST_UNCOVERED * new.sum():
         first = format_time(network.time.values[uncovered.any(1)][0])
         raise InputError(
             f"{uncovered.sum():,} of {counted(int(new.sum()), 'reading')} fall on steps when no station measures the "
-            f"secondary {name}, first on {first}. Give `secondary` readings of those steps, or leave the steps out."
+            f"{called(name)}, first on {first}. Give `secondary` readings of those steps, or leave the steps out."
         )
 
 
@@ -112,6 +117,6 @@ def in_a_note(network: xr.Dataset, secondary: xr.Dataset, name: str, transform: 
     share = (~np.isnan(readings_at(secondary, network)))[network.value.notnull().values].mean()
     measured = f"is measured beside {share:.0%} of the readings"
     if share < _LEAST_MEASURED:
-        warn(f"The secondary {name} {measured}. Its estimates stand in for the rest, which makes intervals too wide.")
+        warn(f"The {called(name)} {measured}. Its estimates stand in for the rest, which makes intervals too wide.")
     stations = counted(int(secondary.value.notnull().any("time").sum()), "station")
-    return f"The secondary {name} was fitted first, at {stations} and on the {transform} scale. It {measured}."
+    return f"The {called(name)} was fitted first, at {stations} and on the {transform} scale. It {measured}."

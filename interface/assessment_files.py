@@ -22,7 +22,7 @@ from airkrige.map_flags import MapFiles
 # All that an assessment can write, so that no file of an earlier one is left to pass for part of it.
 FILES = (
     "assessment.html", "assessment.png", "zones.csv", "stations.csv", "quality.csv", "exceedances.gpkg",
-    "map.nc", "map.png", "map.tif", "map.html", "zones.gpkg",
+    "map.nc", "map.png", "map.tif", "map.html", "zones.gpkg", "estimated_stations.csv",
 )  # fmt: skip
 
 
@@ -59,6 +59,8 @@ def write_assessment(found: Assessment, folder: Path, files: MapFiles) -> pd.Dat
     quality = quality_objective(found.left_out, found.rule.pollutant, bool(result.attrs["whole_year"]))
     for name, table in (("zones", found.zones), ("stations", found.stations), ("quality", quality)):
         write_table(table, folder / f"{name}.csv")
+    if found.estimated is not None:
+        write_table(found.estimated, folder / "estimated_stations.csv")
     assessment_map(found).savefig(picture := io.BytesIO(), format="png", dpi=150)
     writing.write_bytes(folder / "assessment.png", picture.getvalue())
     page = assessment_page(found, quality, picture.getvalue())

@@ -11,6 +11,7 @@ from airkrige.base.names import counted
 from airkrige.evaluation.comparison.scorecard import Scorecard
 from airkrige.evaluation.scoring.scores import pointwise, pooled
 from airkrige.evaluation.validation.stacking import STACK
+from airkrige.inference.secondary import called
 
 
 def paired_scores(cards: Sequence[Scorecard]) -> pd.DataFrame:
@@ -44,7 +45,7 @@ def on_secondary(criteria: pd.DataFrame, differences: pd.DataFrame, informed: di
     if not (names := [name for name, other in alone.items() if name != other and name in usable and other in usable]):
         return ""
     best = str(criteria.loc[names, "all_crps"].idxmin())
-    row, other, secondary = criteria.loc[best], criteria.loc[alone[best]], informed[best]
+    row, other, secondary = criteria.loc[best], criteria.loc[alone[best]], called(informed[best])
 
     def gap(column: str) -> str:
         percent = 100 * (row[column] / other[column] - 1)
@@ -53,7 +54,8 @@ def on_secondary(criteria: pd.DataFrame, differences: pd.DataFrame, informed: di
     finding = "makes no clear difference"
     if differences.loc[("crps", best, other.name), "all_distinct"]:
         finding = "helps" if row["all_crps"] < other["all_crps"] else "does harm"
-    text = f"At a site with no monitor, {secondary} {finding}: the CRPS of {other.name} is {gap('all_crps')} with it."
+    text = f"At a site with no monitor, the {secondary} {finding}: "
+    text += f"the CRPS of {other.name} is {gap('all_crps')} with it."
     if pd.isna(row["paired_crps"]):
         return text
     stations = counted(int(row["paired_stations"]), "station")

@@ -39,6 +39,7 @@ def assessment_page(found: Assessment, quality: pd.DataFrame, picture: bytes) ->
             picture="data:image/png;base64," + base64.b64encode(picture).decode(),
             zones=_zone_table(found),
             stations=_station_table(found),
+            estimated=_estimated_table(found),
             quality=_quality_table(quality),
             check=_check_text(found),
             caveats=[*(note for note in notes if note not in technical), *_caveats(found)],
@@ -154,11 +155,6 @@ def _caveats(found: Assessment) -> list[str]:
             "The model does not tell traffic stations from background ones. The map is of a place like those that are "
             "monitored, and a busy street can be higher."
         )
-    if found.left_out.attrs["secondary"]:
-        caveats.append(
-            "The check of modelling quality used each station's own readings of the secondary pollutant. The map's "
-            "cells have none, so their errors can be larger."
-        )
     if "population" in found.zones:
         caveats.append("People are counted where they live. The intervals leave out any error in the population's map.")
     for marked, text in (
@@ -220,6 +216,19 @@ def _station_table(found: Assessment) -> Table:
         )
         rows.append(Row(row["station"], [*cells, _share(row["prob_break"])], row["zone"]))
     return Table([*headings, "Chance of exceeding"], rows)
+
+
+def _estimated_table(found: Assessment) -> Table | None:
+    if found.estimated is None or (inside := found.estimated.query("zone != ''")).empty:
+        return None
+    figures = {"estimated_mean": (Cell("Estimated mean", found.map.attrs["value_units"]), ".1f")}
+    if found.rule.daily_limit is not None:
+        figures["estimated_days_above"] = Cell(f"Estimated days above {found.rule.daily_limit:g}"), ".0f"
+    rows = []
+    for _, row in inside.sort_values("zone", kind="stable").iterrows():
+        cells = [_ranged(row, name, form) for name, (_, form) in figures.items()]
+        rows.append(Row(row["station"], [*cells, _share(row["prob_break"])], row["zone"]))
+    return Table(["Station", *(heading for heading, _ in figures.values()), "Chance of exceeding"], rows)
 
 
 def _quality_table(quality: pd.DataFrame) -> Table:

@@ -53,6 +53,8 @@ class Assessment:
         What traffic adds to the period's `mean`, with `lower` and `upper`, if the model knows the stations' kinds.
     left_out : xarray.Dataset
         The `observed` readings of the zones' stations, each `predicted` from the other stations.
+    estimated : pandas.DataFrame or None
+        With a secondary pollutant, estimates at the stations that measure only that. They count in no verdict.
     borders
         The area of each row of `zones`, in the network's km.
     """
@@ -65,6 +67,7 @@ class Assessment:
     kerbside: pd.Series | None
     left_out: xr.Dataset
     borders: list[shapely.Geometry]
+    estimated: pd.DataFrame | None = None
 
     def __repr__(self) -> str:
         table = self.zones[["zone", "stations_breaking", "km2_breaking", "verdict"]].round({"km2_breaking": 0})
@@ -119,8 +122,9 @@ def assess(fit: Mappable, grid: Any, options: MapOptions, cores: int | None = No
     within = pd.DataFrame({name: shapely.intersects(area, points) for name, area in zones.items()})
     assert plan.rule is not None
     stations = _judge_stations(at_stations.filled_figures(fit, network, plan, cores), plan.rule, result)
-    named = within.drop(columns=TOTAL) if len(zones) > 1 else within
-    stations.insert(1, "zone", ["; ".join(named.columns[row]) for row in named.to_numpy()])
+    stations.insert(1, "zone", _zone_names(zones, points))
+    if (estimated := at_stations.estimated_figures(fit, network, plan, cores)) is not None:
+        estimated.insert(1, "zone", _zone_names(zones, shapely.points(estimated[["x", "y"]])))
     exceedances = _exceedances(result, zones, points[stations["verdict"] == EXCEEDS_MEASURED])
     return Assessment(
         plan.rule,
@@ -131,7 +135,15 @@ def assess(fit: Mappable, grid: Any, options: MapOptions, cores: int | None = No
         at_stations.kerbside_increment(fit, network, plan, cores),
         at_stations.left_out(fit, network.isel(station=within[TOTAL].to_numpy()), plan, cores),
         list(zones.values()),
+        estimated,
     )
+
+
+def _zone_names(zones: dict[str, shapely.Geometry], points: np.ndarray) -> list[str]:
+    """Name the zones that each point lies in. The total counts only if it is the one zone."""
+    names = np.array([name for name in zones if name != TOTAL or len(zones) == 1], object)
+    inside = np.column_stack([shapely.intersects(zones[name], points) for name in names])
+    return ["; ".join(names[row]) for row in inside]
 
 
 def _judge_stations(table: pd.DataFrame, rule: Rule, result: xr.Dataset) -> pd.DataFrame:

@@ -105,9 +105,9 @@ class Runner:
 
     def __post_init__(self) -> None:
         self.engine = self.fit.internal.predictor(self.grid.times[-1], cores=self.cores)
-        self.token, members = uuid.uuid4().hex, self.engine.predictors
+        self.token = uuid.uuid4().hex
         self._choose_neighbourhoods()
-        self.workload = Workload([(each.problem, each.components) for each in members], len(self.grid.times))
+        self.workload = Workload([(each.problem, each.components) for each in self.engine.parts], len(self.grid.times))
 
     @property
     def is_large(self) -> bool:
@@ -125,7 +125,8 @@ class Runner:
                 if error <= ALLOWED_CHANGE and width < each.problem.z.shape[1]:
                     self.widths[number], errors[number] = width, error
         _narrow(self.engine, self.widths, self.cores)
-        if widths := [each.problem.neighbours for each in self.engine.predictors if len(each.neighbourhoods) > 1]:
+        errors += [link.posterior.neighbourhood_error for link in self.fit.internal.links if link]
+        if widths := [each.problem.neighbours for each in self.engine.parts if len(each.neighbourhoods) > 1]:
             self.grid.notes.append(
                 f"Each cell is predicted from {min(widths):,} stations around it. Against twice as many, that changes "
                 f"a step's mean by about {max(errors):.1%} of its sd."
@@ -197,7 +198,7 @@ def _narrow(engine: Engine, widths: dict[int, int], cores: int | None) -> Engine
 
 def _on_tile(function: Callable[..., Any], engine: Engine, cores: int | None, sites: xr.Dataset, plan: Plan) -> Any:
     # Earlier neighbourhoods are done with, and each holds hundreds of megabytes for a year.
-    for each in engine.predictors:
+    for each in engine.parts:
         each.keep_only(each.neighbourhoods.of(anchors_of(sites)[:1])[0])
     return function(engine, cores, sites, plan)
 

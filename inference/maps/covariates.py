@@ -16,7 +16,7 @@ from airkrige.data.coordinates.steps import format_time
 from airkrige.data.grids.grid import Grid
 from airkrige.data.grids.interpolation import OFTEN, far_outside, fitted_ranges
 from airkrige.data.layout import covariate_names, in_cells, is_missing
-from airkrige.inference.prediction.predictor import WeightedPosteriors
+from airkrige.inference.prediction.informed import LinkedPosteriors
 from airkrige.models.ops.arrays import pieces
 from airkrige.models.similarity import is_height
 
@@ -37,7 +37,7 @@ class Mappable(Protocol):
     def converged(self) -> bool: ...
 
     @property
-    def internal(self) -> WeightedPosteriors: ...
+    def internal(self) -> LinkedPosteriors: ...
 
 
 def model_inputs(fit: Mappable) -> tuple[dict[str, str], list[str]]:

@@ -11,6 +11,7 @@ from airkrige.data.layout import on_axis
 from airkrige.data.network import time_step
 from airkrige.inference.maps.covariates import Mappable, model_inputs
 from airkrige.inference.maps.figures import Plan, enclose, interval, verdicts
+from airkrige.inference.prediction.informed_leave_out import leave_secondary_out
 from airkrige.inference.prediction.leave_out import leave_stations_out
 from airkrige.models.ops.arrays import pieces
 
@@ -55,13 +56,41 @@ def filled_figures(fit: Mappable, network: xr.Dataset, plan: Plan, cores: int | 
         {
             "station": network.station.values,
             "coverage": np.isfinite(values).sum(0) / max(np.floor(year), len(times)),
-            "measured_mean": np.nanmean(values, 0),
+            "measured_mean": pd.DataFrame(values).mean(),
             "measured_days_above": (values > limit).sum(0),
             **{f"filled_{name.removeprefix('period_')}": figure for name, figure in filled.items()},
             "prob_break": verdicts(each, plan)["prob_break"].mean(0) + unfilled,
         }
     )
     return table if plan.threshold is not None else table.assign(**dict.fromkeys(table.filter(like="days"), np.nan))
+
+
+def estimated_figures(fit: Mappable, network: xr.Dataset, plan: Plan, cores: int | None) -> pd.DataFrame | None:
+    """Return the estimated figures at the stations that measure the fit's secondary pollutant, and are not `network`'s.
+
+    The result is None if there are none. Its attribute `secondary` names the pollutant.
+    """
+    if (link := next(filter(None, fit.internal.links), None)) is None:
+        return None
+    sites = on_axis(link.posterior.problem.network, time=network.time.values)
+    sites = sites.isel(
+        station=sites["value"].notnull().any("time").values & ~sites.station.isin(network.station).values
+    )
+    if not sites.sizes["station"]:
+        return None
+    # A covariate that the secondary's stations lack leaves their figures empty.
+    lacking = {
+        name: on_axis(network, station=sites.station.values)[name].variable for name in network if name not in sites
+    }
+    table = filled_figures(fit, sites.assign(lacking, value=sites["value"] * np.nan), plan, cores)
+    table = table.filter(regex="^(station|filled_|prob_break)").rename(
+        columns=lambda name: name.replace("filled_", "estimated_")
+    )
+    table = table.assign(
+        secondary_coverage=sites["value"].notnull().mean("time").values, x=sites.x.values, y=sites.y.values
+    )
+    table.attrs["secondary"] = link.name
+    return table
 
 
 def kerbside_increment(fit: Mappable, network: xr.Dataset, plan: Plan, cores: int | None) -> pd.Series | None:
@@ -93,16 +122,14 @@ def left_out(fit: Mappable, network: xr.Dataset, plan: Plan, cores: int | None) 
     """Predict each of `network`'s stations from the others. `covered` is whether its mean lay in its 95% interval."""
     steps = fit.network.indexes["time"].isin(network.indexes["time"])
     values, predicted, means = fit.network["value"].values[steps], 0.0, []
-    for weight, posterior in fit.internal.posteriors:
+    for (weight, posterior), link in zip(fit.internal.posteriors, fit.internal.links, strict=True):
         found = leave_stations_out(posterior, cores, int(np.ceil(weight * _LEFT_OUT_DRAWS)), plan.seed)
+        if link is not None:
+            leave_secondary_out(found, link, posterior.problem.network, cores, plan.seed)
         predicted = predicted + weight * found.distribution.mean
         means.append(np.nansum(found.draws[:, steps], 1, dtype=float))
     everywhere = fit.network[["value"]].rename(value="observed").assign(predicted=(("time", "station"), predicted))
     (lower, upper), total = interval(np.vstack(means)), np.nansum(values, 0)
     everywhere["covered"] = "station", (lower <= total) & (total <= upper)
-    # A secondary pollutant is a covariate of the trend that is no variable of the network.
-    trends = [posterior.problem.trend for _, posterior in fit.internal.posteriors]
-    everywhere.attrs = fit.network.attrs | {
-        "secondary": any(name not in fit.network for trend in trends for name in trend.covariates)
-    }
+    everywhere.attrs = fit.network.attrs
     return on_axis(everywhere.sel(station=network.station.values), time=network.time.values)

@@ -55,7 +55,7 @@ def cut_tiles(grid: Grid, engine: Engine, shape: tuple[int, int], overlap: bool)
     """Return tiles of at most this `shape`, by neighbourhood from the largest. Without `overlap`, none share a cell."""
     cells = np.flatnonzero(grid.active)
     places, labels = np.column_stack([grid.x.flat[cells], grid.y.flat[cells]]), np.zeros(len(cells), int)
-    for predictor in engine.predictors:
+    for predictor in engine.parts:
         labels = labels * len(predictor.neighbourhoods) + predictor.neighbourhoods.of(places)
     reach = min(_OVERLAP * grid.cell_km, _spacing(grid.network)) if overlap and np.ptp(labels) else 0.0
     tiles, total = [], np.zeros(len(cells))

@@ -37,6 +37,10 @@ class InformedPredictor(Predictor):
         super().__init__(posterior, through, cores)
         self.name, self.slope, self.secondary = link.name, link.slope, Predictor(link.posterior, through, cores)
 
+    @property
+    def parts(self) -> list[Predictor]:
+        return [self, self.secondary]
+
     def distribution(
         self, sites: xr.Dataset, noise: bool = True, done: Callable[[], None] = lambda: None
     ) -> Distribution:

@@ -100,6 +100,11 @@ class Predictor:
         self._caching = threading.Lock()
         self._own_means = list(self.posterior.fitted_own_means())
 
+    @property
+    def parts(self) -> list["Predictor"]:
+        """The predictors that a prediction runs. Each has its own neighbourhoods and cost."""
+        return [self]
+
     @cached_property
     def _whole_grams(self) -> list[np.ndarray | None]:
         """What all the stations say of the coefficients at each draw, where a neighbourhood holds only some."""
@@ -308,6 +313,11 @@ class Engine:
             self.predictors.append(Predictor(draws, through, cores))
         self.components = sum(each.components for each in self.predictors)
         self.error = float(self.weights @ [each.posterior.error for each in self.predictors])
+
+    @property
+    def parts(self) -> list[Predictor]:
+        """The `parts` of every model's predictor."""
+        return [part for each in self.predictors for part in each.parts]
 
     def distribution(
         self, sites: xr.Dataset, noise: bool = True, done: Callable[[], None] = lambda: None

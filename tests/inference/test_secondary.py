@@ -1,16 +1,19 @@
 """A primary pollutant that a secondary informs: against the dense Gaussian of both, by simulation, and in use."""
 
 import pickle
+from dataclasses import replace
 
 import numpy as np
 import oracles
 import pandas as pd
 import pytest
+import shapely
 import xarray as xr
 from pollutants import INTERCEPT, OWN, SLOPE, WIND, informed_fit, two_pollutants
 from synthetic import TRUTH, fixed_fit
 
 import airkrige as ak
+from airkrige.evaluation.validation.predicting import left_out
 from airkrige.inference.prediction.distribution import Distribution
 from airkrige.inference.secondary import paired, secondary_network
 
@@ -142,7 +145,7 @@ def test_a_fit_learns_the_slope_and_takes_a_faulty_secondary_reading_for_a_gap(f
     model = ak.Model("C", pm25.isel(station=slice(6)), secondary=pm10)
     with pytest.raises(ak.InputError, match=r"fit model\.secondary"):
         _ = model.pymc
-    with pytest.warns(ak.DataWarning, match="The secondary, PM10: Set aside 1 reading: suspect"):
+    with pytest.warns(ak.DataWarning, match="The secondary PM10: Set aside 1 reading: suspect"):
         fit = model.fit(**QUICK)
     assert_no_hot_spot(fit, pm25)
     low, high, percent = fit.effects().loc["PM10", ["from", "to", "percent"]]
@@ -154,11 +157,11 @@ def test_a_fit_learns_the_slope_and_takes_a_faulty_secondary_reading_for_a_gap(f
 def test_a_faulty_reading_is_a_gap_in_an_update_and_in_a_fit_that_is_given(faulty):
     pm25, pm10 = faulty
     fit = informed_fit(pm25.isel(station=slice(6), time=slice(25)), pm10.isel(time=slice(25)))
-    with pytest.warns(ak.DataWarning, match="The secondary, PM10: Set aside 1 reading"):
+    with pytest.warns(ak.DataWarning, match="The secondary PM10: Set aside 1 reading"):
         updated = fit.update(pm25.isel(station=slice(6)), secondary=pm10)
     assert_no_hot_spot(updated, pm25)
     assert_no_hot_spot(updated.update(None, secondary=pm10), pm25)
-    with pytest.warns(ak.DataWarning, match="The secondary, PM10: Set aside 1 reading"):
+    with pytest.warns(ak.DataWarning, match="The secondary PM10: Set aside 1 reading"):
         assert ak.Model("C", pm25, secondary=fixed_fit("C", pm10)).secondary.network.value[30, 9].isnull()
 
 
@@ -203,3 +206,30 @@ def test_a_secondary_that_cannot_serve_is_refused(case):
     ]:
         with pytest.raises(ak.InputError, match=message):
             ak.Model("C", pm25, secondary=secondary, **options)
+
+
+def test_an_assessment_estimates_the_other_stations_and_checks_itself_with_neither_monitor(tmp_path):
+    pm25, pm10 = two_pollutants(8, 20)
+    fit, others = informed_fit(pm25.isel(station=slice(5)), pm10), pm25.isel(station=slice(5, None))
+    options = {"resolution": 50, "interpolate": True, "draws": 1000, "seed": 1, "cores": 1}
+    found = fit.assess(rule=ak.Rule("own", 25, 5, 20), zones={"all": shapely.box(400, 5000, 500, 5100)}, **options)
+    table = found.estimated.set_index("station")
+    assert (list(table.index), list(table["zone"])) == (["s5", "s6", "s7"], ["all"] * 3)
+    np.testing.assert_allclose(table["estimated_mean"], fit.predict(others)["mean"].mean("time"), rtol=0.02)
+    assert found.zones["stations"].iloc[-1] == 5
+    np.testing.assert_allclose(found.left_out["predicted"], left_out(fit, fit.network, 1, 1).prediction["mean"])
+    ak.save_assessment(found, tmp_path)
+    assert "Estimates at stations that measure only PM10" in (tmp_path / "assessment.html").read_text(encoding="utf-8")
+    assert list(pd.read_csv(tmp_path / "estimated_stations.csv")["station"]) == list(table.index)
+
+
+def test_a_secondary_with_neighbourhoods_of_its_own_maps_as_the_whole_does():
+    pm25, pm10 = two_pollutants(70, 4)
+    whole = informed_fit(pm25.isel(station=slice(12)), pm10)
+    state, options = whole.internal, {"resolution": 12, "interpolate": True, "period": False, "cores": 1}
+    record = replace(state.record, secondary_record=state.record.secondary_record | {"neighbours": 50})
+    parted = ak.Fit(record, state.groups, state.covariance)
+    assert len(parted.secondary.internal.posterior.problem.neighbourhoods) > 1
+    found, expected = (fit.map(**options) for fit in (parted, whole))
+    assert 0 < np.abs(np.log(found["upper"] / expected["upper"])).mean() < 0.01
+    assert "predicted from 50 stations around it" in found.attrs["notes"]

@@ -61,7 +61,7 @@ def test_a_comparison_has_each_model_with_and_without_the_secondary(tmp_path):
     alone, informed = (result.criteria.loc[name] for name in result.fits)
     assert informed["paired_stations"] == 8
     assert informed["paired_crps"] < 0.5 * informed["all_crps"] < 0.5 * alone["all_crps"]
-    assert "At a site with no monitor, PM10 " in result.advice
+    assert "At a site with no monitor, the secondary PM10 " in result.advice
     assert "At the 8 stations that measure the secondary" in repr(result)
     result.save(tmp_path)
     assert ak.load_fit(tmp_path / "A1+PM10" / "fit.nc").secondary.name == "A1 of PM10"
