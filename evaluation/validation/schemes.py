@@ -91,7 +91,7 @@ def make_scheme(
         [Split(network)],
         network,
         f"Scored by leaving out {how_left_out(network)}. This quick check reuses one fit of all the stations for the "
-        "covariance's parameters, so it is slightly optimistic; folds would refit them.",
+        "covariance's parameters, so it is optimistic; folds would refit them.",
     )
 
 
