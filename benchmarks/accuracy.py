@@ -19,7 +19,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 from measuring import markdown
-from networks import FOLDER, NAMES, load
+from networks import NAMES, load, split
 
 import airkrige as ak
 from airkrige.base.threads import available_cores
@@ -59,8 +59,7 @@ def trees(network: xr.Dataset, sites: xr.Dataset) -> np.ndarray:
 def fold(name: str, model: str, number: int, path: Path, fits: Path | None) -> None:
     """Write a row for each held-out station: its sums of scores, and its interval for the period's mean."""
     warnings.simplefilter("ignore")
-    folds = pd.read_csv(FOLDER / "folds.csv", dtype={"station": str}).query("network == @name and fold == @number")
-    network, sites = ak.split_stations(load(name), list(folds["station"]))
+    network, sites = split(load(name), name, number)
     table = pd.DataFrame({"n": sites.value.count("time").to_series()})
     if model == "trees":
         mean = trees(network, sites)

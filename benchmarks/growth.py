@@ -56,7 +56,7 @@ def likelihood_table() -> str:
         if gaps is None:
             observed[np.arange(182) % 3 != 0] = False
         places, columns = rng.uniform(0, 200, (stations, 2)), rng.normal(size=(182, stations, 10))
-        cells = [_cell(Structure(resolve(model), places, observed), TRUTH[model], columns) for model in models]
+        cells = [_cell(Structure(resolve(model), places, observed, "exact"), TRUTH[model], columns) for model in models]
         rows.append([stations, "2 days in 3" if gaps is None else f"{gaps:.0%}", *cells])
     return markdown(["stations", "gaps", *models], rows)
 

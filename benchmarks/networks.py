@@ -1,7 +1,7 @@
 """An agency's job on real networks: whole commands on a calendar year, with all covariates.
 
 The networks are Parquet files in `$AIRKRIGE_DATA/networks`, with the columns station, date, x, y and value, and then
-the covariates. Positions are UTM 32N in km. docs/accuracy.md gives their sources.
+the covariates. Positions are UTM 32N in km, or lon and lat outside Italy. docs/accuracy.md gives their sources.
 """
 
 import os
@@ -18,20 +18,32 @@ import airkrige as ak
 FOLDER = Path(os.environ.get("AIRKRIGE_DATA", "")) / "networks"
 LOMBARDY, ITALY = "lombardy-pm10-2019", "italy-pm10-2023"
 NAMES = ("piemonte", LOMBARDY, "lombardy-no2-2019", "lombardy-pm25-2019", ITALY)
+OZONE, CHINA = "us-ozone-2005", "china-pm25-2019"
 
 
 def _covariates(name: str) -> list[str]:
     return pq.read_schema(FOLDER / f"{name}.parquet").names[5:]
 
 
+def _crs(name: str) -> str | None:
+    return None if name in (OZONE, CHINA) else "EPSG:32632"
+
+
 def load(name: str):
     """Return one of the networks."""
-    return ak.read_network(FOLDER / f"{name}.parquet", value="value", crs="EPSG:32632", covariates=_covariates(name))
+    return ak.read_network(FOLDER / f"{name}.parquet", value="value", crs=_crs(name), covariates=_covariates(name))
+
+
+def split(network, name: str, fold: int):
+    """Return a network without one of its five folds of stations, and that fold."""
+    folds = pd.read_csv(FOLDER / "folds.csv", dtype={"station": str})
+    return ak.split_stations(network, list(folds["station"][(folds["network"] == name) & (folds["fold"] == fold)]))
 
 
 def command(verb: str, name: str, folder: Path, *flags: str):
     """Run a command on a network, and keep what it printed beside its results."""
-    reading = ["--value", "value", "--crs", "EPSG:32632", "--covariates", ",".join(_covariates(name))]
+    reading = ["--value", "value", "--covariates", ",".join(_covariates(name))]
+    reading += ["--crs", _crs(name)] if _crs(name) else []
     done = run(verb, FOLDER / f"{name}.parquet", *reading, *flags, "--out", folder / name, "--overwrite")
     (folder / name / f"{verb}-{flags[-1]}.log").write_text(done.output, encoding="utf-8")
     return done

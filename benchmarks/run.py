@@ -2,7 +2,8 @@
 
 Usage: python benchmarks/run.py [--out FOLDER] [--only commands,likelihoods]
 
-It needs the `test` extra, and `AIRKRIGE_DATA` naming a folder with `piemonte/` and the `networks/` of networks.py.
+It needs the `test` extra, GPBoost, and `AIRKRIGE_DATA` naming a folder with `piemonte/` and the `networks/` of
+networks.py.
 """
 
 import argparse
@@ -14,6 +15,7 @@ from pathlib import Path
 
 import batch
 import commands
+import continents
 import design
 import estimates
 import growth
@@ -37,6 +39,9 @@ def figures(only: list[str] | None, folder: Path, u: float) -> Iterator[Figure]:
         "year": lambda: maps.measure_year(folder / networks.ITALY / "D" / "fit.nc", folder, u),
         "design": lambda: design.measure(folder, u),
         "agreement": lambda: networks.agreement(folder),
+        "continents": lambda: continents.measure(folder, u),
+        "limits": lambda: continents.measure_limits(folder, u),
+        "gpboost": continents.measure_peer,
         "reading": reading.measure,
         "growth": growth.measure,
         "batch": batch.measure,
