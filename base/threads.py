@@ -61,9 +61,11 @@ def thread_map(threads: int, done: Callable[[], None] = lambda: None) -> Iterato
         def mapper(function: Callable[..., Any], *arguments: Iterable[Any]) -> list[Any]:
             return _map(pool, function, arguments, done)
 
+        token = _IDLE.set(pool)
         try:
             yield mapper
         finally:
+            _IDLE.reset(token)
             if pool:
                 pool.shutdown(cancel_futures=True)
 
@@ -86,7 +88,7 @@ def thread_stream(threads: int, tasks: Iterable[Callable[[], Any]]) -> Iterator[
 
 
 def spare_map(function: Callable[..., Any], *arguments: Iterable[Any]) -> list[Any]:
-    """Map on the threads of an enclosing `thread_map` that was given only this one task, and otherwise here."""
+    """Map on the threads of an enclosing `thread_map` if they are idle, as when it has one task, and otherwise here."""
     return _map(_IDLE.get(), function, arguments, lambda: None)
 
 

@@ -72,10 +72,14 @@ class Rough:
         With a `seed`, the first column gets a conditional draw instead. Conjugate gradients on the precision at the
         gaps need not converge fully, since a likelihood built on the result is corrected and checked anyway.
         """
-        filled, rng = B.copy(), None if seed is None else np.random.default_rng(seed)
-        if not self.structure.observed.all():
-            for spectra, group in zip(self.spectra(values), self._groups, strict=True):
-                filled[:, group] = self._fill(spectra, ~self.structure.observed[:, group], B.take(group, axis=1), rng)
+        filled, gaps = B.copy(), ~self.structure.observed
+
+        def in_group(number: int, spectra: Spectra, group: np.ndarray) -> None:
+            rng = None if seed is None else np.random.default_rng([seed, number])
+            filled[:, group] = self._fill(spectra, gaps[:, group], B.take(group, axis=1), rng)
+
+        if gaps.any():
+            spare_map(in_group, range(len(self._groups)), self.spectra(values), self._groups)
         return filled
 
     def _fill(self, spectra: Spectra, gaps: np.ndarray, B: np.ndarray, rng: np.random.Generator | None) -> np.ndarray:
