@@ -47,12 +47,23 @@ def neighbourhood_error(posterior: Posterior, cores: int | None = None) -> float
     observed, where = problem.observed[days], problem.structure.positions
     residual = np.where(observed, (problem.z - next(posterior.levels()))[days], 0.0)
 
+    values, lags = posterior.values[0], np.arange(steps)
+
+    def structure_of(stations: np.ndarray) -> Structure:
+        return Structure(problem.covariance, where[stations], observed[:, stations], predicting=True)
+
     def predict(stations: np.ndarray, at: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        structure = Structure(problem.covariance, where[stations], observed[:, stations], predicting=True)
-        given = structure.conditional(posterior.values[0], residual[:, stations, None], np.empty((2, 0)))
+        given = structure_of(stations).conditional(values, residual[:, stations, None], np.empty((2, 0)))
         same = np.zeros((len(at), len(stations)), bool)
-        mean, variance = given.moments(Sites(at, same, np.arange(steps), np.empty((steps, len(at), 0))))
+        mean, variance = given.moments(Sites(at, same, lags, np.empty((steps, len(at), 0))))
         return mean, variance + given.noise
+
+    def mean_alone(stations: np.ndarray, at: np.ndarray) -> np.ndarray:
+        """Return k′Σ⁻¹z, which costs far less than a variance would."""
+        solved = structure_of(stations).factor(values).solve(residual[:, stations, None])[..., 0]
+        distance = problem.covariance.distance(values, at, where[stations])
+        cross = problem.covariance(values, distance, 1.0 * lags[:, None, None], np.zeros(distance.shape, bool))
+        return (cross @ solved.T)[np.abs(lags[:, None] - lags), :, lags].sum(1)
 
     def squared_changes(number: int) -> np.ndarray:
         core, wider = hoods.cores[number], hoods.around(hoods.cores[number], 2 * hoods.width)
@@ -62,8 +73,8 @@ def neighbourhood_error(posterior: Posterior, cores: int | None = None) -> float
         at = at[hoods.of(at) == number]
         if not len(at):
             return np.empty(0)
-        (mean, _), (better, variance) = predict(hoods.members[number], at), predict(wider, at)
-        return ((mean - better) ** 2 / variance).ravel()
+        mean, variance = predict(hoods.members[number], at)
+        return ((mean - mean_alone(wider, at)) ** 2 / variance).ravel()
 
     sample = np.unique(np.linspace(0, len(hoods) - 1, _NEIGHBOURHOODS).round().astype(int))
     with thread_map(thread_count(cores, np.inf)) as mapper:

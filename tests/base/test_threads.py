@@ -8,7 +8,7 @@ import pytest
 from threadpoolctl import threadpool_info
 
 from airkrige.base.errors import ConvergenceWarning, DataWarning, collect_warnings, ignore_warnings, warn
-from airkrige.base.threads import thread_map
+from airkrige.base.threads import spare_map, thread_map
 
 
 def overlap(context, inside=lambda number: None, patience=60):
@@ -70,3 +70,13 @@ def test_pytensor_keeps_its_configuration():
     before, seen = (config.cxx, config.mode), []
     overlap(no_compiler, lambda number: seen.append(config.cxx), patience=0.2)
     assert seen == ["", ""] and (config.cxx, config.mode) == before
+
+
+def test_parts_of_a_lone_task_take_the_idle_threads():
+    def threads_of_parts(_):
+        return set(spare_map(lambda _: threading.get_ident(), range(3))) - {threading.get_ident()}
+
+    with thread_map(2) as mapper:
+        assert all(mapper(threads_of_parts, range(1)))
+        assert not any(mapper(threads_of_parts, range(3)))
+    assert not threads_of_parts(0)
