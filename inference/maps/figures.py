@@ -104,7 +104,7 @@ def drawn_figures(engine: Engine, cores: int | None, sites: xr.Dataset, plan: Pl
     The cells share common random numbers. A cell's figures therefore do not depend on its chunk, and the Monte Carlo
     error leaves neither speckle nor seams in a map.
     """
-    found = [_period(each, plan) for each in drawn_statistics(engine, cores, sites, plan)]
+    found = [period_figures(each, plan) for each in drawn_statistics(engine, cores, sites, plan)]
     return {name: np.stack([each[name] for each in found]) for name in found[0]}
 
 
@@ -183,7 +183,8 @@ def verdicts(each: dict[str, np.ndarray], plan: Plan) -> dict[str, np.ndarray]:
     return broken | {"prob_break": np.logical_or.reduce(list(broken.values()))}
 
 
-def _period(each: dict[str, np.ndarray], plan: Plan) -> dict[str, np.ndarray]:
+def period_figures(each: dict[str, np.ndarray], plan: Plan) -> dict[str, np.ndarray]:
+    """Reduce the draws' `statistics` to each cell's intervals, probabilities and expected percentile."""
     found = {"percentile": each["percentile"].mean(0)}
     for name, values in each.items():
         with np.errstate(invalid="ignore"):  # A wildly extrapolated cell is flagged, and may be inf.

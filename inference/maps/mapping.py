@@ -49,7 +49,7 @@ from airkrige.inference.runtime.executors import as_executor
 from airkrige.inference.runtime.progress import progress_bar
 
 # About this many figures are kept for each cell and period.
-_PERIOD_FIGURES = 12
+PERIOD_FIGURES = 12
 _BY_STEP = (*DAILY, "extrapolated_daily")
 # So many cells measure how few draws are enough.
 _TRIAL_CELLS = 200
@@ -192,7 +192,7 @@ def _tile_figures(
 
 def _require_room(grid: Grid, daily: bool, periods: int) -> None:
     # A step's flag takes a quarter of the bytes of a figure.
-    per_cell = (len(grid.times) * (len(DAILY) + 0.25) if daily else 0) + periods * _PERIOD_FIGURES
+    per_cell = (len(grid.times) * (len(DAILY) + 0.25) if daily else 0) + periods * PERIOD_FIGURES
     require_memory(
         4.0 * per_cell * grid.active.size + 3 * chunks.CHUNK_BYTES,
         f"A map of {grid.active.size:,} cells over {len(grid.times):,} steps",

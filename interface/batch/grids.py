@@ -31,8 +31,8 @@ from airkrige.data.options import ReadOptions
 from airkrige.inference.fit import Fit
 from airkrige.inference.maps import chunks, labels
 from airkrige.inference.maps.assessment import assess, assessment_options
-from airkrige.inference.maps.figures import DAILY
 from airkrige.inference.maps.inputs import open_inputs, read_areas
+from airkrige.inference.maps.mapping import PERIOD_FIGURES
 from airkrige.inference.maps.options import DRAWS, MapOptions
 from airkrige.inference.maps.rules import Rule, get_rule
 from airkrige.inference.prediction.posterior import likely_components
@@ -156,8 +156,8 @@ class MapInput:
             workload = chunks.Workload([(problem, likely_components(problem))], steps)
             chunk = min(cells * workload.cell_bytes(draws), chunks.CHUNK_BYTES)
             joint = workload.joint_seconds(min(cells, len(grid.zones) * together), together, draws)
-            # Each figure takes 4 bytes, in the result and again in its file.
-            result = 8.0 * len(DAILY) * grid.active.size * (steps if self.options.daily else 1)
+            # The period's figures stay in memory, and the daily ones go straight to the file.
+            result = 4.0 * PERIOD_FIGURES * grid.active.size
             return Cost(workload.seconds(cells, draws) + joint, result + 3 * chunk)
 
     def write(self, fit: Fit, folder: Path) -> None:

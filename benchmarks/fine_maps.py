@@ -1,0 +1,98 @@
+"""A year at 1 km from Model E with altitude: time and memory as whole commands, and the accuracy of the draws.
+
+Usage: python benchmarks/fine_maps.py --out FOLDER [--only draws,lombardy,italy] [--regions FILE]
+
+It needs the `networks/` of networks.py in `AIRKRIGE_DATA`, and beside it `gis/terrain-lombardy.tif`,
+`gis/terrain-italy.tif` and `gis/population-lombardy.tif`. `--regions` is ISTAT's shapefile of Italy's 20 regions.
+A fit that is in the folder already is used again.
+"""
+
+import argparse
+from collections.abc import Iterator
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+from measuring import Figure, markdown, run, unit, within
+from networks import FOLDER, ITALY, LOMBARDY
+
+import airkrige as ak
+from airkrige.data.grids.times import Period
+from airkrige.inference.maps import figures
+from airkrige.inference.maps.inputs import open_inputs
+from airkrige.inference.maps.options import MapOptions
+from airkrige.inference.prediction.predictor import Engine
+
+GIS = FOLDER.parent / "gis"
+TERRAIN = {LOMBARDY: GIS / "terrain-lombardy.tif", ITALY: GIS / "terrain-italy.tif"}
+DRAWN = ("prob_break", "period_mean_upper", "days_above_upper", "percentile", "percentile_upper")
+
+
+def fitted(name: str, folder: Path) -> Path:
+    if not (path := folder / name / "E" / "fit.nc").exists():
+        layers = {"altitude": TERRAIN[name]}
+        network = ak.read_network(FOLDER / f"{name}.parquet", value="value", crs="EPSG:32632", layers=layers)
+        ak.Model("E", network, trend="~ altitude").fit(seed=1, progress=False).save(path)
+    return path
+
+
+def mapped(name: str, folder: Path, *flags):
+    common = ["--layer", f"altitude={TERRAIN[name]}", "--rule", "eu-pm10", "--overwrite"]
+    return run("map", fitted(name, folder), *common, *flags, "--out", folder / name / "map.nc")
+
+
+def lombardy(folder: Path, u: float) -> Iterator[Figure]:
+    zones = "--zones", "lombardy", "--population", GIS / "population-lombardy.tif"
+    done = mapped(LOMBARDY, folder, "--resolution", 1, "--no-daily", *zones)
+    yield within("Lombardy's year at 1 km, period figures, 12 provinces with population", done, u, 80)
+
+
+def italy(folder: Path, u: float, regions: Path) -> Iterator[Figure]:
+    zones = "--zones", regions, "--zone-name", "DEN_REG"
+    period = mapped(ITALY, folder, "--resolution", 1, "--no-daily", *zones)
+    yield within("Italy's year at 1 km, period figures, 20 regions", period, u, 900, 4000)
+    tenth, daily = (mapped(ITALY, folder, "--resolution", side, *zones) for side in (10**0.5, 1))
+    yield within("the same with every day's figures", daily, u, 1500, 4000)
+    time, memory = daily.seconds / tenth.seconds, daily.peak_mb / tenth.peak_mb
+    measured = f"{time:.1f} times the time, {memory:.2f} times the memory"
+    yield Figure("the same against a tenth of the cells", measured, "≤ 11, ≤ 1.5", time <= 11 and memory <= 1.5)
+
+
+def draws(folder: Path, stations: int = 40, cells: int = 100, seeds: int = 12) -> Iterator[Figure]:
+    """Set as few stratified draws as a map takes against 512 independent ones in double precision, over many seeds."""
+    fit, rng = ak.load_fit(fitted(LOMBARDY, folder)), np.random.default_rng(0)
+    network = fit.network.isel(station=np.sort(rng.permutation(fit.network.sizes["station"])[:stations]))
+    options = MapOptions(resolution=1, outline="lombardy", layers={"altitude": TERRAIN[LOMBARDY]}, rule="eu-pm10")
+    with open_inputs(network, {"altitude": "The trend"}, None, options) as grid:
+        lowland = np.flatnonzero(grid.active & (grid.data["altitude"].values < 1600))
+        sites = grid.sites(np.sort(rng.permutation(lowland)[:cells]))
+    engine = Engine([(1.0, fit.internal.posterior.on(network))], network.time.values[-1], 2, cores=1)
+    plan = replace(figures.make_plan(options, fit.transform), periods=[Period(slice(None), 0, True, "")], seed=0)
+    few, stratified, independent = figures.enough_draws(engine, 1, sites, plan), [], []
+    for seed in range(seeds):
+        found = figures.drawn_figures(engine, 1, sites, replace(plan, draws=few, seed=seed))
+        stratified.append([found[name][0] for name in DRAWN])
+        each = figures.statistics(engine.draw(sites, plan.draws, np.random.default_rng(seeds + seed), "common"), plan)
+        independent.append([figures.period_figures(each, plan)[name] for name in DRAWN])
+    for name, ours, theirs in zip(DRAWN, np.swapaxes(stratified, 0, 1), np.swapaxes(independent, 0, 1), strict=True):
+        errors = [np.sqrt(each.var(0, ddof=1).mean()) for each in (ours, theirs)]
+        apart = np.abs(ours.mean(0) - theirs.mean(0)).max()
+        measured = f"{errors[0]:.2g} against {errors[1]:.2g}; their means over the seeds differ by {apart:.2g} at most"
+        yield Figure(f"`{name}`: standard error of {few} stratified draws against {plan.draws} independent", measured)
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("--out", type=Path, required=True)
+    parser.add_argument("--only", type=lambda text: text.split(","), default=["draws", "lombardy", "italy"])
+    parser.add_argument("--regions", type=Path)
+    given, u = parser.parse_args(), unit()
+    if "italy" in given.only and given.regions is None:
+        parser.error("Italy's maps need --regions.")
+    groups = {
+        "draws": lambda: draws(given.out),
+        "lombardy": lambda: lombardy(given.out, u),
+        "italy": lambda: italy(given.out, u, given.regions),
+    }
+    rows = [row for name in given.only for row in groups[name]()]
+    print(f"U = {u:.3f} s\n", markdown(["what", "measured", "target", "met"], rows), sep="\n")
