@@ -20,7 +20,7 @@ def protections(network: xr.Dataset, asked: DesignOptions, rule: Rule | None, ou
     names, reasons = network.station.values.tolist(), dict[str, str]()
     if asked.keep_outside:
         if not isinstance(outline, shapely.Geometry):
-            raise InputError("`keep_outside` needs the region's border. Give `outline` or `zones`.")
+            raise InputError("`keep_outside` needs the region's border. Give `outline`.")
         outside = ~shapely.intersects_xy(outline, network.x.values, network.y.values)
         reasons |= dict.fromkeys(network.station.values[outside], "outside the outline")
     for given in map(str, np.atleast_1d(np.array(asked.keep, object))):

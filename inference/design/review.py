@@ -34,6 +34,7 @@ from airkrige.inference.design.search import BANDS, DRAWS, Targets, Variances, v
 from airkrige.inference.maps.covariates import Mappable, flag_sites, model_inputs, screen_cells
 from airkrige.inference.maps.figures import make_plan
 from airkrige.inference.maps.inputs import open_inputs, read_areas
+from airkrige.inference.maps.labels import TOO_NARROW, lacks_site_effects
 from airkrige.inference.maps.mapping import make_map
 from airkrige.inference.maps.options import MapOptions
 from airkrige.inference.maps.zones import check_population, sample_cells
@@ -118,7 +119,7 @@ def make_design(
             review.check(variances, targets)
         if needs_map and cells:
             # The zones' own figures are not needed, and are slow to draw.
-            for_map = replace(options, zones=None, population=None, daily=False, period=True)
+            for_map = replace(options, zones=None, daily=False, period=True)
             mapped = make_map(fit, grid, for_map, cores=cores, progress=progress)
             review.notes += mapped.attrs["notes"].splitlines()
             if options.zones:
@@ -164,6 +165,8 @@ class _Review:
         self.notes = [] if fit.converged else [f"NOT CONVERGED: {'; '.join(fit.problems)}."]
         for assumed in self.rule.check(self.network) if self.rule else ():
             self.caution(assumed)
+        if asked.figure == "period" and lacks_site_effects(fit):
+            self.notes.append(TOO_NARROW)
         self.reasons = protections(self.network, asked, self.rule, self.outline)
 
     def caution(self, text: str) -> None:
@@ -312,7 +315,9 @@ class _Review:
             # Half of the sample goes by weight, so that it is dense in cities and still reaches everywhere.
             pool = pool[self._sample(candidates.weights[pool] + candidates.weights.mean(), SEARCHED)[0]]
         if len(rows) < len(targets.places) or len(pool) < free.sum():
-            self.notes.append(f"New sites are searched for in samples of {SEARCHED:,} places, and valued at all.")
+            self.notes.append(
+                f"New sites are searched for in samples of {SEARCHED:,} places, with `seed={self.options.seed}`."
+            )
         sample, pooled = targets.places[rows], candidates.places[pool]
         chosen = pool[
             variances.openings(sample, stations, pooled, self.asked.add, lambda less: worth(rows, less) @ shares)

@@ -211,5 +211,7 @@ def test_the_command_writes_the_tables_the_areas_and_the_page(fit, grid, tmp_pat
     assert "=&lt;b&gt;" in page
     assert "<b>" not in page
     assert main([*base, "--out", str(out), "--close", "1"]) == 2
-    assert main([*base, "--out", str(out), "--close", "1", "--overwrite"]) == 0
+    assert main([*base, "--out", str(out), "--close", "1", "--keep", ",".join(names), "--overwrite"]) == 0
+    assert pd.read_csv(out / "close.csv").empty
+    assert "Only 0 of the 1 stations can close" in capsys.readouterr().err
     assert {path.name for path in out.iterdir()} == {"close.csv", "stations.csv", "design.html"}
