@@ -53,7 +53,12 @@ def save_design_page(design: Design, path: str | os.PathLike[str]) -> None:
         frames["protected"] = stations.loc[stations["protected"] != "", ["station", "zone", "protected"]]
     pictures = [
         picture("The changes", "The numbers are the order in the tables.", partial(_map, design), 4.8),
-        picture("Uncertainty against stations", "The grey line goes on closing.", partial(_curve, design), 3.0),
+        picture(
+            "Uncertainty against stations",
+            "The grey line shows what further closings would cost.",
+            partial(_curve, design),
+            3.0,
+        ),
     ]
     shown = {name: _table(frame) for name, frame in frames.items() if frame is not None}
     page = templates().get_template("design.html").render(design=design, pictures=pictures, shown=shown, marks={})
@@ -73,7 +78,8 @@ def _table(frame: pd.DataFrame) -> Table:
         return Cell(number(value, columns[name][1])) if columns[name][1] else Cell(str(value), style="note")
 
     rows = [Row(str(row[names[0]]), [cell(name, row[name]) for name in names[1:]]) for row in frame.to_dict("records")]
-    return Table([columns[name][0] if name in columns else "Order" for name in names], rows)
+    headings = [columns.get(name, ("Order", "")) for name in names]
+    return Table([Cell(text, style="" if form else "note") for text, form in headings], rows)
 
 
 def _map(design: Design, ax: Axes) -> Axes:
