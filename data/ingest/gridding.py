@@ -130,9 +130,11 @@ def station_values(records: pd.DataFrame, times: np.ndarray, plan: Schedule, req
         values[repeats.index] = repeats["mean"]
     weights = _weights(records, rows, plan, request)
     # One row for each instrument and step.
-    steps = pd.Series(values * weights, copy=False).groupby(slots).agg(["mean", "size"])
-    weight = pd.Series(weights, copy=False).groupby(slots).mean()
-    steps["mean"] /= weight
+    steps = pd.Series(values, copy=False).groupby(slots).agg(["mean", "size"])
+    steps["covered"] = steps["size"]
+    if (weights != 1).any():
+        steps["covered"] = pd.Series(weights, dtype=float).groupby(slots).sum()
+        steps["mean"] = pd.Series(values * weights).groupby(slots).sum() / steps["covered"]
     steps["extra"] = (repeats["size"] - 1).groupby(slots[repeats.index]).sum().reindex(steps.index, fill_value=0)
     del slots
     steps["series"], steps["time"] = np.divmod(steps.index.to_numpy(), len(times))
@@ -140,7 +142,7 @@ def station_values(records: pd.DataFrame, times: np.ndarray, plan: Schedule, req
     finer, rows_used = due > 1, (steps["size"] + steps["extra"]).to_numpy()
     share, account = request.options.min_coverage, request.account
     if plan.daily == "mean":
-        short = (steps["size"] * weight < share * due - 1e-9).to_numpy()
+        short = (steps["covered"] < share * due - 1e-9).to_numpy()
         rule = f"{share:.0%} of the readings due in a {format_step(plan.step)} step"
         done = "averaged over time"
     else:
@@ -201,7 +203,8 @@ def _finer_series(records: pd.DataFrame, rows: np.ndarray, plan: Schedule) -> It
 
 def _weights(records: pd.DataFrame, rows: np.ndarray, plan: Schedule, request: Request) -> np.ndarray:
     """Return how many of its series' usual intervals each of the ordered `rows` covers."""
-    weights, step = np.ones(len(rows)), plan.step.total_seconds()
+    # This takes no memory unless an interval changes.
+    weights, step = np.broadcast_to(1.0, len(rows)), plan.step.total_seconds()
     for number, own in _finer_series(records, rows, plan):
         instants, offsets = (records[name].to_numpy()[rows[own]] for name in ("instant", "offset"))
         usual, longest = step / plan.due[number], np.fmin(plan.longest[number], step)
@@ -211,6 +214,7 @@ def _weights(records: pd.DataFrame, rows: np.ndarray, plan: Schedule, request: R
             covered[daily] = DAY_SECONDS
             request.account.change(daily.sum(), "alone on its day, at midnight, so taken for that day's value")
         if (covered != usual).any():
+            weights = np.require(weights, requirements="W")
             weights[own] = covered / usual
             station = records["station"].iloc[rows[own.start]]
             request.account.state("Interval changes at", f"{station!r}")

@@ -94,19 +94,15 @@ def schedule(records: pd.DataFrame, request: Request, metadata: Metadata) -> tup
     elif (known := zoned | utc).any():
         attrs["utc_offsets"] = offsets_by_date(local[known], instants[known])
     clock = local[stamps.codes] - back
-    offset = (local - instants).astype(np.int32)[stamps.codes]
-    records = records.assign(instant=instants[stamps.codes] - back, offset=offset)
+    offsets = (local - instants).astype(np.int32)
+    records = records.assign(instant=instants[stamps.codes] - back, offset=offsets[stamps.codes])
+    del back, whole_days
     if "period" in records and "value" in records:
         records, interval = _close_running_days(records, clock, interval, length, step, daily, request)
     if step is None or step >= DAY:
         clock -= clock % DAY_SECONDS
     if options.start or options.end:
-        # A day's first 8-hour means reach into the evening before. That day is left out once they are worked out.
-        starts = clock if step is None or step >= DAY else clock - clock % int(step.total_seconds())
-        inside = within_period(starts.astype("datetime64[s]"), request, before=int(daily == "max8h"))
-        request.account.drop((~inside).sum(), "outside the period of `start` and `end`", warn=False)
-        records, clock = records[inside], clock[inside]
-        records = records.assign(station=in_use(records["station"]))
+        records, clock = _cut(records, clock, step or DAY, daily, request)
     codes, distinct = pd.factorize(clock)
     del clock
     starts = distinct.astype("datetime64[s]").astype("datetime64[ns]")
@@ -115,6 +111,18 @@ def schedule(records: pd.DataFrame, request: Request, metadata: Metadata) -> tup
     due = np.where(interval < 0.8 * step.total_seconds(), step.total_seconds() / interval, 1)
     time = _snap(records, starts, codes, (due > 1)[series], step, request)
     return records.assign(time=time), Schedule(step, daily, dayfirst, due, ending, longest, utc, attrs)
+
+
+def _cut(
+    records: pd.DataFrame, clock: np.ndarray, step: pd.Timedelta, daily: str, request: Request
+) -> tuple[pd.DataFrame, np.ndarray]:
+    """Return the records from `start` to `end`, and their times."""
+    starts = clock - clock % int(min(step, DAY).total_seconds())
+    # A day's first 8-hour means reach into the day before, which is left out once they are worked out.
+    inside = within_period(starts.astype("datetime64[s]"), request, before=int(daily == "max8h"))
+    request.account.drop((~inside).sum(), "outside the period of `start` and `end`", warn=False)
+    records = records[inside]
+    return records.assign(station=in_use(records["station"])), clock[inside]
 
 
 def within_period(times: np.ndarray, request: Request, before: int = 0) -> np.ndarray:

@@ -11,6 +11,7 @@ from airkrige.base.errors import InputError
 from airkrige.base.names import counted, listing
 from airkrige.data.coordinates.geometry import positions
 from airkrige.data.network import check_network, split_stations
+from airkrige.data.options import ReadOptions
 from airkrige.data.reading import read_sites
 from airkrige.inference.prediction.leave_out import station_groups
 
@@ -76,7 +77,9 @@ def make_scheme(
         raise InputError("A lead applies to forecasts. Add `forecast`, with the number of steps to hold out.")
     network = check_network(network)
     if validation is not None:
-        return _at_stations(network, read_sites(validation, like=network))
+        # A file is cut to the period that the network was read for. A Dataset is taken as the caller made it.
+        cut = ReadOptions() if isinstance(validation, xr.Dataset) else ReadOptions.of(network)
+        return _at_stations(network, read_sites(validation, like=network, start=cut.start, end=cut.end))
     if holdout is not None:
         return _at_stations(*split_stations(network, holdout))
     if forecast is not None:

@@ -4,7 +4,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from airkrige.base.errors import InputError
-from airkrige.evaluation.validation.schemes import station_folds
+from airkrige.data.reading import read_network
+from airkrige.evaluation.validation.schemes import make_scheme, station_folds
 
 
 @settings(max_examples=50, deadline=None, derandomize=True, database=None)
@@ -34,3 +35,8 @@ def test_spatial_folds_find_clusters(network_of):
 def test_impossible_folds_are_refused(simulated, stations, k):
     with pytest.raises(InputError, match="stations"):
         station_folds(simulated(stations), k)
+
+
+def test_a_validation_file_is_cut_to_the_networks_period():
+    network = read_network("lombardy", start="2019-02", end="2019-02-10")
+    assert make_scheme(network, validation="lombardy").splits[0].test.sizes["time"] == 10
