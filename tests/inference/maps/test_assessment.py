@@ -181,3 +181,25 @@ def test_the_directives_indicator_follows_its_definition(count):
         yearly.append(abs(model.mean() - own.mean()) / np.hypot(1, 1.3) / max(4, 0.2 * own.mean()))
     rank = {4: 3, 20: 17}[count]
     assert found.tolist() == pytest.approx([sorted(daily)[rank], sorted(yearly)[rank]])
+
+
+@pytest.mark.slow
+def test_the_command_fits_readings_and_refuses_a_missing_covariate_first(tmp_path, capsys):
+    network = simulated_network("D", stations=8, days=12)
+    network[["value", "height"]].rename(value="PM10").to_dataframe().to_csv(data := tmp_path / "pm10.csv")
+    flags = "--crs EPSG:32632 --covariates height --rule eu-pm10 --zones lombardy --resolution 60 --draws 40 --cores 1"
+    command = ["assess", str(data), *flags.split(), "--no-picture", "--out", str(out := tmp_path / "out")]
+    assert main(command) == 2 and "needs 'height'" in capsys.readouterr().err and not out.exists()
+    status, fit = main([*command, "--set", "height=0"]), ak.load_fit(out / "fit.nc")
+    assert (fit.name, status) == ("E", int(not fit.converged))
+    np.testing.assert_allclose(pd.read_csv(out / "stations.csv")["measured_mean"], network.value.mean("time"))
+
+
+def test_lombardys_year_brings_its_terrain_provinces_and_people():
+    network = ak.read_network("lombardy-2019").isel(time=slice(3), station=slice(None, None, 5))
+    fit = quick_fit("D", network, transform="sqrt")
+    found = fit.assess(rule="eu-pm10", resolution=40, draws=40, seed=1)
+    assert len(found.zones) == 13 and found.zones["population"].iloc[-1] == pytest.approx(9.95e6, rel=0.01)
+    assert "altitude is from terrain.nc" in found.map.notes and not found.map.interpolated_covariates
+    with pytest.raises(ak.InputError, match="no validation stations"):
+        ak.load_dataset("lombardy-2019")
