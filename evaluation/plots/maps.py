@@ -149,8 +149,9 @@ def assessment_map(found: Assessment) -> Figure:
     inside = found.stations[found.stations["zone"] != ""]
     breaks = inside["verdict"] == EXCEEDS_MEASURED
     for marked, label, marker, colour in (
-        (breaks, "Station above the limit", "^", style.INK),
         (~breaks, "Other station", "o", "white"),
+        # Last, so that a neighbour cannot hide one.
+        (breaks, "Station above the limit", "^", style.INK),
     ):
         x, y = places.loc[inside["station"][marked], ["station_x", "station_y"]].to_numpy().T
         if len(x):

@@ -10,7 +10,7 @@ from typing import Any
 
 from airkrige.base.errors import InputError
 from airkrige.base.names import counted, nearest
-from airkrige.batch.jobs import TASKS, Job, duplicates, locate, paths_among
+from airkrige.batch.jobs import MAP_TASKS, TASKS, Job, duplicates, locate, paths_among
 from airkrige.batch.keys import DEFAULTS, MAP_DEFAULTS, SHARED, checked, proper_key
 from airkrige.batch.periods import WHOLE
 from airkrige.data.datasets.catalogue import DATASETS
@@ -82,13 +82,15 @@ class _Checker:
         top = self._table(loose, "top level", ("data", *TASKS, *MAP_DEFAULTS))
         sets = {name: self._data_set(name, table) for name, table in tables.items()}
         if not any(content.get(task) not in (None, []) for task in TASKS):
-            self.mistakes.append("top level: There are no jobs. Add a [[fit]], [[compare]] or [[map]] table.")
+            self.mistakes.append(
+                "top level: There are no jobs. Add a [[fit]], [[compare]], [[map]] or [[assess]] table."
+            )
         jobs: list[Job] = []
         for task in TASKS:
             given = content.get(task, [])
             for number, table in enumerate(given if isinstance(given, list) else [given], 1):
                 place = f"[[{task}]] {number}"
-                own = self._table(table, place, ("data", "name", *(MAP_DEFAULTS if task == "map" else ())))
+                own = self._table(table, place, ("data", "name", *(MAP_DEFAULTS if task in MAP_TASKS else ())))
                 names = own.get("data") or top.get("data") or sets
                 if not names and isinstance(table, Mapping) and "data" not in {*table, *loose}:
                     self.mistakes.append(f'{place}: There is no data. Add data = "FILE", or a [data.NAME] table.')
@@ -143,10 +145,15 @@ class _Checker:
 
     def _expand(self, task: str, data: str, given: dict[str, Any], own: Mapping[str, Any], place: str) -> list[Job]:
         files, name, periods = given.pop("files"), given.pop("name", None), given.pop("periods", [WHOLE])
-        implied = set() if task == "map" else {"limit", "rule"} & (given.keys() - own.keys())
+        implied = set() if task in MAP_TASKS else {"limit", "rule"} & (given.keys() - own.keys())
         implied |= {"models"} - given.keys()
-        models = given.pop("models", DEFAULT_MODELS if task == "compare" else ("C",))
-        given = {key: value for key, value in given.items() if key in SHARED or (task == "map" and key != "data")}
+        models = given.pop("models", DEFAULT_MODELS if task == "compare" else ("E" if task == "assess" else "C",))
+        given = {key: value for key, value in given.items() if key in SHARED or (task in MAP_TASKS and key != "data")}
+        if task == "assess":
+            # A station that was held out of the fit would be missing from the verdicts.
+            given = {"daily": False} | {key: value for key, value in given.items() if key not in WAYS_TO_SCORE}
+            if ways := _ways(own):
+                self.mistakes.append(f"{place}: An assessment uses every station and day. Remove {ways[0]}.")
         for first, second in _EXCLUSIVE:
             if first in given and second in given:
                 self.mistakes.append(f"{place}: A map takes {first} or {second}, not both. Remove one.")

@@ -17,7 +17,7 @@ Group = TypeVar("Group")
 
 # These take the keys of a map.
 MAP_TASKS = ("map", "assess")
-TASKS = ("fit", "compare", "map")
+TASKS = ("fit", "compare", *MAP_TASKS)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 import shapely
 import xarray as xr
+from batches import MONTHLY, reasons, run, write_batch
 from grids import quick_fit
 from oracles import noisy_covariance, table
 from synthetic import TRUTH, simulated_network
@@ -203,3 +204,21 @@ def test_lombardys_year_brings_its_terrain_provinces_and_people():
     assert "altitude is from terrain.nc" in found.map.notes and not found.map.interpolated_covariates
     with pytest.raises(ak.InputError, match="no validation stations"):
         ak.load_dataset("lombardy-2019")
+
+
+def test_a_batch_job_assesses_every_station_and_is_not_redone(tmp_path):
+    keys = 'rule = "local.toml"\noutline = "border.csv"\nresolution = 50\nmap_draws = 40\npicture = false'
+    keys += "\ninterpolate = true"
+    jobs = write_batch(tmp_path, MONTHLY.replace("[[fit]]", "[[assess]]").replace('periods = "monthly"', keys), days=10)
+    pd.DataFrame({"x": [400, 500, 500, 400], "y": [5000, 5000, 5100, 5100]}).to_csv(tmp_path / "border.csv")
+    (tmp_path / "local.toml").write_text("daily_limit = 5\nallowed_days = 2")
+    table = run(tmp_path)[0]
+    assert table[["status", "cause"]].values.tolist() == [["done", ""]]
+    zones = pd.read_csv(tmp_path / "out/jobs" / table.index[0] / "zones.csv")
+    assert zones[["stations", "verdict"]].values.tolist() == [[7, "exceeds (measured)"]]
+    assert run(tmp_path)[1] == []
+    (tmp_path / "local.toml").write_text("daily_limit = 5\nallowed_days = 2\nmin_coverage = 0.9")
+    assert reasons(tmp_path) == ["data changed"]
+    jobs.write_text(jobs.read_text() + "\nfolds = 2")
+    with pytest.raises(ak.InputError, match="uses every station"):
+        run(tmp_path)
