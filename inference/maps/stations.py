@@ -42,7 +42,8 @@ def filled_figures(fit: Mappable, network: xr.Dataset, plan: Plan, cores: int | 
         means[:, part], days[:, part] = draws.mean(1, dtype=float), (draws > limit).sum(1)
     # A gap with no covariates cannot be drawn.
     unfilled = np.where(np.isnan(means[0]), np.nan, 0)
-    each, filled = {"period_mean": means, "days_above": days}, {}
+    each = {"period_mean": means, "days_above": days}
+    filled: dict[str, np.ndarray] = {}
     for name, drawn in each.items():
         lower, upper = interval(drawn)
         ends = (np.floor(lower), np.ceil(upper)) if name == "days_above" else (lower, upper)
