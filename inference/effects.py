@@ -41,7 +41,7 @@ def effects(
         for ends in _changes(frame[name].iloc[seen], trend.levels.get(name), scale):
             held = [end if name in trend.levels else float(scale.forward(end)) for end in ends]
             designs = [trend.rows(sample.assign(**{name: value})) for value in held]
-            if np.array_equal(*designs):  # Its column was left out of the trend.
+            if np.array_equal(designs[0], designs[1]):  # Its column was left out of the trend.
                 continue
             before, after = (transform.inverse(rest + beta @ X.T).mean(1) for X in designs)
             percent = 100 * (after / np.where(before > 0, before, np.nan) - 1)
