@@ -120,6 +120,7 @@ def make_map(
         # These take no memory, and stand for the figures that are in the file already.
         written = {name: np.broadcast_to(np.float32(0), figures[name].shape) for name in _BY_STEP if name in figures}
         writer.finish(_dataset(grid, plan, extrapolated, of_period | written, by_zone, people, attrs))
+    assert out is not None
     return xr.open_dataset(out, engine="h5netcdf", cache=False)
 
 

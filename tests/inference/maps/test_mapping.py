@@ -107,7 +107,7 @@ def test_an_unseeded_map_records_a_seed_that_repeats_it(fit):
     xr.testing.assert_identical(fit.map(small_grid(), seed=first.seed), first)
 
 
-def test_memory_beyond_the_output_does_not_grow_with_the_grid(tmp_path, monkeypatch):
+def test_memory_does_not_grow_with_the_grid_if_the_days_go_to_a_file(tmp_path, monkeypatch):
     fit, peaks = quick_fit("A1", simulated_network("A1", days=200)), []
     for module, name, value in (
         (chunks, "_MOST_CELLS", 100),
@@ -118,10 +118,10 @@ def test_memory_beyond_the_output_does_not_grow_with_the_grid(tmp_path, monkeypa
     for rows in (10, 40):
         small_grid(200, shape=(rows, 20)).to_netcdf(path := tmp_path / f"{rows}.nc", engine="h5netcdf")
         tracemalloc.start()
-        found = fit.map(path, daily=False, draws=40, cores=1)
-        peaks.append(tracemalloc.get_traced_memory()[1] - found.nbytes)
+        fit.map(path, out=tmp_path / "map.nc", draws=40, cores=1).close()
+        peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
-    # Holding the 600 further cells' wind would take 0.96 MB.
+    # Holding the 600 further cells' wind would take 0.96 MB, and their daily figures 2 MB.
     assert peaks[1] < peaks[0] + 5e5
 
 
