@@ -218,7 +218,7 @@ class Variances:
                 u = (bands.between(candidates[[c]], candidates) - own[n][..., [c]].mT @ own[n])[:, 0] / sd
                 # The chosen candidate's own row is not read again.
                 u[:, c] = 0
-                for cross, row, scale in zip(R[n], np.float32(u), np.float32(sd), strict=True):
+                for cross, row, scale in zip(R[n], u.astype(np.float32), sd.astype(np.float32), strict=True):
                     cross -= np.outer(row, cross[c] / scale)
                 own[n], v[n] = np.concatenate([own[n], u[:, None]], 1), v[n] - u**2
         return order
