@@ -120,15 +120,17 @@ def pollutants(place, reuse, sampling):
         print(f"At a site with {where}, the CRPS falls by {gain:.1%}; the target is {target:.1%}.")
 
 
-def chemistry(reuse, sampling, names=CHEMISTRY):
+def chemistry(reuse, sampling, names, model):
     for name in names:
         column, scores = CHEMISTRY[name], Scores(sampling["cores"])
         network = ak.read_network(networks.FOLDER / f"{name}.parquet", value="value", covariates=column)
-        for row, trend in (("E alone", "1"), ("E with CMAQ", column)):
-            whole = ak.Model("E", network, trend=trend).fit(**sampling) if reuse else None
+        for row, trend in ((f"{model} alone", "1"), (f"{model} with CMAQ", column)):
+            whole = ak.Model(model, network, trend=trend).fit(**sampling) if reuse else None
             for split in splits(name, network):
                 stations = split.train.station.values
-                fit = restricted(whole, stations) if reuse else ak.Model("E", split.train, trend=trend).fit(**sampling)
+                fit = (
+                    restricted(whole, stations) if reuse else ak.Model(model, split.train, trend=trend).fit(**sampling)
+                )
                 scores.add(fit, split.test, {row: list(split.test.station.values)})
         print(f"{name}\n{scores}")
         if not column.endswith("_z"):  # A standardised model has no error of its own.
@@ -152,6 +154,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("what", choices=[*PAIRS, "chemistry", *CHEMISTRY, "simulated"])
     parser.add_argument("--reuse", nargs="?", const=True, help="with a saved fit of E to all of PM10, if there is one")
+    parser.add_argument("--model", default="E", help="the model that corrects the chemistry model")
     parser.add_argument("--cores", type=int)
     arguments = parser.parse_args()
     sampling = {"seed": 1, "cores": arguments.cores, "progress": False}
@@ -161,7 +164,9 @@ def main():
     elif arguments.what == "simulated":
         simulated(sampling)
     else:
-        chemistry(arguments.reuse, sampling, CHEMISTRY if arguments.what == "chemistry" else [arguments.what])
+        chemistry(
+            arguments.reuse, sampling, CHEMISTRY if arguments.what == "chemistry" else [arguments.what], arguments.model
+        )
 
 
 if __name__ == "__main__":
