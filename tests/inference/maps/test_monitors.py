@@ -120,8 +120,8 @@ def test_no_estimate_lies_outside_its_interval():
     # Exceedances are so rare that a zone's share is 0 in over 97.5% of draws, and its expectation is not.
     zones = {"one": shapely.box(440, 5040, 445, 5045)}
     fit = quick_fit("D", NETWORK.drop_vars("height"))
-    cell = fit.map(resolution=20, zones=zones, **QUICK)
-    limit = 1.02 * cell.period_mean_upper.max().item()
+    plain = fit.map(resolution=20, zones=zones, draws=4000, seed=1)
+    limit = 1.1 * plain.zone_period_mean_upper.item()
     row = ak.zone_table(fit.map(resolution=20, zones=zones, limit=limit, draws=4000, seed=1)).iloc[0]
     assert 0 < row["share_breaking"] <= row["share_breaking_upper"] < 0.025
 
