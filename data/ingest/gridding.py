@@ -198,7 +198,7 @@ def _finer_series(records: pd.DataFrame, rows: np.ndarray, plan: Schedule) -> It
     """Yield the number of each series that is finer than a step, and its part of the ordered `rows`."""
     bounds = np.searchsorted(records["series"].to_numpy()[rows], np.arange(len(plan.due) + 1))
     for number in np.flatnonzero((plan.due > 1) & (np.diff(bounds) > 0)):
-        yield number, slice(bounds[number], bounds[number + 1])
+        yield int(number), slice(bounds[number], bounds[number + 1])
 
 
 def _weights(records: pd.DataFrame, rows: np.ndarray, plan: Schedule, request: Request) -> np.ndarray:

@@ -113,7 +113,8 @@ def _to_long(table: Table, request: Request) -> tuple[Chooser, list[str]]:
     for first, second in (("x", "y"), ("lon", "lat")):
         # The names of positions may be those in the station file.
         if options.stations and not chooser.find(getattr(options, first) or ""):
-            chooser.options = replace(chooser.options, **dict.fromkeys((first, second)))
+            unset: dict[str, Any] = {first: None, second: None}
+            chooser.options = replace(chooser.options, **unset)
     if options.layout != "wide":
         chooser.table = melt_hours(chooser.table, account)
     roles = chooser.table.hints.roles
