@@ -26,7 +26,7 @@ from airkrige.models.compat import group
 CASES = [f"{model}{number}" for number in range(20) for model in "DE"]
 # A fit disagrees if a region's share differs by more than this, or a prediction's mean or sd by so many sds.
 MOST_SHARE, MOST_SHIFT = 0.08, 0.1
-DRAWS = 160
+DRAWS = 40
 
 
 def cached_reference(model: ak.Model, case: str, cache: Path) -> tuple[np.ndarray, np.ndarray]:
@@ -52,7 +52,8 @@ def predict(model: ak.Model, space: Space, points: np.ndarray, weights: np.ndarr
 
 def shift(ours: xr.Dataset, theirs: xr.Dataset) -> float:
     """Return the larger root mean square difference, of the means or of the sds, as a share of the sd."""
-    return max(float(np.sqrt((((ours[name] - theirs[name]) / theirs["sd"]) ** 2).mean())) for name in ("mean", "sd"))
+    moves = [(ours[name] - theirs[name]) / theirs["transformed_sd"] for name in ("transformed_mean", "transformed_sd")]
+    return max(float(np.sqrt((move**2).mean())) for move in moves)
 
 
 def measure(case: str, cache: Path, seed: int) -> dict:
@@ -70,7 +71,7 @@ def measure(case: str, cache: Path, seed: int) -> dict:
     row |= {"says modes": any("modes" in note for note in fit.notes), "largest share": theirs.max()}
     row |= {"share off": np.abs(ours / ours.sum() - theirs).max(), "shift": shift(fit.predict(sites, cores=1), slow)}
     if theirs[ranked[1]] > 0.01:
-        row["second alone"] = shift(predict(model, space, points, weights * (region == ranked[1]), sites, 24), slow)
+        row["second alone"] = shift(predict(model, space, points, weights * (region == ranked[1]), sites, 16), slow)
     return row
 
 
