@@ -2,7 +2,7 @@
 
 On the models' scales the primary is z = γw + the rest, where w is the secondary. Given the readings, w and the rest
 are taken as independent. That is exact if the secondary was measured at every reading of the primary. At any other
-reading the rest holds the error of the estimated w, so intervals near such a station are a little wide.
+reading the rest holds the error of the estimated w, which widens its fitted variance and so the intervals.
 """
 
 from abc import abstractmethod
