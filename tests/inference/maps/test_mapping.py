@@ -173,7 +173,7 @@ def test_dates_give_daily_figures_alone(fit):
 def test_cells_far_outside_the_fitted_range_are_flagged(fit):
     grid, (low, high) = small_grid(), np.quantile(fit.network.height, [0, 1])
     grid["height"][0, :2] = high + np.array([0.51, 0.49]) * (high - low)
-    grid["wind"][3, 2, 2] = -99
+    grid["wind"][3, 2, 2] = -98
     found = fit.map(grid)
     assert np.argwhere(found.extrapolated.values).tolist() == [[0, 0]] and "1 for height" in found.notes
     assert found.extrapolated_daily.sum() == 13 and found.extrapolated_daily[3, 2, 2]
