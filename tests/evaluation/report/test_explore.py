@@ -48,7 +48,7 @@ def test_too_little_data_leaves_figures_out_and_says_why(simulated, tmp_path):
 
 def test_a_file_in_place_of_the_folder_is_refused(simulated, tmp_path):
     (tmp_path / "taken").touch()
-    with pytest.raises(InputError, match="Cannot write"):
+    with pytest.raises(InputError, match="cannot be written"):
         explore(simulated(3, 12), tmp_path / "taken")
 
 
