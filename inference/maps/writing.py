@@ -61,18 +61,38 @@ def save_map(result: xr.Dataset, path: str | os.PathLike[str]) -> None:
 
 
 class _Deferring(io.FileIO):
-    """A file that keeps a failure to write for later, since HDF5 can crash on one and GDAL can overlook it."""
+    """A file that keeps a failure to write for later, since HDF5 can crash on one and GDAL can overlook it.
+
+    What could not be written is held in memory, because HDF5 also crashes if it reads back something else.
+    """
 
     failure: BaseException | None = None
+    _held: tuple[tuple[int, bytes], ...] = ()
 
     def write(self, content: Any, /) -> int:
         whole = rest = memoryview(content).cast("B")
+        start = self.tell()
         try:
             while rest and not self.failure:
                 rest = rest[super().write(rest) :]
         except BaseException as error:
             self.failure = error
+        if self.failure:
+            self._held += ((start, bytes(whole)),)
+            self.seek(start + len(whole))
         return len(whole)
+
+    def readinto(self, buffer: Any, /) -> int:
+        start, count, into = self.tell(), super().readinto(buffer) or 0, memoryview(buffer).cast("B")
+        if not self._held:
+            return count
+        into[count:] = bytes(len(into) - count)
+        for offset, content in self._held:
+            first, last = max(start, offset), min(start + len(into), offset + len(content))
+            if first < last:
+                into[first - start : last - start] = content[first - offset : last - offset]
+        self.seek(start + len(into))
+        return len(into)
 
     def truncate(self, size: int | None = None, /) -> int:
         try:

@@ -131,8 +131,8 @@ def test_a_map_on_the_cluster_gives_the_local_results(cluster, tmp_path):
     assert main(["map", str(tmp_path / "fit.nc"), "--out", str(tmp_path / "map.nc"), *flags.split()]) == 0
     for name in ("mean", "days_above"):
         assert xr.load_dataset(tmp_path / "map.nc")[name].values == pytest.approx(here[name].values, nan_ok=True)
-    # Each of the two maps has a sweep for its variances, and one for its draws.
-    assert cluster.tasks_done() == before + 4
+    # Each of the two maps is one tile.
+    assert cluster.tasks_done() == before + 2
 
 
 @pytest.mark.slow

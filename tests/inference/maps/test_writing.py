@@ -131,7 +131,7 @@ def test_a_write_that_fails_at_any_point_is_reported_and_leaves_no_file(fit, tmp
     ak.save_map(result, path := tmp_path / name)
     size = path.stat().st_size
     path.unlink()
-    for most in (0, size // 2, size - 1):
+    for most in (*range(0, size, size // 8), size - 1):
         with pytest.raises(ak.InputError, match=rf"Cannot write.*{name}"):
             try:
                 resource.setrlimit(resource.RLIMIT_FSIZE, (most, before[1]))
