@@ -49,6 +49,18 @@ def test_predictions(piemonte, reference, fixed, name):
         np.testing.assert_allclose(found[column], expected[column], rtol=1e-8)
 
 
+def share_of_short_ranges(model, medians):
+    """Sum B-static's posterior over the lasting field's two parameters, which hardly depend on the others."""
+    edges = np.geomspace(1e-4, 1, 25)
+    thetas, variances = np.sqrt(edges[:-1] * edges[1:]), np.geomspace(0.04, 8, 20)
+    density = [
+        [model.log_likelihood({**medians, "theta": theta, "sigma2_omega": each}) for each in variances]
+        for theta in thetas
+    ]
+    mass = softmax(density + np.log(thetas)[:, None] + np.log(variances) + stats.invgamma(2).logpdf(variances))
+    return mass[thetas > 0.1].sum()
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["A1", "A2", "A3-1", "A3-2", "B", "B-static", "C"])
 def test_posteriors(piemonte, reference, name):
@@ -60,8 +72,12 @@ def test_posteriors(piemonte, reference, name):
     if name == "B-static":
         # These two have tails so long that their moments are unstable.
         long = ["sigma2_omega", "theta"]
+        # The reference has nothing where theta is so large that the sites are independent, but a grid finds mass there.
+        main = fit.idata.posterior["theta"].values < 0.1
+        far = share_of_short_ranges(ak.Model(name, network, priors="paper"), expected["median"])
+        assert far > 0.015 and 1 - main.mean() == pytest.approx(far, abs=0.015)
         for parameter in long:
-            draws = fit.idata.posterior[parameter].values
+            draws = fit.idata.posterior[parameter].values[main]
             shares = [np.mean(draws < expected.loc[parameter, key]) for key in ("lower", "median", "upper")]
             assert (np.abs(np.subtract(shares, [0.025, 0.5, 0.975])) < [0.02, 0.07, 0.02]).all()
         found, expected = found.drop(long), expected.drop(long)
