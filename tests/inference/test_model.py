@@ -186,7 +186,7 @@ def test_a_model_too_large_is_refused_before_it_allocates(monkeypatch):
     tracemalloc.start()
     try:
         with pytest.raises(ak.InputError, match=r"300 stations and 400 steps needs about .* GB.*cheaper model"):
-            ak.Model("A3-1", network)
+            ak.Model("A3-1", network, solver="exact")
         assert tracemalloc.get_traced_memory()[1] < 1e8
     finally:
         tracemalloc.stop()
