@@ -129,8 +129,9 @@ def within_period(times: np.ndarray, request: Request, before: int = 0) -> np.nd
     """Return which times lie from `start` to `end`, or in some days `before`. A year, month or day counts whole."""
     start, end = request.options.start, request.options.end
     first = np.datetime64(start or "1800", "s")
+    last = np.datetime64(end or "2200")
     # One more of the unit in which the end is written.
-    stop = np.datetime64(end or "2200") + 1
+    stop = last + np.ones((), last.dtype.str.replace("M8", "m8"))
     if not ((times >= first) & (times < stop)).any():
         raise InputError(
             f"{request.source} has no time from {start or 'its start'} to {end or 'its end'}. It runs from "
