@@ -54,8 +54,12 @@ def starting_point(space: Space, typical: Mapping[str, float]) -> np.ndarray:
     return point
 
 
+def _gradient_is_quicker(target: Target) -> bool:
+    return target.has_gradient and target.seconds * target.size > _DIFFERENCES_UP_TO
+
+
 def _slope(target: Target, point: np.ndarray, height: float) -> np.ndarray:
-    if target.has_gradient and target.seconds * target.size > _DIFFERENCES_UP_TO:
+    if _gradient_is_quicker(target):
         return target.space.with_gradient(point)[1]
     with np.errstate(invalid="ignore"):
         return (target.log_density(point + _STEP * np.eye(target.size)) - height) / _STEP
@@ -119,7 +123,7 @@ def climb(
 def mode_at(target: Target, point: np.ndarray, height: float) -> Mode:
     """Measure the curvature at the top of a climb."""
     steps = _CURVATURE_STEP * np.eye(target.size)
-    if target.has_gradient and target.seconds * target.size > _DIFFERENCES_UP_TO:
+    if _gradient_is_quicker(target):
         slopes = np.array([target.space.with_gradient(each)[1] for each in (*(point + steps), point)])
         hessian = (slopes[:-1] - slopes[-1]) / _CURVATURE_STEP
     else:
