@@ -9,6 +9,8 @@ from airkrige.inference.prediction.distribution import Distribution, cdf_and_den
 # In standard deviations: how far a component's cdf still moves, and the widest panel across which it may do so.
 _REACH = 6.0
 _PANEL = 3.5
+# Graded panels start with this share of the widest that is allowed, and each ends within this ratio of its start.
+_FIRST, _RATIO = 1e-4, 5.0
 _NODES, _NODE_WEIGHTS = np.polynomial.legendre.leggauss(9)
 
 
@@ -51,6 +53,8 @@ def _integrate(
         # Between the support and a reading outside it, the integrand is 1.
         at = forward(y, shown)
         total = max(forward(left, shown) - at, 0.0) + max(at - forward(last, shown), 0.0)
+        # One power's scale distorts another's near zero, and above 0.5 its own weights have an infinite slope there.
+        graded = power.min() < power.max() or 0.5 < power[0] < 1
         while left < last:
             right, spacing = last, power[0]
             for k in range(len(w)):
@@ -58,14 +62,13 @@ def _integrate(
                     allowed = max(inverse(forward(left, power[k]) + _PANEL * s[k], power[k]), begins[k])
                     if allowed <= right or right == last:
                         right, spacing = min(allowed, right), power[k]
+            if graded and left >= 0:
+                right = min(right, _RATIO * left) if left else _FIRST * right
             right = min(max(right, left + 1e-13 * abs(left) + 1e-300), last)
             if left < y < right:
                 right = y
             if left < 0 or (left == 0 and spacing == 0):
                 spacing = 1.0
-            elif left == 0 and 0.5 < spacing < 1:
-                # Such a power's weights have an infinite slope at zero, which the rule integrates poorly.
-                spacing = 0.5
             start, stop, height, mass = forward(left, spacing), forward(right, spacing), 0.0, 0.0
             for node in range(len(_NODES)):
                 v = inverse(start + (stop - start) * (_NODES[node] + 1) / 2, spacing)

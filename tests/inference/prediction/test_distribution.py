@@ -47,6 +47,9 @@ def integral(function, low, high):
     st.floats(0.5, 90),
 )
 @example([(0.8, 2.0, 1.0)], 2.0)
+@example([(0.8, 60.0, 1.0)], 0.5)
+@example([(0.01, 2.0, 0.5), (0.8, 2.0, 1.0)], 2.0)
+@example([(0.01, 60.0, 0.1), (0.8, 60.0, 0.5), (0.8, 35.0, 0.5)], 90.0)
 def test_every_figure_agrees_with_integration(components, y):
     parts = [(power, *around(power, level, spread)) for power, level, spread in components]
     weights = np.arange(1, len(parts) + 1) / sum(range(len(parts) + 1))
