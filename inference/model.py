@@ -28,7 +28,7 @@ from airkrige.inference.prediction.widening import ALLOWED_CHANGE, choose_width,
 from airkrige.inference.preparation import Setup, Specification, prepare
 from airkrige.inference.readings import raw_readings
 from airkrige.inference.runtime.display import Displayed, Facts
-from airkrige.inference.runtime.progress import LONG, as_duration, progress_bar
+from airkrige.inference.runtime.progress import LONG, as_duration, pace, progress_bar
 from airkrige.inference.sampling.diagnostics import modes_in_words
 from airkrige.inference.sampling.limits import SAMPLERS, Deadline, fit_cost, mode_seconds, parse_budget
 from airkrige.inference.secondary import (
@@ -255,12 +255,12 @@ class Model(Displayed):
         self.__dict__.update(cloudpickle.loads(state))
 
     def estimate(self, sampler: str = "auto") -> Cost:
-        """Return the rough `seconds` on one core and bytes of `memory` that `fit(sampler=sampler)` will take."""
+        """Return the rough `seconds` on one core here, and bytes of `memory` that `fit(sampler=sampler)` will take."""
         structure, columns = self.internal.problem.structure, self.internal.problem.X.shape[2] + 1
         cost, searches = fit_cost(structure, columns, sampler), self._learns_power + self._drops_suspects
         first = self.secondary.estimate(sampler) if isinstance(self.secondary, Model) else Cost(0.0, 0.0)
         seconds = cost.seconds + searches * mode_seconds(structure, columns)
-        return Cost(first.seconds + seconds, max(first.memory, cost.memory))
+        return Cost(first.seconds + seconds * pace(), max(first.memory, cost.memory))
 
     def log_likelihood(self, parameters: Mapping[str, float], beta: ArrayLike | None = None) -> float:
         """Return the exact log-likelihood of the transformed readings at fixed parameters.

@@ -5,6 +5,7 @@ from abc import abstractmethod
 from collections.abc import Mapping
 from concurrent.futures import Executor
 from dataclasses import fields
+from functools import partial
 from typing import Any, Literal
 
 import numpy as np
@@ -28,6 +29,8 @@ from airkrige.inference.prediction.distribution import CELL_DIMS, Distribution
 from airkrige.inference.prediction.horizon import Horizon
 from airkrige.inference.prediction.informed import LinkedPosteriors
 from airkrige.inference.prediction.posterior import COMPONENTS
+from airkrige.inference.prediction.predictor import Engine
+from airkrige.inference.prediction.workers import Workers
 from airkrige.inference.runtime.display import Displayed
 from airkrige.inference.runtime.progress import progress_bar
 
@@ -76,6 +79,7 @@ class Predictive(Displayed):
         noise: bool = True,
         limit: float | None = None,
         components: int | None = None,
+        executor: Executor | Any = None,
         cores: int | None = None,
         progress: bool = False,
         layers: Layers = (),
@@ -94,6 +98,8 @@ class Predictive(Displayed):
         components
             The number of posterior draws that are mixed. By default 32, or fewer if each is expensive and more would
             not change the answer. Each mode with 1% of the posterior has at least one.
+        executor
+            An executor or a Dask client to compute the neighbourhoods of a large network. The result is the same.
         cores
             The most threads to use; by default one a core.
         progress
@@ -123,7 +129,7 @@ class Predictive(Displayed):
             raise InputError(f"`limit` is {limit!r}. Give a concentration, such as 50.")
         sites = self._sites(sites, {"layers": layers, **options})
         far = flag_sites(self.network, sites, list(model_inputs(self)[0]))
-        prediction = predict_unchecked(self, sites, noise, components, cores, progress)
+        prediction = predict_unchecked(self, sites, noise, components, cores, progress, executor)
         if limit is not None:
             prediction["prob_exceed"] = CELL_DIMS, 1 - Distribution.of(prediction).cdf(limit), {"limit": float(limit)}
         return prediction.assign(extrapolated=(CELL_DIMS, far), steps_ahead=("time", self._steps_ahead(sites)))
@@ -340,6 +346,7 @@ def predict_unchecked(
     components: int | None = None,
     cores: int | None = None,
     progress: bool = False,
+    executor: Any = None,
 ) -> xr.Dataset:
     """Predict at sites that are already read, without checking their covariates for extrapolation."""
     engine = fit.internal.predictor(sites.time.values[-1], components, cores)
@@ -350,6 +357,14 @@ def predict_unchecked(
         "Predict fewer sites at a time, or make a map, which works through them in pieces.",
     )
     with progress_bar(f"Model {fit.name}", progress) as bar:
-        bar.stage("predicting", engine.components)
-        distribution = engine.distribution(sites, noise, bar.advance)
+        bar.stage("predicting", engine.components if executor is None else sites.sizes["station"])
+        if executor is None:
+            distribution = engine.distribution(sites, noise, bar.advance)
+        else:
+            make_engine = partial(_engine, fit, sites.time.values[-1], components)
+            distribution = Workers(executor, make_engine, cores or 1).distribution(engine, sites, noise, bar.advance)
     return distribution.dataset(*prediction_labels(fit, sites))
+
+
+def _engine(fit: Predictive, through: np.datetime64, components: int | None, cores: int) -> Engine:
+    return fit.internal.predictor(through, components, cores)

@@ -3,6 +3,7 @@
 import numpy as np
 
 from airkrige.base.threads import spare_map
+from airkrige.models.covariance.field import lagged
 from airkrige.models.covariance.parameters import NOISE
 from airkrige.models.covariance.terms import Values
 from airkrige.models.ops.cosine import NODES, Cosines, Spectra, refined
@@ -42,17 +43,21 @@ class Rough:
     def spectra(self, values: Values) -> list[Spectra]:
         """Return each group's spectra, which share one table."""
         nodes, places = self._placed or _place([part.distance_at(values) for part in self._parts])
-        by_lag = self.structure.covariance(
-            values, np.concatenate([[0.0, 0.0], nodes]), self._lags, np.arange(NODES + 2) == 0
-        )
-        table = self.cosines.weights @ by_lag
-        own, together, apart = table[:, 0] + values[NOISE.name], table[:, 1].copy(), refined(table[:, 2:])
+        distance, same = np.concatenate([[0.0, 0.0], nodes]), np.arange(NODES + 2) == 0
+        if fields := self.structure.fields:
+            in_time = self.cosines.weights @ lagged(np.array([each.coefficient(values) for each in fields]), self._lags)
+            in_space = np.array([each.in_space(values, distance, same) for each in fields])
+            table, apart = in_time @ in_space[:, :2], in_time @ refined(in_space[:, 2:])
+        else:
+            table = self.cosines.weights @ self.structure.covariance(values, distance, self._lags, same)
+            apart = refined(table[:, 2:])
+        own, together = table[:, 0] + values[NOISE.name], table[:, 1].copy()
         return [Spectra(own, together, apart, place) for place in places]
 
     def gram(self, values: Values, rotated: np.ndarray) -> tuple[float, np.ndarray]:
         """Return log|S| and B′S⁻¹B for filled columns in the cosines' basis."""
         found = spare_map(
-            lambda spectra, group: self.cosines.gram(spectra, rotated[group]), self.spectra(values), self._groups
+            lambda spectra, group: self.cosines.gram(spectra, rotated, group), self.spectra(values), self._groups
         )
         return sum(logdet for logdet, _ in found), np.sum([gram for _, gram in found], axis=0)
 

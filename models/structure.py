@@ -27,6 +27,7 @@ from airkrige.models.partition import is_large, partition
 
 # The most stations in a group of the composite likelihood, and how many times quicker it must be for "auto" to take it.
 GROUP, _LEAST_SAVING = 80, 4
+_SMALL_GROUP = 20
 
 
 class Structure:
@@ -34,7 +35,8 @@ class Structure:
 
     `solver` is a solver's name, "exact" for the exact one with the least estimated time, or "auto", which is the same
     unless the composite one saves a great deal on a large network. If `predicting`, only solvers that can krige are
-    considered. `fields` holds the terms if all are separable, and is empty otherwise.
+    considered. `group` is the most stations in a group of the composite solver. `fields` holds the terms if all are
+    separable, and is empty otherwise.
     """
 
     def __init__(
@@ -44,7 +46,9 @@ class Structure:
         observed: np.ndarray,
         solver: str = "auto",
         predicting: bool = False,
+        group: int | None = None,
     ) -> None:
+        self._group = group or GROUP
         self.covariance, self.positions, self.observed = covariance, positions, observed
         self.fields = [term for term in covariance.terms if isinstance(term, Field)] if covariance.separable else []
         suited = [
@@ -72,7 +76,7 @@ class Structure:
 
     @cached_property
     def _groups(self) -> list[tuple[np.ndarray, "Structure"]]:
-        return [(group, self.part(group)) for group in partition(self.positions, GROUP)]
+        return [(group, self.part(group)) for group in partition(self.positions, self._group)]
 
     @property
     def groups(self) -> list[tuple[np.ndarray, "Structure"]]:
@@ -83,6 +87,11 @@ class Structure:
     def for_prediction(self) -> "Structure":
         """The same structure, with the quickest solver that can krige."""
         return Structure(self.covariance, self.positions, self.observed, predicting=True)
+
+    @cached_property
+    def in_small_groups(self) -> "Structure":
+        """The same structure, with a composite likelihood of small groups. It is rough, but fills no gap."""
+        return Structure(self.covariance, self.positions, self.observed, Composite.name, group=_SMALL_GROUP)
 
     @property
     def kriging(self) -> type[Conditional]:

@@ -16,6 +16,7 @@ settings.register_profile(
     "repeatable", derandomize=True, database=None, deadline=None, suppress_health_check=[HealthCheck.too_slow]
 )
 settings.load_profile("repeatable")
+os.environ["AIRKRIGE_PACE"] = "1"
 
 
 def _shared_folder(name):

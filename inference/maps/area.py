@@ -21,7 +21,7 @@ from airkrige.inference.maps.inputs import open_inputs
 from airkrige.inference.maps.options import MapOptions
 from airkrige.inference.maps.zones import Zone, check_population, people_in_cells
 from airkrige.inference.prediction.predictor import Engine
-from airkrige.inference.runtime.progress import Bar, progress_bar
+from airkrige.inference.runtime.progress import Bar, pace, progress_bar
 from airkrige.models.ops.arrays import pieces
 
 # A covariance that is not separable is drawn jointly over all cells and steps only up to this many of them.
@@ -84,7 +84,7 @@ def _seconds(workload: chunks.Workload, cells: int, drawn: int, draws: int) -> f
     for problem, components in workload.models:
         if not problem.covariance.separable:
             each_step = problem.neighbourhoods.largest.solver.cost().seconds + 3e-11 * drawn**3
-            total += components * workload.steps * each_step
+            total += components * workload.steps * each_step * pace()
     return total
 
 

@@ -2,8 +2,6 @@
 
 import gc
 import math
-import threading
-import uuid
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
 from functools import partial
@@ -22,8 +20,8 @@ from airkrige.inference.maps.figures import Plan
 from airkrige.inference.maps.tiles import Tile, cut_tiles
 from airkrige.inference.prediction.predictor import Engine, Predictor, anchors_of
 from airkrige.inference.prediction.widening import ALLOWED_CHANGE, choose_width
-from airkrige.inference.runtime.progress import LONG, Bar, as_duration
-from airkrige.inference.runtime.scheduler import Task, schedule
+from airkrige.inference.prediction.workers import Workers
+from airkrige.inference.runtime.progress import LONG, Bar, as_duration, pace
 from airkrige.models.partition import is_large
 from airkrige.models.problem import Problem
 
@@ -34,8 +32,6 @@ _MOST_CELLS = 8192
 _CACHED_VALUES = 4e5
 # From this many cells times steps, a map repays the time that it takes to measure an approximation.
 _LARGE_MAP = 2e6
-# Each worker keeps the engine of the last map that it worked on.
-_worker = threading.local()
 
 
 @dataclass(frozen=True)
@@ -72,11 +68,11 @@ class Workload:
             cell = structure.kriging.site_seconds(structure.solver, self.steps, draws > 0)
             passes = 5 * len(problem.neighbourhoods) if self.is_separable else math.ceil(cells / self.tile_size(draws))
             total += components * (cells * cell + passes * (6 if draws else 3) * structure.solver.cost().seconds)
-        return total
+        return total * pace()
 
     def joint_seconds(self, cells: int, together: int, draws: int) -> float:
         """Estimate the further seconds that it takes to draw cells jointly in space, in groups of `together`."""
-        return cells * self.steps * draws * (3e-8 + 4e-11 * together)
+        return cells * self.steps * draws * (3e-8 + 4e-11 * together) * pace()
 
 
 def announce(bar: Bar, job: str, estimate: float, threads: int | None) -> None:
@@ -99,14 +95,15 @@ class Runner:
     executor: Any
     bar: Bar
     engine: Engine = field(init=False)
-    token: str = field(init=False)
+    workers: Workers = field(init=False)
     workload: Workload = field(init=False)
     widths: dict[int, int] = field(init=False, default_factory=dict)
 
     def __post_init__(self) -> None:
         self.engine = self.fit.internal.predictor(self.grid.times[-1], cores=self.cores)
-        self.token = uuid.uuid4().hex
         self._choose_neighbourhoods()
+        make_engine = partial(_engine, self.fit, self.grid.times[-1], self.widths)
+        self.workers = Workers(self.executor, make_engine, self.cores or 1)
         self.workload = Workload([(each.problem, each.components) for each in self.engine.parts], len(self.grid.times))
 
     @property
@@ -177,16 +174,14 @@ class Runner:
 
     def run(self, function: Callable[..., Any], tasks: Iterable[tuple[Any, tuple[Any, ...]]]) -> Iterator[Any]:
         """Yield each task's key with `function(engine, cores, *its arguments)`. Only a few tasks exist at a time."""
+        call = partial(_call_and_collect, function)
         if self.executor is None:
-            for key, arguments in tasks:
-                yield key, _call_and_collect(function, self.engine, self.cores, *arguments)
-            return
-        call = partial(_on_worker, self.token, self.fit, self.grid.times[-1], self.widths, self.cores or 1, function)
-        with schedule((Task(key, call, partial(tuple, own)) for key, own in tasks), executor=self.executor) as ended:
-            for key, outcome in ended:
-                if isinstance(outcome, BaseException):
-                    raise outcome
-                yield key, outcome
+            return ((key, call(self.engine, self.cores, *arguments)) for key, arguments in tasks)
+        return self.workers.run(call, tasks)
+
+
+def _engine(fit: Mappable, through: np.datetime64, widths: dict[int, int], cores: int) -> Engine:
+    return _narrow(fit.internal.predictor(through, cores=cores), widths, cores)
 
 
 def _narrow(engine: Engine, widths: dict[int, int], cores: int | None) -> Engine:
@@ -201,21 +196,6 @@ def _on_tile(function: Callable[..., Any], engine: Engine, cores: int | None, si
     for each in engine.parts:
         each.keep_only(each.neighbourhoods.of(anchors_of(sites)[:1])[0])
     return function(engine, cores, sites, plan)
-
-
-def _on_worker(
-    token: str,
-    fit: Mappable,
-    through: np.datetime64,
-    widths: dict[int, int],
-    cores: int,
-    function: Callable[..., Any],
-    arguments: Any,
-) -> Any:
-    if getattr(_worker, "token", None) != token:
-        _worker.token = _worker.engine = None  # The last map's engine goes before the next is made.
-        _worker.engine, _worker.token = _narrow(fit.internal.predictor(through, cores=cores), widths, cores), token
-    return _call_and_collect(function, _worker.engine, cores, *arguments)
 
 
 def _call_and_collect(function: Callable[..., Any], *arguments: Any) -> Any:

@@ -54,9 +54,8 @@ class Tile(NamedTuple):
 def cut_tiles(grid: Grid, engine: Engine, shape: tuple[int, int], overlap: bool) -> list[Tile]:
     """Return tiles of at most this `shape`, by neighbourhood from the largest. Without `overlap`, none share a cell."""
     cells = np.flatnonzero(grid.active)
-    places, labels = np.column_stack([grid.x.flat[cells], grid.y.flat[cells]]), np.zeros(len(cells), int)
-    for predictor in engine.parts:
-        labels = labels * len(predictor.neighbourhoods) + predictor.neighbourhoods.of(places)
+    places = np.column_stack([grid.x.flat[cells], grid.y.flat[cells]])
+    labels = engine.neighbourhoods_of(places)
     reach = min(_OVERLAP * grid.cell_km, _spacing(grid.network)) if overlap and np.ptp(labels) else 0.0
     tiles, total = [], np.zeros(len(cells))
     numbers, counts = np.unique(labels, return_counts=True)

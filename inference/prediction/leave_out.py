@@ -12,6 +12,7 @@ from airkrige.base.threads import thread_count, thread_map
 from airkrige.data.coordinates.geometry import positions
 from airkrige.inference.prediction.distribution import Distribution
 from airkrige.inference.prediction.posterior import Posterior, likely_components
+from airkrige.inference.runtime.progress import pace
 from airkrige.models.kriging.conditional import Sites
 from airkrige.models.ops.solver import Cost, KrigingFactor
 from airkrige.models.partition import REGIONAL_STATIONS, REGIONAL_WORK
@@ -123,7 +124,7 @@ def leave_stations_out(
 def leave_out_cost(problem: Problem) -> Cost:
     """Estimate all of `leave_stations_out`, on one core."""
     each = _plan(problem)[1]
-    return Cost(min(likely_components(problem), _MOST_COMPONENTS) * each.seconds, each.memory)
+    return Cost(min(likely_components(problem), _MOST_COMPONENTS) * each.seconds * pace(), each.memory)
 
 
 def _plan(problem: Problem) -> tuple[list[_Set], Cost]:

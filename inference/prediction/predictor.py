@@ -319,6 +319,13 @@ class Engine:
         """The `parts` of every model's predictor."""
         return [part for each in self.predictors for part in each.parts]
 
+    def neighbourhoods_of(self, places: np.ndarray) -> np.ndarray:
+        """Return numbers that are equal for the places that every part predicts from one neighbourhood."""
+        labels = np.zeros(len(places), int)
+        for each in self.parts:
+            labels = labels * len(each.neighbourhoods) + each.neighbourhoods.of(places)
+        return labels
+
     def distribution(
         self, sites: xr.Dataset, noise: bool = True, done: Callable[[], None] = lambda: None
     ) -> Distribution:

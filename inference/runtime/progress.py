@@ -1,16 +1,48 @@
 """Saying how long a job will take, and progress bars on standard error."""
 
+import os
 import sys
+import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from functools import cache
 from importlib.util import find_spec
 
+import numpy as np
 from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, ProgressColumn, Task, TextColumn, TimeElapsedColumn
 from rich.text import Text
+from scipy.linalg import cholesky
+
+from airkrige.base.errors import InputError
+from airkrige.base.threads import thread_map
 
 # A job is announced with its estimated time from this many seconds up.
 LONG = 20.0
+# The machine that the estimates were fitted on factorises a matrix of this order in these seconds.
+_ORDER, _SECONDS = 400, 0.00100
+
+
+def pace() -> float:
+    """Return how many times longer than its estimate work takes on this machine. `AIRKRIGE_PACE` overrides it."""
+    if not (given := os.environ.get("AIRKRIGE_PACE")):
+        return _measured_pace()
+    with suppress(ValueError):
+        if 0 < float(given) < np.inf:
+            return float(given)
+    raise InputError(f"AIRKRIGE_PACE is {given!r}. Set it to a number above 0, such as 1.5, or unset it.")
+
+
+@cache
+def _measured_pace() -> float:
+    """The quickest of many short trials is little changed by other work."""
+    matrix, trials = np.eye(_ORDER, order="F") + 1 / _ORDER, []
+    with thread_map(1):
+        for _ in range(25):
+            started = time.perf_counter()
+            cholesky(matrix, lower=True, check_finite=False)
+            trials.append(time.perf_counter() - started)
+    return min(trials) / _SECONDS
 
 
 def as_duration(seconds: float) -> str:

@@ -55,7 +55,8 @@ def starting_point(space: Space, typical: Mapping[str, float]) -> np.ndarray:
 
 
 def _gradient_is_quicker(target: Target) -> bool:
-    return target.has_gradient and target.seconds * target.size > _DIFFERENCES_UP_TO
+    is_cheaper = target.has_gradient and target.structure.solver.gradient_cost < target.size
+    return is_cheaper and target.seconds * target.size > _DIFFERENCES_UP_TO
 
 
 def _slope(target: Target, point: np.ndarray, height: float) -> np.ndarray:

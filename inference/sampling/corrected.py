@@ -11,12 +11,12 @@ import numpy as np
 
 from airkrige.inference.runtime.progress import Bar
 from airkrige.inference.sampling.chains import Chains
-from airkrige.inference.sampling.limits import Deadline, mostly_gaps
+from airkrige.inference.sampling.limits import Deadline, mostly_gaps, small_groups_will_do
 from airkrige.inference.sampling.modes import Search
 from airkrige.inference.sampling.proposal import TEMPERED, Proposal, efficiency
 from airkrige.inference.sampling.quick import sample_quickly
 from airkrige.inference.sampling.regression import Coordinates, Regression
-from airkrige.inference.sampling.target import RoughTarget, Target
+from airkrige.inference.sampling.target import GroupedTarget, RoughTarget, Target
 from airkrige.models.ops.evidence import Evidence
 from airkrige.models.rough import FINE
 
@@ -91,11 +91,9 @@ class Correction:
 class Corrected(Target):
     """Stands in for the `exact` target. `learnt` has the exact evidence at the points learnt from, by their bytes."""
 
-    def __init__(
-        self, exact: Target, bands: int, filled_at: np.ndarray, seed: int, learnt: dict[bytes, Evidence]
-    ) -> None:
+    def __init__(self, exact: Target, rough: Target, learnt: dict[bytes, Evidence]) -> None:
         super().__init__(exact.space, exact.mapper)
-        self.exact, self.rough = exact, RoughTarget(exact, bands, filled_at, seed)
+        self.exact, self.rough = exact, rough
         self.seconds, self.learnt, self.cautious = self.rough.seconds, learnt, False
         self._remembered: dict[bytes, Evidence] = {}
         self._correction: Correction | None = None
@@ -143,21 +141,26 @@ def sample_corrected(
     bar: Bar,
     deadline: Deadline,
 ) -> Chains:
-    """Return checked chains. If the check fails, add bands and exact values and sample again."""
+    """Return checked chains. If the check fails, add exact values, and bands or small groups, and sample again."""
     filled_at, learnt = search.modes[0].point, dict[bytes, Evidence]()
+    may_group, is_sparse = small_groups_will_do(exact.structure), mostly_gaps(exact.structure)
     for check in range(_CHECKS):
-        target = Corrected(exact, FINE * 2**check, filled_at, int(rng.integers(2**31)), learnt)
+        seed, grouped = int(rng.integers(2**31)), may_group and (is_sparse or check > 0)
+        rough = GroupedTarget(exact) if grouped else RoughTarget(exact, FINE * 2**check, filled_at, seed)
+        target = Corrected(exact, rough, learnt)
         proposal = Proposal(target, search, rng, deadline)
         _correct(target, proposal, bar)
         chains = sample_quickly(proposal, draws, min_ess, bar)
         bar.stage("checking against the exact likelihood", _BULK + _TAILS + _BEYOND)
         problems = _check(target, chains, proposal)
         # More bands cannot mend a table that is mostly filled in.
-        if not problems or deadline.passed or mostly_gaps(exact.structure):
+        if not problems or deadline.passed or (is_sparse and not grouped):
             break
         # The gaps were filled at the rough mode, which the corrections may have left behind.
         filled_at = proposal.batches[-1].points[proposal.batches[-1].log_density.argmax()]
-    chains.sample_stats.attrs.update(exact_values=len(learnt), bands=len(target.rough.rough.cosines.bands))
+    chains.sample_stats.attrs.update(exact_values=len(learnt))
+    if isinstance(rough, RoughTarget):
+        chains.sample_stats.attrs.update(bands=len(rough.rough.cosines.bands))
     return chains._replace(sampler="corrected", problems=chains.problems + problems)
 
 

@@ -18,7 +18,10 @@ TUNE, GRADIENTS_A_DRAW, NUTS_MULTIPLE = 200, 10, 5
 CHAINS = 4
 # The search for modes climbs from this many starts in a round, and on about this many stations of a large network.
 ROUND, SCOUTED = 9, 56
-_MOST_GAPS = 0.3
+# Climbs use the rough likelihood only up to this share of gaps.
+MOST_GAPS = 0.3
+# Small groups stand in for an exact likelihood that takes over these seconds, if they are this many times as quick.
+_WORTH_GROUPS, _GROUP_SAVING = 0.03, 3
 # The bytes that a process holds once it has imported PyMC.
 _BASE_MEMORY = 4.5e8
 _UNITS = {"s": 1, "sec": 1, "second": 1, "m": 60, "min": 60, "minute": 60, "h": 3600, "hr": 3600, "hour": 3600}
@@ -65,6 +68,9 @@ def sampler_seconds(structure: Structure, columns: int, sampler: str, draws: int
 
     if sampler == "quick":
         return sampling(exact)
+    if mostly_gaps(structure) and small_groups_will_do(structure):
+        rough = structure.in_small_groups.solver.cost().seconds
+        return mode_seconds(structure, columns) + sampling(rough) + (60 + 3 * size**2) * exact
     rough = rough_seconds(structure, FINE, columns)
     correcting = 0.3 * size + 100 * size * rough + (36 + 0.6 * size**2) * exact
     # Where much is filled in, the rough likelihood is further from the exact one.
@@ -74,7 +80,10 @@ def sampler_seconds(structure: Structure, columns: int, sampler: str, draws: int
 
 def mode_seconds(structure: Structure, columns: int) -> float:
     """Estimate the search for the rough likelihood's mode."""
-    return 0.5 + (300 + 100 * len(structure.covariance.names)) * rough_seconds(structure, COARSE, columns)
+    evaluations = 300 + 100 * len(structure.covariance.names)
+    if small_groups_will_do(structure):
+        return 0.5 + evaluations * structure.in_small_groups.solver.cost().seconds
+    return 0.5 + evaluations * rough_seconds(structure, COARSE, columns)
 
 
 def least_starts(size: int) -> int:
@@ -85,7 +94,14 @@ def least_starts(size: int) -> int:
 def rough_will_do(structure: Structure, bands: int, columns: int) -> bool:
     """Tell whether to climb on the rough likelihood: it is the cheaper, and not too much of it is filled in."""
     cheaper = rough_seconds(structure, bands, columns) < structure.solver.cost().seconds
-    return cheaper and 1 - structure.observed.mean() <= _MOST_GAPS
+    return cheaper and 1 - structure.observed.mean() <= MOST_GAPS
+
+
+def small_groups_will_do(structure: Structure) -> bool:
+    """Tell whether gaps are too many to fill, and small groups of stations save enough to stand in for the cosines."""
+    if 1 - structure.observed.mean() <= MOST_GAPS or structure.solver.cost().seconds < _WORTH_GROUPS:
+        return False
+    return _GROUP_SAVING * structure.in_small_groups.solver.cost().seconds < structure.solver.cost().seconds
 
 
 def mostly_gaps(structure: Structure) -> bool:
@@ -98,7 +114,7 @@ def choose_sampler(structure: Structure, columns: int, sampler: str) -> str:
     if sampler != "auto":
         return sampler
     if mostly_gaps(structure):
-        return "quick"
+        return "corrected" if small_groups_will_do(structure) else "quick"
     quick, corrected = (sampler_seconds(structure, columns, name) for name in ("quick", "corrected"))
     return "corrected" if 1.25 * corrected < quick else "quick"
 

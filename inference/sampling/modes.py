@@ -16,16 +16,18 @@ from scipy.stats import qmc
 from airkrige.inference.sampling.climbing import Mode, climb, mode_at
 from airkrige.inference.sampling.limits import (
     CHAINS,
+    MOST_GAPS,
     MOST_PARAMETERS,
     ROUND,
     SCOUTED,
     Deadline,
     least_starts,
     rough_will_do,
+    small_groups_will_do,
 )
 from airkrige.inference.sampling.space import Space
 from airkrige.inference.sampling.student import StudentMixture
-from airkrige.inference.sampling.target import RoughTarget, Target
+from airkrige.inference.sampling.target import GroupedTarget, RoughTarget, Target
 from airkrige.models.rough import COARSE, FINE
 
 # A mode is sampled if its log mass is within the first of the largest's. One within the second is looked at closely.
@@ -82,20 +84,37 @@ def find_modes(
     searches, seed = [], int(rng.integers(2**31))
     for stations in _scouted_stations(exact.space, rng):
         scout = exact if stations is None else Target(exact.space, exact.mapper, stations)
+        scout = GroupedTarget(scout) if _climbs_in_groups(scout) else scout
         scout, first = _settled(scout, start, COARSE if _climbs_roughly(scout, COARSE) else None, seed)
         searches.append(_scatter(scout, first, start, rng, deadline, most=1 + ROUND if brief else _MOST_STARTS))
     modes, bands = list[Mode](), COARSE if brief else FINE
+    whole = GroupedTarget(exact) if _climbs_in_groups(exact) else exact
     for candidate in (mode for search in searches for mode in search.modes):
         if modes and deadline.passed:
             break
         rough = (roughly or brief) and _climbs_roughly(exact, bands)
-        target, mode = _settled(exact, candidate.point, bands if rough else None, seed, modes)
+        target, mode = _settled(whole, candidate.point, bands if rough else None, seed, modes)
         if _same_as(target, mode.point, modes) is None:
             modes.append(mode._replace(height=exact.log_density(mode.point[None])[0]))
+    if whole is not exact and not brief:
+        modes = _moved_to(exact, modes, deadline)
     if not np.isfinite(max(mode.height for mode in modes)):
         raise exact.not_finite(modes[0].point)
     starts, unfinished = sum(each.starts for each in searches), any(each.unfinished for each in searches)
     return Search(_largest(modes, _MATTERS), starts, unfinished)
+
+
+def _moved_to(exact: Target, modes: Sequence[Mode], deadline: Deadline) -> list[Mode]:
+    """Climb on from the modes of small groups, except those too low to catch up with the largest."""
+    moved, gain = list[Mode](), 0.0
+    for mode in _largest(modes, np.inf):
+        if moved and (deadline.passed or mode.log_mass + 2 * gain < moved[0].log_mass - _MAY_MATTER):
+            break
+        point, height = climb(exact, mode.point, lambda at: _inside(at, moved) is not None)
+        gain = max(gain, height - mode.height)
+        if _same_as(exact, point, moved) is None:
+            moved.append(mode._replace(point=point, height=height))
+    return moved
 
 
 def _largest(modes: Sequence[Mode], margin: float) -> list[Mode]:
@@ -104,14 +123,23 @@ def _largest(modes: Sequence[Mode], margin: float) -> list[Mode]:
 
 
 def _scouted_stations(space: Space, rng: np.random.Generator) -> Iterator[np.ndarray | None]:
-    """Yield None for all of a small network. A large one is searched twice, each time on four clusters of stations."""
-    xy = space.structure.positions[:, :2]
+    """Yield None for all of a small network. A large one is searched twice, each time on four clusters of stations.
+
+    Stations with few gaps are preferred, since the rough likelihood will do for them.
+    """
+    xy, coverage = space.structure.positions[:, :2], space.structure.observed.mean(0)
     if len(xy) <= 2 * SCOUTED:
         yield None
         return
+    full = np.flatnonzero(coverage >= 1 - MOST_GAPS)
+    among = full if len(full) >= SCOUTED else np.arange(len(xy))
     for _ in range(2):
-        centres = rng.choice(len(xy), 4, replace=False)
-        yield np.unique(np.argsort(cdist(xy[centres], xy))[:, : SCOUTED // 4])
+        centres = rng.choice(among, 4, replace=False)
+        yield among[np.unique(np.argsort(cdist(xy[centres], xy[among]))[:, : SCOUTED // 4])]
+
+
+def _climbs_in_groups(target: Target) -> bool:
+    return target.size <= MOST_PARAMETERS and small_groups_will_do(target.structure)
 
 
 def _climbs_roughly(target: Target, bands: int) -> bool:

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from airkrige.inference.runtime.progress import LONG, Bar, as_duration
+from airkrige.inference.runtime.progress import LONG, Bar, as_duration, pace
 from airkrige.inference.sampling.chains import Chains, assemble, draw_coefficients
 from airkrige.inference.sampling.limits import CHAINS, GRADIENTS_A_DRAW, NUTS_MULTIPLE, TUNE, Deadline, sampler_seconds
 from airkrige.inference.sampling.modes import Search
@@ -40,7 +40,7 @@ def sample_nuts(
     """
     allowed, seconds = (
         NUTS_MULTIPLE * (TUNE + draws) * GRADIENTS_A_DRAW,
-        sampler_seconds(target.structure, 0, "nuts", draws),
+        sampler_seconds(target.structure, 0, "nuts", draws) * pace(),
     )
     if seconds >= LONG:
         bar.say(f"{bar.title}: NUTS will stop at {NUTS_MULTIPLE} times its estimate of {as_duration(seconds)}.")

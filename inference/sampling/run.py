@@ -9,7 +9,7 @@ import xarray as xr
 from airkrige.base.errors import InputError
 from airkrige.base.machine import within_memory
 from airkrige.base.threads import thread_map
-from airkrige.inference.runtime.progress import Bar, as_duration
+from airkrige.inference.runtime.progress import Bar, as_duration, pace
 from airkrige.inference.sampling.chains import Chains
 from airkrige.inference.sampling.climbing import starting_point
 from airkrige.inference.sampling.corrected import sample_corrected
@@ -74,8 +74,9 @@ def _changes_to_exact(target: Target, chains: Chains, bar: Bar, deadline: Deadli
     """Tell whether corrected chains failed, and the exact likelihood is affordable. If it is not, they suggest it."""
     if chains.converged:
         return False
-    seconds = sampler_seconds(target.structure, target.columns.shape[2], "quick")
-    if seconds > min(_LONGEST_FALLBACK, deadline.left):
+    estimate = sampler_seconds(target.structure, target.columns.shape[2], "quick")
+    # Without a budget, the choice must be the same on every machine.
+    if (seconds := estimate * pace()) > deadline.left or estimate > _LONGEST_FALLBACK:
         chains.problems.append(f"the sampler 'quick' may do better, in about {as_duration(seconds)}")
         return False
     cause = (chains.shortcomings + chains.problems)[0]

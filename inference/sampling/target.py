@@ -28,6 +28,8 @@ class Target:
         self._kept = slice(None) if stations is None else stations
         self.structure = whole if stations is None else whole.part(stations)
         self.columns, self.seconds = space.columns[:, self._kept], self.structure.solver.cost().seconds
+        # The columns as a rough target last filled them, from which the next one starts.
+        self.filled = self.columns
 
     @cached_property
     def signature(self) -> Signature:
@@ -72,6 +74,15 @@ class Target:
         )
 
 
+class GroupedTarget(Target):
+    """An `exact` target with its stations in small groups. It is the rough likelihood where gaps are many."""
+
+    def __init__(self, exact: Target) -> None:
+        super().__init__(exact.space, exact.mapper, exact.stations)
+        self.structure, self.has_gradient = exact.structure.in_small_groups, False
+        self.seconds = self.structure.solver.cost().seconds
+
+
 class RoughTarget(Target):
     """An `exact` target with the rough likelihood. The gaps hold one conditional draw, made at `filled_at`."""
 
@@ -81,7 +92,7 @@ class RoughTarget(Target):
         self.seconds = rough_seconds(self.structure, bands, self.columns.shape[2])
         offsets = space.offsets(filled_at[None])
         offset = 0.0 if offsets is None else np.nan_to_num(offsets[0][:, self._kept])
-        residual = self.columns.copy()
+        residual = exact.filled.copy()
         residual[..., 0] -= offset
         try:
             with np.errstate(all="ignore"):
@@ -89,7 +100,7 @@ class RoughTarget(Target):
         except np.linalg.LinAlgError:
             raise self.not_finite(filled_at) from None
         filled[..., 0] += offset
-        self._rotated = self.rough.cosines.rotate(filled)
+        exact.filled, self._rotated = filled, self.rough.cosines.rotate(filled)
 
     def _gram(self, values: Values, offset: np.ndarray | None) -> tuple[float, np.ndarray]:
         rotated = self._rotated

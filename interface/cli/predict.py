@@ -17,6 +17,7 @@ def predict(
     secondary: str | None = None,
     overwrite: bool = False,
     cores: int | None = None,
+    scheduler: str | None = None,
     reading: Reading = READING,
 ) -> int:
     """Predict from a saved fit at any sites, on days of its period or after it.
@@ -41,10 +42,13 @@ def predict(
         Replace the output file if it exists.
     cores
         Most cores to use. By default, all.
+    scheduler
+        Address of a Dask scheduler to compute the neighbourhoods of a large network.
     """
 
     from airkrige.base.errors import ConvergenceWarning, warn
     from airkrige.base.names import counted
+    from airkrige.cluster import open_executor
     from airkrige.data.formats.staging import file_set
     from airkrige.data.formats.writing import write_table
     from airkrige.data.reading import read_sites
@@ -58,7 +62,8 @@ def predict(
         if newer is not None or secondary is not None:
             loaded = loaded.update(newer, secondary=secondary)
         places = read_sites(sites, loaded.network, **reading.given())
-        prediction = loaded.predict(places, noise=noise, limit=limit, cores=cores, progress=True)
+        with open_executor(scheduler) as executor:
+            prediction = loaded.predict(places, noise=noise, limit=limit, executor=executor, cores=cores, progress=True)
         table = prediction_table(prediction, places)
         more = [name for name in ("extrapolated", "steps_ahead", "prob_exceed") if name in prediction]
         table[more] = prediction[more].to_dataframe(["station", "time"])[more].astype({"extrapolated": int})

@@ -18,6 +18,7 @@ class Composite(Solver):
         super().__init__(observed)
         self.groups, self.solvers = groups, solvers
         self.input_count = sum(solver.input_count for solver in solvers)
+        self.gradient_cost = max(solver.gradient_cost for solver in solvers)
 
     def factor(self, *inputs: np.ndarray) -> "CompositeFactor":
         return CompositeFactor(self, inputs)

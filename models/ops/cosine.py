@@ -102,9 +102,9 @@ class Cosines:
         """Undo `rotate`."""
         return fft.idct(rotated, norm="ortho", axis=1).swapaxes(0, 1)
 
-    def gram(self, spectra: Spectra, rotated: np.ndarray) -> tuple[float, np.ndarray]:
-        """Return log|S| and B′S⁻¹B, for the banded covariance S of the full table."""
-        white, (own, together, apart, place) = rotated.copy(), spectra
+    def gram(self, spectra: Spectra, rotated: np.ndarray, stations: np.ndarray) -> tuple[float, np.ndarray]:
+        """Return log|S| and B′S⁻¹B, for the banded covariance S of the full table of these `stations`."""
+        white, (own, together, apart, place) = rotated.take(stations, axis=0), spectra
         flat = white.reshape(len(white), -1)
         logdet = _whiten(own, together, apart, place, self.edges, flat, white.shape[2])
         return checked(logdet), inner(white, white)

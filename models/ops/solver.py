@@ -71,6 +71,8 @@ class Solver(ABC):
     name: str
     # The number of arrays that `factor` takes.
     input_count = 1
+    # A gradient takes about as long as this many likelihoods.
+    gradient_cost = 3.0
 
     def __init__(self, observed: np.ndarray) -> None:
         self.observed = np.ascontiguousarray(observed, dtype=bool)

@@ -1,9 +1,12 @@
 """Fitting with the composite likelihood: when it is chosen, and what a fit then says and saves."""
 
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
+from unittest.mock import patch
 
 import numpy as np
 import pytest
+import xarray as xr
 from synthetic import BETA, TRUTH, fixed_fit, simulated_network
 
 import airkrige as ak
@@ -92,6 +95,7 @@ def test_a_fit_widens_its_neighbourhoods_and_keeps_them(small_parts, monkeypatch
     assert (record.solver, record.neighbours) == ("composite", 20)
     assert 0 < record.neighbourhood_error <= 0.05
     assert "takes 4 groups of stations as independent" in repr(fit)
+    assert fit.summary()["too_narrow"].all() and fit.effects()["too_narrow"].all()
     assert "a neighbourhood of 20 stations" in repr(fit)
     assert fit.fill_gaps()["value"].notnull().all()
     assert fit.suspects().empty
@@ -99,6 +103,20 @@ def test_a_fit_widens_its_neighbourhoods_and_keeps_them(small_parts, monkeypatch
     assert len(updated.internal.posterior.problem.neighbourhoods) == 5
     before, after = (each.predict(sites, components=2)["transformed_sd"][-1] for each in (fit, updated))
     assert (after < 0.8 * before).all()
+
+
+@pytest.mark.parametrize("stacked", [False, True])
+def test_an_executor_predicts_each_neighbourhood_as_this_process_does(stacked):
+    whole = simulated_network("C", stations=40, days=8)
+    network, sites = whole.isel(station=slice(30)), whole.isel(station=slice(26, None))
+    state = fixed_fit("C", network).internal
+    fit = ak.Fit(replace(state.record, neighbours=10), state.groups, state.covariance)
+    if stacked:
+        other = ak.Fit(replace(state.record, name="root", transform="sqrt"), state.groups, state.covariance)
+        fit = ak.Stack([fit, other], {fit.name: 0.6, "root": 0.4})
+    with ThreadPoolExecutor(2) as pool, patch.object(pool, "submit", wraps=pool.submit) as submit:
+        xr.testing.assert_allclose(fit.predict(sites, executor=pool), fit.predict(sites))
+    assert submit.call_count > 3
 
 
 def _only_of_a_part(structure):

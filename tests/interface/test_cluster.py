@@ -136,6 +136,18 @@ def test_a_map_on_the_cluster_gives_the_local_results(cluster, tmp_path):
 
 
 @pytest.mark.slow
+def test_a_prediction_on_the_cluster_gives_the_local_results(cluster, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    fit, before = fixed_fit("C", simulated_network("C", days=10)), cluster.tasks_done()
+    fit.save("fit.nc")
+    fit.network.to_netcdf("sites.nc", engine="h5netcdf")
+    assert main(["predict", "fit.nc", "sites.nc", "--out", "here.csv"]) == 0
+    assert main(["predict", "fit.nc", "sites.nc", "--out", "there.csv", "--scheduler", cluster.address]) == 0
+    pd.testing.assert_frame_equal(pd.read_csv("here.csv"), pd.read_csv("there.csv"), rtol=1e-7)
+    assert cluster.tasks_done() == before + 1
+
+
+@pytest.mark.slow
 def test_a_worker_killed_in_mid_job_loses_nothing(cluster, local, tmp_path, monkeypatch):
     mark = tmp_path / "killed"
 

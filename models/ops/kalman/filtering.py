@@ -52,6 +52,7 @@ class Kalman(Solver):
         super().__init__(observed)
         ends = np.cumsum([1 if one else self.stations for one in shared])
         self.size, self.input_count = int(ends[-1]), 1 + 2 * len(shared)
+        self.gradient_cost = 4.0 if self.size < _HALF_FROM else 12.0
         self.fields = [slice(start, stop) for start, stop in zip([0, *ends[:-1]], ends, strict=True)]
         self.index = np.stack([np.resize(np.arange(self.size)[field], self.stations) for field in self.fields], 1)
 

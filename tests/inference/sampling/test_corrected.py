@@ -7,7 +7,7 @@ from cases import own_term
 from synthetic import simulated_network
 
 import airkrige as ak
-from airkrige.inference.sampling import corrected
+from airkrige.inference.sampling import corrected, limits
 from airkrige.inference.sampling import run as sampling
 from airkrige.inference.sampling.diagnostics import scalars
 from airkrige.inference.sampling.limits import choose_sampler
@@ -46,6 +46,34 @@ def test_it_agrees_with_the_exact_sampler(network, kind):
     ours, exact = (MODELS[kind](network).fit(seed=1, sampler=s, progress=False) for s in ("corrected", "quick"))
     assert (ours.sampler, ours.converged, exact.likelihood_error) == ("corrected", True, 0)
     assert 0 < ours.likelihood_error <= 0.2 and "errors at fresh exact values" in repr(ours)
+    assert_same_posterior(ours, exact)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::airkrige.DataWarning")
+def test_small_groups_stand_in_where_most_stations_seldom_sample(monkeypatch):
+    whole = ak.load_dataset("lombardy")[0].isel(time=slice(60))
+    network = whole.assign(value=whole.value.where(np.arange(60)[:, None] % np.resize([1, 3, 3, 6], 24) == 0))
+    exact = ak.Model("C", network).fit(seed=1, progress=False)
+    monkeypatch.setattr("airkrige.models.structure._SMALL_GROUP", 6)
+    monkeypatch.setattr(limits, "_WORTH_GROUPS", 0)
+    monkeypatch.setattr(limits, "_GROUP_SAVING", 0)
+    monkeypatch.setattr(corrected.RoughTarget, "__init__", lambda *given: pytest.fail("A gap was filled."))
+    ours = ak.Model("C", network).fit(seed=1, progress=False)
+    assert (exact.sampler, ours.sampler, ours.converged) == ("quick", "corrected", True)
+    assert_same_posterior(ours, exact)
+
+
+@pytest.mark.parametrize(
+    ("stations", "share", "expected"), [(1200, 0.4, True), (100, 0.6, True), (1200, 0.9, False), (30, 0.4, False)]
+)
+def test_small_groups_are_for_expensive_networks_with_many_gaps(stations, share, expected):
+    rng = np.random.default_rng(0)
+    structure = Structure(resolve("E"), rng.random((stations, 2)), rng.random((365, stations)) < share)
+    assert limits.small_groups_will_do(structure) == expected
+
+
+def assert_same_posterior(ours, exact):
     found, expected = ours.summary(), exact.summary()
     assert ((found["median"] - expected["median"]).abs() / expected["sd"]).max() < 0.25
     # Skewed parameters have noisy tails, so their spread is compared by ranks among the exact draws.
@@ -80,7 +108,7 @@ def test_a_network_that_samples_one_day_in_six_gets_the_exact_posterior():
     rho = group(fit.idata, "posterior")["rho"].values
     assert fit.converged and np.abs(rho).min() > 0.9 and np.mean(rho < 0) == pytest.approx(0.5, abs=0.08)
     assert (
-        choose_sampler(Structure(resolve("A3-1"), np.eye(99, 2), np.tile(np.eye(3, dtype=bool), (99, 33))), 8, "auto")
+        choose_sampler(Structure(resolve("A3-1"), np.eye(18, 2), np.tile(np.eye(3, dtype=bool), (99, 6))), 8, "auto")
         == "quick"
     )
 
