@@ -42,18 +42,24 @@ def choose_crs(lon: np.ndarray, lat: np.ndarray) -> str:
     return f"+proj=aeqd +lat_0={middle_lat:.1f} +lon_0={middle_lon:.1f} +datum=WGS84 +units=m"
 
 
+@lru_cache(maxsize=64)
 def km_per_unit(crs: str) -> float:
     """Return the length in km of a projected system's own unit, or 1 for a geographic system."""
     system = parse_crs(crs)
     return 1.0 if system.is_geographic else system.axis_info[0].unit_conversion_factor / 1000
 
 
-def convert(first: np.ndarray, second: np.ndarray, source: str, target: str) -> tuple[np.ndarray, np.ndarray]:
-    """Convert positions between systems: lon and lat in a geographic one, x and y in km in a projected one."""
+@lru_cache(maxsize=16)
+def _transformer(source: str, target: str) -> Transformer:
     try:
-        transformer = Transformer.from_crs(parse_crs(source), parse_crs(target), always_xy=True)
+        return Transformer.from_crs(parse_crs(source), parse_crs(target), always_xy=True)
     except ProjError:
         raise InputError(f"Positions cannot be converted from {source} to {target}. Check `crs`.") from None
+
+
+def convert(first: np.ndarray, second: np.ndarray, source: str, target: str) -> tuple[np.ndarray, np.ndarray]:
+    """Convert positions between systems: lon and lat in a geographic one, x and y in km in a projected one."""
+    transformer = _transformer(source, target)
     before, after = km_per_unit(source), km_per_unit(target)
     # Lists, because pyproj takes an array of one element for a scalar.
     east, north = transformer.transform((first / before).tolist(), (second / before).tolist())

@@ -6,13 +6,15 @@ a known variance, so each draw is shifted until the levels lie at evenly spaced 
 
 from collections.abc import Callable
 from functools import partial
+from itertools import pairwise
 
 import numpy as np
 import xarray as xr
 from scipy.special import ndtri, owens_t
 
 from airkrige.data.transforms import Transform
-from airkrige.inference.prediction.distribution import LEVEL
+from airkrige.inference.prediction.distribution import CELL_DIMS, LEVEL
+from airkrige.inference.prediction.informed import InformedPredictor, secondary_moments
 from airkrige.inference.prediction.posterior import systematic_counts
 from airkrige.inference.prediction.predictor import Engine, Predictor, anchors_of
 from airkrige.models.kriging.conditional import Joint
@@ -26,8 +28,8 @@ Batch = Callable[[], np.ndarray]
 
 
 def can_stratify(engine: Engine) -> bool:
-    """Return whether the engine predicts from sums of fields alone. A subclass of `Predictor` adds to their draws."""
-    return all(type(each) is Predictor and each.problem.covariance.separable for each in engine.predictors)
+    """Return whether the engine predicts from sums of fields alone."""
+    return all(each.problem.covariance.separable for each in engine.parts)
 
 
 def draw_batches(engine: Engine, sites: xr.Dataset, n: int, seed: int, joint: Joint, noise: bool) -> list[Batch]:
@@ -36,13 +38,13 @@ def draw_batches(engine: Engine, sites: xr.Dataset, n: int, seed: int, joint: Jo
     They are made on demand and in single precision if the engine `can_stratify` and one neighbourhood has all sites.
     """
     rng, size = np.random.default_rng(seed), _BATCH / (sites.sizes["time"] * sites.sizes["station"])
-    if not can_stratify(engine) or any(np.ptp(each.neighbourhoods.of(anchors_of(sites))) for each in engine.predictors):
+    if not can_stratify(engine) or np.ptp(engine.neighbourhoods_of(anchors_of(sites))):
         whole = engine.draw(sites, n, rng, joint, noise)
         return [partial(whole.__getitem__, rows) for rows in pieces(n, size)]
     parts = [
         (predictor.problem.transform, *part)
         for predictor, count in zip(engine.predictors, systematic_counts(n, engine.weights, rng), strict=True)
-        for part in _components(predictor, sites, count, rng, joint, noise)
+        for part in _with_secondary(predictor, sites, count, rng, joint, noise)
     ]
     if joint == "common":
         _stratify([draws for _, draws, _ in parts], n)
@@ -64,6 +66,26 @@ def _components(
     shares, streams = predictor.posterior.allocate(n, rng), rng.spawn(predictor.components)
     found = predictor.each(share, shares, streams, neighbourhood=number)
     return [(draws, own) for draws, own in zip(found, predictor.posterior.own_means(sites), strict=True) if draws]
+
+
+def _with_secondary(
+    predictor: Predictor, sites: xr.Dataset, n: int, rng: np.random.Generator, joint: Joint, noise: bool
+) -> list[tuple[Factored, np.ndarray | float]]:
+    """Return `_components`. If the model has a secondary, each draw is shifted by one of the secondary's errors."""
+    if not isinstance(predictor, InformedPredictor):
+        return _components(predictor, sites, n, rng, joint, noise)
+    centre, slope = secondary_moments(predictor.secondary, sites, noise)[0], predictor.slope
+    ours = _components(predictor, sites.assign({predictor.name: (CELL_DIMS, centre)}), n, rng, joint, noise)
+    theirs = _components(predictor.secondary, sites, n, rng, joint, noise)
+    # The two share out the n draws differently, so each overlap of two shares is a part.
+    starts = [np.cumsum([0, *(len(draws.offsets) for draws, _ in side)]) for side in (ours, theirs)]
+    parts = []
+    for first, last in pairwise(np.union1d(*starts)):
+        i, j = (each.searchsorted(first, "right") - 1 for each in starts)
+        (primary, own), secondary = ours[i], theirs[j][0]
+        pair = primary.part(first - starts[0][i], last - first), secondary.part(first - starts[1][j], last - first)
+        parts.append((pair[0].plus(slope, pair[1]), own - slope * centre))
+    return parts
 
 
 def _stratify(parts: list[Factored], n: int) -> None:

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from airkrige.base.machine import require_memory
+from airkrige.base.threads import spare_map
 from airkrige.models.covariance.field import field_sums
 from airkrige.models.covariance.terms import Covariance
 from airkrige.models.kriging.conditional import Conditional, Joint, Sites
@@ -25,8 +26,8 @@ _LARGE = 2e7
 _BATCH = 4e6
 # In single precision, a smaller weight on an element of the state changes nothing.
 _NEGLIGIBLE = 1e-8
-# Draws that are joint in space pick their series from a pool of this many for each draw.
-_POOL = 8
+# Up to this many draws that are joint in space share a remainder's course in time: one for every so many sites.
+_MOST_SHARING, _SITES_A_SHARE = 8, 32
 
 
 class Factored(NamedTuple):
@@ -40,6 +41,21 @@ class Factored(NamedTuple):
     offsets: np.ndarray
     sd: np.ndarray = np.empty(0)
     scores: np.ndarray = np.empty(0)
+
+    def part(self, first: int, count: int) -> "Factored":
+        """Return some consecutive draws, which share their offsets with these."""
+        own = slice(first, first + count)
+
+        def make(rows: slice) -> np.ndarray:
+            return self.make(slice(first + rows.start, first + min(rows.stop, count)))
+
+        return Factored(make, self.offsets[own], self.sd, self.scores[own])
+
+    def plus(self, factor: float, other: "Factored") -> "Factored":
+        """Return these draws plus a multiple of as many independent ones."""
+        sd = np.hypot(self.sd, factor * other.sd)
+        scores = (self.scores * self.sd + factor * other.scores * other.sd) / sd
+        return Factored(lambda rows: self.make(rows) + factor * other.make(rows), self.offsets, sd, scores)
 
 
 class Separable(Conditional):
@@ -153,7 +169,9 @@ class Separable(Conditional):
         state = np.empty((T, n, self.solver.size), self._dtype)
         white = self.white(n, rng)
         roots = [root(factor.S[elements, elements]) for elements in self.solver.fields]
-        for batch in pieces(n, max(_BATCH / (T * d), self.solver.size / 8)):
+        batches = pieces(n, max(_BATCH / (T * d), self.solver.size / 8))
+
+        def draw(batch: slice, rng: np.random.Generator) -> None:
             part = state[:, batch]
             readings = np.sqrt(self.noise) * rng.standard_normal((T, part.shape[1], d))
             for elements, spread in zip(self.solver.fields, roots, strict=True):
@@ -164,6 +182,8 @@ class Separable(Conditional):
                 del series, prior
             for elements, mean in factor.field_means(factor.solve(readings.mT)):
                 part[..., elements] -= mean
+
+        spare_map(draw, batches, [rng, *rng.spawn(len(batches) - 1)])
         self._drawn = last = key, state, white @ self.trend.T
         return last[1:]
 
@@ -205,12 +225,12 @@ class Separable(Conditional):
         """
         if (key := days.tobytes()) not in self._levels:
             T, S, rho = self.solver.days, self.factor.S, self.factor.rho
-            share, lags = np.bincount(days, minlength=T) / len(days), np.abs(np.arange(1 - T, T))
             with_mean = np.empty((T, len(S)))
             for elements in self.solver.fields:
-                with_mean[:, elements] = np.convolve(rho[elements.start] ** lags, share, "valid")[:, None]
+                with_mean[:, elements] = _with_mean(rho[elements.start], days, T)[:, None]
+            share = with_mean[days].mean(0)
             explained = self.factor.gram(with_mean[:, None] * S[self.solver.index].sum(1))[1]
-            self._levels[key] = S * (share @ with_mean) - explained, share @ with_mean
+            self._levels[key] = S * share - explained, share
         return self._levels[key]
 
     def common_draws(self, sites: Sites, n: int, noise: bool, rng: np.random.Generator) -> Factored:
@@ -229,16 +249,16 @@ class Separable(Conditional):
         variance = (weights @ covariance * weights).sum(1) + (columns[:, 1:] ** 2).sum(1)
         sd = np.sqrt(np.maximum(variance + sds**2 @ [*kept[firsts], 1 / D], 1e-12))
         levels = state.mean(0, float) @ weights.T + series.mean(2) @ sds.T + beta @ X.T
-        draws = self._factored(sites.X, beta, weights, state, sds, lambda rows: series[rows])
+        draws = self._factored(sites.X, beta, weights, state, sds, series)
         return draws._replace(sd=sd, scores=(levels - columns[:, 0]) / sd)
 
     def joint_draws(self, sites: Sites, n: int, noise: bool, rng: np.random.Generator) -> Factored:
         """Return n draws in single precision that are joint in space and time.
 
-        Random numbers would take most of the time. So each draw takes distinct series from a pool, with random signs.
-        It then has the exact distribution, and is uncorrelated with the other draws.
+        Drawing the remainders would take most of the time. Their levels are drawn afresh, but their courses about
+        those, which are independent of them, come from a pool with random signs. Each draw has the exact distribution.
         """
-        (weights, explained), S = self._project(sites), len(sites.positions)
+        (weights, explained), (D, S, _) = self._project(sites), sites.X.shape
         state, beta = self.sample_state(n, rng)
         distance, same = self.distance(sites.positions, sites.positions), np.eye(S, dtype=bool)
         remainders = [(0.0, np.sqrt(noise * self.noise) * np.eye(S))] + [
@@ -246,15 +266,22 @@ class Separable(Conditional):
             for fields, R in zip(self.sums, explained, strict=True)
             if not fields.shared
         ]
-        changing, size = [(rho, R) for rho, R in remainders if rho != 1], max(S, _POOL * n)
-        pool = np.vstack([_series(sites.days, rho, (1, size), rng)[:, 0].T for rho, _ in changing], dtype=np.float32)
-        picks = np.array([rng.choice(size, S, replace=False) for _ in range(n)])
-        picks = np.hstack([picks + number * size for number in range(len(changing))])
-        signs = rng.choice(np.array([-1, 1], np.float32), (*picks.shape, 1))
-        roots, state = np.hstack([R for _, R in changing]), state[_as_slice(sites.days)]
-        draws = self._factored(sites.X, beta, weights, state, roots, lambda rows: pool[picks[rows]] * signs[rows])
-        draws.offsets[:] += sum(rng.standard_normal((n, S)) @ R.T for rho, R in remainders if rho == 1)
-        return draws
+        pool = np.zeros((-(-n // int(np.clip(S / _SITES_A_SHARE, 1, _MOST_SHARING))), S, D), np.float32)
+        levels, shapes = np.empty((n, S, len(remainders)), np.float32), np.empty((len(remainders), D), np.float32)
+        for number, (rho, R) in enumerate(remainders):
+            with_mean = _with_mean(rho, sites.days, self.solver.days)[sites.days]
+            shapes[number] = with_mean / with_mean.mean()
+            levels[..., number] = np.sqrt(with_mean.mean()) * rng.standard_normal((n, S)) @ R.T
+            if rho != 1:
+                series = _series(sites.days, rho, pool.shape[:2], rng).transpose(1, 2, 0).astype(np.float32, order="C")
+                pool += _single(R) @ (series - series.mean(2, keepdims=True) * shapes[number])
+        picks, signs = np.arange(n) % len(pool), rng.choice(np.array([-1, 1], np.float32), (n, 1, 1))
+        given = self._factored(
+            sites.X, beta, weights, state[_as_slice(sites.days)], np.empty((S, 0)), np.empty((n, 0, D))
+        )
+        return given._replace(
+            make=lambda rows: given.make(rows) + levels[rows] @ shapes + signs[rows] * pool[picks[rows]]
+        )
 
     def _factored(
         self,
@@ -263,9 +290,9 @@ class Separable(Conditional):
         weights: np.ndarray,
         state: np.ndarray,
         spread: np.ndarray,
-        series: Callable[[slice], np.ndarray],
+        series: np.ndarray,
     ) -> Factored:
-        """Return X·`beta` + `weights`·`state` + `spread`·`series`. Some rows' series are (row, element, D)."""
+        """Return X·`beta` + `weights`·`state` + `spread`·`series`. The series are (draw, element, D)."""
         # What never changes is added once, and stays out of the large product.
         lasting, steady = self.factor.rho == 1, (X[0] == X).all((0, 1))
         offsets = state[0][:, lasting] @ weights[:, lasting].T + beta[:, steady] @ X[0][:, steady].T
@@ -274,7 +301,7 @@ class Separable(Conditional):
         varying = np.ascontiguousarray(X[..., ~steady].T, np.float32).reshape(-1, len(X) * len(weights))
 
         def make(rows: slice) -> np.ndarray:
-            paths = [state[:, rows].take(used, 2).transpose(1, 2, 0), series(rows)]
+            paths = [state[:, rows].take(used, 2).transpose(1, 2, 0), series[rows]]
             draws = loadings @ np.concatenate(paths, 1, dtype=np.float32)
             draws += offsets[rows, :, None].astype(np.float32)
             if len(varying):
@@ -287,6 +314,11 @@ class Separable(Conditional):
 def _single(weights: np.ndarray) -> np.ndarray:
     """Return weights in single precision. Negligible ones become zero, since processors are slow on tiny numbers."""
     return np.where(np.abs(weights) < _NEGLIGIBLE, 0, weights).astype(np.float32)
+
+
+def _with_mean(rho: float, days: np.ndarray, T: int) -> np.ndarray:
+    """Return the covariance of each of T steps with the mean over `days`, for an AR(1) series of variance 1."""
+    return np.convolve(rho ** np.abs(np.arange(1 - T, T)), np.bincount(days, minlength=T) / len(days), "valid")
 
 
 def _as_slice(days: np.ndarray) -> np.ndarray | slice:

@@ -10,11 +10,14 @@ import pytest
 import shapely
 import xarray as xr
 from pollutants import INTERCEPT, OWN, SLOPE, WIND, informed_fit, two_pollutants
+from scipy.special import ndtri
 from synthetic import TRUTH, fixed_fit
 
 import airkrige as ak
 from airkrige.evaluation.validation.predicting import left_out
+from airkrige.inference.maps.draws import draw_batches
 from airkrige.inference.prediction.distribution import Distribution
+from airkrige.inference.prediction.predictor import Predictor
 from airkrige.inference.secondary import paired, secondary_network
 
 pytestmark = pytest.mark.filterwarnings("ignore:Some predictions are flagged")
@@ -63,6 +66,28 @@ def test_predictions_and_joint_draws_are_those_of_the_dense_gaussian_of_both(cas
     np.testing.assert_allclose(found.transformed_sd.values.ravel() ** 2, np.diag(covariance), atol=1e-6)
     draws = fit.sample(sites, 4000, joint="both", noise=noise, seed=1, cores=1)
     oracles.assert_draws_match(np.log(draws.values).reshape(4000, -1), mean, covariance)
+
+
+@pytest.mark.parametrize("noise", [True, False])
+def test_a_maps_draws_are_those_of_the_dense_gaussian_of_both(case, noise):
+    pm25, pm10, sites = case
+    n, new, engine = (
+        4000,
+        sites.isel(station=[7, 8]),
+        informed_fit(pm25, pm10).internal.predictor(sites.time.values[-1], 3),
+    )
+    # The two pollutants share out the draws differently.
+    own = engine.predictors[0]
+    own.secondary = Predictor(own.secondary.posterior.thinned(2), sites.time.values[-1])
+    cells, (mean, covariance) = np.arange(63).reshape(7, 9)[:, 7:], dense(*case, noise)
+    for joint, groups in (("both", [cells.ravel()]), ("common", cells.T)):
+        draws = np.log(np.concatenate([batch() for batch in draw_batches(engine, new, n, 1, joint, noise)]))
+        assert draws.dtype == np.float32
+        for site, some in enumerate(groups):
+            found = draws.reshape(n, -1) if joint == "both" else draws[..., site]
+            oracles.assert_draws_match(found, mean[some], covariance[np.ix_(some, some)])
+    levels = mean[some].mean() + np.sqrt(covariance[np.ix_(some, some)].mean()) * ndtri(np.arange(1, n + 1) / (n + 1))
+    np.testing.assert_allclose(np.sort(found.mean(1)), levels, atol=1e-4)
 
 
 def test_daily_period_and_area_intervals_hold_in_simulations():

@@ -30,6 +30,20 @@ def test_draws_have_the_dense_distribution_and_common_ones_have_evenly_spaced_le
     assert_draws_match(joint.reshape(n, -1), mean, covariance)
 
 
+def test_joint_draws_that_share_their_courses_keep_the_dense_distribution_and_their_own_levels(monkeypatch):
+    monkeypatch.setattr("airkrige.models.kriging.separable._SITES_A_SHARE", 0.01)
+    network, sites, n = simulated_network("D", stations=4, days=6), as_sites(small_grid(6, shape=(1, 3))), 16_000
+    engine = quick_fit("D", network).internal.predictor(sites.time.values[-1], components=1, cores=1)
+    mean, covariance = Gaussian("D", TRUTH["D"], network).predict(sites, True)
+    draws = np.log(np.concatenate([batch() for batch in draw_batches(engine, sites, n, 1, "both", True)]))
+    sds = np.sqrt(covariance.diagonal())
+    np.testing.assert_allclose(draws.reshape(n, -1).mean(0) / sds, mean / sds, atol=0.03)
+    assert np.abs((np.cov(draws.reshape(n, -1).T) - covariance) / np.outer(sds, sds)).max() < 0.07
+    levels = draws[..., 0].mean(1)
+    squares = (levels - levels.mean()) ** 2
+    assert abs(np.corrcoef(squares[: -n // 8], squares[n // 8 :])[0, 1]) < 0.03
+
+
 @pytest.mark.parametrize("explained", [0, 0.6, 0.9])
 def test_the_variance_that_stratifying_leaves_is_as_simulated(explained):
     levels, rest = ndtri((np.arange(400) + 0.5) / 400), np.random.default_rng(0).standard_normal((4000, 400))
