@@ -14,7 +14,7 @@ from measuring import markdown
 import airkrige as ak
 from airkrige.inference.maps.figures import make_plan
 from airkrige.inference.maps.options import FigureOptions
-from airkrige.inference.maps.stations import filled_figures
+from airkrige.inference.maps.stations import LeftOutStations, filled_figures
 
 GROUPS = 3
 BLANKS = {
@@ -33,7 +33,9 @@ def check(fit: ak.Fit, blanked: np.ndarray, seed: int) -> pd.DataFrame:
     truth = network.value.fillna(0)
     chosen = (blanked & network.value.notnull().values).any(0)
     sites = network.assign(value=truth.where(~blanked | network.value.isnull())).isel(station=chosen)
-    table = filled_figures(ak.Fit(state.record, groups, state.covariance), sites, plan, 1)
+    without = ak.Fit(state.record, groups, state.covariance)
+    widening = LeftOutStations.of(without, network.time.values, plan, None).widening(sites)
+    table = filled_figures(without, sites, plan, None, widening).assign(widening=widening)
     return table.assign(mean=truth.mean("time")[chosen], days_above=(truth > plan.threshold).sum("time")[chosen])
 
 
@@ -43,12 +45,13 @@ def main() -> None:
     for name, blank in BLANKS.items():
         group = rng.permutation(shape[1]) % GROUPS
         table = pd.concat(check(fit, blank(shape, rng) & (group == number), number) for number in range(GROUPS))
-        rows.append([name, len(table)])
+        rows.append([name, len(table), f"{table['widening'].median():.2f}"])
         for figure in ("mean", "days_above"):
             held = table[figure].between(table[f"filled_{figure}_lower"], table[f"filled_{figure}_upper"])
             error = table[f"filled_{figure}"] - table[figure]
             rows[-1] += [f"{held.mean():.0%}", f"{error.mean():+.2f}", f"{np.sqrt((error**2).mean()):.2f}"]
-    print(markdown(["blanked", "stations", "mean held", "bias", "RMSE", "days above held", "bias", "RMSE"], rows))
+    header = ["blanked", "stations", "widened by", "mean held", "bias", "RMSE", "days above held", "bias", "RMSE"]
+    print(markdown(header, rows))
 
 
 if __name__ == "__main__":

@@ -119,29 +119,35 @@ def prepare(setup: Setup, learn_power: bool, drop_suspects: bool, cores: int | N
     """Return the setup at its estimated power and without its suspects, as asked. This takes seconds."""
     if learn_power or drop_suspects:
         check_identifiable(setup.problem, quietly=True)
+    mean, modes = setup.specification.mean, list[RoughMode]()
     if learn_power:
-        setup = _at_best_power(setup, cores)
+        setup, modes = _at_best_power(_at_guessed_power(setup), [], cores)
     if drop_suspects:
-        largest = rough_modes(setup, setup.specification.mean, cores)[0]
-        setup = setup.on(
-            without_suspects(setup.problem, largest.values, largest.own_mean), setup.problem.transform.name
-        )
+        # Suspects depend only on the covariance's shape, which a nearby power shares. A user's mean has a scale too.
+        modes = modes if modes and mean is None else rough_modes(setup, mean, cores)
+        network = without_suspects(setup.problem, modes[0].values, modes[0].own_mean)
+        setup = setup.on(network, setup.problem.transform.name)
         if learn_power:
-            setup = _at_best_power(setup, cores)
+            setup = _at_best_power(setup, modes, cores)[0]
     return setup
 
 
-def _at_best_power(setup: Setup, cores: int | None) -> Setup:
-    """Guess the power from typical parameters, and then estimate it at the modes that this guess gives."""
+def _at_guessed_power(setup: Setup) -> Setup:
+    """Estimate the power at typical parameters, if all have one."""
     if len(setup.typical) == len(setup.problem.covariance.names):
         with suppress(np.linalg.LinAlgError):
-            setup = _at_power_of(setup, [RoughMode(setup.typical)])
-    for _ in range(2):
-        before = setup.problem.transform.power
-        setup = _at_power_of(setup, rough_modes(setup, setup.specification.mean, cores))
+            return _at_power_of(setup, [RoughMode(setup.typical)])
+    return setup
+
+
+def _at_best_power(setup: Setup, known: list[RoughMode], cores: int | None) -> tuple[Setup, list[RoughMode]]:
+    """Estimate the power at the modes, starting with any that are `known`. Return the last modes too."""
+    for given in (known, []):
+        before, modes = setup.problem.transform.power, given or rough_modes(setup, setup.specification.mean, cores)
+        setup = _at_power_of(setup, modes)
         if abs(setup.problem.transform.power - before) <= _SMALL_MOVE:
             break
-    return setup
+    return setup, modes
 
 
 def _at_power_of(setup: Setup, modes: list[RoughMode]) -> Setup:

@@ -6,7 +6,7 @@ from scipy.spatial import KDTree
 from airkrige.models.covariance.field import FieldSum, field_sums
 from airkrige.models.covariance.parameters import NOISE
 from airkrige.models.covariance.terms import Covariance, Values
-from airkrige.models.ops.arrays import autoregress, root, whitener
+from airkrige.models.ops.arrays import autoregress, root, single, whitener
 from airkrige.models.partition import nearness, partition
 from airkrige.models.structure import Structure
 
@@ -21,7 +21,7 @@ def simulate(structure: Structure, values: Values, rng: np.random.Generator) -> 
     T, d = structure.observed.shape
     total = np.sqrt(values[NOISE.name]) * rng.standard_normal((T, d))
     if len(structure.groups) > 1:
-        return total + PriorFields(structure.covariance, values, structure.positions).draw(T, 1, rng)[:, 0]
+        return total + PriorFields(structure.covariance, values, structure.positions).draw(T, 1, rng)[..., 0].T
     for field in structure.fields:
         spread = root(field.in_space(values, structure.distance_at(values), structure.same))
         total += autoregress(rng.standard_normal((T, d)), field.coefficient(values)) @ spread.T
@@ -59,20 +59,21 @@ class PriorFields:
         )
         W = whitener(S[:known, :known]) if known else np.empty((0, 0))
         explained = S[known:, :known] @ W
-        return explained @ W.T, root(S[known:, known:] - explained @ explained.T)
+        return single(explained @ W.T), single(root(S[known:, known:] - explained @ explained.T))
 
     def draw(self, days: int, n: int, rng: np.random.Generator) -> np.ndarray:
-        """Return n draws of the sum, without noise, as (day, n, place)."""
-        total = np.zeros((days, n, len(self._places)))
+        """Return n draws of the sum, without noise, as (place, day, n) in single precision."""
+        total = np.zeros((len(self._places), days, n), np.float32)
         for fields, regressions in self._sums:
             coefficient = float(fields.coefficient(self._values))
             fresh = 1 if coefficient == 1 else days
-            field = rng.standard_normal((1 if fields.shared else len(self._places), fresh * n))
+            white = rng.standard_normal((fresh, 1 if fields.shared else len(total), n), np.float32)
+            field = autoregress(white, np.float32(coefficient)).swapaxes(0, 1).reshape(-1, fresh * n)
             if fields.shared:
                 field *= np.sqrt(fields.in_space(self._values, np.zeros(()), np.ones((), bool)))
             for (given, block), (weights, spread) in zip(self._steps, regressions, strict=False):
                 field[block] = weights @ field[given] + spread @ field[block]
-            total += autoregress(np.ascontiguousarray(field.T).reshape(fresh, n, -1), coefficient)
+            total += field.reshape(-1, fresh, n)
         return total
 
 

@@ -208,6 +208,9 @@ def _announcement(models: Mapping[str, float], splits: int, workers: int | None,
     where = f" on {processes} processes" if processes else ""
     whose = " of the workers' time" if workers is None else ""
     estimate = f"{work}{where} will take about {as_duration(seconds)}{whose}."
+    if len(models) > 1 and seconds >= _WORTH_A_BUDGET:
+        longest = max(models, key=models.__getitem__)
+        estimate += f" Model {longest} is {models[longest] / sum(models.values()):.0%} of that work."
     if budget is not None:
         return f"{estimate} The cheapest go first, within the budget of {as_duration(budget)}."
     cheapest, offer = sorted(models, key=models.__getitem__), ""

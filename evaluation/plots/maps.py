@@ -126,10 +126,8 @@ def map_sheet(result: xr.Dataset, *, date: Any = None, year: int | None = None) 
 def assessment_map(found: Assessment) -> Figure:
     """Draw the figure that most decides an assessment, in classes that break at its limit, with the zones named."""
     view, rule = found.map.drop_dims("time", errors="ignore"), found.rule
-    usable = view.where(view["extrapolated"] == 0)
-    daily, yearly = (
-        float(usable[part].sum()) if part in view else -1 for part in ("prob_break_daily", "prob_break_yearly")
-    )
+    usable, parts = view["extrapolated"] == 0, ("prob_break_daily", "prob_break_yearly")
+    daily, yearly = (float(view[part].where(usable).sum()) if part in view else -1 for part in parts)
     name = "days_above" if daily > yearly else "period_mean"
     limit = limit_of(view, name) or 0
     # Colours change where the rule does, which allows for its rounding.

@@ -121,7 +121,9 @@ def assess(fit: Mappable, grid: Any, options: MapOptions, cores: int | None = No
     points = shapely.points(positions(network))
     within = pd.DataFrame({name: shapely.intersects(area, points) for name, area in zones.items()})
     assert plan.rule is not None
-    stations = _judge_stations(at_stations.filled_figures(fit, network, plan, cores), plan.rule, result)
+    left_out = at_stations.LeftOutStations.of(fit, network.time.values, plan, cores)
+    filled = at_stations.filled_figures(fit, network, plan, cores, left_out.widening(network))
+    stations = _judge_stations(filled, plan.rule, result)
     stations.insert(1, "zone", _zone_names(zones, points))
     if (estimated := at_stations.estimated_figures(fit, network, plan, cores)) is not None:
         estimated.insert(1, "zone", _zone_names(zones, shapely.points(estimated[["x", "y"]])))
@@ -133,7 +135,7 @@ def assess(fit: Mappable, grid: Any, options: MapOptions, cores: int | None = No
         _judge_zones(result, zones, stations, within, exceedances),
         exceedances,
         at_stations.kerbside_increment(fit, network, plan, cores),
-        at_stations.left_out(fit, network.isel(station=within[TOTAL].to_numpy()), plan, cores),
+        left_out.at(network.isel(station=within[TOTAL].to_numpy())),
         list(zones.values()),
         estimated,
     )

@@ -16,7 +16,7 @@ _TOLERANCE = 0.15
 # A cell's covariate is unlike its station's if they differ by more than this share of the stations' range.
 _UNLIKE = 0.1
 _MOST_NAMED = 10
-_NO_CAUSE = "a source or a shelter near the station, or a fault in its readings"
+_NO_CAUSE = " Where no covariate differs, the likely cause is a local source or shelter, or a faulty monitor."
 
 
 def compare_with_stations(grid: Grid, plan: Plan, covariates: Iterable[str], figures: Mapping[str, np.ndarray]) -> None:
@@ -42,8 +42,10 @@ def compare_with_stations(grid: Grid, plan: Plan, covariates: Iterable[str], fig
     found = _period_conflicts(stations, own, plan) if plan.periods else _daily_conflicts(stations, own)
     names = stations.station.values
     if found:
-        entries = [f"{names[n]!r} {text} (likely cause: {causes.get(n, _NO_CAUSE)})" for n, text in found.items()]
-        grid.cautions.append(f"The map disagrees with {counted(len(found), 'station')}: {_joined(entries)}.")
+        why = {n: f" (likely cause: {cause})" for n, cause in causes.items()}
+        entries = [f"{names[n]!r} {text}{why.get(n, '')}" for n, text in found.items()]
+        rest = _NO_CAUSE if found.keys() - why.keys() else ""
+        grid.cautions.append(f"The map disagrees with {counted(len(found), 'station')}: {_joined(entries)}.{rest}")
     if others := [f"{names[n]!r} ({cause})" for n, cause in causes.items() if n not in found]:
         grid.notes.append(
             f"The covariates of {counted(len(others), 'station')} and their cells differ: {_joined(others)}."

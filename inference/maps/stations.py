@@ -1,6 +1,6 @@
 """What an assessment computes at the stations: their figures with the gaps filled, and checks of the model there."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -17,6 +17,55 @@ from airkrige.models.ops.arrays import pieces
 
 _VALUES_AT_ONCE = 2e7
 _LEFT_OUT_DRAWS = 200
+# A gap is tried at up to so many stations, and needs this many. An error counts for at most so many sds.
+_MOST_TRIED, _FEWEST_TRIED, _WILD = 200, 5, 4.0
+
+
+class LeftOutStations(NamedTuple):
+    """A fit's `observed` readings over a period, each `predicted` from the other stations, with joint `draws`."""
+
+    observed: xr.DataArray
+    predicted: np.ndarray
+    draws: np.ndarray
+
+    @classmethod
+    def of(cls, fit: Mappable, times: np.ndarray, plan: Plan, cores: int | None) -> "LeftOutStations":
+        steps, means, draws = fit.network.indexes["time"].isin(times), [], []
+        for (weight, posterior), link in zip(fit.internal.posteriors, fit.internal.links, strict=True):
+            found = leave_stations_out(posterior, cores, int(np.ceil(weight * _LEFT_OUT_DRAWS)), plan.seed)
+            if link is not None:
+                leave_secondary_out(found, link, posterior.problem.network, cores, plan.seed)
+            means.append(weight * found.distribution.mean[steps])
+            draws.append(found.draws[:, steps])
+        return cls(fit.network["value"][steps], np.sum(means, 0), np.concatenate(draws))
+
+    def at(self, network: xr.Dataset) -> xr.Dataset:
+        """Return `network`'s stations, as `observed` and `predicted`. `covered` is whether a mean's interval held."""
+        (lower, upper), total = interval(np.nansum(self.draws, 1, dtype=float)), np.nansum(self.observed, 0)
+        found = self.observed.to_dataset(name="observed").assign_attrs(network.attrs)
+        found["predicted"] = ("time", "station"), self.predicted
+        found["covered"] = "station", (lower <= total) & (total <= upper)
+        return on_axis(found.sel(station=network.station.values), time=network.time.values)
+
+    def widening(self, network: xr.Dataset) -> np.ndarray:
+        """Return how many times the model understates the error of filling each station's gaps; at least 1.
+
+        The model has one variance for all seasons. So each station's gaps are tried at the stations that have readings
+        then: their mean error on those steps, less that on the others, is set against its spread in the draws.
+        """
+        tried = slice(None, None, -(-self.observed.shape[1] // _MOST_TRIED))
+        gaps = network["value"].isnull().sel(time=self.observed.time).values.astype(np.float32)
+        values = np.concatenate([self.observed.values[None, :, tried], self.draws[..., tried]], dtype=np.float32)
+        seen = np.isfinite(values).all(0)
+        values[:, ~seen] = 0
+        inside, sums = seen.T @ gaps, values.mT @ gaps
+        outside = seen.sum(0)[:, None] - inside
+        with np.errstate(invalid="ignore", divide="ignore"):
+            contrast = sums / inside - (values.sum(1)[..., None] - sums) / outside
+            scores = np.minimum(np.abs(contrast[0] - contrast[1:].mean(0)) / contrast[1:].std(0, ddof=1), _WILD)
+            usable = (inside > gaps.sum(0) / 2) & np.isfinite(scores) & (outside > 0)
+            ratio = np.sqrt((scores**2).sum(0, where=usable) / usable.sum(0))
+        return np.where(usable.sum(0) >= _FEWEST_TRIED, np.fmax(ratio, 1), 1.0)
 
 
 def as_measured(fit: Mappable) -> xr.DataArray:
@@ -27,10 +76,13 @@ def as_measured(fit: Mappable) -> xr.DataArray:
     return fit.network["value"].copy(data=state.groups.get("readings", fit.network)["value"].values)
 
 
-def filled_figures(fit: Mappable, network: xr.Dataset, plan: Plan, cores: int | None) -> pd.DataFrame:
+def filled_figures(
+    fit: Mappable, network: xr.Dataset, plan: Plan, cores: int | None, widening: np.ndarray | float = 1.0
+) -> pd.DataFrame:
     """Return the figures of `network`'s stations as measured, and with their gaps filled by draws joint in time.
 
-    Filling a gap with its mean would miss the high days, and so count too few above a limit.
+    Filling a gap with its mean would miss the high days, and so count too few above a limit. The spread of each
+    station's mean is multiplied by its `widening`.
     """
     values, times = network["value"].values, network.indexes["time"]
     limit = np.nan if plan.threshold is None else plan.threshold
@@ -40,6 +92,7 @@ def filled_figures(fit: Mappable, network: xr.Dataset, plan: Plan, cores: int | 
         draws = engine.draw(network.isel(station=part), plan.draws, rng, "time", True)
         np.copyto(draws, values[:, part], where=np.isfinite(values[:, part]))
         means[:, part], days[:, part] = draws.mean(1, dtype=float), (draws > limit).sum(1)
+    means += (widening - 1) * (means - means.mean(0))
     # A gap with no covariates cannot be drawn.
     unfilled = np.where(np.isnan(means[0]), np.nan, 0)
     each = {"period_mean": means, "days_above": days}
@@ -117,20 +170,3 @@ def kerbside_increment(fit: Mappable, network: xr.Dataset, plan: Plan, cores: in
         added.append(np.nanmean(kerb - background, 1))
     draws = np.hstack(added).mean(1)
     return pd.Series([draws.mean(), *interval(draws)], ["mean", "lower", "upper"])
-
-
-def left_out(fit: Mappable, network: xr.Dataset, plan: Plan, cores: int | None) -> xr.Dataset:
-    """Predict each of `network`'s stations from the others. `covered` is whether its mean lay in its 95% interval."""
-    steps = fit.network.indexes["time"].isin(network.indexes["time"])
-    values, predicted, means = fit.network["value"].values[steps], 0.0, []
-    for (weight, posterior), link in zip(fit.internal.posteriors, fit.internal.links, strict=True):
-        found = leave_stations_out(posterior, cores, int(np.ceil(weight * _LEFT_OUT_DRAWS)), plan.seed)
-        if link is not None:
-            leave_secondary_out(found, link, posterior.problem.network, cores, plan.seed)
-        predicted = predicted + weight * found.distribution.mean
-        means.append(np.nansum(found.draws[:, steps], 1, dtype=float))
-    everywhere = fit.network[["value"]].rename(value="observed").assign(predicted=(("time", "station"), predicted))
-    (lower, upper), total = interval(np.vstack(means)), np.nansum(values, 0)
-    everywhere["covered"] = "station", (lower <= total) & (total <= upper)
-    everywhere.attrs = fit.network.attrs
-    return on_axis(everywhere.sel(station=network.station.values), time=network.time.values)

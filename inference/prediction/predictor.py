@@ -274,21 +274,20 @@ class Predictor:
         fields = PriorFields(whole.covariance, values, points)
         conditionals = spare_map(lambda part: self.conditional(draw, part.neighbourhood), parts)
 
-        def fill(batch: np.ndarray) -> None:
+        def fill(batch: np.ndarray, rng: np.random.Generator) -> None:
             prior, white = fields.draw(days, len(batch), rng), conditionals[0].white(len(batch), rng)
-            batch[:] = prior[placed.days].take(at_sites, axis=2).swapaxes(0, 1)
-            prior[..., : len(stations)] += np.sqrt(values[NOISE.name]) * rng.standard_normal(
-                (days, len(batch), len(stations))
-            )
+            readings = prior[: len(stations)]
+            at_places = prior[at_sites][:, placed.days]
+            readings += np.sqrt(values[NOISE.name]) * rng.standard_normal(readings.shape, np.float32)
+            for part, conditional, own in zip(parts, conditionals, members, strict=True):
+                assert isinstance(conditional, Separable)
+                simulated = readings[stations.searchsorted(own)].swapaxes(0, 1)
+                at_places[part.which] += conditional.correction(part.sites, simulated, white).transpose(2, 0, 1)
+            for day in range(len(placed.days)):
+                batch[:, day] = at_places[:, day].T
 
-            def correct(part: Part, conditional: Separable, own: np.ndarray) -> None:
-                simulated = prior.take(stations.searchsorted(own), axis=2)
-                batch[..., part.which] += conditional.correction(part.sites, simulated, white).swapaxes(0, 1)
-
-            spare_map(correct, parts, conditionals, members)
-
-        for some in pieces(len(out), _BATCH / (days * len(points))):
-            fill(out[some])
+        batches = [out[some] for some in pieces(len(out), _BATCH / (days * len(points)))]
+        spare_map(fill, batches, rng.spawn(len(batches)))
 
 
 class Engine:

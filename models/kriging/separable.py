@@ -15,7 +15,7 @@ from airkrige.base.threads import spare_map
 from airkrige.models.covariance.field import field_sums
 from airkrige.models.covariance.terms import Covariance
 from airkrige.models.kriging.conditional import Conditional, Joint, Sites
-from airkrige.models.ops.arrays import autoregress, pieces, root, whitener
+from airkrige.models.ops.arrays import autoregress, pieces, root, single, whitener
 from airkrige.models.ops.kalman.filtering import Kalman, KalmanFactor
 from airkrige.models.ops.solver import Cost, inner
 
@@ -24,8 +24,6 @@ _LARGE = 2e7
 # A batch of draws of the state covers about this many cells, which bounds its memory. Each batch runs the filter
 # again, so a large state gets larger batches.
 _BATCH = 4e6
-# In single precision, a smaller weight on an element of the state changes nothing.
-_NEGLIGIBLE = 1e-8
 # Up to this many draws that are joint in space share a remainder's course in time: one for every so many sites.
 _MOST_SHARING, _SITES_A_SHARE = 8, 32
 
@@ -139,7 +137,7 @@ class Separable(Conditional):
                 onward = pulled * self.factor.rho
                 variance[some] = (pulled * weights - onward @ N * onward).sum(2)
             return variance[days]
-        w = np.ascontiguousarray((_single(weights) if self._large else weights).T)
+        w = np.ascontiguousarray((single(weights) if self._large else weights).T)
         # Sums in single precision are kept short, and gathered in double.
         total = np.zeros((len(self._spread[0][days]), len(weights)))
         for i in np.flatnonzero(w.any(1)):
@@ -190,10 +188,10 @@ class Separable(Conditional):
     def correction(self, sites: Sites, simulated: np.ndarray, white: np.ndarray) -> np.ndarray:
         """Return the (D, n, S) that turns n draws from the prior at the sites into conditional ones.
 
-        `simulated` (T, n, d) are the same draws at the stations, with noise. The rows `white` draw the coefficients.
+        `simulated` (T, d, n) are the same draws at the stations, with noise. The rows `white` draw the coefficients.
         """
         state = white @ self.state
-        for elements, mean in self.factor.field_means(self.factor.solve(simulated.mT)):
+        for elements, mean in self.factor.field_means(self.factor.solve(simulated)):
             state[..., elements] -= mean
         return state[_as_slice(sites.days)] @ self._project(sites)[0].T + white @ self.trend.T @ sites.X.mT
 
@@ -274,7 +272,7 @@ class Separable(Conditional):
             levels[..., number] = np.sqrt(with_mean.mean()) * rng.standard_normal((n, S)) @ R.T
             if rho != 1:
                 series = _series(sites.days, rho, pool.shape[:2], rng).transpose(1, 2, 0).astype(np.float32, order="C")
-                pool += _single(R) @ (series - series.mean(2, keepdims=True) * shapes[number])
+                pool += single(R) @ (series - series.mean(2, keepdims=True) * shapes[number])
         picks, signs = np.arange(n) % len(pool), rng.choice(np.array([-1, 1], np.float32), (n, 1, 1))
         given = self._factored(
             sites.X, beta, weights, state[_as_slice(sites.days)], np.empty((S, 0)), np.empty((n, 0, D))
@@ -296,8 +294,8 @@ class Separable(Conditional):
         # What never changes is added once, and stays out of the large product.
         lasting, steady = self.factor.rho == 1, (X[0] == X).all((0, 1))
         offsets = state[0][:, lasting] @ weights[:, lasting].T + beta[:, steady] @ X[0][:, steady].T
-        used = np.flatnonzero(~lasting & _single(weights).any(0))
-        loadings = _single(np.hstack([weights[:, used], spread]))
+        used = np.flatnonzero(~lasting & single(weights).any(0))
+        loadings = single(np.hstack([weights[:, used], spread]))
         varying = np.ascontiguousarray(X[..., ~steady].T, np.float32).reshape(-1, len(X) * len(weights))
 
         def make(rows: slice) -> np.ndarray:
@@ -309,11 +307,6 @@ class Separable(Conditional):
             return draws
 
         return Factored(make, offsets)
-
-
-def _single(weights: np.ndarray) -> np.ndarray:
-    """Return weights in single precision. Negligible ones become zero, since processors are slow on tiny numbers."""
-    return np.where(np.abs(weights) < _NEGLIGIBLE, 0, weights).astype(np.float32)
 
 
 def _with_mean(rho: float, days: np.ndarray, T: int) -> np.ndarray:

@@ -1,7 +1,12 @@
 """Array routines that simulation and kriging share."""
 
+from typing import Any
+
 import numpy as np
 from scipy.linalg import lapack
+
+# In single precision, a smaller weight changes nothing.
+_NEGLIGIBLE = 1e-8
 
 
 def pieces(count: int, size: float) -> list[slice]:
@@ -28,7 +33,12 @@ def whitener(S: np.ndarray) -> np.ndarray:
     return vectors[:, kept] / np.sqrt(values[kept])
 
 
-def autoregress(white: np.ndarray, coefficient: float | np.ndarray, steps: np.ndarray | None = None) -> np.ndarray:
+def single(weights: np.ndarray) -> np.ndarray:
+    """Return weights in single precision. Negligible ones become zero, since processors are slow on tiny numbers."""
+    return np.where(np.abs(weights) < _NEGLIGIBLE, 0, weights).astype(np.float32)
+
+
+def autoregress(white: np.ndarray, coefficient: Any, steps: np.ndarray | None = None) -> np.ndarray:
     """Turn independent draws along axis 0 into a stationary AR(1) series of the same variance, in place.
 
     `steps` are the lags between neighbouring draws, by default 1.

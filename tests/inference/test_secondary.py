@@ -71,11 +71,8 @@ def test_predictions_and_joint_draws_are_those_of_the_dense_gaussian_of_both(cas
 @pytest.mark.parametrize("noise", [True, False])
 def test_a_maps_draws_are_those_of_the_dense_gaussian_of_both(case, noise):
     pm25, pm10, sites = case
-    n, new, engine = (
-        4000,
-        sites.isel(station=[7, 8]),
-        informed_fit(pm25, pm10).internal.predictor(sites.time.values[-1], 3),
-    )
+    n, new = 4000, sites.isel(station=[7, 8])
+    engine = informed_fit(pm25, pm10).internal.predictor(sites.time.values[-1], 3)
     # The two pollutants share out the draws differently.
     own = engine.predictors[0]
     own.secondary = Predictor(own.secondary.posterior.thinned(2), sites.time.values[-1])

@@ -43,7 +43,8 @@ def test_a_budget_runs_the_cheapest_first_and_skips_by_the_time_that_is_left(run
 def test_with_no_budget_every_model_runs_and_a_long_estimate_names_the_keyword(run, capsys):
     assert run(None) == (["cheap", "fair", "middling", "expensive"], {})
     said = " ".join(capsys.readouterr().err.split())
-    assert "about 19 minutes. To limit that, give a budget: `budget='4m'` has time for cheap, fair, middling." in said
+    assert "about 19 minutes. Model expensive is 88% of that work." in said
+    assert "To limit that, give a budget: `budget='4m'` has time for cheap, fair, middling." in said
     assert run(240)[0] == ["cheap", "fair", "middling"]
 
 
