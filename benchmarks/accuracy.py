@@ -1,6 +1,6 @@
 """Five-fold cross-validation over stations on real networks, against boosted trees and inverse distance.
 
-Usage: python benchmarks/accuracy.py FOLDER [--networks piemonte] [--models D,E,trees] [--fits FITS]
+Usage: python benchmarks/accuracy.py FOLDER [--networks piemonte] [--models D,E,trees] [--fits FITS] [--folds 5]
 
 Everything is fitted again in each fold, the power included. With --fits, the covariance's parameters and the power are
 instead those of FITS/MODEL/fit.nc, a fit to all the stations. Each finished fold is kept in FOLDER, so a run can be
@@ -90,7 +90,7 @@ def summary(name: str, model: str, table: pd.DataFrame) -> list[str]:
     row += [f"{table['crps'].sum() / n:.2f}", f"{table['inside'].sum() / n:.1%}"]
     row += [f"{table['covered'].sum():.0f} of {len(table)}", f"{table['width'].mean():.1f}"]
     each = table.groupby(level=0).first()
-    return [*row, f"{each['power'].mean():.2f}", f"{each['converged'].sum()} of 5"]
+    return [*row, f"{each['power'].mean():.2f}", f"{each['converged'].sum()} of {len(each)}"]
 
 
 def main() -> None:
@@ -99,15 +99,16 @@ def main() -> None:
     parser.add_argument("--networks", default=",".join(NAMES))
     parser.add_argument("--models", default="idw,trees,A1,D,E")
     parser.add_argument("--fits", type=Path)
+    parser.add_argument("--folds", type=int, default=5, help="hold out only the first of the five")
     parser.add_argument("--workers", type=int, default=available_cores())
     given = parser.parse_args()
     given.folder.mkdir(parents=True, exist_ok=True)
     pairs = list(product(given.networks.split(","), given.models.split(",")))
-    paths = {(*pair, k): given.folder / f"{pair[0]}-{pair[1]}-{k}.csv" for pair in pairs for k in range(5)}
+    paths = {(*pair, k): given.folder / f"{pair[0]}-{pair[1]}-{k}.csv" for pair in pairs for k in range(given.folds)}
     with local_pool(given.workers) as pool:
         for task in [pool.submit(fold, *key, path, given.fits) for key, path in paths.items() if not path.exists()]:
             task.result()
-    tables = {pair: pd.concat({k: pd.read_csv(paths[*pair, k]) for k in range(5)}) for pair in pairs}
+    tables = {pair: pd.concat({k: pd.read_csv(paths[*pair, k]) for k in range(given.folds)}) for pair in pairs}
     header = ["network", "model", "RMSE", "CRPS", "daily coverage", "period means covered", "their width"]
     print(markdown([*header, "power", "converged"], [summary(*pair, t) for pair, t in tables.items()]))
 

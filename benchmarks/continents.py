@@ -43,23 +43,31 @@ def measure(folder: Path, u: float) -> Iterator[Figure]:
     yield Figure("all of China's stations, against a tenth", f"{ratio:.1f} times", "≤ 15", ratio <= 15)
 
 
+def measure_sparse(folder: Path, u: float) -> Iterator[Figure]:
+    """Fit China as if a quarter of its stations sampled daily, half one day in three, and the rest one in six."""
+    table = pd.read_parquet(FOLDER / f"{CHINA}.parquet")
+    station = pd.factorize(table["station"])[0]
+    every = np.random.default_rng(0).choice([1, 3, 3, 6], station.max() + 1)[station]
+    table = table[pd.to_datetime(table["date"]).dt.day_of_year % every == 0]
+    done = _fit_table(table, folder / "sparse", "--covariates", "control")
+    yield within("`fit` of E on China, with most stations sampling one day in three or six", done, u, None)
+
+
 def measure_limits(folder: Path, u: float) -> Iterator[Figure]:
-    """Fit simulated networks: one where most stations seldom sample, the largest that is taken, and one larger."""
+    """Fit the largest simulated network that is taken, and refuse a larger one."""
     crs = ("--crs", "EPSG:3035")
-    done = _fit_table(simulated(1200, 90, every=(1, 3, 6)), folder / "sparse", *crs)
-    yield within("`fit` of E on 1,200 stations that sample every 1, 3 or 6 of 90 days", done, u, None)
     done = _fit_table(simulated(MOST_STATIONS, 14), folder / "most", *crs)
     yield within(f"`fit` of E on {MOST_STATIONS:,} stations over 14 days", done, u, None)
     done = _fit_table(simulated(MOST_STATIONS + 1, 14), folder / "more", *crs, status=2)
     yield within("refusing one station more", done, u, 10)
 
 
-def simulated(stations: int, days: int, every: tuple[int, ...] = (1,)) -> pd.DataFrame:
-    """Return readings from E over 3,000 km. The stations take turns at the schedules in `every`."""
+def simulated(stations: int, days: int) -> pd.DataFrame:
+    """Return readings from E over 3,000 km."""
     rng = np.random.default_rng(0)
     places = rng.uniform(0, 3000, (stations, 2)) + np.array([2800, 1600])
     z = 3 + simulate(Structure(resolve("E"), places, np.ones((days, stations), bool)), SIMULATED, rng)
-    day, station = np.nonzero(np.arange(days)[:, None] % np.resize(every, stations) == 0)
+    day, station = np.indices(z.shape).reshape(2, -1)
     x, y = places[station].T
     dates = pd.date_range("2024-01-01", periods=days)[day]
     return pd.DataFrame({"station": station, "date": dates, "x": x, "y": y, "value": np.exp(z[day, station])})
@@ -68,7 +76,9 @@ def simulated(stations: int, days: int, every: tuple[int, ...] = (1,)) -> pd.Dat
 def _fit_table(table: pd.DataFrame, folder: Path, *flags: str, status: int = 0):
     folder.mkdir(parents=True, exist_ok=True)
     table.to_parquet(path := folder / "readings.parquet")
-    return run("fit", path, "--value", "value", *flags, "--model", "E", "--out", folder, "--overwrite", status=status)
+    done = run("fit", path, "--value", "value", *flags, "--model", "E", "--out", folder, "--overwrite", status=status)
+    (folder / "fit.log").write_text(done.output, encoding="utf-8")
+    return done
 
 
 def measure_peer() -> Iterator[Figure]:

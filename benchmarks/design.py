@@ -1,6 +1,6 @@
 """Whether a review's choices hold at real stations that it never read, and what a review costs.
 
-Usage: python benchmarks/design.py FIT NETWORK [--folds 0,1,2,3,4] [--random 20]
+Usage: python benchmarks/design.py FIT NETWORK [--folds 0,1,2,3,4] [--random 20] [--days N] [--seed 0]
 
 FIT is a fit of the whole of one of networks.py's networks. Its parameters serve every fold, so the held-out stations
 helped to estimate those. Their readings enter no choice and no prediction.
@@ -13,6 +13,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from fine_maps import REGIONS, TERRAIN, fitted
 from measuring import Figure, markdown, run, within
 from networks import FOLDER, ITALY, LOMBARDY
 
@@ -24,7 +25,7 @@ FIGURES = ("daily", "period")
 def on_stations(fit: ak.Fit, names) -> ak.Fit:
     """Return a fit with the same parameters that conditions on these stations alone."""
     state, network = fit.internal, fit.network.isel(station=fit.network.station.isin(list(names)).values)
-    return ak.Fit(state.record, state.groups | {"fitted_network": fit.network, "network": network}, state.covariance)
+    return ak.Fit(state.record, {"fitted_network": fit.network} | state.groups | {"network": network}, state.covariance)
 
 
 def squared_errors(fit: ak.Fit, names, held) -> dict[str, float]:
@@ -60,13 +61,13 @@ def one_fold(fit: ak.Fit, held_names, random: int, rng: np.random.Generator) -> 
             } | {f"random {n}": each[figure] for n, each in enumerate(others)}
 
 
-def accuracy(fit: ak.Fit, name: str, folds: list[int], random: int) -> str:
+def accuracy(fit: ak.Fit, name: str, folds: list[int], random: int, seed: int) -> str:
     """Return a table of RMSEs, each from the mean square over the folds."""
     assigned = pd.read_csv(FOLDER / "folds.csv", dtype={"station": str}).query("network == @name")
     rows = []
     for fold in folds:
         rows += one_fold(
-            fit, assigned["station"][assigned["fold"] == fold].tolist(), random, np.random.default_rng(fold)
+            fit, assigned["station"][assigned["fold"] == fold].tolist(), random, np.random.default_rng(5 * seed + fold)
         )
     rmse = pd.DataFrame(rows).groupby(["job", "figure"], sort=False).mean() ** 0.5
     header = ["job", "figure", "at the start", "chosen", "random: mean", "random: best", "real change", "promised"]
@@ -86,17 +87,11 @@ def accuracy(fit: ak.Fit, name: str, folds: list[int], random: int) -> str:
 
 
 def measure(folder: Path, u: float) -> Iterator[Figure]:
-    """Time whole commands on the fits that networks.py left, with the terrain in `$AIRKRIGE_DATA/gis`."""
-    for name, model, place, units, outline in (
-        (LOMBARDY, "E", "lombardy", 40, ["--outline", "lombardy"]),
-        (ITALY, "D", "italy", 300, []),
-    ):
-        terrain = FOLDER.parent / "gis" / f"terrain-{place}.tif"
-        flags = ["--resolution", 1, "--layer", f"altitude={terrain}", "--interpolate", "--close", 20, "--add", 5]
-        done = run(
-            "design", folder / name / model / "fit.nc", *flags, *outline, "--out", folder / "design", "--overwrite"
-        )
-        yield within(f"`design` of {place.title()} at 1 km, closing 20 and adding 5", done, u, units)
+    """Time whole commands on the fits of fine_maps.py."""
+    for name, units, outline in ((LOMBARDY, 40, "lombardy"), (ITALY, 300, REGIONS)):
+        flags = ["--resolution", 1, "--layer", f"altitude={TERRAIN[name]}", "--outline", outline]
+        flags += ["--close", 20, "--add", 5, "--out", folder / "design" / name, "--overwrite"]
+        yield within(f"`design` of {name} at 1 km", run("design", fitted(name, folder), *flags), u, units)
 
 
 if __name__ == "__main__":
@@ -105,6 +100,11 @@ if __name__ == "__main__":
     parser.add_argument("network")
     parser.add_argument("--folds", default="0,1,2,3,4")
     parser.add_argument("--random", type=int, default=20)
+    parser.add_argument("--days", type=int, help="score only the first days, which is quicker")
+    parser.add_argument("--seed", type=int, default=0)
     given = parser.parse_args()
     warnings.simplefilter("ignore", ak.DataWarning)
-    print(accuracy(ak.load_fit(given.fit), given.network, list(map(int, given.folds.split(","))), given.random))
+    fit = ak.load_fit(given.fit)
+    cut = {"fitted_network": fit.network, "network": fit.network.isel(time=slice(given.days))}
+    fit = ak.Fit(fit.internal.record, fit.internal.groups | cut, fit.internal.covariance)
+    print(accuracy(fit, given.network, list(map(int, given.folds.split(","))), given.random, given.seed))

@@ -1,19 +1,17 @@
 """A year at 1 km from Model E with altitude: time and memory as whole commands, and the accuracy of the draws.
 
-Usage: python benchmarks/fine_maps.py --out FOLDER [--only draws,lombardy,italy] [--regions FILE]
-
 It needs the `networks/` of networks.py in `AIRKRIGE_DATA`, and beside it `gis/terrain-lombardy.tif`,
-`gis/terrain-italy.tif` and `gis/population-lombardy.tif`. `--regions` is ISTAT's shapefile of Italy's 20 regions.
-A fit that is in the folder already is used again.
+`gis/terrain-italy.tif` and `gis/population-lombardy.tif`. `AIRKRIGE_REGIONS` names ISTAT's shapefile of Italy's 20
+regions. A fit that is in the folder already is used again.
 """
 
-import argparse
+import os
 from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
-from measuring import Figure, markdown, run, unit, within
+from measuring import Figure, run, within
 from networks import FOLDER, ITALY, LOMBARDY
 
 import airkrige as ak
@@ -25,11 +23,13 @@ from airkrige.inference.prediction.predictor import Engine
 
 GIS = FOLDER.parent / "gis"
 TERRAIN = {LOMBARDY: GIS / "terrain-lombardy.tif", ITALY: GIS / "terrain-italy.tif"}
+REGIONS = os.environ.get("AIRKRIGE_REGIONS", str(GIS / "istat.shp"))
 DRAWN = ("prob_break", "period_mean_upper", "days_above_upper", "percentile", "percentile_upper")
 
 
 def fitted(name: str, folder: Path) -> Path:
-    if not (path := folder / name / "E" / "fit.nc").exists():
+    if not (path := folder / name / "altitude" / "fit.nc").exists():
+        path.parent.mkdir(parents=True, exist_ok=True)
         layers = {"altitude": TERRAIN[name]}
         network = ak.read_network(FOLDER / f"{name}.parquet", value="value", crs="EPSG:32632", layers=layers)
         ak.Model("E", network, trend="~ altitude").fit(seed=1, progress=False).save(path)
@@ -47,8 +47,8 @@ def lombardy(folder: Path, u: float) -> Iterator[Figure]:
     yield within("Lombardy's year at 1 km, period figures, 12 provinces with population", done, u, 80)
 
 
-def italy(folder: Path, u: float, regions: Path) -> Iterator[Figure]:
-    zones = "--zones", regions, "--zone-name", "DEN_REG"
+def italy(folder: Path, u: float) -> Iterator[Figure]:
+    zones = "--zones", REGIONS, "--zone-name", "DEN_REG"
     period = mapped(ITALY, folder, "--resolution", 1, "--no-daily", *zones)
     yield within("Italy's year at 1 km, period figures, 20 regions", period, u, 900, 4000)
     tenth, daily = (mapped(ITALY, folder, "--resolution", side, *zones) for side in (10**0.5, 1))
@@ -79,20 +79,3 @@ def draws(folder: Path, stations: int = 40, cells: int = 100, seeds: int = 12) -
         apart = np.abs(ours.mean(0) - theirs.mean(0)).max()
         measured = f"{errors[0]:.2g} against {errors[1]:.2g}; their means over the seeds differ by {apart:.2g} at most"
         yield Figure(f"`{name}`: standard error of {few} stratified draws against {plan.draws} independent", measured)
-
-
-if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("--out", type=Path, required=True)
-    parser.add_argument("--only", type=lambda text: text.split(","), default=["draws", "lombardy", "italy"])
-    parser.add_argument("--regions", type=Path)
-    given, u = parser.parse_args(), unit()
-    if "italy" in given.only and given.regions is None:
-        parser.error("Italy's maps need --regions.")
-    groups = {
-        "draws": lambda: draws(given.out),
-        "lombardy": lambda: lombardy(given.out, u),
-        "italy": lambda: italy(given.out, u, given.regions),
-    }
-    rows = [row for name in given.only for row in groups[name]()]
-    print(f"U = {u:.3f} s\n", markdown(["what", "measured", "target", "met"], rows), sep="\n")

@@ -3,7 +3,7 @@
 Usage: python benchmarks/run.py [--out FOLDER] [--only commands,likelihoods]
 
 It needs the `test` extra, GPBoost, and `AIRKRIGE_DATA` naming a folder with `piemonte/` and the `networks/` of
-networks.py.
+networks.py. The maps at 1 km need the files that fine_maps.py lists.
 """
 
 import argparse
@@ -18,6 +18,7 @@ import commands
 import continents
 import design
 import estimates
+import fine_maps
 import growth
 import likelihoods
 import maps
@@ -37,9 +38,13 @@ def figures(only: list[str] | None, folder: Path, u: float) -> Iterator[Figure]:
         "maps": lambda: maps.measure(folder),
         "networks": lambda: networks.measure(folder, u),
         "year": lambda: maps.measure_year(folder / networks.ITALY / "D" / "fit.nc", folder, u),
+        "draws": lambda: fine_maps.draws(folder),
+        "lombardy-1km": lambda: fine_maps.lombardy(folder, u),
+        "italy-1km": lambda: fine_maps.italy(folder, u),
         "design": lambda: design.measure(folder, u),
         "agreement": lambda: networks.agreement(folder),
         "continents": lambda: continents.measure(folder, u),
+        "sparse": lambda: continents.measure_sparse(folder, u),
         "limits": lambda: continents.measure_limits(folder, u),
         "gpboost": continents.measure_peer,
         "reading": reading.measure,

@@ -30,6 +30,8 @@ _MAX_MISSED = 1.0
 _CHECKS, _POOL = 3, 300
 # Exact values are cheap if a turn of them takes less than this many seconds.
 _CHEAP_TURN = 1.5
+# Sampling takes about this many rough values.
+_SAMPLING_VALUES = 1500
 
 
 class Errors(NamedTuple):
@@ -169,6 +171,8 @@ def _correct(target: Corrected, proposal: Proposal, bar: Bar) -> None:
     count, first = 2 * (target.size // 2 + 3), proposal.batches[0]
     # Where exact values are cheap, more of them cost less than a failed check would.
     aim, turns = (0.6, target.size + 4) if count * target.exact.seconds < _CHEAP_TURN else (1.75, 4 + target.size // 2)
+    # A failed check also repeats the sampling, which on a large network costs more than many turns.
+    aim = min(aim, 1.1) if count * target.exact.seconds < _SAMPLING_VALUES * target.rough.seconds / 2 else aim
     # The rough likelihood may slight a mode, so the first exact values are at each mode and near it.
     nearest = proposal.search.mixture(power=0).likeliest(first.points)
     for index, mode in enumerate(proposal.search.modes):
