@@ -11,6 +11,7 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
+import xarray as xr
 from measuring import Figure, run, within
 from networks import FOLDER, ITALY, LOMBARDY
 
@@ -79,3 +80,29 @@ def draws(folder: Path, stations: int = 40, cells: int = 100, seeds: int = 12) -
         apart = np.abs(ours.mean(0) - theirs.mean(0)).max()
         measured = f"{errors[0]:.2g} against {errors[1]:.2g}; their means over the seeds differ by {apart:.2g} at most"
         yield Figure(f"`{name}`: standard error of {few} stratified draws against {plan.draws} independent", measured)
+
+
+def agreement(folder: Path, cells: int = 200) -> Iterator[Figure]:
+    """Set the map that `italy` left against independent draws given every station, and look for seams in it."""
+    fit, rng = ak.load_fit(fitted(ITALY, folder)), np.random.default_rng(0)
+    options = MapOptions(resolution=1, zones=REGIONS, zone_name="DEN_REG", layers={"altitude": TERRAIN[ITALY]})
+    result = xr.open_dataset(folder / ITALY / "map.nc", engine="h5netcdf")
+    mean, chance = (result[name].where(result["extrapolated"] == 0).values for name in ("period_mean", "prob_break"))
+    # Half of the cells are drawn from where the verdict is in doubt.
+    pools = np.flatnonzero(np.isfinite(mean)), np.flatnonzero(np.abs(chance - 0.5) < 0.4)
+    chosen = np.unique([rng.choice(pool, cells // 2) for pool in pools])
+    with open_inputs(fit.network, {"altitude": "The trend"}, None, options) as grid:
+        sites, places = grid.sites(chosen), np.column_stack([grid.x.ravel(), grid.y.ravel()])
+    engine = Engine([(1.0, fit.internal.posterior.enough().with_neighbours(0))], sites.time.values[-1])
+    plan = figures.make_plan(replace(options, rule="eu-pm10"), fit.transform)
+    errors = np.abs(mean.flat[chosen] / engine.distribution(sites).mean.mean(0) - 1)
+    measured = f"{np.median(errors):.2%} at the median, {errors.max():.2%} at worst; {np.mean(errors > 0.01):.0%} over"
+    yield Figure("period means, against those from every station", measured, "≤ 1%", errors.max() <= 0.01)
+    each = figures.statistics(engine.draw(sites, 1024, rng), plan)
+    errors = np.abs(chance.flat[chosen] - figures.verdicts(each, plan)["prob_break"].mean(0))
+    measured = f"{np.median(errors):.3f} at the median, {errors.max():.3f} at worst; {np.mean(errors > 0.05):.0%} over"
+    yield Figure("`prob_break`, against 1,024 independent draws", measured, "≤ 0.05", errors.max() <= 0.05)
+    borders = np.diff(fit.internal.posterior.problem.neighbourhoods.of(places).reshape(mean.shape)) != 0
+    # Terrain makes steps of its own, so the median shows a seam best.
+    across, usual = (np.nanmedian(np.abs(np.diff(mean))[where]) for where in (borders, ~borders))
+    yield Figure("the median step across a neighbourhood's border, against any", f"{across:.2f} against {usual:.2f}")

@@ -41,6 +41,7 @@ def figures(only: list[str] | None, folder: Path, u: float) -> Iterator[Figure]:
         "draws": lambda: fine_maps.draws(folder),
         "lombardy-1km": lambda: fine_maps.lombardy(folder, u),
         "italy-1km": lambda: fine_maps.italy(folder, u),
+        "italy-agreement": lambda: fine_maps.agreement(folder),
         "design": lambda: design.measure(folder, u),
         "agreement": lambda: networks.agreement(folder),
         "continents": lambda: continents.measure(folder, u),

@@ -17,11 +17,15 @@ _INDUSTRY = re.compile("industr|przemys")
 
 
 class Kind(NamedTuple):
-    """A covariate that tells the stations' kinds apart, with its value at `background` and at `traffic` stations."""
+    """A covariate that tells the stations' kinds apart, with its value at `background` and at `traffic` stations.
+
+    `local` has the values of the stations that stand for a street or a factory.
+    """
 
     name: str
     background: str | float
     traffic: str | float | None
+    local: tuple[str | float, ...]
 
 
 def kind_among(name: str, values: Iterable[object]) -> Kind | None:
@@ -31,7 +35,7 @@ def kind_among(name: str, values: Iterable[object]) -> Kind | None:
     """
     levels = [level for level, _ in Counter(values).most_common() if level != "" and level == level]
     if _TRAFFIC.search(name_key(name)) and set(levels) == {0, 1}:
-        return Kind(name, 0.0, 1.0)
+        return Kind(name, 0.0, 1.0, (1.0,))
     keys = {level: name_key(level) for level in levels if isinstance(level, str)}
     traffic = [level for level, key in keys.items() if _TRAFFIC.search(key)]
     others = [level for level, key in keys.items() if level not in traffic and not _INDUSTRY.search(key)]
@@ -39,7 +43,8 @@ def kind_among(name: str, values: Iterable[object]) -> Kind | None:
     background = [level for level in others if _BACKGROUND.search(keys[level])] or others
     if not background or len(others) == len(keys) or not (traffic or _BACKGROUND.search(keys[background[0]])):
         return None
-    return Kind(name, background[0], traffic[0] if traffic else None)
+    local = tuple(each for each in keys if each not in others)
+    return Kind(name, background[0], traffic[0] if traffic else None, local)
 
 
 def station_kinds(network: xr.Dataset, names: Iterable[str]) -> list[Kind]:

@@ -15,6 +15,8 @@ _HEADINGS = {"kodstacji": "station", "wskaznik": "pollutant", "czasusredniania":
 def read(page: Page) -> Table | None:
     """Make a column of each row of headings. Hours are stamped at their end."""
     labels = [name_key(row[0]) if row else "" for row in page.head[:12]]
+    if labels[:6] == [*[""] * 5, "czaspomiaru"]:  # The files of 2016 leave their rows of headings unnamed.
+        labels[1:5] = _HEADINGS
     if not {"kodstacji", "wskaznik"} <= set(labels):
         return None
     if page.options.header_line not in (None, labels.index("kodstacji") + 1):

@@ -40,7 +40,8 @@ def select_rows(
         listed = None if holder is chooser else file
         _keep(chooser.table, column, kept, station, listed, rule, request, unlisted=negated)
         if chooser.table.frame.empty:
-            return f"{request.source}: `select={rule!r}` leaves no rows. {nearest(wanted, sorted(labels))}"
+            hint = "It takes whole values, with no wildcards. " if "*" in wanted else ""
+            return f"{request.source}: `select={rule!r}` leaves no rows. {hint}{nearest(wanted, sorted(labels))}"
     return ""
 
 

@@ -85,12 +85,23 @@ class StationFile:
             owners = {name: self._owners(name, ids, aliases) for name in self.table.columns}
             column = max(owners, key=lambda name: (len(set(owners[name]) - {-1}), rank(name, "station") is not None))
             owner = owners[column]
+        column, owner = column if (owner >= 0).any() else first, self._with_former_ids(owner, ids)
         if (owner >= 0).any():
             self.column = column
         return owner
 
+    def _with_former_ids(self, owner: np.ndarray, ids: list[str]) -> np.ndarray:
+        table = self.table
+        for column in filter(re.compile(r"(?i)(old|former|previous|stary)\b").match, table.columns):
+            lost = {name: number for number, name in enumerate(ids) if number not in owner}
+            for row, text in enumerate(table.text(column)):
+                if owner[row] < 0 and (former := [name for name in re.split(r",\s*", text) if name in lost]):
+                    owner[row] = lost[former[0]]
+                    self.request.account.note(f"{table.name}: found some stations by their IDs in {column!r}.")
+        return owner
+
     def require(self, ids: list[str], heading: str | None, aliases: Mapping[str, str]) -> np.ndarray:
-        """As `match`, but also try former IDs, and refuse a file that lists none of the stations."""
+        """As `match`, but refuse a file that lists none of the stations."""
         self.column = ""
         table, owner = self.table, self.match(ids, heading, aliases)
         if not self.column:
@@ -105,12 +116,6 @@ class StationFile:
             if not "".join(ids).isascii():
                 message += " If names are garbled, give `encoding` or `stations_encoding`."
             raise InputError(message)
-        for column in filter(re.compile(r"(?i)(old|former|previous|stary)\b").match, table.columns):
-            lost = {name: number for number, name in enumerate(ids) if number not in owner}
-            for row, text in enumerate(table.text(column)):
-                if owner[row] < 0 and (former := [name for name in re.split(r",\s*", text) if name in lost]):
-                    owner[row] = lost[former[0]]
-                    self.request.account.note(f"{table.name}: found some stations by their IDs in {column!r}.")
         return owner
 
     def _owners(self, column: str, ids: list[str], aliases: Mapping[str, str]) -> np.ndarray:

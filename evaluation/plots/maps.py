@@ -21,7 +21,7 @@ from airkrige.base.errors import InputError
 from airkrige.base.names import nearest
 from airkrige.data.grids.shapes import rings
 from airkrige.evaluation.plots import style
-from airkrige.inference.maps.assessment import EXCEEDS_MEASURED, Assessment
+from airkrige.inference.maps.assessment import EXCEEDS_MEASURED, EXCEEDS_MODELLED, Assessment
 from airkrige.inference.maps.labels import UNSCALED, coverage_text, is_concentration, is_too_narrow
 from airkrige.inference.maps.results import corners, outline_of, snapshot, zone_borders
 
@@ -133,6 +133,7 @@ def assessment_map(found: Assessment) -> Figure:
     # Colours change where the rule does, which allows for its rounding.
     threshold = limit + 0.5 if name == "days_above" else rule.yearly_threshold
     edges = np.array(_CLASS_EDGES[name]) * (limit or 0.5)
+    edges = np.round(edges) if name == "days_above" and limit >= 4 else edges
     labels = [f"{edge:.3g}" if edge != edges[2] else f"{limit:g} (limit)" for edge in edges]
     edges[2] = min(threshold or limit, (edges[2] + edges[3]) / 2)
     east, north = extent(view)
@@ -145,9 +146,10 @@ def assessment_map(found: Assessment) -> Figure:
     ax.plot(*np.vstack(zone_borders(view)).T, color=style.INK, linewidth=0.5, zorder=2)
     places = view[["station_x", "station_y"]].to_dataframe().set_index(view["station_name"].values)
     inside = found.stations[found.stations["zone"] != ""]
-    breaks = inside["verdict"] == EXCEEDS_MEASURED
+    breaks, likely = inside["verdict"] == EXCEEDS_MEASURED, inside["verdict"] == EXCEEDS_MODELLED
     for marked, label, marker, colour in (
-        (~breaks, "Other station", "o", "white"),
+        (~breaks & ~likely, "Other station", "o", "white"),
+        (likely, "Above it once gaps are filled", "^", "white"),
         # Last, so that a neighbour cannot hide one.
         (breaks, "Station above the limit", "^", style.INK),
     ):
@@ -175,7 +177,7 @@ def _name_zones(ax: Axes, found: Assessment, stations: np.ndarray) -> None:
     for name, area in zip(found.zones["zone"][:-1], found.borders, strict=False):
         free = area if (area - taken).is_empty else area - taken
         x, y = shapely.get_coordinates(shapely.maximum_inscribed_circle(free))[0]
-        text = style.literal(textwrap.fill(style.short(name), 12, break_long_words=False))
+        text = style.literal(textwrap.fill(style.short(name, 48), 12, break_long_words=False))
         ax.text(
             x,
             y,

@@ -56,17 +56,23 @@ def _subject(found: Assessment) -> str:
     return f"{found.rule.pollutant or found.map.attrs['value_name']} {when}"
 
 
-def rounded(estimate: float, lower: float, upper: float) -> tuple[str, str]:
-    """Return an amount and its interval as text, with no more digits than the interval supports, and at most three."""
+def rounded(estimate: float, lower: float, upper: float, whole: float = math.inf) -> tuple[str, str]:
+    """Return an amount and its interval as text, with no more digits than the interval supports, and at most three.
+
+    It gets more only if the interval would otherwise pass the `whole` that the amount is part of.
+    """
     if np.isnan(estimate):
         return number(estimate, ""), ""
     step = 10 ** math.floor(math.log10(max((upper - lower) / 2, estimate / 100, 1)))
+    while step > 1 and round(upper / step) * step > whole + step / 10:
+        step //= 10
     middle, low, high = (f"{round(each / step) * step:,}" for each in (estimate, lower, upper))
     return f"under {step:,}" if middle == "0" and upper >= 0.5 else middle, "" if low == high else f"{low} to {high}"
 
 
 def _amount(row: pd.Series, name: str) -> tuple[str, str]:
-    return rounded(*(row[name + end] for end in ("", "_lower", "_upper")))
+    estimate, lower, upper = (row[name + end] for end in ("", "_lower", "_upper"))
+    return rounded(estimate, lower, upper, row["area_km2" if name == "km2_breaking" else "population"])
 
 
 def _in_words(row: pd.Series, name: str, unit: str) -> str:
@@ -107,11 +113,17 @@ def verdict_text(found: Assessment) -> list[str]:
         text = f"The model puts {_in_words(total, 'km2_breaking', 'km²')} above the limit"
         people = f", where {_in_words(total, 'people_above', 'people')} live" if "people_above" in total else ""
         lines.append(f"{text}{people}.")
+        if "share_breaking_daily" in total and total["share_breaking"] >= 0.005:
+            daily, yearly = (_share(total[f"share_breaking_{part}"]) for part in ("daily", "yearly"))
+            lines.append(f"Of the assessed area, {daily} has too many days above it, and {yearly} too high a mean.")
+        if not found.knows_terrain:
+            lines.append("The model was given no heights, so it gives any mountains the air of the monitored towns.")
     if found.kerbside is not None:
         mean, lower, upper = (number(each, ".1f") for each in found.kerbside)
         units = f" {found.map.attrs['value_units']}".rstrip()
         lines.append(
-            f"At the traffic stations, the kerb adds {mean}{units} ({lower} to {upper}) to the background's mean."
+            f"Going by {counted(found.kerbside.attrs['stations'], 'traffic station')}, the kerb adds {mean}{units} "
+            f"({lower} to {upper}) to the background's mean."
         )
     return lines
 
@@ -170,6 +182,9 @@ def _caveats(found: Assessment) -> list[str]:
         caveats.append(
             f"The model also draws on {counted(outside, 'station')} outside the region. They count in no verdict."
         )
+        breaking = stations[stations["verdict"] == verdicts.EXCEEDS_MEASURED]
+        if len(names := breaking["station"][breaking["zone"] == ""]):
+            caveats[-1] += f" An exceedance was measured at {listing(names, 12)}: check the borders."
     return [*caveats, "Nothing is deducted for natural sources, or for winter sanding and salting."]
 
 
@@ -184,12 +199,16 @@ def _verdict(row: pd.Series) -> Cell:
 
 
 def _share(share: float) -> str:
+    # Rounding must not carry a chance across the level at which it gives a verdict.
+    share = min(share, SURE - 0.01) if share < SURE else share
+    share = max(share, 1.01 - SURE) if share > 1 - SURE else share
     return "<1%" if 0 < share < 0.005 else ">99%" if 0.995 <= share < 1 else number(share, ".0%")
 
 
 def _zone_table(found: Assessment) -> Table:
     units, has_people = found.map.attrs["value_units"], "people_above" in found.zones
-    headings: list[Cell | str] = ["Zone", "Verdict", "Stations above the limit", Cell("Mean", units)]
+    headings: list[Cell | str] = ["Zone", "Verdict", Cell("Stations above the limit", "measured")]
+    headings += [Cell("Mean", units)]
     headings += [Cell("Area above the limit", "km²"), *(["People there"] if has_people else []), "Area not assessed"]
     rows = []
     for _, row in found.zones.iterrows():

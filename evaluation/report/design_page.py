@@ -55,7 +55,7 @@ def save_design_page(design: Design, path: str | os.PathLike[str]) -> None:
         picture("The changes", "The numbers are the order in the tables.", partial(_map, design), 4.8),
         picture(
             "Uncertainty against stations",
-            "The grey line shows what further closings would cost.",
+            "Any grey line shows what further closings would cost.",
             partial(_curve, design),
             3.0,
         ),

@@ -9,8 +9,6 @@ import pandas as pd
 import xarray as xr
 
 from airkrige.base.errors import DataWarning, InputError, collect_warnings, warn
-from airkrige.base.names import listing
-from airkrige.data.layout import in_cells
 from airkrige.data.network import append_readings, screen, time_step
 from airkrige.evaluation.validation.schemes import Split
 from airkrige.evaluation.validation.secondary import predictor
@@ -18,10 +16,9 @@ from airkrige.inference.fit import Fit
 from airkrige.inference.prediction.distribution import Distribution
 from airkrige.inference.prediction.informed import readings_at
 from airkrige.inference.prediction.informed_leave_out import leave_secondary_out, with_gaps_in_secondary
-from airkrige.inference.prediction.leave_out import leave_stations_out, station_groups
+from airkrige.inference.prediction.leave_out import alone_in_class, leave_stations_out, station_groups
 from airkrige.inference.prediction.predictor import Predictor
 from airkrige.inference.predictive import predict_unchecked, prediction_labels
-from airkrige.models.problem import Problem
 
 # Joint draws behind each station's period figures.
 DRAWS = 400
@@ -161,7 +158,9 @@ def left_out(fit: Fit, network: xr.Dataset, cores: int | None, seed: int | None)
     problem, labels = fit.internal.posterior.problem, station_groups(network)
     means, sds, weights = found.distribution.means, found.distribution.sds, found.distribution.weights
     observed = network.value.values
-    unknowable = _alone_in_class(problem, labels, np.isfinite(observed))
+    unknowable = alone_in_class(problem, labels, np.isfinite(observed))
+    if not (np.isfinite(observed) & ~unknowable).any():
+        raise InputError("Every station has a category of its own, so none can be left out. Take it out of `trend`.")
     paired = None
     if link := fit.internal.links[0]:
         given = with_gaps_in_secondary(found.distribution, link, problem.network, cores)
@@ -207,34 +206,3 @@ def _draw_period_means(engine: Predictor, sites: xr.Dataset, rng: np.random.Gene
     step = max(int(_CHUNK / (DRAWS * sites.sizes["time"])), 1)
     chunks = (sites.isel(station=slice(start, start + step)) for start in range(0, sites.sizes["station"], step))
     return np.hstack([period_means(engine.draw(chunk, DRAWS, rng), chunk.value.values) for chunk in chunks])
-
-
-def _alone_in_class(problem: Problem, labels: np.ndarray, readings: np.ndarray) -> np.ndarray:
-    """Mark and name the readings that need a coefficient of which the stations outside their group say nothing.
-
-    Such a reading would be predicted from the coefficient's prior. It has a category that no other station has, or
-    differs in a column that is the same at all the others, as with a category that is written as 0 and 1.
-    """
-    trend, network, alone = problem.trend, problem.network, np.zeros_like(readings)
-    classes = {name: in_cells(network, name) for name in trend.levels if name in trend.covariates}
-    codes = {name: np.unique(cells.astype(str), return_inverse=True)[1] for name, cells in classes.items()}
-    X, observed = trend.design(network), problem.widen(problem.observed, False)
-    lowest = np.min(X, axis=0, where=observed[..., None], initial=np.inf)
-    highest = np.max(X, axis=0, where=observed[..., None], initial=-np.inf)
-    for label in np.unique(labels):
-        held, causes = labels == label, []
-        for name, cells in classes.items():
-            code = codes[name].reshape(cells.shape)
-            lacking = readings & held & ~np.isin(code, code[observed & ~held])
-            causes += [(lacking, f"has {name} = {listing(np.unique(cells[lacking]))}")] if lacking.any() else []
-        if not causes and observed[:, ~held].any(axis=0).sum() > 1:
-            for column in np.flatnonzero(lowest[~held].min(axis=0) == highest[~held].max(axis=0)):
-                lacking = readings & held & (X[..., column] != lowest[~held, column].min())
-                causes += [(lacking, f"varies in {trend.names[column]}")] if lacking.any() else []
-        for lacking, cause in causes:
-            stations = listing(network.station.values[lacking.any(axis=0)])
-            warn(f"{lacking.sum()} readings at {stations} are not scored when left out: no other station {cause}.")
-            alone |= lacking
-    if not (readings & ~alone).any():
-        raise InputError("Every station has a category of its own, so none can be left out. Take it out of `trend`.")
-    return alone

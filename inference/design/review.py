@@ -24,6 +24,7 @@ from airkrige.data.grids.interpolation import OFTEN, interpolate
 from airkrige.data.grids.lattice import is_number
 from airkrige.data.grids.layers import layer_sources
 from airkrige.data.grids.outline import read_outline
+from airkrige.data.kinds import station_kinds
 from airkrige.data.layout import covariate_names, in_cells
 from airkrige.data.network import time_step
 from airkrige.data.reading import read_sites
@@ -39,7 +40,7 @@ from airkrige.inference.maps.mapping import make_map
 from airkrige.inference.maps.options import MapOptions
 from airkrige.inference.maps.zones import check_population, sample_cells
 from airkrige.inference.prediction.distribution import CELL_DIMS
-from airkrige.inference.prediction.leave_out import leave_stations_out
+from airkrige.inference.prediction.leave_out import alone_in_class, leave_stations_out, station_groups
 from airkrige.inference.prediction.predictor import Predictor
 from airkrige.inference.runtime.display import Displayed, Facts
 from airkrige.inference.runtime.progress import progress_bar
@@ -83,6 +84,8 @@ class Design(Displayed):
             if table is not None and len(table):
                 end = table.iloc[-1]
                 text += f" {verb} {len(table)} takes it to {end.uncertainty:.3g}, {end.change_percent:+.1f}% on today."
+            elif table is not None and verb == "Closing":
+                text += " No station can close, since all are protected."
         return text
 
     def _facts(self) -> Facts:
@@ -264,7 +267,10 @@ class _Review:
         borders = list(self.zones.values()) or ([] if self.outline is None else [self.outline])
         design = Design(self._quantity(), stations, curve, [], borders)
         if len(closed) < asked.close:
-            self.caution(f"Only {len(closed)} of the {asked.close} stations can close, since the others are protected.")
+            cure = " Leave out `rule` to rank those that it protects too." if self.rule else ""
+            self.caution(
+                f"Only {len(closed)} of the {asked.close} stations can close, since the others are protected.{cure}"
+            )
         if asked.close:
             table = stations.loc[closed, ["station", "x", "y", "lon", "lat", "zone", "coverage"]]
             design.close = _steps(table, "loss", sd[: len(closed) + 1], sd[0])
@@ -274,18 +280,21 @@ class _Review:
     def _quantity(self) -> str:
         what, units = self.network.attrs["value_name"] or "concentration", self.network.attrs["units"]
         figure = f"a day's {what}" if self.asked.figure == "daily" else f"the period's mean {what}"
-        where = "over the area" if self.options.population is None else "where people live"
+        where = "at a typical place in the area" if self.options.population is None else "where people live"
         where = where if self.asked.sites is None else "at the sites"
         return f"the uncertainty of {figure} {where}" + (f", in {units}," if units else "")
 
     def _judge_closed(self, table: pd.DataFrame, numbers: np.ndarray) -> None:
         """Add how well the other stations really predicted each closed one."""
         readings = self.network["value"].values[:, numbers]
-        errors = -readings
+        errors, closed = -readings, np.zeros(self.network["value"].shape, bool)
+        closed[:, numbers] = np.isfinite(readings)
         for weight, posterior in self.fit.internal.posteriors if len(numbers) else ():
+            errors[alone_in_class(posterior.problem, station_groups(self.network), closed)[:, numbers]] = np.nan
             errors = errors + weight * leave_stations_out(posterior, self.cores).distribution[:, numbers].mean
         table["mean"] = np.nanmean(readings, 0)
-        table["left_out_bias"], table["left_out_rmse"] = np.nanmean(errors, 0), np.sqrt(np.nanmean(errors**2, 0))
+        by_station = pd.DataFrame(errors)
+        table["left_out_bias"], table["left_out_rmse"] = by_station.mean(), (by_station**2).mean() ** 0.5
         margin = np.maximum(areas.TOLERANCE * table["mean"], areas.tolerance_floor(self.network, self.rule))
         if len(missed := table["station"][table["left_out_bias"].abs() > margin]):
             self.notes.append(
@@ -368,6 +377,13 @@ class _Review:
         means = pd.Series(mapped["station_period_mean"].values, self.network.station.values, float)
         stations = design.stations.assign(mean=means[design.stations["station"]].to_numpy())
         members = self.members(stations["x"].to_numpy(), stations["y"].to_numpy())
+        for kind in station_kinds(self.network, self.grid.held.keys() - set(self.options.set or ())):
+            classes = pd.Series(in_cells(self.network, kind.name)[-1], self.network.station.values)[stations["station"]]
+            if (local := classes.isin(kind.local).to_numpy() & members.any(0)).any():
+                members &= ~local
+                self.notes.append(
+                    f"The map is of the background, so no area is given for {listing(stations['station'][local], 20)}."
+                )
         if (sparse := stations["mean"].isna() & members.any(0)).any():
             sites = self.network.sel(station=stations["station"][sparse].to_numpy()).reindex(time=self.grid.times)
             engine = self.fit.internal.predictor(self.grid.times[-1], cores=self.cores)

@@ -17,7 +17,7 @@ from airkrige.data.grids.times import longer_than, span
 from airkrige.data.layout import on_axis
 from airkrige.data.network import time_step
 from airkrige.inference.maps import stations as at_stations
-from airkrige.inference.maps.covariates import Mappable
+from airkrige.inference.maps.covariates import Mappable, model_inputs
 from airkrige.inference.maps.figures import make_plan
 from airkrige.inference.maps.inputs import read_areas
 from airkrige.inference.maps.mapping import Preview, make_map
@@ -25,6 +25,7 @@ from airkrige.inference.maps.options import MapOptions
 from airkrige.inference.maps.results import corners, periods_of, zone_table
 from airkrige.inference.maps.rules import Rule, get_rule
 from airkrige.inference.maps.zones import TOTAL
+from airkrige.models.similarity import is_height
 
 EXCEEDS_MEASURED, EXCEEDS_MODELLED = "exceeds (measured)", "exceeds (modelled)"
 COMPLIES_MEASURED, COMPLIES_MODELLED = "complies (measured)", "complies (modelled)"
@@ -55,6 +56,8 @@ class Assessment:
         The `observed` readings of the zones' stations, each `predicted` from the other stations.
     estimated : pandas.DataFrame or None
         With a secondary pollutant, estimates at the stations that measure only that. They count in no verdict.
+    knows_terrain
+        Whether the model has a height among its covariates.
     borders
         The area of each row of `zones`, in the network's km.
     """
@@ -68,6 +71,7 @@ class Assessment:
     left_out: xr.Dataset
     borders: list[shapely.Geometry]
     estimated: pd.DataFrame | None = None
+    knows_terrain: bool = True
 
     def __repr__(self) -> str:
         table = self.zones[["zone", "stations_breaking", "km2_breaking", "verdict"]].round({"km2_breaking": 0})
@@ -138,6 +142,7 @@ def assess(fit: Mappable, grid: Any, options: MapOptions, cores: int | None = No
         left_out.at(network.isel(station=within[TOTAL].to_numpy())),
         list(zones.values()),
         estimated,
+        any(is_height(name, fit.network) for name in model_inputs(fit)[0]),
     )
 
 

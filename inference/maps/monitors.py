@@ -83,7 +83,7 @@ def _is_far(measured: np.ndarray, mean: np.ndarray, lower: np.ndarray, upper: np
 
 
 def _period_conflicts(stations: xr.Dataset, cells: dict[str, np.ndarray], plan: Plan) -> dict[int, str]:
-    """Describe each station that is far from its cell's mean, or that breaks a rule which its cell seems to meet."""
+    """Describe each station that is far from its cell's mean, or on the other side of the rule."""
     observed = observed_figures(stations, stations.time.values, plan)
     measured, (mean, lower, upper) = (
         observed["period_mean"],
@@ -93,7 +93,10 @@ def _period_conflicts(stations: xr.Dataset, cells: dict[str, np.ndarray], plan: 
     when = [f" in {period.year}" if plan.by_year else "" for period in plan.periods]
     if plan.rule:
         chance = cells["prob_break"]
-        for period, n in np.argwhere(verdicts(observed, plan)["prob_break"] & (chance < 0.5)):
+        broke = verdicts(observed, plan)["prob_break"]
+        for period, n in np.argwhere(~broke & np.isfinite(measured) & (chance > 0.5)):
+            found[n] = f"met the rule{when[period]}, and its cell's chance of a breach is {chance[period, n]:.0%}"
+        for period, n in np.argwhere(broke & (chance < 0.5)):
             found[n] = f"broke the rule{when[period]}, and its cell's chance of that is {chance[period, n]:.0%}"
     for period, n in np.argwhere(_is_far(measured, mean, lower, upper)):
         found[n] = (

@@ -150,7 +150,7 @@ class Rule:
             if ours and theirs and len({name_key(text).replace("ozone", "o3") for text in (ours, theirs)}) > 1:
                 raise InputError(f"Rule {self.name!r} is for {ours}, and the fit is for {theirs}. Choose another rule.")
             if ours and not theirs and name_key(ours) != name_key(network.attrs["value_name"]):
-                notes.append(f"The fit does not state its {what}; rule {self.name} takes {ours} for granted.")
+                notes.append(f"The readings do not state their {what}; rule {self.name} takes {ours} for granted.")
         return notes
 
 

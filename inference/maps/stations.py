@@ -12,7 +12,7 @@ from airkrige.data.network import time_step
 from airkrige.inference.maps.covariates import Mappable, model_inputs
 from airkrige.inference.maps.figures import Plan, enclose, interval, verdicts
 from airkrige.inference.prediction.informed_leave_out import leave_secondary_out
-from airkrige.inference.prediction.leave_out import leave_stations_out
+from airkrige.inference.prediction.leave_out import alone_in_class, leave_stations_out, station_groups
 from airkrige.models.ops.arrays import pieces
 
 _VALUES_AT_ONCE = 2e7
@@ -31,13 +31,17 @@ class LeftOutStations(NamedTuple):
     @classmethod
     def of(cls, fit: Mappable, times: np.ndarray, plan: Plan, cores: int | None) -> "LeftOutStations":
         steps, means, draws = fit.network.indexes["time"].isin(times), [], []
+        scored, groups = fit.network["value"].notnull().values, station_groups(fit.network)
         for (weight, posterior), link in zip(fit.internal.posteriors, fit.internal.links, strict=True):
+            scored &= ~alone_in_class(posterior.problem, groups, scored)
             found = leave_stations_out(posterior, cores, int(np.ceil(weight * _LEFT_OUT_DRAWS)), plan.seed)
             if link is not None:
                 leave_secondary_out(found, link, posterior.problem.network, cores, plan.seed)
             means.append(weight * found.distribution.mean[steps])
             draws.append(found.draws[:, steps])
-        return cls(fit.network["value"][steps], np.sum(means, 0), np.concatenate(draws))
+        together = np.concatenate(draws)
+        together[:, ~scored[steps]] = np.nan
+        return cls(fit.network["value"].where(scored)[steps], np.sum(means, 0), together)
 
     def at(self, network: xr.Dataset) -> xr.Dataset:
         """Return `network`'s stations, as `observed` and `predicted`. `covered` is whether a mean's interval held."""
@@ -169,4 +173,6 @@ def kerbside_increment(fit: Mappable, network: xr.Dataset, plan: Plan, cores: in
         )
         added.append(np.nanmean(kerb - background, 1))
     draws = np.hstack(added).mean(1)
-    return pd.Series([draws.mean(), *interval(draws)], ["mean", "lower", "upper"])
+    increment = pd.Series([draws.mean(), *interval(draws)], ["mean", "lower", "upper"])
+    increment.attrs["stations"] = kerbs.sizes["station"]
+    return increment

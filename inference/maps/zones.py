@@ -228,7 +228,7 @@ class Zones:
             if marked.any():
                 remark = text.format(counted(int(marked.sum()), "zone"), listing(names[marked], 5))
                 (grid.cautions if cautious else grid.notes).append(remark)
-        if sampled := sum(zone.is_sampled for zone in zones.values()):
+        if sampled := sum(zone.is_sampled for row, zone in zones.items() if names[row] != TOTAL) or int(widened > 0):
             grid.notes.append(
                 f"The intervals of {counted(sampled, 'zone')} come from a sample of {self.plan.zone_cells:,} cells, "
                 f"which widens them by an estimated {widened:.1%} at most; see `zone_cells`."

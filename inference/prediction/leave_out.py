@@ -7,9 +7,12 @@ import numpy as np
 import xarray as xr
 from scipy.spatial.distance import cdist
 
+from airkrige.base.errors import warn
 from airkrige.base.machine import require_memory, within_memory
+from airkrige.base.names import listing
 from airkrige.base.threads import thread_count, thread_map
 from airkrige.data.coordinates.geometry import positions
+from airkrige.data.layout import in_cells
 from airkrige.inference.prediction.distribution import Distribution
 from airkrige.inference.prediction.posterior import Posterior, likely_components
 from airkrige.inference.runtime.progress import pace
@@ -186,3 +189,32 @@ def conditional_log_densities(posterior: Posterior, cores: int | None = None) ->
 
     with thread_map(thread_count(cores, 3 * hoods.largest.solver.cost().seconds)) as mapper:
         return np.array(mapper(at_draw, posterior.values, posterior.levels()))
+
+
+def alone_in_class(problem: Problem, labels: np.ndarray, readings: np.ndarray) -> np.ndarray:
+    """Mark and name the readings that need a coefficient of which the stations outside their group say nothing.
+
+    Such a reading would be predicted from the coefficient's prior. It has a category that no other station has, or
+    differs in a column that is the same at all the others, as with a category that is written as 0 and 1.
+    """
+    trend, network, alone = problem.trend, problem.network, np.zeros_like(readings)
+    classes = {name: in_cells(network, name) for name in trend.levels if name in trend.covariates}
+    codes = {name: np.unique(cells.astype(str), return_inverse=True)[1] for name, cells in classes.items()}
+    X, observed = trend.design(network), problem.widen(problem.observed, False)
+    lowest = np.min(X, axis=0, where=observed[..., None], initial=np.inf)
+    highest = np.max(X, axis=0, where=observed[..., None], initial=-np.inf)
+    for label in np.unique(labels):
+        held, causes = labels == label, []
+        for name, cells in classes.items():
+            code = codes[name].reshape(cells.shape)
+            lacking = readings & held & ~np.isin(code, code[observed & ~held])
+            causes += [(lacking, f"has {name} = {listing(np.unique(cells[lacking]))}")] if lacking.any() else []
+        if not causes and observed[:, ~held].any(axis=0).sum() > 1:
+            for column in np.flatnonzero(lowest[~held].min(axis=0) == highest[~held].max(axis=0)):
+                lacking = readings & held & (X[..., column] != lowest[~held, column].min())
+                causes += [(lacking, f"varies in {trend.names[column]}")] if lacking.any() else []
+        for lacking, cause in causes:
+            stations = listing(network.station.values[lacking.any(axis=0)])
+            warn(f"{lacking.sum()} readings at {stations} are not scored when left out: no other station {cause}.")
+            alone |= lacking
+    return alone

@@ -211,24 +211,28 @@ def test_geodair(save, places):
     assert_read(read_network(path, stations=places, value="NO2"), "Geod'air", "NO2", "µg/m³", {"A": [10, 20]})
 
 
-@pytest.mark.parametrize("old", [False, True])
-def test_gios(old, tmp_path):
+@pytest.mark.parametrize("year", [2015, 2016, 2019])
+def test_gios(year, tmp_path):
     headings = [["Kod stacji", "A", "Stara"], ["Wskaźnik", "PM10", "PM10"], ["Czas uśredniania", "1g", "1g"]]
-    if not old:
+    if not (old := year == 2015):
         headings = [["Nr", 1, 2], *headings, ["Jednostka", "ug/m3", "ug/m3"], ["Kod stanowiska", "A-PM10-1g", "x"]]
+    if year == 2016:
+        headings = [[label, *row[1:]] for label, row in zip([*[None] * 5, "Czas pomiaru"], headings, strict=True)]
     drifted = ENDS + pd.Timedelta(seconds=43)
     rows = [[time, v, f"{v},5"] for time, v in zip(drifted, HOURS, strict=True)]
     pd.DataFrame(headings + rows).to_excel(tmp_path / "pm10.xlsx", header=False, index=False)
     stations = {"Nr": [1, 2], "Kod stacji": ["A", "B"], "Stary Kod stacji \n(o ile inny)": ["", "Inna, Stara"]}
     with pd.ExcelWriter(tmp_path / "meta.xlsx") as book:
         pd.DataFrame({"Kod stacji": list("AAABB"), "Wskaźnik": "NO2"}).to_excel(book, sheet_name="STANOWISKA")
-        positions = {"WGS84 φ N": [51.1, 51.2], "WGS84 λ E": [17.0, 17.1]}
+        positions = {"WGS84 φ N": [51.1, 51.2], "WGS84 λ E": [17.0, 17.1], "Województwo": ["x", "y"]}
         pd.DataFrame(stations | positions).to_excel(book, sheet_name="STACJE", index=False)
     read = read_network(tmp_path / "pm10.xlsx", stations=tmp_path / "meta.xlsx")
     assert_read(read, "GIOŚ", "PM10", "" if old else "µg/m³", {"A": [10, 20], "Stara": [10.5, 20.5]})
     assert read_network(tmp_path / "pm10.xlsx", stations=tmp_path / "meta.xlsx", header_line=1 if old else 2).equals(
         read
     )
+    chosen = read_network(tmp_path / "pm10.xlsx", stations=tmp_path / "meta.xlsx", select="Województwo=y")
+    assert list(chosen.station.values) == ["Stara"]
 
 
 def test_madrid(save):

@@ -38,6 +38,21 @@ def rule_at(fit, quantile):
     return ak.Rule("local", yearly_limit=float(fit.network["value"].mean("time").quantile(quantile)))
 
 
+def test_a_traffic_station_represents_no_background_and_is_not_predicted_if_alone_in_its_class():
+    network = simulated_network("D", stations=6, days=12).drop_vars(["wind", "height"])
+    network["kind"] = "station", np.array(["traffic"] + ["background"] * 5, object)
+    found = quick_fit("D", network).design(
+        resolution=25, zones=ZONES, close=1, keep="s1,s2,s3,s4,s5", empty_zones=True, **QUICK
+    )
+    assert sorted(found.areas["station"]) == ["s1", "s2", "s3", "s4", "s5"]
+    assert found.close["station"].tolist() == ["s0"] and found.close["left_out_rmse"].isna().all()
+
+
+def test_the_summary_says_when_every_station_is_protected(fit, grid):
+    found = fit.design(grid, close=2, keep=list(fit.network.station.values), **QUICK)
+    assert "No station can close" in found.summary()
+
+
 def test_cells_count_by_their_people_and_never_if_extrapolated(fit, grid):
     grid = grid.copy(deep=True)
     grid["people"][:] = 0
@@ -198,7 +213,7 @@ def test_the_command_writes_the_tables_the_areas_and_the_page(fit, grid, tmp_pat
     out, base = tmp_path / "review", ["design", str(tmp_path / "fit.nc"), str(tmp_path / "grid.nc"), "--cores", "1"]
     flags = ["--zones", str(tmp_path / "zones.geojson"), "--rule", str(tmp_path / "rule.toml"), "--draws", "40"]
     assert main([*base, "--out", str(out), *flags, "--close", "2", "--add", "1", "--for", "daily"]) == 0
-    assert "the uncertainty of a day's PM10 over the area" in capsys.readouterr().out
+    assert "the uncertainty of a day's PM10 at a typical place in the area" in capsys.readouterr().out
     close, add = pd.read_csv(out / "close.csv"), pd.read_csv(out / "add.csv")
     assert list(close.columns[:2]) == ["order", "station"]
     assert close["station"].str.startswith("'=").all()

@@ -17,7 +17,7 @@ from synthetic import TRUTH, simulated_network
 import airkrige as ak
 from airkrige.cli import main
 from airkrige.evaluation.plots.maps import assessment_map
-from airkrige.evaluation.report.assessment import rounded
+from airkrige.evaluation.report.assessment import _share, rounded, verdict_text
 from airkrige.evaluation.scoring.directive import quality_objective
 from airkrige.inference.maps.figures import make_plan
 from airkrige.inference.maps.options import FigureOptions
@@ -95,6 +95,18 @@ def test_the_picture_takes_no_memory_for_each_pair_of_a_cell_and_a_vertex(found)
         assert tracemalloc.get_traced_memory()[1] < 1e8
     finally:
         tracemalloc.stop()
+
+
+def test_a_station_alone_in_its_class_is_not_in_the_check_and_the_verdict_says_what_it_rests_on(found):
+    assert found.left_out["observed"].count("time").values.astype(bool).tolist() == [False] + [True] * 5
+    said = " ".join(verdict_text(found))
+    assert "Going by 1 traffic station" in said and "given no heights" in said
+    assert "heights" not in " ".join(verdict_text(replace(found, knows_terrain=True)))
+
+
+def test_rounding_passes_neither_the_whole_area_nor_the_level_of_a_verdict():
+    assert rounded(25_600, 24_100, 26_780, whole=26_790) == ("25,600", "24,100 to 26,800")
+    assert [_share(each) for each in (0.949, 0.95, 0.051, 0.05)] == ["94%", "95%", "6%", "5%"]
 
 
 def test_a_measured_exceedance_prevails_over_a_clean_map(found):

@@ -1,5 +1,7 @@
 """What a map says of its own stations, of their kinds, and of what it cannot know."""
 
+from unittest.mock import patch
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -9,6 +11,7 @@ from synthetic import BETA, simulated_network
 
 import airkrige as ak
 from airkrige.data.kinds import kind_among
+from airkrige.inference.maps import monitors
 from airkrige.inference.maps.figures import make_plan
 from airkrige.inference.maps.options import FigureOptions
 
@@ -43,6 +46,15 @@ def test_a_station_in_breach_is_named_if_its_cell_is_not():
     notes = fit.map(resolution=10, rule=ak.Rule("own", yearly_limit=highest.item() - 0.1), **QUICK).notes
     assert f"'{highest.index[0]}'" in notes.partition("disagrees")[2].splitlines()[0]
     assert "kind is 'traffic' at the station and 'background' in its cell" in notes
+
+
+def test_a_station_that_meets_the_rule_is_named_if_its_cell_does_not():
+    network = with_kinds()
+    limit = network.value.mean("time").min().item() + 0.1
+    options = {"rule": ak.Rule("own", yearly_limit=limit), "set": {"kind": "traffic"}, **QUICK}
+    with patch.object(monitors, "_TOLERANCE", np.inf):
+        notes = quick_fit("D", network, beta=[3.5, np.log(2)]).map(resolution=10, **options).notes
+    assert f"'{network.value.mean('time').idxmin().item()}' met the rule" in notes
 
 
 def test_a_map_is_of_the_background_unless_asked():
@@ -85,7 +97,7 @@ def test_a_number_can_be_held_and_a_wrong_setting_is_refused():
 )
 def test_kinds_are_recognised(name, values, expected):
     kind = kind_among(name, values)
-    assert (kind and kind[1:]) == expected
+    assert (kind and kind[1:3]) == expected
 
 
 def test_reading_points_out_a_column_of_kinds(tmp_path):
