@@ -72,7 +72,7 @@ def sampler_seconds(structure: Structure, columns: int, sampler: str, draws: int
         rough = structure.in_small_groups.solver.cost().seconds
         return mode_seconds(structure, columns) + sampling(rough) + (60 + 3 * size**2) * exact
     rough = rough_seconds(structure, FINE, columns)
-    correcting = 0.3 * size + 100 * size * rough + (36 + 0.6 * size**2) * exact
+    correcting = 0.3 * size + 100 * size * rough + _larger(structure) * (36 + 0.6 * size**2) * exact
     # Where much is filled in, the rough likelihood is further from the exact one.
     gaps = 1 - structure.observed.mean()
     return (mode_seconds(structure, columns) + sampling(rough) + correcting) * (1 + 6 * max(gaps - 0.2, 0))
@@ -80,10 +80,15 @@ def sampler_seconds(structure: Structure, columns: int, sampler: str, draws: int
 
 def mode_seconds(structure: Structure, columns: int) -> float:
     """Estimate the search for the rough likelihood's mode."""
-    evaluations = 300 + 100 * len(structure.covariance.names)
+    evaluations = _larger(structure) * (300 + 100 * len(structure.covariance.names))
     if small_groups_will_do(structure):
         return 0.5 + evaluations * structure.in_small_groups.solver.cost().seconds
     return 0.5 + evaluations * rough_seconds(structure, COARSE, columns)
+
+
+def _larger(structure: Structure) -> int:
+    """A network too large to search whole climbs again from its scouts' modes, and its correction takes more turns."""
+    return 2 if len(structure.positions) > 2 * SCOUTED else 1
 
 
 def least_starts(size: int) -> int:
