@@ -5,7 +5,7 @@ import math
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
 from functools import partial
-from itertools import groupby
+from itertools import groupby, islice, tee
 from typing import Any
 
 import numpy as np
@@ -161,23 +161,26 @@ class Runner:
                 due += 1
 
     def _on_threads(self, function: Callable[..., Any], tiles: list[Tile], plan: Plan) -> Iterator[Any]:
-        """Run tiles here. A neighbourhood's first runs alone and sets it up, and then the others run on threads."""
+        """Run tiles here, one neighbourhood after another."""
+        for _, group in groupby(tiles, lambda tile: tile.neighbourhood):
+            yield from self._here(function, ((tile.sites(self.grid), plan) for tile in group))
+
+    def _here(self, function: Callable[..., Any], tasks: Iterable[tuple[Any, ...]]) -> Iterator[Any]:
+        """Yield the tasks' results in order. The first runs alone and sets the engine up, and the rest on threads."""
         threads = within_memory(thread_count(self.cores, np.inf), 3 * CHUNK_BYTES)
         # A user's mean function is compiled under settings that all threads share.
         if any(each.posterior.mean for each in self.engine.predictors):
             threads = 1
-        call = partial(_call_and_collect, function, self.engine, self.cores)
-        for _, group in groupby(tiles, lambda tile: tile.neighbourhood):
-            calls = (partial(call, tile.sites(self.grid), plan) for tile in group)
-            yield next(calls)()
-            yield from thread_stream(threads, calls) if threads > 1 else (each() for each in calls)
+        calls = (partial(_call_and_collect, function, self.engine, self.cores, *arguments) for arguments in tasks)
+        yield from (first() for first in islice(calls, 1))
+        yield from thread_stream(threads, calls) if threads > 1 else (each() for each in calls)
 
     def run(self, function: Callable[..., Any], tasks: Iterable[tuple[Any, tuple[Any, ...]]]) -> Iterator[Any]:
         """Yield each task's key with `function(engine, cores, *its arguments)`. Only a few tasks exist at a time."""
-        call = partial(_call_and_collect, function)
-        if self.executor is None:
-            return ((key, call(self.engine, self.cores, *arguments)) for key, arguments in tasks)
-        return self.workers.run(call, tasks)
+        if self.executor is not None:
+            return self.workers.run(partial(_call_and_collect, function), tasks)
+        for_keys, for_work = tee(tasks)
+        return zip((key for key, _ in for_keys), self._here(function, (own for _, own in for_work)), strict=True)
 
 
 def _engine(fit: Mappable, through: np.datetime64, widths: dict[int, int], cores: int) -> Engine:

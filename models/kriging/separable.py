@@ -167,7 +167,8 @@ class Separable(Conditional):
         state = np.empty((T, n, self.solver.size), self._dtype)
         white = self.white(n, rng)
         roots = [root(factor.S[elements, elements]) for elements in self.solver.fields]
-        batches = pieces(n, max(_BATCH / (T * d), self.solver.size / 8))
+        count = np.ceil(n / max(_BATCH / (T * d), self.solver.size / 8))
+        batches = pieces(n, np.ceil(n / max(count, 1)))
 
         def draw(batch: slice, rng: np.random.Generator) -> None:
             part = state[:, batch]

@@ -66,6 +66,14 @@ def test_every_figure_agrees_with_integration(components, y):
     assert crps(found, np.array([y]))[0] == pytest.approx(expected, rel=1e-4)
 
 
+@pytest.mark.parametrize("power", POWERS)
+def test_the_back_transform_in_single_precision_is_that_in_double(power):
+    z = np.r_[np.linspace(-3, 6, 50), np.nan].astype(np.float32)
+    found = Transform(power).inverse(z)
+    assert found.dtype == np.float32
+    np.testing.assert_allclose(found, Transform(power).inverse(z.astype(float)), rtol=2e-5, atol=1e-6)
+
+
 @pytest.mark.parametrize("ratio", [-8.0, -1.0, 0.0, 2.0, 50.0, 1e9])
 def test_the_mean_of_a_square_has_its_closed_form(ratio):
     s = 0.7
