@@ -87,7 +87,7 @@ def test_bad_weights_are_refused(fit, weights, message):
 @pytest.mark.filterwarnings("ignore:The map covers only part")
 def test_an_area_has_the_period_mean_of_the_same_zone(fit):
     zones = {"all": [[300, 4900], [600, 4900], [600, 5200], [300, 5200]]}
-    options = {"noise": False, "draws": 2000, "seed": 1}
+    options = {"noise": False, "draws": 30_000, "seed": 1}
     zone = ak.zone_table(fit.map(GRID, zones=zones, population="people", **options)).iloc[0]
     found = fit.area_mean(GRID, weights="people", **options)
     for end, tolerance in (("", 1e-5), ("_lower", 0.02), ("_upper", 0.02)):
