@@ -35,6 +35,8 @@ _MATTERS, _MAY_MATTER, _MOST_MODES = 9.0, 25.0, 6
 _MOST_STARTS = 72
 # Where starts put a parameter of memory, from its typical value: for an AR(1), rho is near 0.2, 0.8 and 0.99.
 _MEMORIES = np.array([-1.3, 0.5, 3.2])
+# So many of a large network's modes are climbed from again, with a local field's log decay this far above typical.
+_SHORTENED, _SHORTER = 3, 4.5
 # The gaps are filled again until that moves the mode by less than this many standard deviations.
 _SETTLED, _MOST_FILLS = 1.5, 10
 
@@ -89,11 +91,17 @@ def find_modes(
         searches.append(_scatter(scout, first, start, rng, deadline, most=1 + ROUND if brief else _MOST_STARTS))
     modes, bands = list[Mode](), COARSE if brief else FINE
     whole = GroupedTarget(exact) if _climbs_in_groups(exact) else exact
-    for candidate in (mode for search in searches for mode in search.modes):
+
+    def candidates() -> Iterator[np.ndarray]:
+        yield from (mode.point for search in searches for mode in search.modes)
+        if len(searches) > 1 and not brief:
+            yield from _with_short_ranges(exact.space, _largest(modes, np.inf)[:_SHORTENED], start)
+
+    for point in candidates():
         if modes and deadline.passed:
             break
         rough = (roughly or brief) and _climbs_roughly(exact, bands)
-        target, mode = _settled(whole, candidate.point, bands if rough else None, seed, modes)
+        target, mode = _settled(whole, point, bands if rough else None, seed, modes)
         if _same_as(target, mode.point, modes) is None:
             modes.append(mode._replace(height=exact.log_density(mode.point[None])[0]))
     if whole is not exact and not brief:
@@ -102,6 +110,17 @@ def find_modes(
         raise exact.not_finite(modes[0].point)
     starts, unfinished = sum(each.starts for each in searches), any(each.unfinished for each in searches)
     return Search(_largest(modes, _MATTERS), starts, unfinished)
+
+
+def _with_short_ranges(space: Space, modes: Sequence[Mode], typical: np.ndarray) -> Iterator[np.ndarray]:
+    """Yield each mode with a local field's range cut to a station's own surroundings, unless it is short already.
+
+    Stations that each drift on their own can be a large network's best mode, and no mode at all of a few clusters.
+    """
+    for mode in modes:
+        for index in space.local_decays:
+            if mode.point[index] < typical[index] + _SHORTER / 2:
+                yield np.where(np.arange(space.size) == index, typical[index] + _SHORTER, mode.point)
 
 
 def _moved_to(exact: Target, modes: Sequence[Mode], deadline: Deadline) -> list[Mode]:

@@ -63,6 +63,11 @@ class Space:
                 found.append((coordinates.index(f"{name}_excess"), name, below))
         return found
 
+    @property
+    def local_decays(self) -> list[int]:
+        """The coordinates of the decays that are held above another field's."""
+        return [index for index, _, _ in self._ordered]
+
     def straightened(self, points: np.ndarray, values: Values | None = None) -> np.ndarray:
         """Return the points with an ordered parameter's own log in place of its excess's.
 

@@ -70,6 +70,22 @@ def test_a_large_network_is_searched_on_samples_of_its_stations(monkeypatch):
     assert fit.converged and 0.05 < np.mean(group(fit.idata, "posterior")["root"] < 0) < 0.5
 
 
+def test_a_large_network_is_also_climbed_from_a_very_short_local_range(monkeypatch):
+    """On China's stations, thinned, that start finds a mode 440 higher in log density than any that the scouts do."""
+    starts, settled = [], modes._settled
+
+    def spy(target, point, *given):
+        if target.stations is None:
+            starts.append(target.space.values_at(point)["theta_local"])
+        return settled(target, point, *given)
+
+    monkeypatch.setattr(modes, "SCOUTED", 8)
+    monkeypatch.setattr(modes, "_scatter", lambda target, first, *given, most: modes.Search([first], 1, False))
+    monkeypatch.setattr(modes, "_settled", spy)
+    ak.Model("D", simulated_network("D", stations=18, days=20)).fit(seed=1, min_ess=50, progress=False)
+    assert len(starts) > 2 and starts[-1] > 20 * max(starts[:2])
+
+
 def test_one_mode_needs_no_note(network):
     fit = ak.Model("A1", network).fit(seed=1, min_ess=50, progress=False)
     assert not [note for note in fit.notes if "modes" in note] and not group(fit.idata, "sample_stats")["mode"].any()
