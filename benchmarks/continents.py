@@ -81,9 +81,9 @@ def _fit_table(table: pd.DataFrame, folder: Path, *flags: str, status: int = 0):
     return done
 
 
-def measure_peer() -> Iterator[Figure]:
+def measure_peer(names: tuple[str, ...] = (LOMBARDY, ITALY, OZONE)) -> Iterator[Figure]:
     """Fit E and GPBoost without one fold of stations and predict it, one after the other on all the cores."""
-    for name in (LOMBARDY, ITALY, OZONE):
+    for name in names:
         network, sites = split(load(name), name, 0)
         seconds, rmse = [], []
         for method in (_ours, _gpboost):
