@@ -45,13 +45,7 @@ class Transform:
         if self.power in (0, 1):
             return np.asarray(z) if self.power else np.exp(z)
         a, b = self.affine
-        base = np.maximum(a * np.asarray(z) + b, 0)
-        if base.dtype != np.float32 or not base.ndim:
-            return base ** (1 / self.power)
-        # A map's draws come here, and these two functions have much quicker vector forms than a power has.
-        with np.errstate(divide="ignore"):
-            np.log(base, out=base)
-        return np.exp(np.divide(base, self.power, out=base), out=base)
+        return np.maximum(a * np.asarray(z) + b, 0) ** (1 / self.power)
 
     def slope(self, y: ArrayLike) -> np.ndarray:
         """Return the derivative of `forward`."""

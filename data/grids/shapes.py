@@ -60,9 +60,12 @@ def shares(geometry: shapely.Geometry, edges: Axes) -> np.ndarray:
         share = part.area / box.area
         if share == 0 or share > 1 - 1e-12:
             out[:] = round(share)
-        elif out.size <= 64:
+        elif out.size <= 256:
             boxes = shapely.box(x[:-1], y[:-1, None], x[1:], y[1:, None])
-            out[:] = shapely.area(shapely.intersection(part, boxes)) / shapely.area(boxes)
+            shapely.prepare(part := areas_only(part) if isinstance(part, shapely.GeometryCollection) else part)
+            out[:] = inside = shapely.covers(part, boxes)
+            cut = shapely.intersects(part, boxes) & ~inside
+            out[cut] = shapely.area(shapely.intersection(part, boxes[cut])) / shapely.area(boxes[cut])
         elif len(x) > len(y):
             half = len(x) // 2
             waiting += [(part, out[:, :half], x[: half + 1], y), (part, out[:, half:], x[half:], y)]

@@ -32,6 +32,8 @@ _MOST_CELLS = 8192
 _CACHED_VALUES = 4e5
 # From this many cells times steps, a map repays the time that it takes to measure an approximation.
 _LARGE_MAP = 2e6
+# One cell in so many measures what neighbourhoods cost.
+_MEASURED_EVERY = 97
 
 
 @dataclass(frozen=True)
@@ -98,6 +100,7 @@ class Runner:
     workers: Workers = field(init=False)
     workload: Workload = field(init=False)
     widths: dict[int, int] = field(init=False, default_factory=dict)
+    _change: float = field(init=False, default=0.0)
 
     def __post_init__(self) -> None:
         self.engine = self.fit.internal.predictor(self.grid.times[-1], cores=self.cores)
@@ -112,22 +115,34 @@ class Runner:
         return bool(self.grid.active.sum() * len(self.grid.times) >= _LARGE_MAP)
 
     def _choose_neighbourhoods(self) -> None:
-        """Give neighbourhoods to the exact fits that gain from them, and note what any model's cost in accuracy."""
-        errors = [posterior.neighbourhood_error for _, posterior in self.fit.internal.posteriors]
+        """Give neighbourhoods to the exact fits that gain from them."""
         for number, each in enumerate(self.engine.predictors):
             gains = self.is_large and is_large(*each.problem.z.shape)
             if gains and type(each) is Predictor and not each.problem.neighbours:
                 self.bar.stage("measuring neighbourhoods")
                 width, error = choose_width(each.posterior, self.cores)
                 if error <= ALLOWED_CHANGE and width < each.problem.z.shape[1]:
-                    self.widths[number], errors[number] = width, error
+                    self.widths[number], self._change = width, max(self._change, error)
         _narrow(self.engine, self.widths, self.cores)
-        errors += [link.posterior.neighbourhood_error for link in self.fit.internal.links if link]
-        if widths := [each.problem.neighbours for each in self.engine.parts if len(each.neighbourhoods) > 1]:
+
+    def _note_neighbourhoods(self, shifts: np.ndarray) -> None:
+        """Say what neighbourhoods cost in accuracy, given the `level_shifts` of a sample of cells."""
+        if not (in_parts := [each for each in self.engine.parts if len(each.neighbourhoods) > 1]):
+            return
+        width, shifts = min(each.problem.neighbours for each in in_parts), shifts[np.isfinite(shifts)]
+        if len(shifts) and all(each.whole for each in in_parts):
+            widening = np.sqrt(1 + np.mean(shifts**2)) - 1
             self.grid.notes.append(
-                f"Each cell is predicted from {min(widths):,} stations around it. Against twice as many, that changes "
-                f"a step's mean by about {max(errors):.1%} of its sd."
+                f"Each cell's estimate uses every station, and its uncertainty the {width:,} stations around it. On "
+                f"average, that widens the interval of a cell's mean over the map's steps by about {widening:.1%}."
             )
+            return
+        links = [link.posterior for link in self.fit.internal.links if link]
+        measured = [each.neighbourhood_error for each in [*(own for _, own in self.fit.internal.posteriors), *links]]
+        self.grid.notes.append(
+            f"Each cell is predicted from {width:,} stations around it. Against twice as many, that changes a step's "
+            f"mean by about {max(self._change, *measured):.1%} of its sd. A period's mean can change by more."
+        )
 
     def tile_shape(self, draws: int) -> tuple[int, int]:
         """Return the rows and columns of a tile. It is near square, and lies within one band of the grid."""
@@ -146,9 +161,12 @@ class Runner:
         results = (self._on_threads if self.executor is None else self._in_order)(
             partial(_on_tile, function), tiles, plan
         )
-        for tile, found in zip(tiles, results, strict=True):
+        shifts = [np.empty(0)]
+        for tile, (found, own) in zip(tiles, results, strict=True):
             yield tile, found
+            shifts.append(own)
             self.bar.advance(len(tile.cells))
+        self._note_neighbourhoods(np.concatenate(shifts))
 
     def _in_order(self, function: Callable[..., Any], tiles: list[Tile], plan: Plan) -> Iterator[Any]:
         """Run tiles on the executor. A result that comes early waits, since blending depends on the order."""
@@ -190,15 +208,19 @@ def _engine(fit: Mappable, through: np.datetime64, widths: dict[int, int], cores
 def _narrow(engine: Engine, widths: dict[int, int], cores: int | None) -> Engine:
     for number, width in widths.items():
         exact = engine.predictors[number]
-        engine.predictors[number] = Predictor(exact.posterior.with_neighbours(width), exact.times.values[-1], cores)
+        engine.predictors[number] = Predictor(
+            exact.posterior.with_neighbours(width), exact.times.values[-1], cores, whole=True
+        )
     return engine
 
 
 def _on_tile(function: Callable[..., Any], engine: Engine, cores: int | None, sites: xr.Dataset, plan: Plan) -> Any:
+    """Return the result of `function`, and the `level_shifts` of a sample of the tile's cells."""
     # Earlier neighbourhoods are done with, and each holds hundreds of megabytes for a year.
     for each in engine.parts:
         each.keep_only(each.neighbourhoods.of(anchors_of(sites)[:1])[0])
-    return function(engine, cores, sites, plan)
+    found, sample = function(engine, cores, sites, plan), sites.isel(station=slice(None, None, _MEASURED_EVERY))
+    return found, np.concatenate([each.level_shifts(sample, plan.noise) for each in engine.predictors])
 
 
 def _call_and_collect(function: Callable[..., Any], *arguments: Any) -> Any:

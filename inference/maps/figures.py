@@ -2,7 +2,9 @@
 
 import math
 import secrets
+from collections.abc import Callable
 from dataclasses import dataclass, field, fields, replace
+from functools import partial
 from numbers import Integral
 from typing import Any
 
@@ -13,12 +15,15 @@ from airkrige.base.errors import InputError
 from airkrige.base.threads import thread_count, thread_map
 from airkrige.data.grids.lattice import is_number
 from airkrige.data.grids.times import Period
-from airkrige.inference.maps.draws import draw_batches, variance_left
+from airkrige.data.transforms import Transform
+from airkrige.inference.maps.draws import can_stratify, paired_draws, variance_left
 from airkrige.inference.maps.options import FigureOptions
+from airkrige.inference.maps.reduction import reduce_pairs
 from airkrige.inference.maps.rules import Rule, get_rule
 from airkrige.inference.prediction.distribution import LEVEL, Distribution
 from airkrige.inference.prediction.predictor import Engine
 from airkrige.models.kriging.conditional import Joint
+from airkrige.models.kriging.separable import Pairs
 from airkrige.models.ops.arrays import pieces
 
 DAILY = ("mean", "median", "lower", "upper", "prob_exceed")
@@ -29,6 +34,8 @@ _USUAL_PERCENTILE = 90.0
 _LEAST_COVERAGE = 0.75
 # So many draws measure what stratifying gains, and a map never has fewer on that account.
 TRIAL_DRAWS = 128
+# A batch of draws holds about this many values, so that it fits the processor's cache.
+_BATCH = 2**18
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -114,10 +121,38 @@ def drawn_statistics(
     """Return the `statistics` of each period."""
     found = []
     for period in plan.periods:
-        batches = draw_batches(engine, sites.isel(time=period.steps), plan.draws, plan.seed, joint, plan.noise)
+        during = sites.isel(time=period.steps)
+        size = _BATCH / (during.sizes["time"] * during.sizes["station"])
+        if can_stratify(engine):
+            parts = paired_draws(engine, during, plan.draws, plan.seed, joint, plan.noise)
+            batches = [batch for part in parts for batch in _pair_batches(*part, plan, size)]
+        else:
+            draws = engine.draw(during, plan.draws, np.random.default_rng(plan.seed), joint, plan.noise)
+            batches = [partial(statistics, draws[rows], plan) for rows in pieces(plan.draws, size)]
         with thread_map(thread_count(cores, np.inf)) as mapper:
-            found.append(_concatenated(mapper(lambda batch: statistics(batch(), plan), batches)))
+            found.append(_concatenated(mapper(lambda batch: batch(), batches)))
     return found
+
+
+def _pair_batches(transform: Transform, pairs: Pairs, plan: Plan, size: float) -> list[Callable[[], dict[str, Any]]]:
+    """Return calls that each give the `statistics` of a batch of `size` pairs."""
+    (cells, steps), known = pairs.mean.shape, np.isfinite(pairs.mean).all(1)
+    mean = np.ascontiguousarray(np.where(known[:, None], pairs.mean, 0), np.float32)
+    offsets = np.ascontiguousarray(pairs.offsets, np.float32)
+    threshold = 0.0 if plan.threshold is None else float(transform.forward(plan.threshold))
+    settings = (float(transform.power), *map(float, transform.affine)), threshold, plan.rank(steps)
+
+    def batch(rows: slice) -> dict[str, np.ndarray]:
+        reduced = reduce_pairs(mean, np.ascontiguousarray(pairs.make(rows)), offsets[rows], *settings)
+        means, counts, ranked = reduced.reshape(3, -1, cells)
+        with np.errstate(over="ignore"):  # A wildly extrapolated cell is flagged, and may be inf.
+            found = {
+                "period_mean": np.where(known, means, np.nan),
+                "percentile": transform.inverse(ranked.astype(float)),
+            }
+        return found if plan.threshold is None else found | {"days_above": counts.astype(int)}
+
+    return [partial(batch, rows) for rows in pieces(len(offsets), size)]
 
 
 def enough_draws(engine: Engine, cores: int | None, sites: xr.Dataset, plan: Plan) -> int:
@@ -161,14 +196,10 @@ def _daily(distribution: Distribution, plan: Plan) -> dict[str, np.ndarray]:
 
 def statistics(draws: np.ndarray, plan: Plan) -> dict[str, np.ndarray]:
     """Reduce (draw, time, cell) to each draw's figures for the period."""
-    values, steps = np.array(draws.mT, order="C"), draws.shape[1]
-    # NumPy has vector instructions for the product and the sort, and adds narrow integers fastest.
+    values = np.sort(draws.mT, axis=2)
     with np.errstate(over="ignore", invalid="ignore"):
-        found = {"period_mean": values @ np.ones(steps, values.dtype) / steps}
-    if plan.threshold is not None:
-        found["days_above"] = (values > plan.threshold).view(np.uint8).sum(2, np.min_scalar_type(steps)).astype(int)
-    values.sort(axis=2)
-    return found | {"percentile": values[..., plan.rank(steps)].astype(float)}
+        found = {"period_mean": values.mean(2), "percentile": values[..., plan.rank(values.shape[2])]}
+    return found if plan.threshold is None else found | {"days_above": (values > plan.threshold).sum(2)}
 
 
 def verdicts(each: dict[str, np.ndarray], plan: Plan) -> dict[str, np.ndarray]:

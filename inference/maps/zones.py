@@ -261,11 +261,11 @@ def _groups(grid: Grid, zones: dict[int, Zone], size: int) -> list[tuple[np.ndar
 
 def _draw_cells(engine: Engine, cores: int | None, sites: Any, plan: Plan, joint: Joint) -> np.ndarray:
     """Return each cell's mean, and whether it breaks the limit, as (period, 2, draw, cell)."""
-    found = np.zeros((len(plan.periods), 2, plan.draws, sites.sizes["station"]))
-    for own, each in zip(found, drawn_statistics(engine, cores, sites, plan, joint), strict=True):
-        broken = verdicts(each, plan)
-        own[0], own[1] = each["period_mean"], broken.get("prob_break", broken.get("prob_mean_above", 0))
-    return found
+    found = []
+    for each in drawn_statistics(engine, cores, sites, plan, joint):
+        means, broken = each["period_mean"], verdicts(each, plan)
+        found.append([means, broken.get("prob_break", broken.get("prob_mean_above", np.zeros(means.shape)))])
+    return np.array(found, float)
 
 
 def _intervals(

@@ -19,7 +19,6 @@ from airkrige.inference.prediction.predictor import Predictor
 from airkrige.models.covariance.field import Field, FieldSum
 from airkrige.models.covariance.parameters import NOISE
 from airkrige.models.covariance.terms import Term, Values
-from airkrige.models.kriging.separable import Separable
 from airkrige.models.ops.arrays import root
 from airkrige.models.ops.evidence import columns, guarded
 from airkrige.models.problem import Problem
@@ -43,14 +42,16 @@ def latent_fields(predictor: Predictor, n: int, rng: np.random.Generator) -> xr.
         predictor = Predictor(replace(predictor.posterior, problem=whole), network.time.values[-1], predictor.threads)
     count = predictor.components
 
-    def draw(conditional: Separable, index: int, stream: np.random.Generator) -> np.ndarray:
-        state, parts = conditional.sample_state(len(range(index, n, count)), stream)[0], dict[Field, np.ndarray]()
+    def draw(index: int, stream: np.random.Generator) -> np.ndarray:
+        conditional = predictor.separable(index)
+        state = conditional.state[:, :1] + conditional.state_errors(len(range(index, n, count)), stream)[0]
+        parts: dict[Field, np.ndarray] = {}
         for summed, elements in zip(conditional.sums, conditional.solver.fields, strict=True):
             parts |= _split(predictor.structure, conditional.values, summed, state[..., elements], stream)
         shape = *state.shape[:2], network.sizes["station"]
         return np.stack([np.broadcast_to(parts[field], shape) for field in fields], 3).swapaxes(0, 1)
 
-    states = np.concatenate(predictor.each(draw, range(count), rng.spawn(count)))
+    states = np.concatenate(predictor.each(draw, rng.spawn(count)))
     latent = xr.Dataset(coords=network.coords)
     for number, field in enumerate(fields):
         values = xr.DataArray(states[..., number], dims=("draw", "time", "station"))

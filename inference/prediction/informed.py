@@ -7,6 +7,7 @@ reading the rest holds the error of the estimated w, which widens its fitted var
 
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +18,7 @@ from airkrige.inference.prediction.distribution import CELL_DIMS, Distribution
 from airkrige.inference.prediction.posterior import COMPONENTS, Posterior
 from airkrige.inference.prediction.predictor import Engine, Predictor, WeightedPosteriors
 from airkrige.models.kriging.conditional import Joint
+from airkrige.models.kriging.separable import Pairs
 
 # A site has a station's readings if it has the station's name and lies within this many km of it.
 SAME_SITE = 0.05
@@ -33,9 +35,11 @@ class Link(NamedTuple):
 class InformedPredictor(Predictor):
     """Predicts at sites that lack the secondary's covariate, with the uncertainty of the secondary."""
 
-    def __init__(self, posterior: Posterior, link: Link, through: np.datetime64, cores: int | None = None) -> None:
-        super().__init__(posterior, through, cores)
-        self.name, self.slope, self.secondary = link.name, link.slope, Predictor(link.posterior, through, cores)
+    def __init__(
+        self, posterior: Posterior, link: Link, through: np.datetime64, cores: int | None = None, whole: bool = False
+    ) -> None:
+        super().__init__(posterior, through, cores, whole)
+        self.name, self.slope, self.secondary = link.name, link.slope, Predictor(link.posterior, through, cores, whole)
 
     @property
     def parts(self) -> list[Predictor]:
@@ -61,6 +65,25 @@ class InformedPredictor(Predictor):
         draws += secondary
         return draws
 
+    def pairs(self, sites: xr.Dataset, n: int, rng: np.random.Generator, joint: Joint, noise: bool) -> list[Pairs]:
+        theirs = self.secondary.pairs(sites, n, rng, joint, noise)
+        centre = sum(len(each.offsets) / n * each.mean for each in theirs)
+        ours = super().pairs(sites.assign({self.name: (CELL_DIMS, np.transpose(centre))}), n, rng, joint, noise)
+        # The two share out the n pairs differently, so each overlap of two shares is a part.
+        starts, found = [np.cumsum([0, *(len(each.offsets) for each in side)]) for side in (ours, theirs)], []
+        for first, last in pairwise(np.union1d(*starts)):
+            i, j = (each.searchsorted(first, "right") - 1 for each in starts)
+            primary = ours[i].part(first - starts[0][i], last - first)
+            secondary = theirs[j].part(first - starts[1][j], last - first)
+            found.append(primary.plus(self.slope, secondary._replace(mean=secondary.mean - centre)))
+        return found
+
+    def level_shifts(self, sites: xr.Dataset, noise: bool) -> np.ndarray:
+        if not self.whole_means:
+            return np.empty(0)
+        mean = secondary_moments(self.secondary, sites, noise)[0]
+        return super().level_shifts(sites.assign({self.name: (CELL_DIMS, mean)}), noise)
+
 
 class LinkedPosteriors(WeightedPosteriors):
     """Posteriors of which any may have a secondary."""
@@ -79,7 +102,9 @@ def inform(engine: Engine, links: Sequence[Link | None], components: int | None,
     for number, (plain, link) in enumerate(zip(engine.predictors, links, strict=True)):
         if link is not None:
             link = link._replace(posterior=link.posterior.enough(components or COMPONENTS))
-            engine.predictors[number] = InformedPredictor(plain.posterior, link, plain.times.values[-1], cores)
+            engine.predictors[number] = InformedPredictor(
+                plain.posterior, link, plain.times.values[-1], cores, whole=True
+            )
             engine.error += engine.weights[number] * link.posterior.error
     return engine
 

@@ -4,7 +4,7 @@ import threading
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from copy import deepcopy
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import count, product
 from typing import Any, NamedTuple
 
@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from airkrige.base.errors import InputError
+from airkrige.base.errors import InputError, warn
 from airkrige.base.machine import available_memory, require_memory, within_memory
 from airkrige.base.threads import spare_map, thread_count, thread_map
 from airkrige.data.coordinates.geometry import positions
@@ -22,8 +22,8 @@ from airkrige.inference.prediction.distribution import Distribution
 from airkrige.inference.prediction.posterior import COMPONENTS, Posterior, systematic_counts
 from airkrige.models.covariance.parameters import NOISE
 from airkrige.models.kriging.conditional import Conditional, Joint, Sites
-from airkrige.models.kriging.separable import Separable
-from airkrige.models.ops.arrays import pieces
+from airkrige.models.kriging.separable import Pairs, Separable
+from airkrige.models.kriging.whole import WholeMean
 from airkrige.models.similarity import places
 from airkrige.models.simulate import PriorFields
 from airkrige.models.structure import Structure
@@ -35,7 +35,7 @@ _FEW = 8
 # A site is a station if it has the station's name and lies within this many km of it.
 _SAME_PLACE = 0.05
 # Draws that are joint across neighbourhoods are made in batches of about this many values.
-_BATCH = 1.5e7
+_BATCH = 2.5e7
 # Sites with this coordinate are predicted from the neighbourhoods of its x and y, and not of their own.
 ANCHORS = "neighbourhood anchors"
 
@@ -71,10 +71,13 @@ class Predictor:
     """Predicts from one posterior at any sites, up to the time `through`. It keeps its conditionals between calls.
 
     Sites are a dataset in a network's layout. A cell with a missing covariate comes back as NaN. Each site is
-    predicted from one of the `neighbourhoods`, and `structure` is that of the largest.
+    predicted from one of the `neighbourhoods`, and `structure` is that of the largest. If `whole`, a sum of fields
+    takes only its spread from there, and its mean from every station.
     """
 
-    def __init__(self, posterior: Posterior, through: np.datetime64, cores: int | None = None) -> None:
+    def __init__(
+        self, posterior: Posterior, through: np.datetime64, cores: int | None = None, whole: bool = False
+    ) -> None:
         network = posterior.problem.network
         times = network.time.values
         self.times = pd.date_range(times[0], max(times[-1], through), freq=time_step(network), unit="ns")
@@ -85,6 +88,7 @@ class Predictor:
         self.problem = problem = posterior.problem
         self.neighbourhoods = problem.neighbourhoods
         self.structure = self.neighbourhoods.largest
+        self.whole = whole and len(self.neighbourhoods) > 1 and problem.covariance.separable
         solver = self.structure.solver
         cost = solver.cost()
         require_memory(
@@ -113,10 +117,37 @@ class Predictor:
         with thread_map(self.threads) as mapper:
             return [grams.sum(0) for grams in mapper(self.posterior.group_grams, count(), self._own_means)]
 
+    @cached_property
+    def whole_means(self) -> list[WholeMean]:
+        """Each draw's mean from every station. There are none unless the predictor is `whole`."""
+        if not self.whole:
+            return []
+        posterior, structure = self.posterior, self.problem.structure
+
+        def solve(draw: int, own: np.ndarray | float) -> WholeMean:
+            given = posterior.values[draw], posterior.columns(draw, own), posterior.beta_prior(draw)
+            return WholeMean(structure.covariance, structure.positions, structure.observed, *given)
+
+        memory = WholeMean.memory(stations := len(structure.positions))
+        require_memory(memory, f"Predicting from {stations:,} stations", "Fit fewer stations.")
+        with thread_map(within_memory(self.threads, memory)) as mapper:
+            found = mapper(solve, count(), self._own_means)
+        if all(each.converged for each in found):
+            return found
+        warn("The solve with all stations did not converge, so each site's mean comes from its neighbourhood alone.")
+        return []
+
     def _condition(self, draw: int, structure: Structure, stations: np.ndarray) -> Conditional:
         posterior = self.posterior
         B = posterior.columns(draw, self._own_means[draw], stations)
-        return structure.conditional(posterior.values[draw], B, posterior.beta_prior(draw), self._whole_grams[draw])
+        made = structure.conditional(posterior.values[draw], B, posterior.beta_prior(draw), self._whole_grams[draw])
+        if self.whole_means and isinstance(made, Separable):
+            made.whole_mean = partial(self.whole_means[draw].at, stations)
+        return made
+
+    def set_up(self) -> None:
+        """Compute what all neighbourhoods share. Threads would each compute it, if they found it missing."""
+        _ = self._whole_grams, self.whole_means
 
     def conditional(self, draw: int, neighbourhood: int = 0) -> Conditional:
         """Return the distribution at one draw of the parameters, given one neighbourhood's readings."""
@@ -131,6 +162,12 @@ class Predictor:
                 self._cache[key] = made
                 if len(self._cache) > self._cache_size:
                     del self._cache[next(iter(self._cache))]
+        return made
+
+    def separable(self, draw: int, neighbourhood: int = 0) -> Separable:
+        """Return the `conditional` of a sum of fields."""
+        made = self.conditional(draw, neighbourhood)
+        assert isinstance(made, Separable)
         return made
 
     def keep_only(self, neighbourhood: int) -> None:
@@ -177,17 +214,16 @@ class Predictor:
 
     def _map(self, task: Callable[..., None], parts: Sequence[Any], done: Callable[[], None] = lambda: None) -> None:
         """Run `task(part, draw)` for all on threads, one part after another. `done` is called once for each draw."""
-        # The threads would each compute these, if they found them missing.
-        _, finished = self._whole_grams, count(1)
+        self.set_up()
+        finished = count(1)
         with thread_map(self.threads, lambda: None if next(finished) % len(parts) else done()) as mapper:
             mapper(lambda pair: task(*pair), product(parts, range(self.components)))
 
-    def each(self, task: Callable[..., Any], *arguments: Any, neighbourhood: int = 0) -> list[Any]:
-        """Return `task(conditional, *its arguments)` for every draw in one neighbourhood, computed on threads."""
+    def each(self, task: Callable[..., Any], *arguments: Any) -> list[Any]:
+        """Return `task(draw, *its arguments)` for every draw, computed on threads."""
+        self.set_up()
         with thread_map(self.threads) as mapper:
-            return mapper(
-                lambda draw, *own: task(self.conditional(draw, neighbourhood), *own), range(self.components), *arguments
-            )
+            return mapper(task, range(self.components), *arguments)
 
     def draw(
         self, sites: xr.Dataset, n: int, rng: np.random.Generator, joint: Joint = "time", noise: bool = True
@@ -230,7 +266,7 @@ class Predictor:
             if not len(share):
                 return
             if across:
-                self._sample_across(placed, parts, draw, joint, share, stream)
+                share[:] = self._sample_across(placed, parts, draw, joint, len(share), stream)
             else:
                 if joint != "common" and part.neighbourhood:
                     stream = stream.spawn(part.neighbourhood)[-1]
@@ -248,46 +284,88 @@ class Predictor:
         out[..., placed.unknown] = np.nan
         return out
 
-    def _sample_across(
-        self, placed: _Placed, parts: list[Part], draw: int, joint: Joint, out: np.ndarray, rng: np.random.Generator
-    ) -> None:
-        """Fill `out` with draws that are joint across neighbourhoods.
+    def pairs(self, sites: xr.Dataset, n: int, rng: np.random.Generator, joint: Joint, noise: bool) -> list[Pairs]:
+        """Return each posterior draw's share of n pairs of draws from a sum of fields, on the model's scale.
 
-        One draw from the prior covers all the sites and stations, and each neighbourhood corrects it by kriging. Other
-        covariances than sums of fields have no quick draw from the prior, so they condition on all those stations.
+        They are joint in "both" space and time, or else "common" to sites that all lie in one neighbourhood.
         """
-        members = [self.neighbourhoods.members[part.neighbourhood] for part in parts]
-        stations, whole, values = (
-            np.unique(np.concatenate(members)),
-            self.problem.structure,
-            self.posterior.values[draw],
-        )
-        if not whole.covariance.separable:
-            structure = whole.part(stations, predicting=True)
-            job = f"Drawing jointly in space from {len(stations):,} stations with this covariance"
-            require_memory(structure.solver.cost().memory, job, "Use a smaller area, or a model such as D or E.")
-            out[:] = self._condition(draw, structure, stations).sample(placed.among(stations), len(out), joint, rng)
-            return
-        new, days = placed.station < 0, len(self.times)
+        placed = self._place(sites)
+        parts = self._parts(placed)
+
+        def share(draw: int, rows: slice, rng: np.random.Generator) -> Pairs | None:
+            if not (count := len(range(n)[rows])):
+                return None
+            if joint == "both" and len(parts) > 1:
+                return self._pairs_across(placed, parts, draw, count, noise, rng)
+            [(number, _, located)] = parts
+            conditional = self.separable(draw, number)
+            return (conditional.joint_draws if joint == "both" else conditional.common_draws)(
+                located, count, noise, rng
+            )
+
+        # Every neighbourhood gets the same streams, so that the Monte Carlo error leaves no seam.
+        found = self.each(share, self.posterior.allocate(n, rng), rng.spawn(self.components))
+        return [
+            pairs._replace(mean=np.where(placed.unknown, np.nan, pairs.mean.T + own).T)
+            for pairs, own in zip(found, self.posterior.own_means(sites), strict=True)
+            if pairs
+        ]
+
+    def level_shifts(self, sites: xr.Dataset, noise: bool) -> np.ndarray:
+        """Return `Separable.shift_of_level` at the first draw, in any order. Without `whole_means` there are none."""
+        parts = self.split(sites)[0] if self.whole_means else []
+        shifts = [self.separable(0, number).shift_of_level(located, noise) for number, _, located in parts]
+        return np.concatenate([[], *shifts])
+
+    def _stations_of(self, parts: list[Part]) -> np.ndarray:
+        return np.unique(np.concatenate([self.neighbourhoods.members[part.neighbourhood] for part in parts]))
+
+    def _sample_across(
+        self, placed: _Placed, parts: list[Part], draw: int, joint: Joint, n: int, rng: np.random.Generator
+    ) -> np.ndarray:
+        """Return (n, D, S) draws of the true value that are joint across neighbourhoods.
+
+        Other covariances than sums of fields have no quick draw from the prior, so they condition on all the stations
+        of those neighbourhoods at once.
+        """
+        if self.problem.covariance.separable:
+            pairs = self._pairs_across(placed, parts, draw, n, False, rng)
+            return pairs.make(slice(None)).mT + pairs.mean.T
+        stations = self._stations_of(parts)
+        structure = self.problem.structure.part(stations, predicting=True)
+        job = f"Drawing jointly in space from {len(stations):,} stations with this covariance"
+        require_memory(structure.solver.cost().memory, job, "Use a smaller area, or a model such as D or E.")
+        return self._condition(draw, structure, stations).sample(placed.among(stations), n, joint, rng)
+
+    def _pairs_across(
+        self, placed: _Placed, parts: list[Part], draw: int, n: int, noise: bool, rng: np.random.Generator
+    ) -> Pairs:
+        """Draw from the prior at all the sites and stations, and let each neighbourhood correct that by kriging."""
+        stations, whole, values = self._stations_of(parts), self.problem.structure, self.posterior.values[draw]
+        new, days, (D, S, k) = placed.station < 0, len(self.times), placed.X.shape
         points = np.vstack([whole.positions[stations], placed.positions[new]])
         at_sites = np.where(new, len(stations) + new.cumsum() - 1, stations.searchsorted(placed.station))
-        fields = PriorFields(whole.covariance, values, points)
-        conditionals = spare_map(lambda part: self.conditional(draw, part.neighbourhood), parts)
+        fields, noise_sd = PriorFields(whole.covariance, values, points), np.float32(np.sqrt(values[NOISE.name]))
+        conditionals = spare_map(lambda part: self.separable(draw, part.neighbourhood), parts)
+        mean, errors = np.empty((S, D)), np.empty((n, S, D), np.float32)
+        for part, conditional in zip(parts, conditionals, strict=True):
+            mean[part.which] = conditional.mean(part.sites).T
 
         def fill(batch: np.ndarray, rng: np.random.Generator) -> None:
-            prior, white = fields.draw(days, len(batch), rng), conditionals[0].white(len(batch), rng)
-            readings = prior[: len(stations)]
-            at_places = prior[at_sites][:, placed.days]
-            readings += np.sqrt(values[NOISE.name]) * rng.standard_normal(readings.shape, np.float32)
-            for part, conditional, own in zip(parts, conditionals, members, strict=True):
-                assert isinstance(conditional, Separable)
-                simulated = readings[stations.searchsorted(own)].swapaxes(0, 1)
-                at_places[part.which] += conditional.correction(part.sites, simulated, white).transpose(2, 0, 1)
-            for day in range(len(placed.days)):
-                batch[:, day] = at_places[:, day].T
+            prior, white = fields.draw(days, len(batch), rng), rng.standard_normal((len(batch), k))
+            readings, at_places = prior[: len(stations)], prior[at_sites[:, None], placed.days]
+            for noisy in (readings, at_places) if noise else (readings,):
+                noisy += noise_sd * rng.standard_normal(noisy.shape, np.float32)
+            for part, conditional in zip(parts, conditionals, strict=True):
+                own = stations.searchsorted(self.neighbourhoods.members[part.neighbourhood])
+                correction = conditional.correction(part.sites, readings[own].swapaxes(0, 1), white)
+                at_places[part.which] += correction.transpose(2, 0, 1)
+            for site, its in enumerate(at_places):
+                batch[:, site] = its.T
 
-        batches = [out[some] for some in pieces(len(out), _BATCH / (days * len(points)))]
+        batches = np.array_split(errors, min(n, int(np.ceil(n * days * len(points) / _BATCH))))
         spare_map(fill, batches, rng.spawn(len(batches)))
+        return Pairs(mean, errors.__getitem__, np.zeros((n, S)))
 
 
 class Engine:
@@ -309,7 +387,7 @@ class Engine:
             # A model has draws in proportion to its weight, so a stack costs about as much as one model.
             count = int(np.ceil(weight * (COMPONENTS if components is None else components)))
             draws = posterior.enough(count) if components is None else posterior.stratified(count)
-            self.predictors.append(Predictor(draws, through, cores))
+            self.predictors.append(Predictor(draws, through, cores, whole=True))
         self.components = sum(each.components for each in self.predictors)
         self.error = float(self.weights @ [each.posterior.error for each in self.predictors])
 

@@ -4,7 +4,7 @@ At a new site, each field is a weighted sum of its values at the stations on the
 is independent of all readings and has the field's own correlation in time.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -21,44 +21,56 @@ from airkrige.models.ops.solver import Cost, inner
 
 # If the state covariances of all days hold more numbers than this, they and the draws are kept in single precision.
 _LARGE = 2e7
+# A site's weights on such a state may then be off by this much, as a root sum of squares.
+_LARGE_TOLERANCE = 1e-4
 # A batch of draws of the state covers about this many cells, which bounds its memory. Each batch runs the filter
 # again, so a large state gets larger batches.
 _BATCH = 4e6
-# Up to this many draws that are joint in space share a remainder's course in time: one for every so many sites.
+# Up to this many errors that are joint in space share a remainder's course in time: one for every so many sites.
 _MOST_SHARING, _SITES_A_SHARE = 8, 32
 
 
-class Factored(NamedTuple):
-    """Draws at S sites on D days that are not yet multiplied out. `make(rows)` returns some, as (row, S, D).
+class Pairs(NamedTuple):
+    """Antithetic pairs of draws at S sites on D days, in single precision: the `mean` (S, D) plus and minus an error.
 
-    The (n, S) `offsets` are added on every day, and may still be changed. A draw's level is its mean over the days.
-    If asked for, `sd` (S,) is the level's exact standard deviation, and `scores` (n, S) are the standardised levels.
+    `make(rows)` multiplies out some of the n errors, as (row, S, D). The (n, S) `offsets` are added to them on every
+    day, and may still be changed. An error's level is its mean over the days. If asked for, `sd` (S,) is the level's
+    exact standard deviation, and `scores` (n, S) are the standardised levels.
     """
 
+    mean: np.ndarray
     make: Callable[[slice], np.ndarray]
     offsets: np.ndarray
     sd: np.ndarray = np.empty(0)
     scores: np.ndarray = np.empty(0)
 
-    def part(self, first: int, count: int) -> "Factored":
-        """Return some consecutive draws, which share their offsets with these."""
+    def part(self, first: int, count: int) -> "Pairs":
+        """Return some consecutive pairs, which share their offsets with these."""
         own = slice(first, first + count)
 
         def make(rows: slice) -> np.ndarray:
             return self.make(slice(first + rows.start, first + min(rows.stop, count)))
 
-        return Factored(make, self.offsets[own], self.sd, self.scores[own])
+        return Pairs(self.mean, make, self.offsets[own], self.sd, self.scores[own])
 
-    def plus(self, factor: float, other: "Factored") -> "Factored":
+    def plus(self, factor: float, other: "Pairs") -> "Pairs":
         """Return these draws plus a multiple of as many independent ones."""
         sd = np.hypot(self.sd, factor * other.sd)
-        scores = (self.scores * self.sd + factor * other.scores * other.sd) / sd
-        return Factored(lambda rows: self.make(rows) + factor * other.make(rows), self.offsets, sd, scores)
+        return Pairs(
+            self.mean + factor * other.mean,
+            lambda rows: self.make(rows) + np.float32(factor) * other.make(rows),
+            self.offsets + factor * other.offsets,
+            sd,
+            (self.scores * self.sd + factor * other.scores * other.sd) / sd,
+        )
 
 
 class Separable(Conditional):
+    """`whole_mean`, if it is set, gives the mean from every station of a larger network, and draws centre on that."""
+
     factor: KalmanFactor
     solver: Kalman
+    whole_mean: Callable[[Sites], np.ndarray] | None = None
 
     def _condition(self, B: np.ndarray) -> None:
         factor, self.sums = self.factor, field_sums(self.covariance)
@@ -137,27 +149,45 @@ class Separable(Conditional):
                 onward = pulled * self.factor.rho
                 variance[some] = (pulled * weights - onward @ N * onward).sum(2)
             return variance[days]
+        if self._large and len(weights) > self.solver.size:
+            basis = self._basis(weights)
+            if 0 < 2 * basis.shape[1] < len(basis):
+                halves = np.array([row[days] @ basis[i:] for i, row in enumerate(self._spread)])
+                w = np.ascontiguousarray(single(weights @ basis).T)
+                return _quadratic(np.tensordot(basis, halves, (0, 0)), w)
         w = np.ascontiguousarray((single(weights) if self._large else weights).T)
-        # Sums in single precision are kept short, and gathered in double.
-        total = np.zeros((len(self._spread[0][days]), len(weights)))
-        for i in np.flatnonzero(w.any(1)):
-            total += self._spread[i][days] @ (w[i] * w[i:])
-        return total
+        return _quadratic([row[days] for row in self._spread], w)
+
+    def _basis(self, weights: np.ndarray) -> np.ndarray:
+        """Return orthonormal columns, in single precision, that span each site's weights to within a tolerance.
+
+        The cells of a tile weight the state alike, so a few dozen columns stand for its hundreds of elements.
+        """
+        vectors = np.linalg.eigh(weights.T @ weights)[1]
+        left_out = np.cumsum((weights @ vectors) ** 2, axis=1).max(0)
+        return single(vectors[:, left_out > (_LARGE_TOLERANCE if self._large else 1e-7) ** 2])
+
+    def _mean(self, sites: Sites, weights: np.ndarray) -> np.ndarray:
+        if self.whole_mean:
+            return self.whole_mean(sites)
+        return self.state[_as_slice(sites.days), 0] @ weights.T + sites.X @ self.trend[:, 0]
+
+    def mean(self, sites: Sites) -> np.ndarray:
+        """Return the mean, as (D, S)."""
+        return self._mean(sites, self._project(sites)[0])
 
     def moments(self, sites: Sites) -> tuple[np.ndarray, np.ndarray]:
         (weights, explained), days = self._project(sites), _as_slice(sites.days)
-        state, (mean, variance) = self.state[days], np.empty((2, *sites.X.shape[:2]))
-        for part in pieces(len(weights), 2**19 / state[..., 0].size):
-            columns = weights[part] @ state.mT + sites.X[:, part] @ self.trend
-            mean[:, part] = columns[..., 0]
-            variance[:, part] = np.einsum("tsk,tsk->ts", columns[..., 1:], columns[..., 1:])
-        return mean, np.maximum(variance + self._state_variance(weights, days) + sum(self._remainders(explained)), 0)
+        state, variance = self.state[days], self._state_variance(weights, days) + sum(self._remainders(explained))
+        for column, trend in zip(state.swapaxes(0, 1)[1:], self.trend.T[1:], strict=True):
+            variance += (column @ weights.T + sites.X @ trend) ** 2
+        return self._mean(sites, weights), np.maximum(variance, 0)
 
-    def sample_state(self, n: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-        """Draw the state (T, n, size) and the coefficients (n, k) together.
+    def state_errors(self, n: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+        """Draw the departures of the state (T, n, size) and of the coefficients (n, k) from their means.
 
-        This is the simulation smoother: a draw from the prior is corrected by smoothing the difference between the
-        real readings and its simulated ones. The last result is cached, since every chunk of a map asks for it.
+        This is the simulation smoother: a draw from the prior, less what the smoother makes of its simulated readings.
+        The last result is cached, since every tile of a map asks for it.
         """
         key = n, int(rng.integers(2**63))
         if (last := self._drawn)[0] == key:
@@ -165,7 +195,7 @@ class Separable(Conditional):
         self._drawn = last = (None,)
         (T, d), factor, rng = self.solver.observed.shape, self.factor, np.random.default_rng(key[1])
         state = np.empty((T, n, self.solver.size), self._dtype)
-        white = self.white(n, rng)
+        white = rng.standard_normal((n, len(self.trend)))
         roots = [root(factor.S[elements, elements]) for elements in self.solver.fields]
         count = np.ceil(n / max(_BATCH / (T * d), self.solver.size / 8))
         batches = pieces(n, np.ceil(n / max(count, 1)))
@@ -177,30 +207,33 @@ class Separable(Conditional):
                 series = _series(np.arange(T), factor.rho[elements.start], (part.shape[1], len(spread)), rng)
                 prior = (series.reshape(-1, len(spread)) @ spread.T).reshape(series.shape)
                 readings += prior
-                part[..., elements] = prior + white[batch] @ self.state[..., elements]
+                part[..., elements] = prior + white[batch] @ self.state[:, 1:, elements]
                 del series, prior
             for elements, mean in factor.field_means(factor.solve(readings.mT)):
                 part[..., elements] -= mean
 
         spare_map(draw, batches, [rng, *rng.spawn(len(batches) - 1)])
-        self._drawn = last = key, state, white @ self.trend.T
+        self._drawn = last = key, state, white @ self.trend[:, 1:].T
         return last[1:]
 
     def correction(self, sites: Sites, simulated: np.ndarray, white: np.ndarray) -> np.ndarray:
-        """Return the (D, n, S) that turns n draws from the prior at the sites into conditional ones.
+        """Return the (D, n, S) that turns n draws from the prior at the sites into draws of the prediction's error.
 
         `simulated` (T, d, n) are the same draws at the stations, with noise. The rows `white` draw the coefficients.
         """
-        state = white @ self.state
+        weights, days = self._project(sites)[0], _as_slice(sites.days)
+        trend = weights @ self.state[days, 1:].mT + np.nan_to_num(sites.X) @ self.trend[:, 1:]
+        found = white @ trend.mT
         for elements, mean in self.factor.field_means(self.factor.solve(simulated)):
-            state[..., elements] -= mean
-        return state[_as_slice(sites.days)] @ self._project(sites)[0].T + white @ self.trend.T @ sites.X.mT
+            found -= (mean[days] if len(mean) > 1 else mean) @ weights[:, elements].T
+        return found
 
     def sample(self, sites: Sites, n: int, joint: Joint, rng: np.random.Generator) -> np.ndarray:
         (weights, explained), count = self._project(sites), len(sites.positions)
-        state, beta = self.sample_state(n, rng)
+        state, beta = self.state_errors(n, rng)
         state = state[_as_slice(sites.days)]
         draws = beta @ sites.X.mT
+        draws += self._mean(sites, weights)[:, None]
         draws += (state.reshape(-1, self.solver.size) @ weights.T.astype(state.dtype)).reshape(draws.shape)
         if in_space := joint in ("space", "both"):
             require_memory(40.0 * count**2, f"Drawing jointly at {count:,} sites", "Use fewer sites or a coarser grid.")
@@ -232,33 +265,50 @@ class Separable(Conditional):
             self._levels[key] = S * share - explained, share
         return self._levels[key]
 
-    def common_draws(self, sites: Sites, n: int, noise: bool, rng: np.random.Generator) -> Factored:
-        """Return n draws in single precision that are joint in time, with common random numbers at all sites.
+    def _level(
+        self, sites: Sites, weights: np.ndarray, explained: list[np.ndarray], noise: bool
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return the mean and sd of the sites' levels, given these stations, and (S, ·) the sds of their remainders.
+
+        The last remainder is the `noise`.
+        """
+        (D, S, _), firsts = sites.X.shape, [elements.start for elements in self.solver.fields]
+        sds = np.sqrt(np.column_stack([*self._remainders(explained), np.full(S, noise * self.noise)]))
+        covariance, kept = self._level_covariance(sites.days)
+        columns = weights @ self.state[_as_slice(sites.days)].mean(0).T + np.nan_to_num(sites.X).mean(0) @ self.trend
+        variance = (weights @ covariance * weights).sum(1) + (columns[:, 1:] ** 2).sum(1)
+        return columns[:, 0], np.sqrt(np.maximum(variance + sds**2 @ [*kept[firsts], 1 / D], 1e-12)), sds
+
+    def shift_of_level(self, sites: Sites, noise: bool) -> np.ndarray:
+        """Return how many sds the `whole_mean` moves each site's level.
+
+        The mean square of that is the share of the level's variance that the other stations would remove.
+        """
+        weights, explained = self._project(sites)
+        own, sd, _ = self._level(sites, weights, explained, noise)
+        return (self._mean(sites, weights).mean(0) - own) / sd
+
+    def common_draws(self, sites: Sites, n: int, noise: bool, rng: np.random.Generator) -> Pairs:
+        """Return n pairs that are joint in time, with common random numbers at all sites.
 
         Each remainder, and the `noise`, is then one series for all sites, which they weight as they do the state.
         """
-        (weights, explained), days, (D, S, _) = self._project(sites), _as_slice(sites.days), sites.X.shape
-        (state, beta), firsts = self.sample_state(n, rng), [elements.start for elements in self.solver.fields]
-        state, X = state[days], sites.X.mean(0)
-        sds = np.sqrt(np.column_stack([*self._remainders(explained), np.full(S, noise * self.noise)]))
-        each = (_series(sites.days, rho, (n, 1), rng) for rho in [*self.factor.rho[firsts], 0.0])
-        series = np.concatenate([np.broadcast_to(own, (D, n, 1)) for own in each], 2).transpose(1, 2, 0)
-        covariance, kept = self._level_covariance(sites.days)
-        columns = weights @ self.state[days].mean(0).T + X @ self.trend
-        variance = (weights @ covariance * weights).sum(1) + (columns[:, 1:] ** 2).sum(1)
-        sd = np.sqrt(np.maximum(variance + sds**2 @ [*kept[firsts], 1 / D], 1e-12))
-        levels = state.mean(0, float) @ weights.T + series.mean(2) @ sds.T + beta @ X.T
-        draws = self._factored(sites.X, beta, weights, state, sds, series)
-        return draws._replace(sd=sd, scores=(levels - columns[:, 0]) / sd)
+        (weights, explained), (state, beta) = self._project(sites), self.state_errors(n, rng)
+        state, (_, sd, sds) = state[_as_slice(sites.days)], self._level(sites, weights, explained, noise)
+        rhos = [self.factor.rho[elements.start] for elements in self.solver.fields]
+        each = (np.broadcast_to(_series(sites.days, rho, (n, 1), rng), (len(state), n, 1)) for rho in [*rhos, 0.0])
+        series = np.concatenate(list(each), 2).transpose(1, 2, 0)
+        levels = state.mean(0, float) @ weights.T + series.mean(2) @ sds.T + beta @ np.nan_to_num(sites.X).mean(0).T
+        return self._pairs(sites, beta, weights, state, sds, series)._replace(sd=sd, scores=levels / sd)
 
-    def joint_draws(self, sites: Sites, n: int, noise: bool, rng: np.random.Generator) -> Factored:
-        """Return n draws in single precision that are joint in space and time.
+    def joint_draws(self, sites: Sites, n: int, noise: bool, rng: np.random.Generator) -> Pairs:
+        """Return n pairs that are joint in space and time.
 
         Drawing the remainders would take most of the time. Their levels are drawn afresh, but their courses about
         those, which are independent of them, come from a pool with random signs. Each draw has the exact distribution.
         """
         (weights, explained), (D, S, _) = self._project(sites), sites.X.shape
-        state, beta = self.sample_state(n, rng)
+        state, beta = self.state_errors(n, rng)
         distance, same = self.distance(sites.positions, sites.positions), np.eye(S, dtype=bool)
         remainders = [(0.0, np.sqrt(noise * self.noise) * np.eye(S))] + [
             (float(fields.coefficient(self.values)), root(fields.in_space(self.values, distance, same) - R @ R.T))
@@ -275,39 +325,49 @@ class Separable(Conditional):
                 series = _series(sites.days, rho, pool.shape[:2], rng).transpose(1, 2, 0).astype(np.float32, order="C")
                 pool += single(R) @ (series - series.mean(2, keepdims=True) * shapes[number])
         picks, signs = np.arange(n) % len(pool), rng.choice(np.array([-1, 1], np.float32), (n, 1, 1))
-        given = self._factored(
-            sites.X, beta, weights, state[_as_slice(sites.days)], np.empty((S, 0)), np.empty((n, 0, D))
-        )
+        given = self._pairs(sites, beta, weights, state[_as_slice(sites.days)], np.empty((S, 0)), np.empty((n, 0, D)))
         return given._replace(
             make=lambda rows: given.make(rows) + levels[rows] @ shapes + signs[rows] * pool[picks[rows]]
         )
 
-    def _factored(
+    def _pairs(
         self,
-        X: np.ndarray,
+        sites: Sites,
         beta: np.ndarray,
         weights: np.ndarray,
         state: np.ndarray,
         spread: np.ndarray,
         series: np.ndarray,
-    ) -> Factored:
-        """Return X·`beta` + `weights`·`state` + `spread`·`series`. The series are (draw, element, D)."""
+    ) -> Pairs:
+        """Return the errors X·`beta` + `weights`·`state` + `spread`·`series`. The series are (pair, element, D).
+
+        A missing covariate shows in the mean alone.
+        """
+        X = np.nan_to_num(sites.X)
         # What never changes is added once, and stays out of the large product.
         lasting, steady = self.factor.rho == 1, (X[0] == X).all((0, 1))
         offsets = state[0][:, lasting] @ weights[:, lasting].T + beta[:, steady] @ X[0][:, steady].T
-        used = np.flatnonzero(~lasting & single(weights).any(0))
-        loadings = single(np.hstack([weights[:, used], spread]))
+        basis = self._basis(weights * ~lasting)
+        loadings = single(np.hstack([(weights * ~lasting) @ basis, spread]))
         varying = np.ascontiguousarray(X[..., ~steady].T, np.float32).reshape(-1, len(X) * len(weights))
 
         def make(rows: slice) -> np.ndarray:
-            paths = [state[:, rows].take(used, 2).transpose(1, 2, 0), series[rows]]
-            draws = loadings @ np.concatenate(paths, 1, dtype=np.float32)
-            draws += offsets[rows, :, None].astype(np.float32)
+            paths = [basis.T @ state[:, rows].transpose(1, 2, 0), series[rows]]
+            errors = loadings @ np.concatenate(paths, 1, dtype=np.float32)
             if len(varying):
-                draws += np.dot(beta[rows][:, ~steady].astype(np.float32), varying).reshape(draws.shape)
-            return draws
+                errors += np.dot(beta[rows][:, ~steady].astype(np.float32), varying).reshape(errors.shape)
+            return errors
 
-        return Factored(make, offsets)
+        return Pairs(self._mean(sites, weights).T, make, offsets)
+
+
+def _quadratic(rows: Sequence[np.ndarray] | np.ndarray, w: np.ndarray) -> np.ndarray:
+    """Return w′Pw as (day, site). Row i of P is (day, ·), and leaves out any zeros that it starts with."""
+    # Sums in single precision are kept short, and gathered in double.
+    total = np.zeros((len(rows[0]), w.shape[1]))
+    for i in np.flatnonzero(w.any(1)).tolist():
+        total += rows[i] @ (w[i] * w[-rows[i].shape[1] :])
+    return total
 
 
 def _with_mean(rho: float, days: np.ndarray, T: int) -> np.ndarray:

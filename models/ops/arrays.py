@@ -48,3 +48,17 @@ def autoregress(white: np.ndarray, coefficient: Any, steps: np.ndarray | None = 
         white[t] *= np.sqrt(1 - carried**2)
         white[t] += carried * white[t - 1]
     return white
+
+
+def correlated(series: np.ndarray, coefficient: float) -> np.ndarray:
+    """Multiply along axis 0 by the correlations of an AR(1) series. If it never changes, one row stands for all."""
+    if coefficient == 1:
+        return series.sum(0, keepdims=True)
+    total = np.array(series, order="C")
+    # The matrix is the product of a filter forwards and one backwards.
+    for t in range(1, len(total)):
+        total[t] += coefficient * total[t - 1]
+    total[:-1] *= 1 - coefficient**2
+    for t in range(len(total) - 2, -1, -1):
+        total[t] += coefficient * total[t + 1]
+    return total

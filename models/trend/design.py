@@ -97,7 +97,11 @@ class Trend:
 
     def design(self, sites: xr.Dataset) -> np.ndarray:
         """Return X as (time, station, k). A cell with a missing covariate or an unseen category is NaN."""
-        return self.rows(self.frame(sites)).reshape(sites.sizes["time"], sites.sizes["station"], len(self.kept))
+        steps, given = sites.sizes["time"], [sites.variables.get(name) for name in self.variables]
+        # One step serves for all if nothing changes, except that a warning counts the cells of an unseen category.
+        if steps > 1 and not self.levels and all(each is not None and "time" not in each.dims for each in given):
+            return self.design(sites.isel(time=[0])).repeat(steps, axis=0)
+        return self.rows(self.frame(sites)).reshape(steps, sites.sizes["station"], len(self.kept))
 
     def rows(self, frame: pd.DataFrame) -> np.ndarray:
         """Return a row of X for each row of a `frame` that is numbered from 0."""

@@ -9,13 +9,12 @@ import pandas as pd
 import pytest
 import shapely
 import xarray as xr
+from grids import even_levels, multiplied_out
 from pollutants import INTERCEPT, OWN, SLOPE, WIND, informed_fit, two_pollutants
-from scipy.special import ndtri
 from synthetic import TRUTH, fixed_fit
 
 import airkrige as ak
 from airkrige.evaluation.validation.predicting import left_out
-from airkrige.inference.maps.draws import draw_batches
 from airkrige.inference.prediction.distribution import Distribution
 from airkrige.inference.prediction.predictor import Predictor
 from airkrige.inference.secondary import paired, secondary_network
@@ -78,13 +77,12 @@ def test_a_maps_draws_are_those_of_the_dense_gaussian_of_both(case, noise):
     own.secondary = Predictor(own.secondary.posterior.thinned(2), sites.time.values[-1])
     cells, (mean, covariance) = np.arange(63).reshape(7, 9)[:, 7:], dense(*case, noise)
     for joint, groups in (("both", [cells.ravel()]), ("common", cells.T)):
-        draws = np.log(np.concatenate([batch() for batch in draw_batches(engine, new, n, 1, joint, noise)]))
-        assert draws.dtype == np.float32
+        draws = multiplied_out(engine, new, n, joint, noise)[0]
         for site, some in enumerate(groups):
             found = draws.reshape(n, -1) if joint == "both" else draws[..., site]
             oracles.assert_draws_match(found, mean[some], covariance[np.ix_(some, some)])
-    levels = mean[some].mean() + np.sqrt(covariance[np.ix_(some, some)].mean()) * ndtri(np.arange(1, n + 1) / (n + 1))
-    np.testing.assert_allclose(np.sort(found.mean(1)), levels, atol=1e-4)
+    levels = np.sqrt(covariance[np.ix_(some, some)].mean()) * even_levels(n)
+    np.testing.assert_allclose(np.sort(np.abs(found.mean(1) - mean[some].mean())), levels, atol=1e-4)
 
 
 def test_daily_period_and_area_intervals_hold_in_simulations():

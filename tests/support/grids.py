@@ -3,7 +3,10 @@
 import numpy as np
 import pandas as pd
 import xarray as xr
+from scipy.special import ndtri
 from synthetic import fixed_fit
+
+from airkrige.inference.maps.draws import paired_draws
 
 
 def small_grid(days=12, start="2024-01-01", shape=(3, 4), freq="D"):
@@ -38,3 +41,16 @@ def quick_fit(model, network, **options):
     fit = fixed_fit(model, network, **options)
     fit.internal.groups["posterior"] = fit.internal.groups["posterior"].isel(chain=[0], draw=[0, 1])
     return fit
+
+
+def multiplied_out(engine, sites, n, joint, noise):
+    """Return the first of each of a map's n pairs, as (pair, time, site) on the model's scale, and its mean."""
+    parts = [pairs for _, pairs in paired_draws(engine, sites, 2 * n, 1, joint, noise)]
+    errors = [each.make(slice(0, len(each.offsets))) + each.offsets[..., None] for each in parts]
+    means = np.concatenate([np.broadcast_to(each.mean, own.shape) for each, own in zip(parts, errors, strict=True)])
+    return (means + np.concatenate(errors)).mT, means.mT
+
+
+def even_levels(n):
+    """Return the sizes of the standardised levels of n stratified pairs."""
+    return ndtri(np.arange(1, 2 * n + 1) / (2 * n + 1))[n:]

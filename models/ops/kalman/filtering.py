@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from airkrige.models.ops.arrays import correlated
 from airkrige.models.ops.kalman.kernels import backward, forward
 from airkrige.models.ops.solver import Cost, KrigingFactor, Solver, checked, inner
 
@@ -165,11 +166,8 @@ class KalmanFactor(KrigingFactor):
         for field in self.solver.fields:
             rho, S = self.rho[field.start], self.S[field, field]
             pulls = solved.mT if len(S) > 1 else solved.sum(1)[..., None]
-            if rho == 1:
-                yield field, pulls.sum(0, keepdims=True) @ S
-            else:
-                both_ways = _decayed(pulls, rho) + _decayed(pulls[::-1], rho)[::-1] - pulls
-                yield field, (both_ways.reshape(-1, len(S)) @ S).reshape(both_ways.shape)
+            pulls = correlated(pulls, rho)
+            yield field, (pulls.reshape(-1, len(S)) @ S).reshape(pulls.shape)
 
     def pullback(self, B: np.ndarray, d_logdet: float, d_gram: np.ndarray) -> list[np.ndarray]:
         n, A, trace = self.solver.size, np.empty(B.shape), 0.0
@@ -193,14 +191,6 @@ class KalmanFactor(KrigingFactor):
         for field in self.solver.fields:
             derivatives += [d_S[field, field], d_rho[field].sum()]
         return derivatives
-
-
-def _decayed(series: np.ndarray, rho: float) -> np.ndarray:
-    """Return the sum over s ≤ t of rho^(t − s) series[s]."""
-    total = np.array(series, order="C")
-    for t in range(1, len(total)):
-        total[t] += rho * total[t - 1]
-    return total
 
 
 def _join(early: _Run, late: _Run, blocks: np.ndarray, before: np.ndarray, after: np.ndarray) -> _Run:

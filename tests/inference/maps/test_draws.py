@@ -2,13 +2,13 @@
 
 import numpy as np
 import pytest
-from grids import as_sites, flat, quick_fit, small_grid
+from grids import as_sites, even_levels, flat, multiplied_out, quick_fit, small_grid
 from oracles import Gaussian, assert_draws_match
 from scipy.special import ndtri
 from synthetic import TRUTH, simulated_network
 
 from airkrige.inference.maps import chunks
-from airkrige.inference.maps.draws import draw_batches, variance_left
+from airkrige.inference.maps.draws import variance_left
 
 
 @pytest.mark.parametrize("noise", [True, False])
@@ -19,14 +19,13 @@ def test_draws_have_the_dense_distribution_and_common_ones_have_evenly_spaced_le
     sites = as_sites(small_grid(7, shape=(1, 3))).isel(time=[0, 1, 3, 4, 5, 6])
     engine = quick_fit(model, network).internal.predictor(sites.time.values[-1], cores=1)
     mean, covariance = Gaussian(model, TRUTH[model], network).predict(sites, noise)
-    draws = np.log(np.concatenate([batch() for batch in draw_batches(engine, sites, n, 1, "common", noise)]))
-    assert draws.dtype == np.float32
+    draws, means = multiplied_out(engine, sites, n, "common", noise)
     for site, days in enumerate(np.arange(18).reshape(6, 3).T):
         own = covariance[np.ix_(days, days)]
         assert_draws_match(draws[..., site], mean[days], own)
-        levels = mean[days].mean() + np.sqrt(own.mean()) * ndtri(np.arange(1, n + 1) / (n + 1))
-        np.testing.assert_allclose(np.sort(draws[..., site].mean(1)), levels, atol=1e-5)
-    joint = np.log(np.concatenate([batch() for batch in draw_batches(engine, sites, n, 1, "both", noise)]))
+        levels = np.abs((draws - means)[..., site].mean(1))
+        np.testing.assert_allclose(np.sort(levels), np.sqrt(own.mean()) * even_levels(n), atol=1e-5)
+    joint = multiplied_out(engine, sites, n, "both", noise)[0]
     assert_draws_match(joint.reshape(n, -1), mean, covariance)
 
 
@@ -35,7 +34,7 @@ def test_joint_draws_that_share_their_courses_keep_the_dense_distribution_and_th
     network, sites, n = simulated_network("D", stations=4, days=6), as_sites(small_grid(6, shape=(1, 3))), 16_000
     engine = quick_fit("D", network).internal.predictor(sites.time.values[-1], components=1, cores=1)
     mean, covariance = Gaussian("D", TRUTH["D"], network).predict(sites, True)
-    draws = np.log(np.concatenate([batch() for batch in draw_batches(engine, sites, n, 1, "both", True)]))
+    draws = multiplied_out(engine, sites, n, "both", True)[0]
     sds = np.sqrt(covariance.diagonal())
     np.testing.assert_allclose(draws.reshape(n, -1).mean(0) / sds, mean / sds, atol=0.03)
     assert np.abs((np.cov(draws.reshape(n, -1).T) - covariance) / np.outer(sds, sds)).max() < 0.07

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import shapely
 import xarray as xr
-from grids import as_sites, quick_fit
+from grids import as_sites, flat, quick_fit
 from oracles import noisy_covariance, table
 from synthetic import BETA, TRUTH, simulated_network
 
@@ -47,9 +47,21 @@ def test_the_step_between_neighbourhoods_is_like_that_between_any_cells(in_parts
     monkeypatch.setattr(tiles, "_OVERLAP", 0)
     cut = fit.map(grid, limit=30, daily=False, draws=128, seed=1)
     for name in ("period_mean", "days_above", "period_mean_upper", "percentile", "prob_mean_above"):
-        assert roughness(name, blended) < 1 < roughness(name, cut), name
+        assert roughness(name, blended) < min(1, 0.6 * roughness(name, cut)), name
+    assert roughness("period_mean_upper", cut) > 1
     assert (blended.days_above_upper % 1 == 0).all() and blended.prob_mean_above.max() <= 1
-    assert "from 15 stations around it" in blended.notes and "3.0% of its sd" in blended.notes
+    assert "uses every station, and its uncertainty the 15 stations around it" in blended.notes
+
+
+@pytest.mark.parametrize(
+    ("model", "agrees", "note"), [("D", True, "uses every station"), ("A3-1", False, "by about 3.0% of its sd")]
+)
+def test_only_a_sum_of_fields_is_mapped_from_every_station(model, agrees, note, in_parts):
+    fit, grid = quick_fit(model, NETWORK), flat_land(12)
+    found, exact = fit.map(grid, draws=40), fit.predict(as_sites(grid.assign_coords(time=NETWORK.time)))
+    assert np.allclose(flat(found["median"]), exact["median"], rtol=0.003) == agrees
+    assert np.allclose(flat(found.period_mean), exact["mean"].mean("time"), rtol=0.01) == agrees
+    assert note in found.notes
 
 
 def test_each_neighbourhood_is_set_up_once_and_any_way_of_running_gives_one_map(in_parts, monkeypatch, tmp_path):

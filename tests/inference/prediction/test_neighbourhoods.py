@@ -6,6 +6,7 @@ import pytest
 from cases import case
 from synthetic import BETA, fixed_fit, simulated_network
 
+from airkrige.base.errors import DataWarning
 from airkrige.inference.prediction import widening
 from airkrige.inference.prediction.leave_out import conditional_log_densities, leave_stations_out
 from airkrige.inference.prediction.predictor import Predictor
@@ -39,8 +40,8 @@ def posterior_of(name, network, beta=BETA, width=WIDTH):
     return fixed_fit(covariance, network, p, beta).internal.posterior.thinned(1).with_neighbours(width)
 
 
-def predictor_of(name, network, beta=BETA, width=WIDTH, cores=1):
-    return Predictor(posterior_of(name, network, beta, width), network.time.values[-1], cores)
+def predictor_of(name, network, beta=BETA, width=WIDTH, cores=1, whole=False):
+    return Predictor(posterior_of(name, network, beta, width), network.time.values[-1], cores, whole)
 
 
 def dense_given(name, network, stations, beta=BETA):
@@ -69,6 +70,48 @@ def test_a_site_is_predicted_exactly_from_its_neighbourhood(name, network, sites
         mean, covariance = dense_given(name, network, members).predict(sites.isel(station=which))
         np.testing.assert_allclose(found.means[0][:, which].ravel(), mean, rtol=1e-8)
         np.testing.assert_allclose(found.sds[0][:, which].ravel() ** 2, covariance.diagonal(), rtol=1e-6)
+
+
+@pytest.mark.parametrize("name", ["E", "B", "A1"])
+@pytest.mark.parametrize("beta", [None, BETA], ids=["integrated", "fixed"])
+def test_a_whole_predictor_has_the_mean_of_every_station_and_the_spread_of_a_neighbourhood(name, beta, whole):
+    # The last step is a forecast.
+    network, sites = whole.isel(station=slice(40), time=slice(3)), whole.isel(station=slice(38, None), time=[0, 2, 3])
+    posterior, through = posterior_of(name, network, beta), sites.time.values[-1]
+    found, local = (Predictor(posterior, through, 1, each).distribution(sites) for each in (True, False))
+    mean, covariance = dense_given(name, network, slice(None), beta).predict(sites)
+    errors = [np.abs(each.means.ravel() - mean) / np.sqrt(covariance.diagonal()) for each in (found, local)]
+    assert errors[0].max() < 0.005 and errors[1].max() > 0.02
+    np.testing.assert_array_equal(found.sds, local.sds)
+
+
+@pytest.mark.parametrize("joint", ["time", "both"])
+def test_draws_centre_on_the_mean_of_every_station(joint, network, sites):
+    predictors = [predictor_of("E", network, None, whole=each) for each in (True, False)]
+    ours, local = (
+        each.sample(sites, 3, np.random.default_rng(0), joint) - each.distribution(sites).means for each in predictors
+    )
+    np.testing.assert_allclose(ours, local, atol=1e-9)
+
+
+def test_a_solve_that_does_not_converge_is_not_used(network, sites, monkeypatch):
+    monkeypatch.setattr("airkrige.models.kriging.whole._MOST_ITERATIONS", 1)
+    with pytest.warns(DataWarning, match="from its neighbourhood alone"):
+        found = predictor_of("E", network, whole=True).distribution(sites)
+    np.testing.assert_array_equal(found.means, predictor_of("E", network).distribution(sites).means)
+
+
+def test_the_shift_of_a_level_is_the_change_in_its_mean_over_its_sd(network, sites):
+    predictor, expected = predictor_of("E", network, whole=True), []
+    for number, which, _ in predictor.split(sites)[0]:
+        for site in which:
+            one, members = sites.isel(station=[site]), predictor.neighbourhoods.members[number]
+            (own, covariance), (mean, _) = (
+                dense_given("E", network, each).predict(one) for each in (members, slice(None))
+            )
+            expected.append((mean - own).mean() / np.sqrt(covariance.mean()))
+    assert np.abs(expected).max() > 0.03
+    np.testing.assert_allclose(predictor.level_shifts(sites, True), expected, atol=0.003)
 
 
 def test_every_neighbourhood_has_the_whole_networks_coefficients(network):

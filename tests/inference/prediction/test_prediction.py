@@ -68,6 +68,20 @@ def test_a_large_state_is_handled_in_stretches_and_single_precision(whole, netwo
     oracles.assert_draws_match(draws.reshape(4000, -1), *dense.predict(sites))
 
 
+def test_a_tile_of_a_large_state_is_predicted_through_a_few_combinations_of_its_elements(monkeypatch):
+    monkeypatch.setattr(separable, "_LARGE", 0)
+    network, (rows, columns) = simulated_network("D", stations=30, days=3), np.indices((10, 10)).reshape(2, -1)
+    sites = network.isel(station=[0] * 100).drop_vars("value").assign_coords(station=list(map(str, range(100))))
+    sites = sites.assign_coords(x=sites.x + 2 + 0.2 * columns, y=sites.y + 2 + 0.2 * rows)
+    fit, dense = both("E", network)
+    predictor = fit.internal.predictor(network.time.values[-1], 1).predictors[0]
+    conditional = predictor.conditional(0)
+    assert conditional._basis(conditional._project(predictor.locate(sites)[0])[0]).shape[1] < 15
+    np.testing.assert_allclose(
+        predictor.distribution(sites).sds.ravel() ** 2, dense.predict(sites)[1].diagonal(), rtol=3e-4
+    )
+
+
 def test_few_draws_predict_as_many_do_within_the_error_that_is_stated(monkeypatch):
     whole = simulated_network("C", stations=30, days=40)
     network, sites = whole.isel(station=slice(20)), whole.isel(station=slice(20, None))
