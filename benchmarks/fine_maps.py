@@ -20,7 +20,7 @@ from airkrige.data.grids.times import Period
 from airkrige.inference.maps import figures
 from airkrige.inference.maps.inputs import open_inputs
 from airkrige.inference.maps.options import MapOptions
-from airkrige.inference.prediction.predictor import Engine
+from airkrige.inference.prediction.engine import Engine
 
 GIS = FOLDER.parent / "gis"
 TERRAIN = {LOMBARDY: GIS / "terrain-lombardy.tif", ITALY: GIS / "terrain-italy.tif"}

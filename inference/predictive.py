@@ -26,10 +26,10 @@ from airkrige.inference.maps.covariates import flag_sites, model_inputs
 from airkrige.inference.maps.mapping import make_map
 from airkrige.inference.maps.options import FigureOptions, GridOptions, MapOptions
 from airkrige.inference.prediction.distribution import CELL_DIMS, Distribution
+from airkrige.inference.prediction.engine import Engine
 from airkrige.inference.prediction.horizon import Horizon
 from airkrige.inference.prediction.informed import LinkedPosteriors
 from airkrige.inference.prediction.posterior import COMPONENTS
-from airkrige.inference.prediction.predictor import Engine
 from airkrige.inference.prediction.workers import Workers
 from airkrige.inference.runtime.display import Displayed
 from airkrige.inference.runtime.progress import progress_bar

@@ -59,7 +59,7 @@ class PriorFields:
         )
         W = whitener(S[:known, :known]) if known else np.empty((0, 0))
         explained = S[known:, :known] @ W
-        return single(explained @ W.T), single(root(S[known:, known:] - explained @ explained.T))
+        return single(explained @ W.T), single(root(S[known:, known:] - explained @ explained.T), np.sqrt(S[0, 0]))
 
     def draw(self, days: int, n: int, rng: np.random.Generator) -> np.ndarray:
         """Return n draws of the sum, without noise, as (place, day, n) in single precision."""

@@ -20,7 +20,7 @@ from airkrige.inference.maps.figures import Plan, interval, make_plan, require_c
 from airkrige.inference.maps.inputs import open_inputs
 from airkrige.inference.maps.options import MapOptions
 from airkrige.inference.maps.zones import Zone, check_population, people_in_cells
-from airkrige.inference.prediction.predictor import Engine
+from airkrige.inference.prediction.engine import Engine
 from airkrige.inference.runtime.progress import Bar, pace, progress_bar
 from airkrige.models.ops.arrays import pieces
 

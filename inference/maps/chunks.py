@@ -18,7 +18,8 @@ from airkrige.inference.maps.covariates import Mappable
 from airkrige.inference.maps.draws import can_stratify
 from airkrige.inference.maps.figures import Plan
 from airkrige.inference.maps.tiles import Tile, cut_tiles
-from airkrige.inference.prediction.predictor import Engine, Predictor, anchors_of
+from airkrige.inference.prediction.engine import Engine
+from airkrige.inference.prediction.predictor import Predictor, anchors_of
 from airkrige.inference.prediction.widening import ALLOWED_CHANGE, choose_width
 from airkrige.inference.prediction.workers import Workers
 from airkrige.inference.runtime.progress import LONG, Bar, as_duration, pace

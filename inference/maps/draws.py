@@ -11,8 +11,8 @@ from scipy.special import ndtri, owens_t
 
 from airkrige.data.transforms import Transform
 from airkrige.inference.prediction.distribution import LEVEL
+from airkrige.inference.prediction.engine import Engine
 from airkrige.inference.prediction.posterior import systematic_counts
-from airkrige.inference.prediction.predictor import Engine
 from airkrige.models.kriging.conditional import Joint
 from airkrige.models.kriging.separable import Pairs
 

@@ -21,7 +21,7 @@ from airkrige.inference.maps.options import FigureOptions
 from airkrige.inference.maps.reduction import reduce_pairs
 from airkrige.inference.maps.rules import Rule, get_rule
 from airkrige.inference.prediction.distribution import LEVEL, Distribution
-from airkrige.inference.prediction.predictor import Engine
+from airkrige.inference.prediction.engine import Engine
 from airkrige.models.kriging.conditional import Joint
 from airkrige.models.kriging.separable import Pairs
 from airkrige.models.ops.arrays import pieces

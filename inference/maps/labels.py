@@ -21,9 +21,9 @@ from airkrige.data.network import time_step
 from airkrige.inference.maps.covariates import Mappable
 from airkrige.inference.maps.figures import Plan
 from airkrige.inference.prediction.distribution import LEVEL
+from airkrige.inference.prediction.engine import Engine
 from airkrige.inference.prediction.horizon import Horizon
 from airkrige.inference.prediction.posterior import COMPONENTS
-from airkrige.inference.prediction.predictor import Engine
 from airkrige.models.covariance.field import Field
 from airkrige.models.covariance.gneiting import Gneiting
 from airkrige.models.covariance.terms import Term

@@ -44,7 +44,7 @@ from airkrige.inference.maps.options import MapOptions
 from airkrige.inference.maps.tiles import cut_tiles
 from airkrige.inference.maps.writing import NetcdfWriter, netcdf_writer
 from airkrige.inference.maps.zones import Zones, check_population, people_in_cells
-from airkrige.inference.prediction.predictor import Engine
+from airkrige.inference.prediction.engine import Engine
 from airkrige.inference.runtime.executors import as_executor
 from airkrige.inference.runtime.progress import progress_bar
 

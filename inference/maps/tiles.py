@@ -12,7 +12,8 @@ from scipy.spatial import KDTree
 
 from airkrige.data.coordinates.geometry import positions
 from airkrige.data.grids.grid import Grid
-from airkrige.inference.prediction.predictor import ANCHORS, Engine
+from airkrige.inference.prediction.engine import Engine
+from airkrige.inference.prediction.predictor import ANCHORS
 
 # A neighbourhood reaches this many cells beyond its own, but never farther than stations lie apart.
 _OVERLAP = 5

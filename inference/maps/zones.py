@@ -14,7 +14,7 @@ from airkrige.base.names import counted, listing
 from airkrige.data.grids.grid import Grid
 from airkrige.inference.maps import chunks
 from airkrige.inference.maps.figures import Plan, drawn_statistics, enclose, interval, verdicts
-from airkrige.inference.prediction.predictor import Engine
+from airkrige.inference.prediction.engine import Engine
 from airkrige.models.kriging.conditional import Joint
 
 # A last zone of this name is all the others together, so the notes do not count it.

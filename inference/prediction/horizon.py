@@ -9,7 +9,7 @@ from airkrige.base.names import counted
 from airkrige.data.coordinates.steps import format_time
 from airkrige.data.network import time_step
 from airkrige.inference.prediction.derived import correlation
-from airkrige.inference.prediction.predictor import WeightedPosteriors
+from airkrige.inference.prediction.engine import WeightedPosteriors
 
 # Below this correlation, a station's last reading explains under 1% of the variance of a later one.
 _FORGOTTEN = 0.1

@@ -15,8 +15,9 @@ import xarray as xr
 
 from airkrige.data.coordinates.geometry import positions
 from airkrige.inference.prediction.distribution import CELL_DIMS, Distribution
+from airkrige.inference.prediction.engine import Engine, WeightedPosteriors
 from airkrige.inference.prediction.posterior import COMPONENTS, Posterior
-from airkrige.inference.prediction.predictor import Engine, Predictor, WeightedPosteriors
+from airkrige.inference.prediction.predictor import Predictor
 from airkrige.models.kriging.conditional import Joint
 from airkrige.models.kriging.separable import Pairs
 

@@ -1,7 +1,6 @@
-"""Prediction: exact conditionals, mixed over posterior draws and then over models."""
+"""Prediction from one model: exact conditionals, mixed over posterior draws."""
 
 import threading
-from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from copy import deepcopy
 from functools import cached_property, partial
@@ -19,7 +18,7 @@ from airkrige.data.coordinates.geometry import positions
 from airkrige.data.layout import on_axis
 from airkrige.data.network import time_step
 from airkrige.inference.prediction.distribution import Distribution
-from airkrige.inference.prediction.posterior import COMPONENTS, Posterior, systematic_counts
+from airkrige.inference.prediction.posterior import Posterior
 from airkrige.models.covariance.parameters import NOISE
 from airkrige.models.kriging.conditional import Conditional, Joint, Sites
 from airkrige.models.kriging.separable import Pairs, Separable
@@ -174,11 +173,6 @@ class Predictor:
         """Free the conditionals of every other neighbourhood."""
         with self._caching:
             self._cache = {key: made for key, made in self._cache.items() if key[1] == neighbourhood}
-
-    def locate(self, sites: xr.Dataset, neighbourhood: int = 0) -> tuple[Sites, np.ndarray]:
-        """Place `sites` among a neighbourhood's stations, and mark those that lack a `similar` covariate."""
-        placed = self._place(sites)
-        return placed.among(self.neighbourhoods.members[neighbourhood]), placed.unknown
 
     def split(self, sites: xr.Dataset) -> tuple[list[Part], np.ndarray]:
         """Locate each of `sites` in its own neighbourhood, and mark those that lack a `similar` covariate."""
@@ -366,69 +360,3 @@ class Predictor:
         batches = np.array_split(errors, min(n, int(np.ceil(n * days * len(points) / _BATCH))))
         spare_map(fill, batches, rng.spawn(len(batches)))
         return Pairs(mean, errors.__getitem__, np.zeros((n, S)))
-
-
-class Engine:
-    """Predicts from a fit or a stack, by mixing a `Predictor` for each model. A fit has one, of weight 1.
-
-    `components` is the number of posterior draws that are mixed. `error` is the change that mixing so few makes to a
-    predictive mean or sd, as a share of that sd.
-    """
-
-    def __init__(
-        self,
-        posteriors: Sequence[tuple[float, Posterior]],
-        through: np.datetime64,
-        components: int | None = None,
-        cores: int | None = None,
-    ) -> None:
-        self.weights, self.predictors = np.array([weight for weight, _ in posteriors]), list[Predictor]()
-        for weight, posterior in posteriors:
-            # A model has draws in proportion to its weight, so a stack costs about as much as one model.
-            count = int(np.ceil(weight * (COMPONENTS if components is None else components)))
-            draws = posterior.enough(count) if components is None else posterior.stratified(count)
-            self.predictors.append(Predictor(draws, through, cores, whole=True))
-        self.components = sum(each.components for each in self.predictors)
-        self.error = float(self.weights @ [each.posterior.error for each in self.predictors])
-
-    @property
-    def parts(self) -> list[Predictor]:
-        """The `parts` of every model's predictor."""
-        return [part for each in self.predictors for part in each.parts]
-
-    def neighbourhoods_of(self, places: np.ndarray) -> np.ndarray:
-        """Return numbers that are equal for the places that every part predicts from one neighbourhood."""
-        labels = np.zeros(len(places), int)
-        for each in self.parts:
-            labels = labels * len(each.neighbourhoods) + each.neighbourhoods.of(places)
-        return labels
-
-    def distribution(
-        self, sites: xr.Dataset, noise: bool = True, done: Callable[[], None] = lambda: None
-    ) -> Distribution:
-        """Return the distribution of each (time, station) concentration."""
-        parts = [each.distribution(sites, noise, done) for each in self.predictors]
-        # Blending copies the arrays, which would double the memory of a lone model.
-        return parts[0] if len(parts) == 1 else Distribution.blend(parts, self.weights)
-
-    def draw(
-        self, sites: xr.Dataset, n: int, rng: np.random.Generator, joint: Joint = "time", noise: bool = True
-    ) -> np.ndarray:
-        """Return (n, time, station) concentrations. Each draw is wholly one model's, chosen by the weights."""
-        if len(self.predictors) == 1:
-            return self.predictors[0].draw(sites, n, rng, joint, noise)
-        pairs = zip(self.predictors, systematic_counts(n, self.weights, rng), strict=True)
-        return np.concatenate([each.draw(sites, count, rng, joint, noise) for each, count in pairs if count])
-
-
-class WeightedPosteriors(ABC):
-    """What a fit or a stack predicts from. Each has one, as `internal`."""
-
-    @property
-    @abstractmethod
-    def posteriors(self) -> list[tuple[float, Posterior]]:
-        """Each model's weight and posterior. The weights sum to 1."""
-
-    def predictor(self, through: np.datetime64, components: int | None = None, cores: int | None = None) -> Engine:
-        """Return an engine for times up to `through`. It mixes `components` posterior draws, by default enough."""
-        return Engine(self.posteriors, through, components, cores)

@@ -25,8 +25,8 @@ def choose_width(posterior: Posterior, cores: int | None = None) -> tuple[int, f
 def width_in_words(width: int, error: float) -> str:
     """Say what the neighbourhoods cost, and what to do if it is too much."""
     found = (
-        f"Each site is predicted from a neighbourhood of {width} stations. Twice as many change a mean by {error:.3f} "
-        "of its sd, as a root mean square."
+        f"Predictions use neighbourhoods of {width} stations. Twice as many change a neighbourhood's mean by "
+        f"{error:.3f} of its sd, as a root mean square."
     )
     if error <= ALLOWED_CHANGE:
         return found

@@ -11,7 +11,8 @@ import numpy as np
 import xarray as xr
 
 from airkrige.inference.prediction.distribution import Distribution
-from airkrige.inference.prediction.predictor import Engine, anchors_of
+from airkrige.inference.prediction.engine import Engine
+from airkrige.inference.prediction.predictor import anchors_of
 from airkrige.inference.runtime.scheduler import Task, schedule
 
 _worker = threading.local()

@@ -277,7 +277,8 @@ class Separable(Conditional):
         covariance, kept = self._level_covariance(sites.days)
         columns = weights @ self.state[_as_slice(sites.days)].mean(0).T + np.nan_to_num(sites.X).mean(0) @ self.trend
         variance = (weights @ covariance * weights).sum(1) + (columns[:, 1:] ** 2).sum(1)
-        return columns[:, 0], np.sqrt(np.maximum(variance + sds**2 @ [*kept[firsts], 1 / D], 1e-12)), sds
+        variance += sds**2 @ [*kept[firsts], 1 / D]
+        return columns[:, 0], np.sqrt(np.maximum(variance, 1e-12 * self.noise)), sds
 
     def shift_of_level(self, sites: Sites, noise: bool) -> np.ndarray:
         """Return how many sds the `whole_mean` moves each site's level.
@@ -323,7 +324,7 @@ class Separable(Conditional):
             levels[..., number] = np.sqrt(with_mean.mean()) * rng.standard_normal((n, S)) @ R.T
             if rho != 1:
                 series = _series(sites.days, rho, pool.shape[:2], rng).transpose(1, 2, 0).astype(np.float32, order="C")
-                pool += single(R) @ (series - series.mean(2, keepdims=True) * shapes[number])
+                pool += single(R, np.sqrt(self.noise)) @ (series - series.mean(2, keepdims=True) * shapes[number])
         picks, signs = np.arange(n) % len(pool), rng.choice(np.array([-1, 1], np.float32), (n, 1, 1))
         given = self._pairs(sites, beta, weights, state[_as_slice(sites.days)], np.empty((S, 0)), np.empty((n, 0, D)))
         return given._replace(
@@ -348,7 +349,7 @@ class Separable(Conditional):
         lasting, steady = self.factor.rho == 1, (X[0] == X).all((0, 1))
         offsets = state[0][:, lasting] @ weights[:, lasting].T + beta[:, steady] @ X[0][:, steady].T
         basis = self._basis(weights * ~lasting)
-        loadings = single(np.hstack([(weights * ~lasting) @ basis, spread]))
+        loadings = np.hstack([single((weights * ~lasting) @ basis), single(spread, np.sqrt(self.noise))])
         varying = np.ascontiguousarray(X[..., ~steady].T, np.float32).reshape(-1, len(X) * len(weights))
 
         def make(rows: slice) -> np.ndarray:

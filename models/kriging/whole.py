@@ -5,8 +5,6 @@ neighbourhood's error in the mean does not average away over a period, least of 
 one solve with Σ, and a product with Σ is one matrix product for each field.
 """
 
-from collections.abc import Callable
-
 import numpy as np
 from scipy import fft, linalg
 from scipy.sparse.linalg import LinearOperator, cg
@@ -19,8 +17,8 @@ from airkrige.models.kriging.conditional import Sites
 from airkrige.models.ops.arrays import correlated, pieces, single
 from airkrige.models.ops.cosine import Cosines
 
-# The solve ends when its root mean square residual is this share of a reading's prior sd.
-TOLERANCE = 1e-3
+# The solve ends when its root mean square residual is this share of a reading's sd given all the others.
+_TOLERANCE = 2e-3
 _MOST_ITERATIONS = 2000
 _BANDS = 6
 
@@ -43,7 +41,7 @@ class WholeMean:
         self._covariance, self._positions, self._values = covariance, positions, values
         self._sums, noise = field_sums(covariance), float(values[NOISE.name])
         self._rhos = [float(fields.coefficient(values)) for fields in self._sums]
-        matrices = [single(S) for S in self._in_space(positions, np.eye(len(positions), dtype=bool))]
+        matrices = [single(S, noise) for S in self._in_space(positions, np.eye(len(positions), dtype=bool))]
         X = B[..., 1:].reshape(observed.size, -1)
 
         def times_covariance(weights: np.ndarray) -> np.ndarray:
@@ -51,9 +49,9 @@ class WholeMean:
             fields = spare_map(lambda rho, S: correlated(table, rho) @ S, self._rhos, matrices)
             return (observed * sum(fields)).ravel() + noise * weights + X @ (weights @ X)
 
-        rough_solve = _preconditioner(matrices, self._rhos, noise, observed, X)
-        A, M = (LinearOperator((len(X),) * 2, each, dtype=float) for each in (times_covariance, rough_solve))
-        allowed = TOLERANCE * np.sqrt((covariance.variance(values) + noise) * observed.sum())
+        rough = _Preconditioner(matrices, self._rhos, noise, observed, X)
+        A, M = (LinearOperator((len(X),) * 2, each, dtype=float) for each in (times_covariance, rough.solve))
+        allowed = _TOLERANCE * np.sqrt(observed.sum() / rough.precision)
         weights, failed = cg(A, B[..., 0].ravel(), M=M, rtol=0, atol=allowed, maxiter=_MOST_ITERATIONS)
         self.converged = not failed
         self._beta = prior[0] + prior[1] * (weights @ X)
@@ -62,7 +60,7 @@ class WholeMean:
     @staticmethod
     def memory(stations: int) -> float:
         """Estimate the bytes that the solve takes. Little of that is kept."""
-        return (4.0 * _BANDS + 56) * stations**2
+        return (4.0 * _BANDS + 60) * stations**2
 
     def _in_space(self, places: np.ndarray, same: np.ndarray) -> list[np.ndarray]:
         distance = self._covariance.distance(self._values, places, self._positions)
@@ -80,25 +78,44 @@ class WholeMean:
         return mean
 
 
-def _preconditioner(
-    matrices: list[np.ndarray], rhos: list[float], noise: float, observed: np.ndarray, X: np.ndarray
-) -> Callable[[np.ndarray], np.ndarray]:
-    """Return a rough solve with Σ + XX′. It ignores the gaps, and gives each band of cosines one covariance."""
-    (T, d), inverses = observed.shape, []
-    cosines = Cosines(T, _BANDS)
-    for spectrum in cosines.weights @ lagged(np.array(rhos), np.arange(T)[:, None]):
-        band = np.zeros((d, d))
-        for share, S in zip(spectrum, matrices, strict=True):
-            band += share * S
-        # The matrices were rounded to single precision, which could outweigh a very small noise.
-        band[np.diag_indices(d)] += noise + 1e-5 * band[0, 0]
-        inverses.append(linalg.inv(band, overwrite_a=True, check_finite=False).astype(np.float32))
+class _Preconditioner:
+    """A rough solve with Σ + XX′, which gives each band of cosines one covariance.
 
-    def without_trend(column: np.ndarray) -> np.ndarray:
-        rotated = fft.dct(column.reshape(T, d).astype(np.float32), norm="ortho", axis=0)
-        solved = np.vstack(spare_map(lambda band, inverse: rotated[band] @ inverse, cosines.bands, inverses))
-        return (observed * fft.idct(solved, norm="ortho", axis=0)).ravel().astype(float)
+    That needs a full table. A gap gets its station's mean plus its neighbours' departures from theirs, since zeros
+    there would take up to 25 times the iterations. `precision` is that of a typical reading given all the others.
+    """
 
-    pulled = np.array([without_trend(column) for column in X.T]).reshape(X.shape[::-1])
-    gain = np.linalg.solve(np.eye(len(pulled)) + pulled @ X, pulled)
-    return lambda column: (solved := without_trend(column)) - (solved @ X) @ gain
+    def __init__(
+        self, matrices: list[np.ndarray], rhos: list[float], noise: float, observed: np.ndarray, X: np.ndarray
+    ) -> None:
+        (T, d), self._observed, self._X = observed.shape, observed.astype(np.float32), X
+        cosines = Cosines(T, _BANDS)
+        self._bands, self._inverses = cosines.bands, list[np.ndarray]()
+        for spectrum in cosines.weights @ lagged(np.array(rhos), np.arange(T)[:, None]):
+            band = np.zeros((d, d))
+            for share, S in zip(spectrum, matrices, strict=True):
+                band += share * S
+            # The matrices were rounded to single precision, which could outweigh a very small noise.
+            band[np.diag_indices(d)] += noise + 1e-5 * band[0, 0]
+            self._inverses.append(single(linalg.inv(band, check_finite=False), 1e-4 / band[0, 0]))
+        self.precision = float(np.diff(cosines.edges) @ [each.trace() for each in self._inverses] / (T * d))
+        self._nearness = np.abs(self._inverses[-1]) / self._inverses[-1].diagonal() + np.float32(1e-9)
+        self._gap_shares = (1 - self._observed) / np.maximum(self._observed @ self._nearness, 1e-9)
+        self._step_shares = self._observed / np.maximum(self._observed.sum(0), 1)
+        pulled = np.array([self._without_trend(column) for column in X.T]).reshape(X.shape[::-1])
+        self._gain = np.linalg.solve(np.eye(len(pulled)) + pulled @ X, pulled)
+
+    def solve(self, column: np.ndarray) -> np.ndarray:
+        solved = self._without_trend(column)
+        return solved - (solved @ self._X) @ self._gain
+
+    def _without_trend(self, column: np.ndarray) -> np.ndarray:
+        """Fill the gaps, solve, and apply the transpose of the filling, which keeps the whole symmetric."""
+        table = column.reshape(self._observed.shape).astype(np.float32)
+        means = (self._step_shares * table).sum(0)
+        table -= self._observed * means
+        rotated = fft.dct(means + table + self._gap_shares * (table @ self._nearness), norm="ortho", axis=0)
+        solved = np.vstack(spare_map(lambda band, inverse: rotated[band] @ inverse, self._bands, self._inverses))
+        solved = fft.idct(solved, norm="ortho", axis=0)
+        back = self._observed * (solved + (self._gap_shares * solved) @ self._nearness.T)
+        return (back + self._step_shares * (solved - back).sum(0)).ravel().astype(float)

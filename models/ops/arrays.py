@@ -33,9 +33,9 @@ def whitener(S: np.ndarray) -> np.ndarray:
     return vectors[:, kept] / np.sqrt(values[kept])
 
 
-def single(weights: np.ndarray) -> np.ndarray:
-    """Return weights in single precision. Negligible ones become zero, since processors are slow on tiny numbers."""
-    return np.where(np.abs(weights) < _NEGLIGIBLE, 0, weights).astype(np.float32)
+def single(weights: np.ndarray, unit: float = 1.0) -> np.ndarray:
+    """Return weights in single precision. Those far below the `unit` become zero, since tiny numbers are slow."""
+    return np.where(np.abs(weights) < _NEGLIGIBLE * unit, 0, weights).astype(np.float32)
 
 
 def autoregress(white: np.ndarray, coefficient: Any, steps: np.ndarray | None = None) -> np.ndarray:

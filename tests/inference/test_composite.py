@@ -96,7 +96,7 @@ def test_a_fit_widens_its_neighbourhoods_and_keeps_them(small_parts, monkeypatch
     assert 0 < record.neighbourhood_error <= 0.05
     assert "takes 4 groups of stations as independent" in repr(fit)
     assert fit.summary()["too_narrow"].all() and fit.effects()["too_narrow"].all()
-    assert "a neighbourhood of 20 stations" in repr(fit)
+    assert "neighbourhoods of 20 stations" in repr(fit)
     assert fit.fill_gaps()["value"].notnull().all()
     assert fit.suspects().empty
     updated = fit.update(whole.isel(station=slice(34)))

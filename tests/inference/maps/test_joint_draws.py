@@ -41,7 +41,7 @@ def test_alike_draws_do_not_depend_on_the_other_sites(model):
 def test_compressed_moments_and_draws_match_the_dense_conditional(model):
     engine, sites, dense = setting(model, 30, (10, 12))
     sites = sites.isel(time=[0, 17, 31])
-    assert engine.conditional(0)._compress(engine.locate(sites)[0], 120)[0].shape[1] < 15
+    assert engine.conditional(0)._compress(engine.split(sites)[0][0].sites, 120)[0].shape[1] < 15
     mean, covariance = dense.predict(sites)
     mixture = engine.distribution(sites)
     np.testing.assert_allclose(mixture.transformed_mean.ravel(), mean, atol=1e-8)
@@ -57,7 +57,7 @@ def test_a_basis_that_fails_its_check_is_not_used(monkeypatch):
     engine, sites, dense = setting("A3-1", 30, (10, 12))
     sites, svd = sites.isel(time=[9]), np.linalg.svd
     monkeypatch.setattr(np.linalg, "svd", lambda a, **options: svd(a[:, :1], **options))
-    assert engine.conditional(0)._compress(engine.locate(sites)[0], 120) is None
+    assert engine.conditional(0)._compress(engine.split(sites)[0][0].sites, 120) is None
     np.testing.assert_allclose(engine.distribution(sites).transformed_mean.ravel(), dense.predict(sites)[0], atol=1e-8)
 
 

@@ -77,6 +77,22 @@ def test_each_neighbourhood_is_set_up_once_and_any_way_of_running_gives_one_map(
             np.testing.assert_array_equal(read[name], found[name])
 
 
+@pytest.mark.parametrize("unit", [2.0**-30, 2.0**20])
+def test_a_map_is_the_same_in_any_unit(unit, in_parts):
+    """2⁻³⁰ is about the factor from µg/m³ to kg/m³."""
+
+    def figures(unit):
+        values = {name: value * unit**2 if "sigma2" in name else value for name, value in TRUTH["D"].items()}
+        network = NETWORK.assign(value=np.log(NETWORK.value) * unit)
+        fit = quick_fit("D", network, values=values, beta=BETA * unit, transform="none")
+        zones = {"all": shapely.box(300, 4900, 600, 5200), "few": shapely.box(400, 5000, 420, 5020)}
+        found = fit.map(flat_land(8), zones=zones, draws=40, seed=1)
+        return [found[name] / unit for name in ("upper", "percentile_upper", "zone_period_mean_upper")]
+
+    for found, expected in zip(figures(unit), figures(1.0), strict=True):
+        np.testing.assert_allclose(found, expected, rtol=1e-4)
+
+
 def test_a_fit_stays_exact_if_neighbourhoods_change_it_too_much(in_parts, monkeypatch):
     monkeypatch.setattr(chunks, "choose_width", lambda posterior, cores: (15, 0.06))
     assert "around it" not in quick_fit("D", NETWORK).map(flat_land(3), period=False).notes

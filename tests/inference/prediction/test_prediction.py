@@ -76,7 +76,7 @@ def test_a_tile_of_a_large_state_is_predicted_through_a_few_combinations_of_its_
     fit, dense = both("E", network)
     predictor = fit.internal.predictor(network.time.values[-1], 1).predictors[0]
     conditional = predictor.conditional(0)
-    assert conditional._basis(conditional._project(predictor.locate(sites)[0])[0]).shape[1] < 15
+    assert conditional._basis(conditional._project(predictor.split(sites)[0][0].sites)[0]).shape[1] < 15
     np.testing.assert_allclose(
         predictor.distribution(sites).sds.ravel() ** 2, dense.predict(sites)[1].diagonal(), rtol=3e-4
     )
