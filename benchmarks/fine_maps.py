@@ -82,8 +82,17 @@ def draws(folder: Path, stations: int = 40, cells: int = 100, seeds: int = 12) -
         yield Figure(f"`{name}`: standard error of {few} stratified draws against {plan.draws} independent", measured)
 
 
+def _differences(errors: np.ndarray, allowed: float, form: str) -> tuple[str, str, bool]:
+    measured = f"{np.median(errors):{form}} at the median, {errors.max():{form}} at worst"
+    return (
+        f"{measured}; {np.mean(errors > allowed):.1%} over {allowed:{form}}",
+        f"≤ {allowed:{form}}",
+        errors.max() <= allowed,
+    )
+
+
 def agreement(folder: Path, cells: int = 200) -> Iterator[Figure]:
-    """Set the map that `italy` left against independent draws given every station, and look for seams in it."""
+    """Set the map that `italy` left against the exact predictions from every station, and look for seams in it."""
     fit, rng = ak.load_fit(fitted(ITALY, folder)), np.random.default_rng(0)
     options = MapOptions(resolution=1, zones=REGIONS, zone_name="DEN_REG", layers={"altitude": TERRAIN[ITALY]})
     result = xr.open_dataset(folder / ITALY / "map.nc", engine="h5netcdf")
@@ -96,12 +105,19 @@ def agreement(folder: Path, cells: int = 200) -> Iterator[Figure]:
     engine = Engine([(1.0, fit.internal.posterior.enough().with_neighbours(0))], sites.time.values[-1])
     plan = figures.make_plan(replace(options, rule="eu-pm10"), fit.transform)
     errors = np.abs(mean.flat[chosen] / engine.distribution(sites).mean.mean(0) - 1)
-    measured = f"{np.median(errors):.2%} at the median, {errors.max():.2%} at worst; {np.mean(errors > 0.01):.0%} over"
-    yield Figure("period means, against those from every station", measured, "≤ 1%", errors.max() <= 0.01)
-    each = figures.statistics(engine.draw(sites, 1024, rng), plan)
-    errors = np.abs(chance.flat[chosen] - figures.verdicts(each, plan)["prob_break"].mean(0))
-    measured = f"{np.median(errors):.3f} at the median, {errors.max():.3f} at worst; {np.mean(errors > 0.05):.0%} over"
-    yield Figure("`prob_break`, against 1,024 independent draws", measured, "≤ 0.05", errors.max() <= 0.05)
+    yield Figure("period means, against those from every station", *_differences(errors, 0.01, ".2%"))
+    plan = replace(plan, periods=[Period(slice(None), 0, True, "")], draws=1024, seed=0)
+    # Independent draws share no code with the map's, but their own error is as large as the difference sought.
+    references = {
+        "independent": figures.period_figures(figures.statistics(engine.draw(sites, plan.draws, rng), plan), plan),
+        "stratified": {name: each[0] for name, each in figures.drawn_figures(engine, None, sites, plan).items()},
+    }
+    for kind, reference in references.items():
+        errors = np.abs(chance.flat[chosen] - reference["prob_break"])
+        yield Figure(f"`prob_break`, against {plan.draws:,} {kind} draws", *_differences(errors, 0.05, ".3f"))
+    width = result["period_mean_upper"] - result["period_mean_lower"]
+    errors = np.abs(width.values.flat[chosen] / (reference["period_mean_upper"] - reference["period_mean_lower"]) - 1)
+    yield Figure("the width of `period_mean`'s interval, against the latter", _differences(errors, 0.05, ".1%")[0])
     borders = np.diff(fit.internal.posterior.problem.neighbourhoods.of(places).reshape(mean.shape)) != 0
     # Terrain makes steps of its own, so the median shows a seam best.
     across, usual = (np.nanmedian(np.abs(np.diff(mean))[where]) for where in (borders, ~borders))
