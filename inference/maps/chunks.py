@@ -131,19 +131,22 @@ class Runner:
         if not (in_parts := [each for each in self.engine.parts if len(each.neighbourhoods) > 1]):
             return
         width, shifts = min(each.problem.neighbours for each in in_parts), shifts[np.isfinite(shifts)]
-        if len(shifts) and all(each.whole for each in in_parts):
-            widening = np.sqrt(1 + np.mean(shifts**2)) - 1
+        mixed = len(shifts) and not all(each.whole for each in in_parts)
+        if len(shifts):
             self.grid.notes.append(
-                f"Each cell's estimate uses every station, and its uncertainty the {width:,} stations around it. On "
-                f"average, that widens the interval of a cell's mean over the map's steps by about {widening:.1%}."
+                f"{'In the sums of fields, each' if mixed else 'Each'} cell's estimate uses every station, and its "
+                f"uncertainty the {width:,} stations around it. On average, that widens the interval of a cell's mean "
+                f"over the map's steps by an estimated {np.sqrt(1 + np.mean(shifts**2)) - 1:.1%} or less."
             )
-            return
-        links = [link.posterior for link in self.fit.internal.links if link]
-        measured = [each.neighbourhood_error for each in [*(own for _, own in self.fit.internal.posteriors), *links]]
-        self.grid.notes.append(
-            f"Each cell is predicted from {width:,} stations around it. Against twice as many, that changes a step's "
-            f"mean by about {max(self._change, *measured):.1%} of its sd. A period's mean can change by more."
-        )
+        if mixed or not len(shifts):
+            posteriors = [own for _, own in self.fit.internal.posteriors]
+            posteriors += [link.posterior for link in self.fit.internal.links if link]
+            change = max(self._change, *(each.neighbourhood_error for each in posteriors))
+            self.grid.notes.append(
+                f"{'In the other models, each' if mixed else 'Each'} cell is predicted from {width:,} stations around "
+                f"it. Against twice as many, that changes a step's mean by about {change:.1%} of its sd. A period's "
+                "mean can change by more."
+            )
 
     def tile_shape(self, draws: int) -> tuple[int, int]:
         """Return the rows and columns of a tile. It is near square, and lies within one band of the grid."""
@@ -220,7 +223,8 @@ def _on_tile(function: Callable[..., Any], engine: Engine, cores: int | None, si
     # Earlier neighbourhoods are done with, and each holds hundreds of megabytes for a year.
     for each in engine.parts:
         each.keep_only(each.neighbourhoods.of(anchors_of(sites)[:1])[0])
-    found, sample = function(engine, cores, sites, plan), sites.isel(station=slice(None, None, _MEASURED_EVERY))
+    found, first = function(engine, cores, sites, plan), sites.sizes["station"] // 2 % _MEASURED_EVERY
+    sample = sites.isel(station=slice(first, None, _MEASURED_EVERY))
     return found, np.concatenate([each.level_shifts(sample, plan.noise) for each in engine.predictors])
 
 

@@ -81,7 +81,8 @@ class InformedPredictor(Predictor):
 
     def level_shifts(self, sites: xr.Dataset, noise: bool) -> np.ndarray:
         if not self.whole_means:
-            return np.empty(0)
+            # The secondary is only a part of the primary's error, so these err on the large side.
+            return self.secondary.level_shifts(sites, noise)
         mean = secondary_moments(self.secondary, sites, noise)[0]
         return super().level_shifts(sites.assign({self.name: (CELL_DIMS, mean)}), noise)
 

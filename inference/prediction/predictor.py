@@ -18,7 +18,7 @@ from airkrige.data.coordinates.geometry import positions
 from airkrige.data.layout import on_axis
 from airkrige.data.network import time_step
 from airkrige.inference.prediction.distribution import Distribution
-from airkrige.inference.prediction.posterior import Posterior
+from airkrige.inference.prediction.posterior import Posterior, systematic_counts
 from airkrige.models.covariance.parameters import NOISE
 from airkrige.models.kriging.conditional import Conditional, Joint, Sites
 from airkrige.models.kriging.separable import Pairs, Separable
@@ -286,8 +286,8 @@ class Predictor:
         placed = self._place(sites)
         parts = self._parts(placed)
 
-        def share(draw: int, rows: slice, rng: np.random.Generator) -> Pairs | None:
-            if not (count := len(range(n)[rows])):
+        def share(draw: int, count: int, rng: np.random.Generator) -> Pairs | None:
+            if not count:
                 return None
             if joint == "both" and len(parts) > 1:
                 return self._pairs_across(placed, parts, draw, count, noise, rng)
@@ -298,7 +298,7 @@ class Predictor:
             )
 
         # Every neighbourhood gets the same streams, so that the Monte Carlo error leaves no seam.
-        found = self.each(share, self.posterior.allocate(n, rng), rng.spawn(self.components))
+        found = self.each(share, systematic_counts(n, self.posterior.weights, rng).tolist(), rng.spawn(self.components))
         return [
             pairs._replace(mean=np.where(placed.unknown, np.nan, pairs.mean.T + own).T)
             for pairs, own in zip(found, self.posterior.own_means(sites), strict=True)

@@ -252,4 +252,4 @@ def test_a_secondary_with_neighbourhoods_of_its_own_maps_as_the_whole_does():
     assert len(parted.secondary.internal.posterior.problem.neighbourhoods) > 1
     found, expected = (fit.map(**options) for fit in (parted, whole))
     assert 0 < np.abs(np.log(found["upper"] / expected["upper"])).mean() < 0.01
-    assert "predicted from 50 stations around it" in found.attrs["notes"]
+    assert "uses every station, and its uncertainty the 50 stations around it" in found.attrs["notes"]

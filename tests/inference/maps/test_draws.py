@@ -5,7 +5,7 @@ import pytest
 from grids import as_sites, even_levels, flat, multiplied_out, quick_fit, small_grid
 from oracles import Gaussian, assert_draws_match
 from scipy.special import ndtri
-from synthetic import TRUTH, simulated_network
+from synthetic import TRUTH, fixed_fit, simulated_network
 
 from airkrige.inference.maps import chunks
 from airkrige.inference.maps.draws import variance_left
@@ -27,6 +27,14 @@ def test_draws_have_the_dense_distribution_and_common_ones_have_evenly_spaced_le
         np.testing.assert_allclose(np.sort(levels), np.sqrt(own.mean()) * even_levels(n), atol=1e-5)
     joint = multiplied_out(engine, sites, n, "both", noise)[0]
     assert_draws_match(joint.reshape(n, -1), mean, covariance)
+
+
+def test_fewer_pairs_than_posterior_draws_are_spread_over_all_of_those():
+    fit, sites = fixed_fit("A1", simulated_network("A1", stations=4, days=2)), as_sites(small_grid(2, shape=(1, 2)))
+    fit.internal.groups["posterior"]["sigma2_eps"][3] = 100.0
+    [predictor] = fit.internal.predictor(sites.time.values[-1], cores=1).predictors
+    pairs = predictor.pairs(sites, 20, np.random.default_rng(0), "common", True)
+    assert sum(len(each.offsets) for each in pairs if each.sd[0] > 3) == 5
 
 
 def test_joint_draws_that_share_their_courses_keep_the_dense_distribution_and_their_own_levels(monkeypatch):

@@ -10,6 +10,7 @@ from grids import as_sites, flat, quick_fit
 from oracles import noisy_covariance, table
 from synthetic import BETA, TRUTH, simulated_network
 
+import airkrige as ak
 from airkrige.inference.maps import chunks, tiles
 from airkrige.inference.prediction.predictor import Predictor
 
@@ -62,6 +63,13 @@ def test_only_a_sum_of_fields_is_mapped_from_every_station(model, agrees, note, 
     assert np.allclose(flat(found["median"]), exact["median"], rtol=0.003) == agrees
     assert np.allclose(flat(found.period_mean), exact["mean"].mean("time"), rtol=0.01) == agrees
     assert note in found.notes
+
+
+def test_a_stack_says_which_of_its_models_use_every_station(in_parts):
+    stack = ak.Stack([quick_fit(model, NETWORK) for model in ("D", "A3-1")], {"D": 0.5, "A3-1": 0.5})
+    notes = stack.map(flat_land(4), period=False).notes
+    assert "In the sums of fields, each cell's estimate uses every station" in notes
+    assert "In the other models, each cell is predicted from 15 stations" in notes
 
 
 def test_each_neighbourhood_is_set_up_once_and_any_way_of_running_gives_one_map(in_parts, monkeypatch, tmp_path):
