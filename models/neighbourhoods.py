@@ -15,6 +15,10 @@ from airkrige.models.structure import Structure
 # The stations in a neighbourhood: the first of these that changes predictions little enough.
 WIDTHS = (80, 120, 180)
 _CORE_SHARE = 0.4
+# A station is unusual if a `similar` covariate is so many sds from its median.
+_UNUSUAL = 2
+# The nearest unusual station ranks with the fourth nearest of all, the next with the eighth, and so on.
+_UNUSUAL_RANK = 4
 
 
 class Neighbourhoods:
@@ -52,6 +56,12 @@ class Neighbourhoods:
         # A site in an empty stretch needs the stations on its far side, however many others are nearer to the core.
         facing = self._triangles[np.isin(self._triangles, core).any(1)]
         rank[facing] = np.minimum(rank[facing], 2)
+        # Where altitude counts as distance, a site on a mountain needs the mountain stations, which are few and far.
+        for covariate in self.whole.positions[:, 2:].T:
+            for departure in (covariate - np.median(covariate), np.median(covariate) - covariate):
+                if (unusual := departure > _UNUSUAL * covariate.std()).any():
+                    among = nearness(KDTree(self.whole.positions[unusual, :2]), self.whole.positions[core], width)
+                    rank[unusual] = np.minimum(rank[unusual], _UNUSUAL_RANK * among)
         # A station that seldom samples must be nearer to earn its place.
         rank /= np.sqrt(np.maximum(self.whole.observed.mean(0), 0.01))
         rank[core] = 0

@@ -4,7 +4,7 @@ import numpy as np
 import oracles
 import pytest
 from cases import case
-from synthetic import BETA, fixed_fit, simulated_network
+from synthetic import BETA, TRUTH, fixed_fit, simulated_network
 
 from airkrige.base.errors import DataWarning
 from airkrige.inference.prediction import widening
@@ -57,6 +57,18 @@ def test_parts_are_even_and_cover_every_place_once(seed):
     assert sorted(np.concatenate(parts)) == list(range(len(places)))
     assert len(parts) == -(-len(places) // most)
     assert max(map(len, parts)) <= min(most, min(map(len, parts)) + 1)
+
+
+@pytest.mark.parametrize("height", [8.0, -8.0])
+def test_a_far_station_joins_every_neighbourhood_if_its_height_is_rare(height, network):
+    corner = int(np.argmax(network.x.values + network.y.values))
+    network = network.assign(height=network.height.where(network.station != network.station[corner], height))
+    joined = []
+    for similar in ([], ["height"]):
+        fit = fixed_fit("A1", network, TRUTH["A1"] | {f"kappa_{name}": 1.0 for name in similar}, similar=similar)
+        members = fit.internal.posterior.with_neighbours(2 * WIDTH).problem.neighbourhoods.members
+        joined.append([corner in each for each in members])
+    assert not all(joined[0]) and all(joined[1])
 
 
 @pytest.mark.parametrize("name", ["E", "B", "A3-1"])
