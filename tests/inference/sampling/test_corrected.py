@@ -15,6 +15,9 @@ from airkrige.models.catalogue import resolve
 from airkrige.models.compat import group
 from airkrige.models.structure import Structure
 
+# With the default draws, about one pair of exact fits of E in 130 fails `assert_same_posterior` by chance.
+LONG = {"seed": 1, "draws": 1000, "progress": False}
+
 
 @pytest.fixture(scope="module")
 def network():
@@ -43,7 +46,7 @@ MODELS = {
 @pytest.mark.filterwarnings("ignore::airkrige.DataWarning")
 @pytest.mark.parametrize("kind", MODELS)
 def test_it_agrees_with_the_exact_sampler(network, kind):
-    ours, exact = (MODELS[kind](network).fit(seed=1, sampler=s, progress=False) for s in ("corrected", "quick"))
+    ours, exact = (MODELS[kind](network).fit(sampler=sampler, **LONG) for sampler in ("corrected", "quick"))
     assert (ours.sampler, ours.converged, exact.likelihood_error) == ("corrected", True, 0)
     assert 0 < ours.likelihood_error <= 0.2 and "errors at fresh exact values" in repr(ours)
     assert_same_posterior(ours, exact)
@@ -54,12 +57,12 @@ def test_it_agrees_with_the_exact_sampler(network, kind):
 def test_small_groups_stand_in_where_most_stations_seldom_sample(monkeypatch):
     whole = ak.load_dataset("lombardy")[0].isel(time=slice(60))
     network = whole.assign(value=whole.value.where(np.arange(60)[:, None] % np.resize([1, 3, 3, 6], 24) == 0))
-    exact = ak.Model("C", network).fit(seed=1, progress=False)
+    exact = ak.Model("C", network).fit(**LONG)
     monkeypatch.setattr("airkrige.models.structure._SMALL_GROUP", 6)
     monkeypatch.setattr(limits, "_WORTH_GROUPS", 0)
     monkeypatch.setattr(limits, "_GROUP_SAVING", 0)
     monkeypatch.setattr(corrected.RoughTarget, "__init__", lambda *given: pytest.fail("A gap was filled."))
-    ours = ak.Model("C", network).fit(seed=1, progress=False)
+    ours = ak.Model("C", network).fit(**LONG)
     assert (exact.sampler, ours.sampler, ours.converged) == ("quick", "corrected", True)
     assert_same_posterior(ours, exact)
 
