@@ -22,6 +22,7 @@ from measuring import markdown
 from networks import NAMES, load, split
 
 import airkrige as ak
+from airkrige.base.runtime.executors import local_pool
 from airkrige.base.threads import available_cores
 from airkrige.data.coordinates.geometry import distances
 from airkrige.data.layout import covariate_names, in_cells
@@ -29,7 +30,6 @@ from airkrige.evaluation.scoring.periods import period_table
 from airkrige.evaluation.scoring.scores import pointwise
 from airkrige.evaluation.validation.baselines import idw_baseline
 from airkrige.evaluation.validation.predicting import at_sites
-from airkrige.inference.runtime.executors import local_pool
 
 NEAREST = 8
 

@@ -18,8 +18,8 @@ from measuring import markdown
 from scipy.stats import kstest
 
 import airkrige as ak
+from airkrige.base.runtime.executors import local_pool
 from airkrige.base.threads import available_cores
-from airkrige.inference.runtime.executors import local_pool
 from airkrige.inference.sampling.diagnostics import scalars
 from airkrige.models.catalogue import MODELS
 from airkrige.models.covariance.parameters import DataScale, Prior

@@ -81,7 +81,7 @@ def compare(part: str, tiny: bool) -> list[list[str]]:
         folders = [Path(scratch, "with"), Path(scratch, "without")]
         for folder in folders:
             shutil.copytree(ROOT / "interface", folder / "airkrige")
-            for layer in ("base", "data", "models", "inference", "evaluation"):
+            for layer in ("base", "data", "law", "models", "inference", "evaluation", "applications"):
                 shutil.copytree(ROOT / layer, folder / "airkrige" / layer)
         source = folders[1] / "airkrige" / file
         text = source.read_text(encoding="utf-8")

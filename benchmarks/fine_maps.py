@@ -16,10 +16,10 @@ from measuring import Figure, run, within
 from networks import FOLDER, ITALY, LOMBARDY
 
 import airkrige as ak
+from airkrige.applications.maps import figures
+from airkrige.applications.maps.inputs import open_inputs
+from airkrige.applications.maps.options import MapOptions
 from airkrige.data.grids.times import Period
-from airkrige.inference.maps import figures
-from airkrige.inference.maps.inputs import open_inputs
-from airkrige.inference.maps.options import MapOptions
 from airkrige.inference.prediction.engine import Engine
 
 GIS = FOLDER.parent / "gis"

@@ -12,9 +12,9 @@ import pandas as pd
 from measuring import markdown
 
 import airkrige as ak
-from airkrige.inference.maps.figures import make_plan
-from airkrige.inference.maps.options import FigureOptions
-from airkrige.inference.maps.stations import LeftOutStations, filled_figures
+from airkrige.applications.assessment.stations import LeftOutStations, filled_figures
+from airkrige.applications.maps.figures import make_plan
+from airkrige.applications.maps.options import FigureOptions
 
 GROUPS = 3
 BLANKS = {

@@ -14,9 +14,9 @@ import xarray as xr
 from threadpoolctl import threadpool_limits
 
 import airkrige as ak
+from airkrige.applications.maps.figures import drawn_figures, exact_figures, make_plan
+from airkrige.applications.maps.options import FigureOptions
 from airkrige.data.grids.times import Period
-from airkrige.inference.maps.figures import drawn_figures, exact_figures, make_plan
-from airkrige.inference.maps.options import FigureOptions
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests" / "support"))
 from synthetic import TRUTH, fixed_fit, simulated_network

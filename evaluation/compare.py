@@ -10,6 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from airkrige.base.errors import ConvergenceWarning, FitError, OverBudget, warn
+from airkrige.base.runtime.scheduler import Result
 from airkrige.data.formats.staging import file_set
 from airkrige.data.transforms import LEARNT, check_transform
 from airkrige.evaluation.comparison import outputs, summary
@@ -19,10 +20,9 @@ from airkrige.evaluation.comparison.verdict import Verdict, judge
 from airkrige.evaluation.scoring.fairmode import Uncertainty, parse_uncertainty
 from airkrige.evaluation.scoring.scores import ScoreScale, check_scale
 from airkrige.evaluation.validation.predicting import SplitFit
-from airkrige.inference.maps.rules import Rule, get_rule
 from airkrige.inference.model import check_sampling
-from airkrige.inference.runtime.scheduler import Result
 from airkrige.inference.sampling.limits import parse_budget
+from airkrige.law.rules import Rule, get_rule
 
 
 class Comparison(Verdict):

@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 
 from airkrige.base.errors import InputError, warn
 from airkrige.base.keywords import takes_options
+from airkrige.base.runtime.display import Facts
 from airkrige.data.grids.layers import Layers
 from airkrige.data.options import ReadOptions
 from airkrige.data.reading import names_pollutant
@@ -26,7 +27,6 @@ from airkrige.inference.prediction.posterior import Posterior, pooled
 from airkrige.inference.prediction.predictor import Predictor
 from airkrige.inference.predictive import Predictive
 from airkrige.inference.readings import Status, take_in
-from airkrige.inference.runtime.display import Facts
 from airkrige.inference.secondary import check_overlap, paired, warnings_about, with_covariate
 from airkrige.inference.storage import (
     RECORD_ATTRIBUTE,

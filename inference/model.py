@@ -16,6 +16,8 @@ from numpy.typing import ArrayLike
 
 from airkrige.base.errors import ConvergenceWarning, FitError, InputError, collect_warnings, warn
 from airkrige.base.names import listing
+from airkrige.base.runtime.display import Displayed, Facts
+from airkrige.base.runtime.progress import LONG, as_duration, pace, progress_bar
 from airkrige.base.threads import thread_count
 from airkrige.data.account import Account
 from airkrige.data.network import check_network, screen
@@ -27,8 +29,6 @@ from airkrige.inference.prediction.posterior import Posterior, pooled
 from airkrige.inference.prediction.widening import ALLOWED_CHANGE, choose_width, width_in_words
 from airkrige.inference.preparation import Setup, Specification, prepare
 from airkrige.inference.readings import raw_readings
-from airkrige.inference.runtime.display import Displayed, Facts
-from airkrige.inference.runtime.progress import LONG, as_duration, pace, progress_bar
 from airkrige.inference.sampling.diagnostics import modes_in_words
 from airkrige.inference.sampling.limits import SAMPLERS, Deadline, fit_cost, mode_seconds, parse_budget
 from airkrige.inference.secondary import (

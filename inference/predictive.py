@@ -11,28 +11,28 @@ from typing import Any, Literal
 import numpy as np
 import xarray as xr
 
+from airkrige.applications.assessment.assessing import Assessment, assess
+from airkrige.applications.design.options import DesignOptions
+from airkrige.applications.design.review import Design, make_design
+from airkrige.applications.maps.area import area_mean
+from airkrige.applications.maps.covariates import flag_sites, model_inputs
+from airkrige.applications.maps.mapping import make_map
+from airkrige.applications.maps.options import FigureOptions, GridOptions, MapOptions
 from airkrige.base.errors import InputError, warn
 from airkrige.base.keywords import takes_options
 from airkrige.base.machine import require_memory
+from airkrige.base.runtime.display import Displayed
+from airkrige.base.runtime.progress import progress_bar
 from airkrige.data.grids.lattice import is_number
 from airkrige.data.grids.layers import Layers
 from airkrige.data.options import ReadOptions
 from airkrige.data.reading import read_sites
-from airkrige.inference.design.options import DesignOptions
-from airkrige.inference.design.review import Design, make_design
-from airkrige.inference.maps.area import area_mean
-from airkrige.inference.maps.assessment import Assessment, assess
-from airkrige.inference.maps.covariates import flag_sites, model_inputs
-from airkrige.inference.maps.mapping import make_map
-from airkrige.inference.maps.options import FigureOptions, GridOptions, MapOptions
 from airkrige.inference.prediction.distribution import CELL_DIMS, Distribution
 from airkrige.inference.prediction.engine import Engine
 from airkrige.inference.prediction.horizon import Horizon
 from airkrige.inference.prediction.informed import LinkedPosteriors
 from airkrige.inference.prediction.posterior import COMPONENTS
 from airkrige.inference.prediction.workers import Workers
-from airkrige.inference.runtime.display import Displayed
-from airkrige.inference.runtime.progress import progress_bar
 
 _NOT_FOR_AREAS = ("rule", "percentile", "daily", "period", "by_year", "zone_cells", "population")
 _NOT_FOR_DESIGNS = ("date", "limit", "percentile", "daily", "period", "by_year", "zone_cells")

@@ -13,6 +13,7 @@ import xarray as xr
 
 from airkrige.base.errors import InputError
 from airkrige.base.keywords import takes_options
+from airkrige.base.runtime.display import Facts
 from airkrige.data.grids.layers import Layers
 from airkrige.data.options import ReadOptions
 from airkrige.inference.fit import Fit
@@ -20,7 +21,6 @@ from airkrige.inference.prediction.distribution import MIXED
 from airkrige.inference.prediction.informed import Link, LinkedPosteriors
 from airkrige.inference.prediction.posterior import Posterior
 from airkrige.inference.predictive import Predictive
-from airkrige.inference.runtime.display import Facts
 from airkrige.inference.storage import PERIOD_ATTRIBUTE, STACK_ATTRIBUTE, write_tree
 
 _Fitted = TypeVar("_Fitted", Fit, "Stack")

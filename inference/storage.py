@@ -14,8 +14,8 @@ import xarray as xr
 
 from airkrige.base.errors import InputError
 from airkrige.base.names import listing
+from airkrige.base.runtime.executors import off_cluster
 from airkrige.data.formats.atomic import atomic
-from airkrige.inference.runtime.executors import off_cluster
 
 # Format 2 adds covariates that count as distance, and any power. Format 3 adds "readings" and a secondary.
 FORMAT_VERSION = 3

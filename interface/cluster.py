@@ -6,7 +6,7 @@ from contextlib import contextmanager
 from typing import Any
 
 from airkrige.base.errors import InputError
-from airkrige.inference.runtime.executors import worker_threads
+from airkrige.base.runtime.executors import worker_threads
 
 # Seconds to wait for a scheduler to answer.
 PATIENCE = 10.0

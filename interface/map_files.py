@@ -8,17 +8,17 @@ from typing import Any
 
 import xarray as xr
 
+from airkrige.applications.maps import writing
+from airkrige.applications.maps.inputs import files_read, read_areas
+from airkrige.applications.maps.mapping import Preview, make_map
+from airkrige.applications.maps.options import MapOptions
+from airkrige.applications.maps.results import zone_table
 from airkrige.base.errors import InputError, warn
 from airkrige.base.names import listing
 from airkrige.data.coordinates.steps import format_time
 from airkrige.data.formats.staging import file_set
 from airkrige.data.formats.writing import write_table
 from airkrige.data.grids.files import gis_library
-from airkrige.inference.maps import writing
-from airkrige.inference.maps.inputs import files_read, read_areas
-from airkrige.inference.maps.mapping import Preview, make_map
-from airkrige.inference.maps.options import MapOptions
-from airkrige.inference.maps.results import zone_table
 from airkrige.inference.predictive import Predictive
 from airkrige.map_flags import MapFiles
 
@@ -77,11 +77,11 @@ def write_map(
             writing.write_bytes(staged["-zones.gpkg"], writing.geopackage(table, areas, crs))
         # Matplotlib is imported only if it is needed.
         if files.html:
-            from airkrige.evaluation.report.map_page import save_map_page
+            from airkrige.applications.maps.page import save_map_page
 
             save_map_page(result, staged[".html"])
         for path, page in sheets.items():
-            from airkrige.evaluation.plots.maps import map_sheet
+            from airkrige.applications.maps.pictures import map_sheet
 
             map_sheet(result, **page).savefig(content := io.BytesIO(), format="png", dpi=150)
             writing.write_bytes(outputs.staged(path), content.getvalue())

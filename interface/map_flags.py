@@ -5,9 +5,9 @@ from typing import Annotated, Any
 
 from cyclopts import Group, Parameter
 
+from airkrige.applications.maps.options import MapOptions, Switch
 from airkrige.base.errors import InputError
 from airkrige.data.options import ReadOptions
-from airkrige.inference.maps.options import MapOptions, Switch
 
 _NO_FLAG = Parameter(parse=False)
 

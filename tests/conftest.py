@@ -6,6 +6,7 @@ from pathlib import Path
 import matplotlib
 import pytest
 from hypothesis import HealthCheck, settings
+from synthetic import simulated_network
 
 import airkrige as ak
 
@@ -37,3 +38,14 @@ def piemonte():
 def reference():
     """The folder of values on Piemonte that were computed apart from airkrige."""
     return _shared_folder("reference")
+
+
+@pytest.fixture(scope="session")
+def small():
+    return simulated_network("C", stations=6, days=15)
+
+
+@pytest.fixture(scope="session")
+def fitted(small):
+    """Model C, really sampled."""
+    return ak.Model("C", small).fit(seed=1, progress=False)

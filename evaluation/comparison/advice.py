@@ -5,12 +5,12 @@ from typing import NamedTuple
 
 import pandas as pd
 
+from airkrige.applications.maps.labels import LOW_COVERAGE, clearly_fails
 from airkrige.base.names import counted
+from airkrige.base.runtime.progress import as_duration
 from airkrige.evaluation.comparison.ranking import NEAR, ties
 from airkrige.evaluation.validation.baselines import describe_baseline
 from airkrige.evaluation.validation.stacking import STACK
-from airkrige.inference.maps.labels import LOW_COVERAGE, clearly_fails
-from airkrige.inference.runtime.progress import as_duration
 
 # A model is of no use for period figures if it errs by more than this multiple of another row's RMSE.
 _USELESS = 1.5

@@ -13,6 +13,8 @@ import pandas as pd
 import xarray as xr
 
 from airkrige.base.machine import within_memory
+from airkrige.base.runtime.progress import LONG, as_duration, progress_bar
+from airkrige.base.runtime.scheduler import DONE, FAILED, Result, Task, attempt, failure, run_tasks, wall_seconds
 from airkrige.base.threads import thread_count
 from airkrige.evaluation.comparison.outputs import write_model
 from airkrige.evaluation.comparison.plan import ComparisonPlan
@@ -22,8 +24,6 @@ from airkrige.evaluation.validation.schemes import Scheme, Split
 from airkrige.evaluation.validation.secondary import split_secondary
 from airkrige.inference.fit import Fit
 from airkrige.inference.model import Model
-from airkrige.inference.runtime.progress import LONG, as_duration, progress_bar
-from airkrige.inference.runtime.scheduler import DONE, FAILED, Result, Task, attempt, failure, run_tasks, wall_seconds
 from airkrige.inference.stack import with_period_coverage
 
 # Below this many seconds of work in all, starting processes costs more than it saves.

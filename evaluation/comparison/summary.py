@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 
 from airkrige.base.keywords import as_flags
+from airkrige.base.runtime.display import html_alert
 from airkrige.evaluation.comparison.criteria import CRITERIA, DAILY_SCORES, PAIRED_SCORES, number_format
 from airkrige.evaluation.comparison.scorecard import EPISODES
 from airkrige.evaluation.comparison.verdict import Verdict
-from airkrige.inference.runtime.display import html_alert
 
 WIDTH = 100
 _LONGEST_NAME = 24

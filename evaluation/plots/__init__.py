@@ -1,7 +1,6 @@
 """Figures of a network, of its predictions and of a fitted model.
 
 Each function draws on `ax`, or on a new pyplot figure if none is given, and returns the Matplotlib Axes.
-`map_sheet` is a whole page, and returns its Figure.
 """
 
 from airkrige.evaluation.plots.correlation import (
@@ -12,7 +11,6 @@ from airkrige.evaluation.plots.correlation import (
     daily_variograms,
     separability_check,
 )
-from airkrige.evaluation.plots.maps import concentration_map, map_sheet
 from airkrige.evaluation.plots.stations import gap_chart, station_boxplots, station_map
 from airkrige.evaluation.plots.validation import (
     behind_best,
@@ -25,13 +23,11 @@ from airkrige.evaluation.plots.validation import (
 __all__ = [
     "autocorrelation_boxplots",
     "behind_best",
-    "concentration_map",
     "correlation_check",
     "correlation_cloud",
     "correlation_surface",
     "daily_variograms",
     "gap_chart",
-    "map_sheet",
     "period_means",
     "pit_histogram",
     "prediction_series",

@@ -7,6 +7,7 @@ from typing import Any
 import xarray as xr
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
+from airkrige.applications.maps.labels import LOW_COVERAGE
 from airkrige.base.keywords import as_flags
 from airkrige.base.names import counted
 from airkrige.data.account import Account
@@ -19,7 +20,6 @@ from airkrige.evaluation.scoring.fairmode import STATION_SHARE
 from airkrige.evaluation.validation.baselines import describe_baseline
 from airkrige.evaluation.validation.schemes import stations_with_readings
 from airkrige.evaluation.validation.stacking import STACK
-from airkrige.inference.maps.labels import LOW_COVERAGE
 from airkrige.inference.sampling.diagnostics import MAX_R_HAT
 
 _STACK = "a weighted mix of the models that converged"

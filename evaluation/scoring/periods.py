@@ -7,8 +7,8 @@ import pandas as pd
 import xarray as xr
 
 from airkrige.base.errors import InputError
-from airkrige.inference.maps.rules import Rule, get_rule, is_number
 from airkrige.inference.prediction.distribution import LEVEL, Distribution
+from airkrige.law.rules import Rule, get_rule, is_number
 
 PERIOD_SCORES = ("period_rmse", "period_coverage", "period_crps", "days_above_rmse")
 

@@ -10,12 +10,12 @@ from scipy.spatial.distance import cdist
 from airkrige.base.errors import warn
 from airkrige.base.machine import require_memory, within_memory
 from airkrige.base.names import listing
+from airkrige.base.runtime.progress import pace
 from airkrige.base.threads import thread_count, thread_map
 from airkrige.data.coordinates.geometry import positions
 from airkrige.data.layout import in_cells
 from airkrige.inference.prediction.distribution import Distribution
 from airkrige.inference.prediction.posterior import Posterior, likely_components
-from airkrige.inference.runtime.progress import pace
 from airkrige.models.kriging.conditional import Sites
 from airkrige.models.ops.solver import Cost, KrigingFactor
 from airkrige.models.partition import REGIONAL_STATIONS, REGIONAL_WORK

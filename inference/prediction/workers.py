@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from airkrige.base.runtime.scheduler import Task, schedule
 from airkrige.inference.prediction.distribution import Distribution
 from airkrige.inference.prediction.engine import Engine
 from airkrige.inference.prediction.predictor import anchors_of
-from airkrige.inference.runtime.scheduler import Task, schedule
 
 _worker = threading.local()
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from airkrige.inference.runtime.progress import Bar
+from airkrige.base.runtime.progress import Bar
 from airkrige.inference.sampling.chains import Chains
 from airkrige.inference.sampling.limits import Deadline, mostly_gaps, small_groups_will_do
 from airkrige.inference.sampling.modes import Search

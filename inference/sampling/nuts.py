@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from airkrige.inference.runtime.progress import LONG, Bar, as_duration, pace
+from airkrige.base.runtime.progress import LONG, Bar, as_duration, pace
 from airkrige.inference.sampling.chains import Chains, assemble, draw_coefficients
 from airkrige.inference.sampling.limits import CHAINS, GRADIENTS_A_DRAW, NUTS_MULTIPLE, TUNE, Deadline, sampler_seconds
 from airkrige.inference.sampling.modes import Search

@@ -7,7 +7,7 @@ pass the checks. If they stick, they count as warm-up: the proposal learns from 
 
 import numpy as np
 
-from airkrige.inference.runtime.progress import Bar
+from airkrige.base.runtime.progress import Bar
 from airkrige.inference.sampling.chains import Chains, assemble, draw_coefficients
 from airkrige.inference.sampling.limits import CHAINS
 from airkrige.inference.sampling.proposal import Proposal, efficiency

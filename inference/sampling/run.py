@@ -8,8 +8,8 @@ import xarray as xr
 
 from airkrige.base.errors import InputError
 from airkrige.base.machine import within_memory
+from airkrige.base.runtime.progress import Bar, as_duration, pace
 from airkrige.base.threads import thread_map
-from airkrige.inference.runtime.progress import Bar, as_duration, pace
 from airkrige.inference.sampling.chains import Chains
 from airkrige.inference.sampling.climbing import starting_point
 from airkrige.inference.sampling.corrected import sample_corrected

@@ -13,7 +13,12 @@ import pandas as pd
 import shapely
 import xarray as xr
 
-from airkrige.assessment_files import check_files, write_assessment
+from airkrige.applications.assessment.assessing import assess, assessment_options
+from airkrige.applications.assessment.files import check_files, write_assessment
+from airkrige.applications.maps import chunks, labels
+from airkrige.applications.maps.inputs import open_inputs, read_areas
+from airkrige.applications.maps.mapping import PERIOD_FIGURES
+from airkrige.applications.maps.options import DRAWS, MapOptions
 from airkrige.base.errors import InputError
 from airkrige.batch.jobs import Job, locate
 from airkrige.batch.keys import MAP_DEFAULTS
@@ -29,13 +34,8 @@ from airkrige.data.grids.times import parse_dates
 from airkrige.data.network import time_step
 from airkrige.data.options import ReadOptions
 from airkrige.inference.fit import Fit
-from airkrige.inference.maps import chunks, labels
-from airkrige.inference.maps.assessment import assess, assessment_options
-from airkrige.inference.maps.inputs import open_inputs, read_areas
-from airkrige.inference.maps.mapping import PERIOD_FIGURES
-from airkrige.inference.maps.options import DRAWS, MapOptions
-from airkrige.inference.maps.rules import Rule, get_rule
 from airkrige.inference.prediction.posterior import likely_components
+from airkrige.law.rules import Rule, get_rule
 from airkrige.map_files import write_map
 from airkrige.map_flags import MapFiles
 from airkrige.models.ops.solver import Cost

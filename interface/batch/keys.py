@@ -8,6 +8,8 @@ from datetime import date
 from types import NoneType, UnionType
 from typing import Any, Literal, get_args, get_origin, get_type_hints
 
+from airkrige.applications.maps.figures import make_plan
+from airkrige.applications.maps.options import DRAWS, FigureOptions
 from airkrige.base.errors import InputError
 from airkrige.batch.periods import parse_period
 from airkrige.data.coordinates.steps import parse_step
@@ -15,11 +17,9 @@ from airkrige.data.grids.times import parse_dates
 from airkrige.data.options import ReadOptions
 from airkrige.data.transforms import check_transform
 from airkrige.evaluation.scoring.fairmode import parse_uncertainty
-from airkrige.inference.maps.figures import make_plan
-from airkrige.inference.maps.options import DRAWS, FigureOptions
-from airkrige.inference.maps.rules import get_rule
 from airkrige.inference.model import check_sampling
 from airkrige.inference.sampling.limits import parse_budget
+from airkrige.law.rules import get_rule
 from airkrige.map_flags import MapFiles, MapFlags
 from airkrige.models.catalogue import canonical_name
 from airkrige.settings import FitSettings, ScoreSettings

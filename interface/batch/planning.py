@@ -11,6 +11,7 @@ import xarray as xr
 from airkrige import runs
 from airkrige.base.errors import InputError, collect_warnings, warn
 from airkrige.base.names import listing
+from airkrige.base.runtime.scheduler import explain
 from airkrige.batch.grids import MapInput
 from airkrige.batch.jobs import MAP_TASKS, Job, locate, paths_among
 from airkrige.batch.periods import DateRange
@@ -22,7 +23,6 @@ from airkrige.data.reading import names_pollutant, read_network
 from airkrige.evaluation.comparison.plan import one_model_alone, plan_comparison
 from airkrige.evaluation.validation.schemes import station_folds
 from airkrige.inference.model import Model
-from airkrige.inference.runtime.scheduler import explain
 from airkrige.inference.secondary import secondary_network
 from airkrige.models.ops.solver import Cost
 from airkrige.settings import FitSettings, ScoreSettings

@@ -8,10 +8,10 @@ from pathlib import Path, PurePosixPath
 from typing import Any
 
 from airkrige.base.errors import InputError
+from airkrige.base.runtime.scheduler import FAILED, Result
 from airkrige.batch.jobs import MAP_TASKS, Job
 from airkrige.batch.keys import DEFAULTS, MAP_DEFAULTS
 from airkrige.batch.worker import JobOutput
-from airkrige.inference.runtime.scheduler import FAILED, Result
 
 FORMAT_VERSION = 1
 RECORD = "job.json"

@@ -12,6 +12,9 @@ import pandas as pd
 
 from airkrige.base.errors import InputError
 from airkrige.base.names import counted, listing
+from airkrige.base.runtime.executors import as_executor
+from airkrige.base.runtime.progress import Bar, as_duration, progress_bar
+from airkrige.base.runtime.scheduler import DONE, FAILED, Result, Task, explain, run_tasks, wall_seconds
 from airkrige.base.threads import thread_count
 from airkrige.batch.jobfile import read_jobs, refuse
 from airkrige.batch.jobs import Job, duplicates
@@ -22,9 +25,6 @@ from airkrige.batch.table import TableFile, gather, identity
 from airkrige.batch.worker import JobInput, JobOutput, run_job
 from airkrige.cluster import advice_on, connect
 from airkrige.data.options import shareable
-from airkrige.inference.runtime.executors import as_executor
-from airkrige.inference.runtime.progress import Bar, as_duration, progress_bar
-from airkrige.inference.runtime.scheduler import DONE, FAILED, Result, Task, explain, run_tasks, wall_seconds
 from airkrige.models.ops.solver import Cost
 
 Jobs = str | os.PathLike[str] | Mapping[str, Any]

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from airkrige.base.errors import InputError
+from airkrige.base.runtime.scheduler import Result
 from airkrige.batch.jobs import Job
 from airkrige.batch.records import digest_of
 from airkrige.batch.store import Store, write_durably
@@ -14,7 +15,6 @@ from airkrige.batch.worker import JobOutput
 from airkrige.data.formats.atomic import check_outputs, writing_to
 from airkrige.data.formats.writing import write_table
 from airkrige.evaluation.comparison.criteria import CRITERIA
-from airkrige.inference.runtime.scheduler import Result
 
 TABLE = "results.csv"
 

@@ -12,11 +12,11 @@ import pandas as pd
 import xarray as xr
 
 from airkrige.base.errors import FitError
+from airkrige.base.runtime.scheduler import DONE, FAILED, UNCONVERGED, Result, attempt, explain
 from airkrige.batch.grids import MapInput
 from airkrige.evaluation.compare import compare
 from airkrige.evaluation.comparison.criteria import CRITERIA
 from airkrige.evaluation.comparison.plan import one_model_alone
-from airkrige.inference.runtime.scheduler import DONE, FAILED, UNCONVERGED, Result, attempt, explain
 from airkrige.inference.storage import package_versions
 
 # A Dask worker may have several threads, and a job's memory is checked as if it had the process to itself.

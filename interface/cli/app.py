@@ -12,6 +12,7 @@ from cyclopts import App, CycloptsError, Parameter
 
 from airkrige.base.errors import ConvergenceWarning, DataWarning, FitError, InputError
 from airkrige.base.keywords import as_flags, naming_flags
+from airkrige.base.runtime.executors import collect_seldom
 from airkrige.cli.assess import assess
 from airkrige.cli.batch import batch
 from airkrige.cli.check import check
@@ -22,7 +23,6 @@ from airkrige.cli.fit import fit
 from airkrige.cli.map import map_command
 from airkrige.cli.predict import predict
 from airkrige.data.formats.atomic import writing_to
-from airkrige.inference.runtime.executors import collect_seldom
 
 FAILED = 1
 BAD_INPUT = 2

@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING, Annotated
 
 from cyclopts import Parameter
 
+from airkrige.applications.maps.options import MapOptions, Switch
 from airkrige.base.errors import ConvergenceWarning, InputError, warn
 from airkrige.data.options import ReadOptions
-from airkrige.inference.maps.options import MapOptions, Switch
 from airkrige.map_flags import MapFiles, MapFlags
 
 if TYPE_CHECKING:
@@ -68,13 +68,13 @@ def assess(
     scheduler
         Address of a Dask scheduler to make the map.
     """
-    from airkrige.assessment_files import FILES, check_files, write_assessment
+    from airkrige.applications.assessment import assessing as assessment
+    from airkrige.applications.assessment.files import FILES, check_files, write_assessment
+    from airkrige.applications.assessment.page import alerts, verdict_text
+    from airkrige.applications.maps.inputs import files_read
     from airkrige.cluster import open_executor
     from airkrige.data.formats.staging import file_set
-    from airkrige.evaluation.report.assessment import alerts, verdict_text
     from airkrige.inference.loading import load_fit
-    from airkrige.inference.maps import assessment
-    from airkrige.inference.maps.inputs import files_read
 
     options = flags.options()
     saved = load_fit(data[0]) if len(data) == 1 and _is_fit(data[0]) else None
@@ -121,7 +121,7 @@ def _read(data: list[str], reading: ReadOptions, options: MapOptions) -> "xr.Dat
     """Read the readings, as the daily statistic that the rule judges."""
     from airkrige.data.account import Account
     from airkrige.data.reading import read_network
-    from airkrige.inference.maps.rules import get_rule
+    from airkrige.law.rules import get_rule
 
     statistic = "mean" if options.rule is None else get_rule(options.rule).statistic
     network = read_network(data, **reading.given(), **({} if statistic == "mean" else {"daily": statistic}))
@@ -133,10 +133,10 @@ def _fit(
     network: "xr.Dataset", secondary: str | None, grid: str | None, options: MapOptions, cores: int | None
 ) -> "Predictive":
     """Fit Model E, once it is plain that the map can be made."""
+    from airkrige.applications.assessment.assessing import require_one_year
+    from airkrige.applications.maps.figures import make_plan
+    from airkrige.applications.maps.inputs import open_inputs
     from airkrige.data.layout import covariate_names
-    from airkrige.inference.maps.assessment import require_one_year
-    from airkrige.inference.maps.figures import make_plan
-    from airkrige.inference.maps.inputs import open_inputs
     from airkrige.inference.model import Model
 
     make_plan(options, "log")

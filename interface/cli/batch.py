@@ -51,7 +51,7 @@ def batch(
 def _show_plan(plan: "pd.DataFrame") -> int:
     from airkrige.base.machine import as_size
     from airkrige.base.names import counted
-    from airkrige.inference.runtime.progress import as_duration
+    from airkrige.base.runtime.progress import as_duration
 
     width = max(map(len, plan["job"]))
     print(f"{'job':{width}}  action  {'time':>10}  {'memory':>8}  reason")

@@ -7,10 +7,10 @@ from typing import Annotated
 
 from cyclopts import Group, Parameter
 
+from airkrige.applications.design.options import DesignOptions
+from airkrige.applications.maps.options import Switch
 from airkrige.base.errors import ConvergenceWarning, DataWarning, collect_warnings, warn
 from airkrige.base.keywords import as_flags
-from airkrige.inference.design.options import DesignOptions
-from airkrige.inference.maps.options import Switch
 from airkrige.map_flags import MapFlags
 
 _NO_FLAG = Parameter(parse=False)
@@ -56,13 +56,13 @@ def design(
     cores
         Most cores to use. By default, all.
     """
+    from airkrige.applications.design.page import save_design_page
+    from airkrige.applications.design.review import make_design
+    from airkrige.applications.maps.inputs import files_read
+    from airkrige.applications.maps.writing import geopackage, write_bytes
     from airkrige.data.formats.staging import file_set
     from airkrige.data.formats.writing import write_table
-    from airkrige.evaluation.report.design_page import save_design_page
-    from airkrige.inference.design.review import make_design
     from airkrige.inference.loading import load_fit
-    from airkrige.inference.maps.inputs import files_read
-    from airkrige.inference.maps.writing import geopackage, write_bytes
 
     options, loaded = flags.options(), load_fit(fit)
     crs, inputs = (

@@ -5,9 +5,9 @@ from typing import Annotated
 
 from cyclopts import Parameter
 
+from airkrige.applications.maps.options import Switch
 from airkrige.base.errors import ConvergenceWarning, DataWarning, collect_warnings, warn
 from airkrige.base.keywords import as_flags
-from airkrige.inference.maps.options import Switch
 from airkrige.map_flags import MapFiles, MapFlags
 
 _FLAT = Parameter(name="*")
@@ -46,9 +46,9 @@ def map_command(
     scheduler
         Address of a Dask scheduler to do the work.
     """
+    from airkrige.applications.maps.labels import coverage_text
     from airkrige.cluster import open_executor
     from airkrige.inference.loading import load_fit
-    from airkrige.inference.maps.labels import coverage_text
     from airkrige.map_files import write_map
 
     options = flags.options()

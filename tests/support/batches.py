@@ -9,9 +9,9 @@ import psutil
 from synthetic import simulated_network
 
 import airkrige as ak
+from airkrige.base.runtime.scheduler import Result
 from airkrige.batch.worker import JobOutput
 from airkrige.data.formats.writing import clean_table, write_table
-from airkrige.inference.runtime.scheduler import Result
 
 PATIENCE = 300
 TIMINGS = ["fit_seconds", "predict_seconds", "job_seconds"]

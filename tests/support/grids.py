@@ -6,7 +6,7 @@ import xarray as xr
 from scipy.special import ndtri
 from synthetic import fixed_fit
 
-from airkrige.inference.maps.draws import paired_draws
+from airkrige.applications.maps.draws import paired_draws
 
 
 def small_grid(days=12, start="2024-01-01", shape=(3, 4), freq="D"):

@@ -9,10 +9,10 @@ from grids import flat, quick_fit
 from synthetic import simulated_network
 
 import airkrige as ak
+from airkrige.applications.maps.inputs import open_inputs
+from airkrige.applications.maps.options import GridOptions
+from airkrige.applications.maps.zones import count_people, people_in_cells
 from airkrige.data.grids.layers import add_layers
-from airkrige.inference.maps.inputs import open_inputs
-from airkrige.inference.maps.options import GridOptions
-from airkrige.inference.maps.zones import count_people, people_in_cells
 
 NETWORK = simulated_network(days=12)
 SQUARE = shapely.box(410, 5010, 490, 5090)

@@ -14,11 +14,11 @@ from pyproj import CRS, Transformer
 from synthetic import simulated_network
 
 import airkrige as ak
+from airkrige.applications.maps.inputs import open_inputs
+from airkrige.applications.maps.options import GridOptions, MapOptions
+from airkrige.applications.maps.zones import people_in_cells
 from airkrige.batch.grids import MapInput
 from airkrige.data.grids.layers import add_layers
-from airkrige.inference.maps.inputs import open_inputs
-from airkrige.inference.maps.options import GridOptions, MapOptions
-from airkrige.inference.maps.zones import people_in_cells
 from airkrige.map_flags import MapFiles
 
 NETWORK = simulated_network(days=6).assign_attrs(utc_offsets='{"2024-01-01": 0}')

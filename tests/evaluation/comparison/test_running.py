@@ -2,10 +2,10 @@ from types import SimpleNamespace
 
 import pytest
 
+from airkrige.base.runtime.scheduler import Result
 from airkrige.evaluation.comparison import running
 from airkrige.evaluation.comparison.plan import ComparisonPlan
 from airkrige.evaluation.validation.schemes import Scheme, Split
-from airkrige.inference.runtime.scheduler import Result
 from airkrige.models.ops.solver import Cost
 
 SECONDS = {"expensive": 500, "middling": 40, "cheap": 10, "fair": 20}

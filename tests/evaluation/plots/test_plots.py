@@ -10,8 +10,8 @@ import pytest
 import xarray as xr
 from matplotlib.figure import Figure
 
+from airkrige import plots
 from airkrige.base.errors import InputError
-from airkrige.evaluation import plots
 from airkrige.evaluation.scoring.scores import score
 
 pytestmark = pytest.mark.filterwarnings("error")

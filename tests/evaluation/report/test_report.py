@@ -13,6 +13,7 @@ import pytest
 from playwright.sync_api import sync_playwright
 from synthetic import BETA, TRUTH, fixed_fit, simulated_network
 
+from airkrige.base.runtime.scheduler import Result
 from airkrige.data.network import split_stations
 from airkrige.evaluation.compare import Comparison
 from airkrige.evaluation.comparison.criteria import CRITERIA
@@ -24,7 +25,6 @@ from airkrige.evaluation.report.page import write_report
 from airkrige.evaluation.validation.predicting import predict_split
 from airkrige.evaluation.validation.schemes import make_scheme
 from airkrige.inference.fit import Fit
-from airkrige.inference.runtime.scheduler import Result
 
 ODD = "<b>=1+1 $x$ & {{7*7}}"
 LONG = "a_very_long_name_with_nowhere_to_break_" * 3

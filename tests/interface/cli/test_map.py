@@ -13,9 +13,9 @@ from grids import quick_fit, small_grid
 from synthetic import simulated_network
 
 import airkrige as ak
+from airkrige.applications.maps import chunks
+from airkrige.applications.maps.options import MapOptions
 from airkrige.cli import main
-from airkrige.inference.maps import chunks
-from airkrige.inference.maps.options import MapOptions
 
 
 @pytest.fixture
@@ -95,7 +95,7 @@ def test_a_maps_files_arrive_together_and_an_earlier_maps_are_named(fit, tmp_pat
         path.write_bytes(content)
     line = ["grid.nc", "--rule", "eu-pm10", "--out", "out/map.nc", "--overwrite"]
     with monkeypatch.context() as patch, pytest.raises(ZeroDivisionError):
-        patch.setattr("airkrige.evaluation.plots.maps.map_sheet", lambda *given, **page: 1 / 0)
+        patch.setattr("airkrige.applications.maps.pictures.map_sheet", lambda *given, **page: 1 / 0)
         run(*line)
     assert {path: path.read_bytes() for path in (tmp_path / "out").iterdir()} == earlier
     assert run(*line, "--no-picture") == 0

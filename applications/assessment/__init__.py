@@ -1,0 +1,1 @@
+"""Verdicts on stations and zones against a rule."""

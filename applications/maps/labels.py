@@ -1,0 +1,204 @@
+"""The names, units and attributes of results, by the CF conventions."""
+
+from collections.abc import Mapping
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from scipy.special import bdtr
+
+from airkrige.applications.maps.covariates import Mappable
+from airkrige.applications.maps.figures import Plan
+from airkrige.base.errors import warn
+from airkrige.base.keywords import as_flags
+from airkrige.base.names import counted
+from airkrige.data.coordinates.projection import km_per_unit, parse_crs
+from airkrige.data.coordinates.steps import format_step, format_time
+from airkrige.data.grids.axes import Axes
+from airkrige.data.grids.grid import Grid
+from airkrige.data.grids.interpolation import MARGIN, OFTEN
+from airkrige.data.network import time_step
+from airkrige.inference.prediction.distribution import LEVEL
+from airkrige.inference.prediction.engine import Engine
+from airkrige.inference.prediction.horizon import Horizon
+from airkrige.inference.prediction.posterior import COMPONENTS
+from airkrige.models.covariance.field import Field
+from airkrige.models.covariance.gneiting import Gneiting
+from airkrige.models.covariance.terms import Term
+
+# The lowest coverage that is accepted of a 95% interval.
+LOW_COVERAGE = 0.9
+UNSCALED = (
+    "The rule is for a calendar year. Its limits are applied, unscaled, to the mapped steps alone, so a period that is "
+    "not a whole year gives no verdict on compliance."
+)
+TOO_NARROW = (
+    "This model has no lasting differences between sites, so its intervals and probabilities for the period are likely "
+    "to be far too sure. Models D and E have them."
+)
+_CF_UNITS = {"µg/m³": "ug m-3", "mg/m³": "mg m-3", "ng/m³": "ng m-3"}
+_QUANTITIES = {
+    True: "what a monitor would read, measurement noise included",
+    False: "the true concentration, without measurement noise",
+}
+
+
+def is_concentration(name: str) -> bool:
+    """Return whether a figure is in the units of the readings."""
+    base = name.removeprefix("zone_").removesuffix("_lower").removesuffix("_upper")
+    return base in ("mean", "median", "lower", "upper", "period_mean", "percentile", "population_mean")
+
+
+def clearly_fails(coverage: float, stations: int) -> bool:
+    """Return whether a coverage is low, and significantly below 95% by a one-sided binomial test at 2.5%."""
+    return bool(coverage < LOW_COVERAGE and bdtr(round(coverage * stations), int(stations), LEVEL) < 0.025)
+
+
+def lacks_site_effects(fit: Mappable) -> bool:
+    """Return whether models with no lasting difference between sites have most of the weight."""
+
+    def may_last(term: Term) -> bool:
+        if isinstance(term, Field):
+            return term.time == "constant" and term.space != "constant"
+        return not isinstance(term, Gneiting)
+
+    members = fit.internal.posteriors
+    return sum(weight for weight, each in members if any(map(may_last, each.problem.covariance.terms))) < 0.5
+
+
+def is_too_narrow(attrs: Mapping[str, Any]) -> bool:
+    """Return whether the period intervals of a result's fit were measured, and clearly fail."""
+    return "period_coverage" in attrs and clearly_fails(attrs["period_coverage"], attrs["period_stations"])
+
+
+def coverage_text(attrs: Mapping[str, Any]) -> str:
+    """Say how well the period intervals of a result's fit held, if that was measured."""
+    if "period_coverage" not in attrs:
+        return ""
+    share, stations = float(attrs["period_coverage"]), int(attrs["period_stations"])
+    held = f"95% intervals held the period mean of {round(share * stations):,} of {stations:,} held-out stations"
+    return f"INTERVALS TOO NARROW: {held}." if is_too_narrow(attrs) else f"{held}."
+
+
+def describe(name: str, network: xr.Dataset, plan: Plan) -> dict[str, Any]:
+    """Return the attributes of a figure."""
+    what, units = network.attrs["value_name"], network.attrs["units"]
+    if name.startswith("station_"):
+        mapped = describe(name.removeprefix("station_"), network, plan)
+        return mapped | {
+            "long_name": f"Observed at the station: {what if name == 'station_mean' else mapped['long_name']}"
+        }
+    name = name.removeprefix("zone_")
+    breaking = f"breaking {plan.rule.name}" if plan.rule else f"with a mean above {plan.limit or 0:g} {units}"
+    above = f"above {plan.limit or 0:g} {units}".rstrip()
+    base = name.removesuffix("_lower").removesuffix("_upper")
+    text = {
+        "mean": f"Mean of {what}",
+        "median": f"Median of {what}",
+        "lower": f"{what}, lower end of the 95% interval",
+        "upper": f"{what}, upper end of the 95% interval",
+        "prob_exceed": f"Probability of {what} {above}",
+        "period_mean": f"Period mean of {what}",
+        "days_above": f"Days {above}",
+        "steps_above": f"Steps {above}",
+        "percentile": f"Percentile {plan.percentile:g} of {what}",
+        "prob_break": f"Probability of breaking {plan.rule and plan.rule.name}",
+        "prob_break_daily": f"Probability of more than {plan.rule and plan.rule.allowed_days} days {above}",
+        "prob_break_yearly": f"Probability of a mean above {(plan.rule and plan.rule.yearly_limit) or 0:g} {units}",
+        "prob_mean_above": f"Probability of a period mean {above}",
+        "share_breaking": f"Share of the area {breaking}",
+        "share_breaking_daily": f"Share of the area {breaking}'s daily limit",
+        "share_breaking_yearly": f"Share of the area {breaking}'s yearly limit",
+        "population": "Population",
+        "population_mean": f"Population-weighted period mean of {what}",
+        "people_above": f"People in places {breaking}",
+        "people_above_daily": f"People in places {breaking}'s daily limit",
+        "people_above_yearly": f"People in places {breaking}'s yearly limit",
+        "area_km2": "Area",
+        "area_covered": "Share of the area that has figures",
+        "population_covered": "Share of the population that has figures",
+        "area_extrapolated": "Share of that area that is extrapolated, and left out of the zone's figures",
+        "population_extrapolated": "Share of that population that is in extrapolated cells, and left out",
+        "cells": "Number of cells with figures",
+        "extrapolated": f"A covariate is far outside the fitted range on more than {OFTEN:.0%} of the steps",
+        "extrapolated_daily": f"A covariate is outside the fitted range by more than {MARGIN:.0%} of its width",
+        "inside": "The cell's centre is inside the outline",
+    }[base].rstrip()
+    attrs: dict[str, Any] = {"long_name": text + (f", {name[-5:]} end of the 95% interval" if base != name else "")}
+    if name.startswith(("extrapolated", "inside")):
+        return attrs | {"flag_values": np.array([0, 1], np.int8), "flag_meanings": "no yes"}
+    # Not "days", which xarray would decode as a duration.
+    units = _CF_UNITS.get(units, units) if is_concentration(name) else "km2" if name == "area_km2" else "1"
+    return attrs | ({"units": units} if units else {})
+
+
+def coordinates(axes: Axes) -> dict[str, Any]:
+    """Return a grid's x and y, and its `crs` if that is known."""
+    coords: dict[str, Any] = {}
+    for name, values, (angle, way) in (("y", axes.y, ("latitude", "north")), ("x", axes.x, ("longitude", "east"))):
+        if axes.rotated:
+            attrs = {"standard_name": f"grid_{angle}", "units": "degrees"}
+        elif axes.geographic:
+            attrs = {"standard_name": angle, "units": f"degrees_{way}"}
+        else:
+            attrs = {"standard_name": f"projection_{name}_coordinate", "units": axes.unit or own_unit(axes.crs)}
+        coords[name] = name, values, attrs | {"axis": name.upper()}
+    return coords | ({"crs": ((), np.int32(0), parse_crs(axes.crs).to_cf())} if axes.crs else {})
+
+
+def own_unit(crs: str) -> str:
+    """Return the unit of a projected system, as CF spells it."""
+    km = km_per_unit(crs)
+    return {0.001: "m", 1.0: "km"}.get(km) or (
+        "ft" if np.isclose(km, 0.0003048, rtol=1e-9, atol=0) else "US_survey_foot"
+    )
+
+
+def attributes(fit: Mappable, grid: Grid, plan: Plan, engine: Engine, title: str) -> dict[str, Any]:
+    """Return what a reader of the result must know, and warn of the grid's cautions."""
+    network = fit.network
+    horizon = Horizon.of(fit.internal, network, grid.times)
+    notes = [] if fit.converged else [f"NOT CONVERGED: {'; '.join(fit.problems)}."]
+    notes += grid.cautions + grid.notes
+    notes += horizon.notes + horizon.cautions
+    if engine.error:
+        notes.append(
+            f"Figures mix {counted(engine.components, 'posterior draw')}. Against {COMPONENTS} of them, that changes a "
+            f"mean or its sd by about {engine.error:.1%} of the sd."
+        )
+    notes += plan.rule.notes() if plan.rule else []
+    for caution in horizon.cautions + grid.cautions:
+        warn(caution)
+    attrs: dict[str, Any] = {
+        "Conventions": "CF-1.10",
+        "title": f"{title} of {network.attrs['value_name']}",
+        "source": f"airkrige {version('airkrige')}",
+        "model": fit.name,
+        "converged": int(fit.converged),
+        "posterior_draws": engine.components,
+        "posterior_draws_error": float(engine.error),
+        "value_name": network.attrs["value_name"],
+        "value_units": network.attrs["units"],
+        "quantity": _QUANTITIES[bool(plan.noise)],
+        "last_reading": format_time(horizon.last),
+        "interpolated_covariates": ", ".join(grid.interpolated),
+        "limit": None if plan.limit is None else float(plan.limit),
+        "rule": plan.rule and str(plan.rule),
+        "yearly_limit": plan.rule and plan.rule.yearly_limit,
+        "allowed_days": plan.rule.allowed_days if plan.rule and plan.rule.daily_limit else None,
+        "step": format_step(time_step(network)),
+        "daily_statistic": network.attrs.get("daily", "mean"),
+    }
+    if plan.periods:
+        spans = (grid.times[period.steps][[0, -1]] for period in plan.periods)
+        attrs["period_dates"] = "\n".join("/".join(map(format_time, span)) for span in spans)
+        attrs |= {"period": "\n".join(period.label for period in plan.periods), "draws": plan.draws, "seed": plan.seed}
+    if fit.period_coverage is not None and fit.period_stations and plan.periods:
+        attrs |= {"period_coverage": fit.period_coverage, "period_stations": fit.period_stations}
+        if is_too_narrow(attrs):
+            notes.insert(0, coverage_text(attrs))
+    # A map is shared with others, so it names the grid's file without its folder.
+    attrs["notes"] = as_flags("\n".join(notes).replace(grid.source, Path(grid.source).name))
+    return {key: value for key, value in attrs.items() if value is not None}

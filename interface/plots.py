@@ -1,0 +1,12 @@
+"""Figures of a network, of its predictions, of a fitted model and of a map.
+
+Each function draws on `ax`, or on a new pyplot figure if none is given, and returns the Matplotlib Axes.
+`map_sheet` is a whole page, and returns its Figure.
+"""
+
+from airkrige.applications.maps.pictures import concentration_map, map_sheet
+from airkrige.evaluation import plots as _plots
+from airkrige.evaluation.plots import *  # noqa: F403
+
+__all__ = ["concentration_map", "map_sheet"]
+__all__ += _plots.__all__
