@@ -18,7 +18,6 @@ from airkrige.base.names import listing
 from airkrige.data.coordinates.steps import format_time
 from airkrige.data.formats.staging import file_set
 from airkrige.data.formats.writing import write_table
-from airkrige.data.grids.files import gis_library
 from airkrige.inference.predictive import Predictive
 from airkrige.map_flags import MapFiles
 
@@ -44,10 +43,8 @@ def write_map(
         raise InputError(f"`out` is the NetCDF file to write, such as map.nc, and {out} is not one.")
     sources = files_read(fit.network, options, grid, *keep)
     options = read_areas(fit.network, grid, options)
-    if files.geopackage:
-        if not (options.zones and crs):
-            raise InputError("`geopackage` needs `zones`, and a fit whose coordinate system is known. Leave it out.")
-        gis_library("pyogrio", "A GeoPackage")
+    if files.geopackage and not (options.zones and crs):
+        raise InputError("`geopackage` needs `zones`, and a fit whose coordinate system is known. Leave it out.")
     wanted = {".tif": files.geotiff, "-zones.csv": options.zones, "-zones.gpkg": files.geopackage, ".html": files.html}
     beside = {ending: out.with_name(out.stem + ending) for ending, asked in wanted.items() if asked}
     sheets: dict[Path, dict[str, Any]] = {}

@@ -2,7 +2,6 @@
 
 import io
 import os
-from importlib.util import find_spec
 from pathlib import Path
 
 import pandas as pd
@@ -15,7 +14,6 @@ from airkrige.applications.maps.pictures import assessment_map, map_sheet
 from airkrige.base.errors import InputError, warn
 from airkrige.data.formats.staging import file_set
 from airkrige.data.formats.writing import write_table
-from airkrige.data.grids.files import gis_library
 from airkrige.evaluation.scoring.directive import quality_objective
 from airkrige.map_flags import MapFiles
 
@@ -46,11 +44,9 @@ def save_assessment(assessment: Assessment, folder: str | os.PathLike[str], *, o
 
 def check_files(files: MapFiles, crs: str) -> None:
     """Refuse, before the work, the files that were asked for and cannot be made."""
-    for name, asked, library in (("geotiff", files.geotiff, "rasterio"), ("geopackage", files.geopackage, "pyogrio")):
+    for name, asked in (("geotiff", files.geotiff), ("geopackage", files.geopackage)):
         if asked and not crs:
             raise InputError(f"`{name}` needs a fit whose coordinate system is known. Leave it out.")
-        if asked:
-            gis_library(library, f"`{name}`")
 
 
 def write_assessment(found: Assessment, folder: Path, files: MapFiles) -> pd.DataFrame:
@@ -65,14 +61,13 @@ def write_assessment(found: Assessment, folder: Path, files: MapFiles) -> pd.Dat
     writing.write_bytes(folder / "assessment.png", picture.getvalue())
     page = assessment_page(found, quality, picture.getvalue())
     writing.write_bytes(folder / "assessment.html", page.encode(errors="replace"))
-    if crs and find_spec("pyogrio"):
+    if crs:
         areas = found.exceedances.drop(columns="geometry")
         areas.attrs = dict(result.attrs)
         content = writing.geopackage(areas, found.exceedances["geometry"], crs, "exceedances")
         writing.write_bytes(folder / "exceedances.gpkg", content)
     else:
-        cure = "Install the extra gis" if crs else "Fit with a `crs`"
-        warn(f"The areas in exceedance were not written as a GeoPackage. {cure} to get it.")
+        warn("The areas in exceedance were not written as a GeoPackage. Fit with a `crs` to get it.")
     writing.save_map(result, folder / "map.nc")
     if files.picture:
         map_sheet(result).savefig(sheet := io.BytesIO(), format="png", dpi=150)

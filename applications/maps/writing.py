@@ -22,7 +22,6 @@ from airkrige.data.coordinates.projection import km_per_unit, parse_crs
 from airkrige.data.coordinates.steps import format_time, parse_step
 from airkrige.data.formats.atomic import atomic
 from airkrige.data.grids.axes import Axes, to_km
-from airkrige.data.grids.files import gis_library
 from airkrige.models.ops.arrays import pieces
 
 _TIME_UNITS = "hours since 1970-01-01"
@@ -150,8 +149,10 @@ def write_bytes(path: str | os.PathLike[str], content: bytes) -> None:
 
 def geopackage(table: pd.DataFrame, areas: Iterable[shapely.Geometry], crs: str, layer: str = "zones") -> bytes:
     """Return a GeoPackage of a table, with an area for each row, which is given in the km of `crs`."""
+    import pyogrio
+
     placed = shapely.transform(list(areas), lambda points: points / km_per_unit(crs))
-    gis_library("pyogrio", "A GeoPackage").raw.write(
+    pyogrio.raw.write(
         content := io.BytesIO(),
         shapely.to_wkb(placed),
         [table[name].to_numpy(None if table[name].dtype.kind in "biuf" else object) for name in table],
@@ -170,7 +171,6 @@ def geopackage(table: pd.DataFrame, areas: Iterable[shapely.Geometry], crs: str,
 
 def require_geotiff(axes: Axes) -> None:
     """Refuse what cannot become a GeoTIFF."""
-    gis_library("rasterio", "A GeoTIFF")
     if not axes.crs:
         raise InputError(
             "A GeoTIFF needs a coordinate system, and the fit has none. Fit with a `crs`, or keep to NetCDF."

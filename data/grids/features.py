@@ -17,7 +17,6 @@ from airkrige.base.names import counted, listing, name_key, nearest
 from airkrige.data.coordinates.projection import DEGREES, is_geographic
 from airkrige.data.formats.cells import cell_text
 from airkrige.data.grids.axes import guess_unit, to_km, to_network, transformed
-from airkrige.data.grids.files import gis_library
 from airkrige.data.grids.shapes import areas_only
 from airkrige.data.options import parse_rule
 
@@ -135,7 +134,8 @@ def read_features(path: Path, layer: str | None, columns: Iterable[str] = ()) ->
         raise InputError(f"Cannot read {path}: there is no such file. Check the path.")
     if path.suffix.lower() in _JSON:
         return _from_geojson(path)
-    pyogrio = gis_library("pyogrio", f"Reading {path}")
+    import pyogrio
+
     try:
         layers = {
             name: (place, pyogrio.read_info(place, layer=name))

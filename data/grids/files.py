@@ -1,6 +1,5 @@
 """Opening NetCDF files and rasters as Datasets whose values are read only when they are used."""
 
-import importlib
 import re
 from collections.abc import Callable, Hashable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
@@ -30,14 +29,6 @@ _TAGS = ("units", "long_name", "standard_name", "valid_range", "valid_min", "val
 _DATED_BAND = re.compile(r"(.*?)[ _]?(\d{4}-\d\d-\d\d(?:T\d\d:\d\d(?::\d\d)?)?)")
 # The attribute that marks a GeoTIFF. Its axes are in its system's own unit, and it must name that system.
 RASTER = "airkrige_raster"
-
-
-def gis_library(name: str, job: str) -> ModuleType:
-    """Import a library of the extra `gis`, or say how to install it."""
-    try:
-        return importlib.import_module(name)
-    except ImportError:
-        raise InputError(f"{job} needs {name}. In airkrige's folder, run: pip install '.[gis]'") from None
 
 
 class _OnDemand(BackendArray):
@@ -133,7 +124,8 @@ def open_lazily(path: Path) -> xr.Dataset | None:
 
 def _open_geotiff(path: Path) -> xr.Dataset:
     """Return a variable for each band, named by its description. Bands that are named by dates make a time axis."""
-    rasterio = gis_library("rasterio", f"Reading the GeoTIFF {path}")
+    import rasterio
+
     with ExitStack() as opened, ignore_warnings(category=rasterio.errors.NotGeoreferencedWarning):
         try:
             file = opened.enter_context(rasterio.open(path.absolute(), driver="GTiff"))

@@ -1,7 +1,6 @@
 """`airkrige design`: review a network from a saved fit."""
 
 from dataclasses import dataclass
-from importlib.util import find_spec
 from pathlib import Path
 from typing import Annotated
 
@@ -73,14 +72,13 @@ def design(
     with file_set(out, [out / name for name in names], overwrite=overwrite, inputs=inputs) as files:
         with collect_warnings(DataWarning) as caught:
             result = make_design(loaded, grid, asked, options, cores, progress=True)
-        mappable = bool(crs and find_spec("pyogrio"))
-        if options.zones and not mappable:
-            warn("No GeoPackage is written: that needs a fit whose coordinate system is known, and airkrige[gis].")
+        if options.zones and not crs:
+            warn("No GeoPackage is written: that needs a fit whose coordinate system is known.")
         for name in _TABLES:
             if (table := getattr(result, name)) is not None:
                 figures = table.drop(columns="geometry", errors="ignore")
                 write_table(figures, files.staged(out / f"{name}.csv"))
-                if "geometry" in table and len(table) and mappable:
+                if "geometry" in table and len(table) and crs:
                     write_bytes(files.staged(out / f"{name}.gpkg"), geopackage(figures, table["geometry"], crs, name))
         save_design_page(result, files.staged(out / "design.html"))
     for warning in caught:

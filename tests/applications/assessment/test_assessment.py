@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 import pandas as pd
+import pyogrio
 import pytest
 import shapely
 import xarray as xr
@@ -173,7 +174,6 @@ def test_what_cannot_be_assessed_is_refused(year, options, message):
 
 
 def test_the_files_hold_the_figures_and_the_page_is_plain(found, tmp_path):
-    pyogrio = pytest.importorskip("pyogrio")
     ak.save_assessment(found, tmp_path)
     zones = pd.read_csv(tmp_path / "zones.csv")
     assert zones["zone"].tolist() == ["west", f"'{HOSTILE}", "Total"]

@@ -4,6 +4,7 @@ import json
 
 import numpy as np
 import pandas as pd
+import pyogrio
 import pytest
 import shapely
 from gis import moved
@@ -199,7 +200,6 @@ def test_bad_options_are_refused(fit, grid, options, message):
 
 
 def test_the_command_writes_the_tables_the_areas_and_the_page(fit, grid, tmp_path, capsys):
-    pyogrio = pytest.importorskip("pyogrio")
     names = [f"=<b>{name}" for name in fit.network.station.values]
     quick_fit("D", fit.network.assign_coords(station=names)).save(tmp_path / "fit.nc")
     grid.to_netcdf(tmp_path / "grid.nc")

@@ -7,6 +7,7 @@ import h5py
 import numpy as np
 import pandas as pd
 import pytest
+import rasterio
 import shapely
 import xarray as xr
 from grids import quick_fit, small_grid
@@ -31,7 +32,6 @@ CASES = {
 @pytest.mark.parametrize("suffix", [".nc", ".tif"])
 @pytest.mark.parametrize("case", CASES)
 def test_gdal_places_the_map(fit, tmp_path, case, suffix):
-    rasterio = pytest.importorskip("rasterio")
     grid, epsg, point = CASES[case]
     result, path = fit.map(grid), tmp_path / f"map{suffix}"
     ak.save_map(result, path)
@@ -126,7 +126,7 @@ def test_a_map_never_replaces_its_grid_and_a_failed_one_leaves_the_earlier_file(
 
 @pytest.mark.parametrize("name", ["map.nc", "map.tif"])
 def test_a_write_that_fails_at_any_point_is_reported_and_leaves_no_file(fit, tmp_path, name):
-    resource, _ = pytest.importorskip("resource"), pytest.importorskip("rasterio")
+    resource = pytest.importorskip("resource")
     result, before = fit.map(GRID, draws=40), resource.getrlimit(resource.RLIMIT_FSIZE)
     ak.save_map(result, path := tmp_path / name)
     size = path.stat().st_size

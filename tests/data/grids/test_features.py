@@ -1,4 +1,3 @@
-import sys
 import zipfile
 
 import numpy as np
@@ -40,7 +39,7 @@ def test_every_format_and_system_gives_the_union_of_the_chosen_features(tmp_path
     assert {name: round(zone.area) for name, zone in zones.items()} == {"Forlì": 7500, "City": 400}
 
 
-def test_unclear_files_are_refused_with_a_cure(tmp_path, monkeypatch):
+def test_unclear_files_are_refused_with_a_cure(tmp_path):
     shapefile, package = write_features(tmp_path / "a.shp", BOXES, **COLUMNS), tmp_path / "a.gpkg"
     for layer, box in zip(("regions", "cities"), BOXES, strict=False):
         write_features(package, [box], layer=layer)
@@ -52,7 +51,6 @@ def test_unclear_files_are_refused_with_a_cure(tmp_path, monkeypatch):
         (lambda: outline(tmp_path / "a.dbf"), "Give the .shp"),
         (lambda: read_zones(shapefile, None, NETWORK, [], True), "`zone_name`: 'REGION'"),
         (lambda: (tmp_path / "a.prj").unlink() or outline(shapefile), "a.shp has no coordinate system"),
-        (lambda: monkeypatch.setitem(sys.modules, "pyogrio", None) or outline(package), r"pip install '.\[gis\]'"),
     ):
         with pytest.raises(ak.InputError, match=message):
             call()

@@ -32,7 +32,6 @@ def run(*flags):
 
 
 def test_a_period_map_with_its_picture_and_raster(fit, tmp_path, capsys):
-    pytest.importorskip("rasterio")
     assert run("grid.nc", "--rule", "eu-pm10", "--seed", "1", "--geotiff", "--out", "out/map.nc") == 0
     assert sorted(path.name for path in (tmp_path / "out").iterdir()) == ["map.nc", "map.png", "map.tif"]
     assert "12 days, short of a year" in capsys.readouterr().out
