@@ -4,20 +4,13 @@ import os
 from abc import abstractmethod
 from collections.abc import Mapping
 from concurrent.futures import Executor
-from dataclasses import fields
 from functools import partial
+from importlib import import_module
 from typing import Any, Literal
 
 import numpy as np
 import xarray as xr
 
-from airkrige.applications.assessment.assessing import Assessment, assess
-from airkrige.applications.design.options import DesignOptions
-from airkrige.applications.design.review import Design, make_design
-from airkrige.applications.maps.area import area_mean
-from airkrige.applications.maps.covariates import flag_sites, model_inputs
-from airkrige.applications.maps.mapping import make_map
-from airkrige.applications.maps.options import FigureOptions, GridOptions, MapOptions
 from airkrige.base.errors import InputError, warn
 from airkrige.base.keywords import takes_options
 from airkrige.base.machine import require_memory
@@ -25,17 +18,29 @@ from airkrige.base.runtime.display import Displayed
 from airkrige.base.runtime.progress import progress_bar
 from airkrige.data.grids.lattice import is_number
 from airkrige.data.grids.layers import Layers
+from airkrige.data.layout import covariate_names
 from airkrige.data.options import ReadOptions
 from airkrige.data.reading import read_sites
 from airkrige.inference.prediction.distribution import CELL_DIMS, Distribution
 from airkrige.inference.prediction.engine import Engine
+from airkrige.inference.prediction.extrapolation import flag_sites
 from airkrige.inference.prediction.horizon import Horizon
 from airkrige.inference.prediction.informed import LinkedPosteriors
 from airkrige.inference.prediction.posterior import COMPONENTS
 from airkrige.inference.prediction.workers import Workers
 
-_NOT_FOR_AREAS = ("rule", "percentile", "daily", "period", "by_year", "zone_cells", "population")
-_NOT_FOR_DESIGNS = ("date", "limit", "percentile", "daily", "period", "by_year", "zone_cells")
+_FOR_TREND = "The trend"
+_FOR_SIMILAR = "The model counts a difference in a `similar` covariate as distance, so it"
+
+
+class _Application:
+    """A method that is the function of the same name in `applications/methods.py`, which is imported on first use."""
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self.name = name
+
+    def __get__(self, fit: object, owner: type | None = None) -> Any:
+        return getattr(import_module("airkrige.applications.methods"), self.name).__get__(fit, owner)
 
 
 class Predictive(Displayed):
@@ -48,6 +53,11 @@ class Predictive(Displayed):
     period_coverage: float | None
     period_stations: int
     internal: LinkedPosteriors
+
+    map = _Application()
+    assess = _Application()
+    area_mean = _Application()
+    design = _Application()
 
     @abstractmethod
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -175,142 +185,6 @@ class Predictive(Displayed):
         coords, attrs = prediction_labels(self, sites)
         return xr.DataArray(values, coords, ("draw", *CELL_DIMS), "value", attrs)
 
-    @takes_options(GridOptions, FigureOptions, ReadOptions, without=["reading"])
-    def map(
-        self,
-        grid: Any = None,
-        *,
-        out: str | os.PathLike[str] | None = None,
-        executor: Executor | Any = None,
-        cores: int | None = None,
-        progress: bool = False,
-        **options: Any,
-    ) -> xr.Dataset:
-        """Map the concentration on each step and over the period, with intervals and the chance of passing a limit.
-
-        Parameters
-        ----------
-        grid
-            The cells and their covariates: a NetCDF file, a GeoTIFF, a Dataset, a table or "piemonte".
-        out
-            A NetCDF file to write or replace, as `save_map` would. The daily figures then go straight to it and take no
-            memory, and the result is that file, opened lazily.
-        executor
-            An executor or a Dask client to compute the tiles of cells. The result is the same.
-        cores, progress
-            The most threads to use, and whether to show a bar.
-
-        Returns
-        -------
-        xarray.Dataset
-            `mean`, `median`, `lower`, `upper` and `prob_exceed` on (time, y, x). `period_mean`, `days_above` and
-            `percentile`, each with `_lower` and `_upper`, `prob_break` and the flag `extrapolated` on (y, x).
-            Read `attrs["notes"]`, write it with `save_map`, and get the zones' figures with `zone_table`.
-
-        Examples
-        --------
-        >>> import airkrige as ak
-        >>> fit = ak.Model("A1", ak.read_network("lombardy", covariates=[])).fit(seed=1, progress=False)
-        >>> result = fit.map(resolution=30, outline="lombardy", rule="eu-pm10", draws=40)
-        >>> result["mean"].dims, result["prob_break"].dims
-        (('time', 'y', 'x'), ('y', 'x'))
-        """
-        asked = MapOptions.from_keywords(options)
-        return make_map(self, grid, asked, out=out, cores=cores, executor=executor, progress=progress)
-
-    @takes_options(GridOptions, FigureOptions, ReadOptions, without=["reading", "date", "period", "by_year"])
-    def assess(
-        self,
-        grid: Any = None,
-        *,
-        daily: bool = False,
-        executor: Executor | Any = None,
-        cores: int | None = None,
-        progress: bool = False,
-        **options: Any,
-    ) -> Assessment:
-        """Assess a year against a `rule`, with a verdict for each station and for each of the `zones`.
-
-        Parameters
-        ----------
-        grid, executor, cores, progress
-            As for `map`.
-        daily
-            Keep the figures of each step in the map too.
-
-        Returns
-        -------
-        Assessment
-            The tables `stations`, `zones` and `exceedances`, the `map`, and the `kerbside` increment. Write it with
-            `save_assessment`.
-        """
-        asked = MapOptions.from_keywords(options | {"daily": daily})
-        return assess(self, grid, asked, cores, executor=executor, progress=progress)
-
-    @takes_options(GridOptions, FigureOptions, ReadOptions, without=["reading", "zones", "zone_name", *_NOT_FOR_AREAS])
-    def area_mean(
-        self,
-        grid: Any = None,
-        *,
-        weights: Any = None,
-        max_cells: int = 1000,
-        noise: bool = False,
-        cores: int | None = None,
-        progress: bool = False,
-        **options: Any,
-    ) -> xr.Dataset:
-        """Average the concentration on each step over a grid's cells, or over those inside `outline`.
-
-        Parameters
-        ----------
-        grid, cores, progress
-            As for `map`.
-        weights
-            A population, as for `map`, or a (y, x) array. By default, the cells' areas.
-        max_cells
-            Joint draws cost the cube of their cells. Above this many, the mean is still exact, the intervals' width
-            comes from a weighted sample of cells, and the result says so.
-        noise
-            Add measurement noise to each cell. By default the mean is of the true concentration.
-
-        Returns
-        -------
-        xarray.Dataset
-            `mean`, `median`, `lower`, `upper` and `prob_exceed` on time, and `period_mean` with its interval.
-        """
-        if unused := [name for name in _NOT_FOR_AREAS if name in options]:
-            raise InputError(f"`{unused[0]}` is an option of `map`, and not of `area_mean`. Leave it out.")
-        asked = MapOptions.from_keywords(options | {"noise": noise})
-        return area_mean(self, grid, asked, weights, max_cells, cores, progress)
-
-    @takes_options(DesignOptions, GridOptions, FigureOptions, ReadOptions, without=["reading", *_NOT_FOR_DESIGNS])
-    def design(self, grid: Any = None, *, cores: int | None = None, progress: bool = False, **options: Any) -> Design:
-        """Review the network: which stations to close, where to open one, and the area that each represents.
-
-        Parameters
-        ----------
-        grid, cores, progress
-            As for `map`.
-
-        Returns
-        -------
-        Design
-            The tables `stations`, `curve`, `close`, `add`, `doubt`, `areas` and `unrepresented`, and a list of `notes`.
-            A table that was not asked for is None. The last two have a shapely `geometry` in the network's km.
-
-        Examples
-        --------
-        >>> import airkrige as ak
-        >>> fit = ak.Model("A1", ak.read_network("lombardy", covariates=[])).fit(seed=1, progress=False)
-        >>> review = fit.design(resolution=20, close=3, add=2)
-        >>> len(review.close), list(review.add.columns[:6])
-        (3, ['order', 'x', 'y', 'lon', 'lat', 'zone'])
-        """
-        if unused := [name for name in _NOT_FOR_DESIGNS if name in options]:
-            raise InputError(f"`{unused[0]}` is an option of `map`, and not of `design`. Leave it out.")
-        own = {each.name: options.pop(each.name) for each in fields(DesignOptions) if each.name in options}
-        return make_design(self, grid, DesignOptions(**own), MapOptions.from_keywords(options), cores, progress)
-
     def fill_gaps(self, *, cores: int | None = None) -> xr.Dataset:
         """Return the network's readings with each gap filled by its predictive mean.
 
@@ -331,6 +205,18 @@ class Predictive(Displayed):
         filled = {name: value.fillna(prediction[name]) for name in ("mean", "median", "lower", "upper")}
         marks = value.isnull() & prediction["mean"].notnull()
         return xr.Dataset({"value": filled.pop("mean"), **filled, "filled": marks}, attrs=prediction.attrs)
+
+
+def model_inputs(fit: Predictive) -> tuple[dict[str, str], list[str]]:
+    """Return the covariates that predictions need, each with what needs it, and which of x and y the trend uses."""
+    posteriors = [posterior for _, posterior in fit.internal.posteriors]
+    trend = {name for each in posteriors for name in each.problem.trend.variables}
+    similar = {name for each in posteriors for name in each.problem.covariance.similar}
+    # A mean function of the user's may read any covariate.
+    if any(each.mean is not None for each in posteriors):
+        trend |= set(covariate_names(fit.network))
+    names = [name for name in covariate_names(fit.network) if name in trend | similar]
+    return {name: _FOR_TREND if name in trend else _FOR_SIMILAR for name in names}, sorted(trend & {"x", "y"})
 
 
 def prediction_labels(fit: Predictive, sites: xr.Dataset) -> tuple[Any, dict[str, Any]]:

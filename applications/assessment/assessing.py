@@ -9,7 +9,6 @@ import shapely
 import xarray as xr
 
 from airkrige.applications.assessment import stations as at_stations
-from airkrige.applications.maps.covariates import Mappable, model_inputs
 from airkrige.applications.maps.figures import make_plan
 from airkrige.applications.maps.inputs import read_areas
 from airkrige.applications.maps.mapping import Preview, make_map
@@ -24,6 +23,7 @@ from airkrige.data.grids.shapes import areas_only, merged
 from airkrige.data.grids.times import longer_than, span
 from airkrige.data.layout import on_axis
 from airkrige.data.network import time_step
+from airkrige.inference.predictive import Predictive, model_inputs
 from airkrige.law.rules import Rule, get_rule
 from airkrige.models.similarity import is_height
 
@@ -107,7 +107,7 @@ def require_one_year(times: np.ndarray, network: xr.Dataset) -> None:
         )
 
 
-def assess(fit: Mappable, grid: Any, options: MapOptions, cores: int | None = None, **running: Any) -> Assessment:
+def assess(fit: Predictive, grid: Any, options: MapOptions, cores: int | None = None, **running: Any) -> Assessment:
     """Assess a fit; see `Predictive.assess`. `running` holds the `executor` and `progress` of `make_map`."""
     options = assessment_options(fit.network, grid, options)
     plan, zones = make_plan(options, fit.transform), dict(options.zones or {})

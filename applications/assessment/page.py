@@ -9,11 +9,12 @@ import pandas as pd
 
 from airkrige.applications.assessment import assessing as verdicts
 from airkrige.applications.assessment.assessing import SURE, Assessment
-from airkrige.applications.maps.labels import TOO_NARROW, clearly_fails
+from airkrige.applications.maps.labels import TOO_NARROW
 from airkrige.applications.maps.results import periods_of
 from airkrige.base.names import counted, listing
 from airkrige.evaluation.report.page import templates
 from airkrige.evaluation.report.tables import Cell, Row, Table, number
+from airkrige.evaluation.scoring.coverage import clearly_fails
 from airkrige.evaluation.scoring.directive import DIRECTIVE
 
 # A note that names an option, a column or the sampler is for the technical notes. Quoted text is the user's own.

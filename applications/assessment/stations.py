@@ -6,13 +6,13 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from airkrige.applications.maps.covariates import Mappable, model_inputs
 from airkrige.applications.maps.figures import Plan, enclose, interval, verdicts
 from airkrige.data.kinds import station_kinds
 from airkrige.data.layout import on_axis
 from airkrige.data.network import time_step
 from airkrige.inference.prediction.informed_leave_out import leave_secondary_out
 from airkrige.inference.prediction.leave_out import alone_in_class, leave_stations_out, station_groups
+from airkrige.inference.predictive import Predictive, model_inputs
 from airkrige.models.ops.arrays import pieces
 
 _VALUES_AT_ONCE = 2e7
@@ -29,7 +29,7 @@ class LeftOutStations(NamedTuple):
     draws: np.ndarray
 
     @classmethod
-    def of(cls, fit: Mappable, times: np.ndarray, plan: Plan, cores: int | None) -> "LeftOutStations":
+    def of(cls, fit: Predictive, times: np.ndarray, plan: Plan, cores: int | None) -> "LeftOutStations":
         steps, means, draws = fit.network.indexes["time"].isin(times), [], []
         scored, groups = fit.network["value"].notnull().values, station_groups(fit.network)
         for (weight, posterior), link in zip(fit.internal.posteriors, fit.internal.links, strict=True):
@@ -72,7 +72,7 @@ class LeftOutStations(NamedTuple):
         return np.where(usable.sum(0) >= _FEWEST_TRIED, np.fmax(ratio, 1), 1.0)
 
 
-def as_measured(fit: Mappable) -> xr.DataArray:
+def as_measured(fit: Predictive) -> xr.DataArray:
     """Return a fit's readings as they were given. A zero or a suspect that the model did without was still measured."""
     state: Any = fit.internal
     state = state.fits[0].internal if hasattr(state, "fits") else state
@@ -81,7 +81,7 @@ def as_measured(fit: Mappable) -> xr.DataArray:
 
 
 def filled_figures(
-    fit: Mappable, network: xr.Dataset, plan: Plan, cores: int | None, widening: np.ndarray | float = 1.0
+    fit: Predictive, network: xr.Dataset, plan: Plan, cores: int | None, widening: np.ndarray | float = 1.0
 ) -> pd.DataFrame:
     """Return the figures of `network`'s stations as measured, and with their gaps filled by draws joint in time.
 
@@ -123,7 +123,7 @@ def filled_figures(
     return table if plan.threshold is not None else table.assign(**dict.fromkeys(table.filter(like="days"), np.nan))
 
 
-def estimated_figures(fit: Mappable, network: xr.Dataset, plan: Plan, cores: int | None) -> pd.DataFrame | None:
+def estimated_figures(fit: Predictive, network: xr.Dataset, plan: Plan, cores: int | None) -> pd.DataFrame | None:
     """Return the estimated figures at the stations that measure the fit's secondary pollutant, and are not `network`'s.
 
     The result is None if there are none. Its attribute `secondary` names the pollutant.
@@ -151,7 +151,7 @@ def estimated_figures(fit: Mappable, network: xr.Dataset, plan: Plan, cores: int
     return table
 
 
-def kerbside_increment(fit: Mappable, network: xr.Dataset, plan: Plan, cores: int | None) -> pd.Series | None:
+def kerbside_increment(fit: Predictive, network: xr.Dataset, plan: Plan, cores: int | None) -> pd.Series | None:
     """Return what traffic adds to the mean of the traffic stations, over the background at the same places."""
     kind = next((kind for kind in station_kinds(network, model_inputs(fit)[0]) if kind.traffic is not None), None)
     if kind is None:

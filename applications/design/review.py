@@ -16,7 +16,7 @@ from airkrige.applications.design import areas
 from airkrige.applications.design.options import DesignOptions
 from airkrige.applications.design.protection import protections
 from airkrige.applications.design.search import BANDS, DRAWS, Targets, Variances, variance_scale
-from airkrige.applications.maps.covariates import Mappable, flag_sites, model_inputs, screen_cells
+from airkrige.applications.maps.covariates import screen_cells
 from airkrige.applications.maps.figures import make_plan
 from airkrige.applications.maps.inputs import open_inputs, read_areas
 from airkrige.applications.maps.labels import TOO_NARROW, lacks_site_effects
@@ -42,8 +42,10 @@ from airkrige.data.layout import covariate_names, in_cells
 from airkrige.data.network import time_step
 from airkrige.data.reading import read_sites
 from airkrige.inference.prediction.distribution import CELL_DIMS
+from airkrige.inference.prediction.extrapolation import flag_sites
 from airkrige.inference.prediction.leave_out import alone_in_class, leave_stations_out, station_groups
 from airkrige.inference.prediction.predictor import Predictor
+from airkrige.inference.predictive import Predictive, model_inputs
 from airkrige.models.ops.arrays import pieces
 
 # New sites are searched for among this many candidates, by their worth to this many targets.
@@ -93,9 +95,9 @@ class Design(Displayed):
 
 
 def make_design(
-    fit: Mappable, grid: Any, asked: DesignOptions, options: MapOptions, cores: int | None, progress: bool
+    fit: Predictive, grid: Any, asked: DesignOptions, options: MapOptions, cores: int | None, progress: bool
 ) -> Design:
-    """Review a fit's network; see `Predictive.design`."""
+    """Review a fit's network; see `fit.design`."""
     _check(fit, asked, options)
     network, plan = fit.network, make_plan(options, fit.transform)
     options = replace(read_areas(network, grid, options), seed=plan.seed)
@@ -136,7 +138,7 @@ def make_design(
     return design
 
 
-def _check(fit: Mappable, asked: DesignOptions, options: MapOptions) -> None:
+def _check(fit: Predictive, asked: DesignOptions, options: MapOptions) -> None:
     for name, count in (("close", asked.close), ("add", asked.add)):
         if not (is_number(count, Integral) and count >= 0):
             raise InputError(f"`{name}` is {count!r}. Give a whole number of stations.")
@@ -158,7 +160,7 @@ def _check(fit: Mappable, asked: DesignOptions, options: MapOptions) -> None:
 class _Review:
     """The steps of a review, which share its settings, its `grid` if it has one, and its `notes`."""
 
-    def __init__(self, fit: Mappable, asked: DesignOptions, options: MapOptions, cores: int | None) -> None:
+    def __init__(self, fit: Predictive, asked: DesignOptions, options: MapOptions, cores: int | None) -> None:
         self.fit, self.network, self.asked, self.options, self.cores = fit, fit.network, asked, options, cores
         self.rule, self.rng = make_plan(options, fit.transform).rule, np.random.default_rng(options.seed)
         self.zones: dict[str, shapely.Geometry] = options.zones or {}

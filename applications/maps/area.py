@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from airkrige.applications.maps import chunks, labels
-from airkrige.applications.maps.covariates import Mappable, model_inputs, screen_cells
+from airkrige.applications.maps.covariates import screen_cells
 from airkrige.applications.maps.figures import Plan, interval, make_plan, require_count
 from airkrige.applications.maps.inputs import open_inputs
 from airkrige.applications.maps.options import MapOptions
@@ -22,6 +22,7 @@ from airkrige.data.grids import times
 from airkrige.data.grids.grid import Grid
 from airkrige.data.network import time_step
 from airkrige.inference.prediction.engine import Engine
+from airkrige.inference.predictive import Predictive, model_inputs
 from airkrige.models.ops.arrays import pieces
 
 # A covariance that is not separable is drawn jointly over all cells and steps only up to this many of them.
@@ -29,9 +30,9 @@ _MOST_DENSE = 2000
 
 
 def area_mean(
-    fit: Mappable, grid: Any, options: MapOptions, weights: Any, max_cells: int, cores: int | None, progress: bool
+    fit: Predictive, grid: Any, options: MapOptions, weights: Any, max_cells: int, cores: int | None, progress: bool
 ) -> xr.Dataset:
-    """Average over an area; see `Predictive.area_mean`."""
+    """Average over an area; see `fit.area_mean`."""
     plan = make_plan(options, fit.transform)
     require_count("max_cells", max_cells)
     needed, coordinates = model_inputs(fit)
@@ -126,7 +127,9 @@ def _draw(
     return values
 
 
-def _summary(fit: Mappable, grid: Grid, plan: Plan, mean: np.ndarray, values: np.ndarray, together: bool) -> xr.Dataset:
+def _summary(
+    fit: Predictive, grid: Grid, plan: Plan, mean: np.ndarray, values: np.ndarray, together: bool
+) -> xr.Dataset:
     lower, upper = interval(values)
     daily = {"mean": mean, "median": np.median(values, 0), "lower": lower, "upper": upper}
     if plan.limit is not None:

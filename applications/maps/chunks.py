@@ -11,7 +11,6 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from airkrige.applications.maps.covariates import Mappable
 from airkrige.applications.maps.draws import can_stratify
 from airkrige.applications.maps.figures import Plan
 from airkrige.applications.maps.tiles import Tile, cut_tiles
@@ -23,6 +22,7 @@ from airkrige.inference.prediction.engine import Engine
 from airkrige.inference.prediction.predictor import Predictor, anchors_of
 from airkrige.inference.prediction.widening import ALLOWED_CHANGE, choose_width
 from airkrige.inference.prediction.workers import Workers
+from airkrige.inference.predictive import Predictive
 from airkrige.models.partition import is_large
 from airkrige.models.problem import Problem
 
@@ -92,7 +92,7 @@ class Runner:
     `widths` has, by number, the models that were fitted exactly but are mapped from neighbourhoods of so many stations.
     """
 
-    fit: Mappable
+    fit: Predictive
     grid: Grid
     cores: int | None
     executor: Any
@@ -205,7 +205,7 @@ class Runner:
         return zip((key for key, _ in for_keys), self._here(function, (own for _, own in for_work)), strict=True)
 
 
-def _engine(fit: Mappable, through: np.datetime64, widths: dict[int, int], cores: int) -> Engine:
+def _engine(fit: Predictive, through: np.datetime64, widths: dict[int, int], cores: int) -> Engine:
     return _narrow(fit.internal.predictor(through, cores=cores), widths, cores)
 
 

@@ -1,55 +1,25 @@
-"""The covariates that a fit needs in order to predict, and where they are missing or far from the fitted range."""
+"""A grid's covariates: those that are held at one value, and where they are missing or far from the fitted range."""
 
 from collections import Counter
 from collections.abc import Mapping
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 from scipy.spatial.distance import pdist, squareform
 
-from airkrige.base.errors import InputError, warn
+from airkrige.base.errors import InputError
 from airkrige.base.names import counted, listing, nearest
 from airkrige.data.coordinates.geometry import positions
 from airkrige.data.coordinates.steps import format_time
 from airkrige.data.grids.grid import Grid
 from airkrige.data.grids.interpolation import OFTEN, far_outside, fitted_ranges
 from airkrige.data.layout import covariate_names, in_cells, is_missing
-from airkrige.inference.prediction.informed import LinkedPosteriors
 from airkrige.models.ops.arrays import pieces
 from airkrige.models.similarity import is_height
 
-_FOR_TREND = "The trend"
-_FOR_SIMILAR = "The model counts a difference in a `similar` covariate as distance, so it"
 _VALUES_AT_ONCE = 2**19
-
-
-class Mappable(Protocol):
-    name: str
-    transform: str
-    network: xr.Dataset
-    problems: list[str]
-    period_coverage: float | None
-    period_stations: int
-
-    @property
-    def converged(self) -> bool: ...
-
-    @property
-    def internal(self) -> LinkedPosteriors: ...
-
-
-def model_inputs(fit: Mappable) -> tuple[dict[str, str], list[str]]:
-    """Return the covariates that predictions need, each with what needs it, and which of x and y the trend uses."""
-    posteriors = [posterior for _, posterior in fit.internal.posteriors]
-    trend = {name for each in posteriors for name in each.problem.trend.variables}
-    similar = {name for each in posteriors for name in each.problem.covariance.similar}
-    # A mean function of the user's may read any covariate.
-    if any(each.mean is not None for each in posteriors):
-        trend |= set(covariate_names(fit.network))
-    names = [name for name in covariate_names(fit.network) if name in trend | similar]
-    return {name: _FOR_TREND if name in trend else _FOR_SIMILAR for name in names}, sorted(trend & {"x", "y"})
 
 
 def held_covariates(network: xr.Dataset, given: Mapping[str, Any]) -> dict[str, str | float]:
@@ -95,31 +65,6 @@ def height_cautions(grid: Grid) -> list[str]:
             f"so a mountain gets the air of its valleys.{misses} Give a terrain file with `layers={ {name: 'FILE'} }`."
         )
     return cautions
-
-
-def flag_sites(network: xr.Dataset, sites: xr.Dataset, names: list[str]) -> np.ndarray:
-    """Return where, as (time, station), a covariate is far outside the fitted range. Warn of sites that often are."""
-    far, causes = np.zeros((sites.sizes["time"], sites.sizes["station"]), bool), []
-    for name, (low, high) in fitted_ranges(network, names).items():
-        values = in_cells(sites, name)
-        far |= (beyond := far_outside(values, (low, high)))
-        if (often := beyond.sum(0) > OFTEN * (~np.isnan(values)).sum(0)).any():
-            extreme = max(values[beyond], key=lambda value: max(low - value, value - high))
-            causes.append(
-                f"{name} reaches {extreme:.4g} where the stations have {low:.4g} to {high:.4g}, at "
-                f"{counted(int(often.sum()), 'site')}: {listing(sites.station.values[often], 4)}"
-            )
-    if causes:
-        warn(f"Some predictions are flagged as extrapolated: {'; '.join(causes)}. Check the sites' units.")
-    return far
-
-
-def extrapolated_steps(sites: xr.Dataset, ranges: Mapping[str, tuple[float, float]]) -> np.ndarray:
-    """Return where, as (time, station), a covariate is far outside its fitted range."""
-    far = np.zeros((sites.sizes["time"], sites.sizes["station"]), bool)
-    for name, fitted in ranges.items():
-        far |= far_outside(in_cells(sites, name), fitted)
-    return far
 
 
 def screen_cells(grid: Grid, names: list[str]) -> np.ndarray:

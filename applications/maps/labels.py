@@ -7,9 +7,7 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from scipy.special import bdtr
 
-from airkrige.applications.maps.covariates import Mappable
 from airkrige.applications.maps.figures import Plan
 from airkrige.base.errors import warn
 from airkrige.base.keywords import as_flags
@@ -20,16 +18,15 @@ from airkrige.data.grids.axes import Axes
 from airkrige.data.grids.grid import Grid
 from airkrige.data.grids.interpolation import MARGIN, OFTEN
 from airkrige.data.network import time_step
-from airkrige.inference.prediction.distribution import LEVEL
+from airkrige.evaluation.scoring.coverage import clearly_fails
 from airkrige.inference.prediction.engine import Engine
 from airkrige.inference.prediction.horizon import Horizon
 from airkrige.inference.prediction.posterior import COMPONENTS
+from airkrige.inference.predictive import Predictive
 from airkrige.models.covariance.field import Field
 from airkrige.models.covariance.gneiting import Gneiting
 from airkrige.models.covariance.terms import Term
 
-# The lowest coverage that is accepted of a 95% interval.
-LOW_COVERAGE = 0.9
 UNSCALED = (
     "The rule is for a calendar year. Its limits are applied, unscaled, to the mapped steps alone, so a period that is "
     "not a whole year gives no verdict on compliance."
@@ -51,12 +48,7 @@ def is_concentration(name: str) -> bool:
     return base in ("mean", "median", "lower", "upper", "period_mean", "percentile", "population_mean")
 
 
-def clearly_fails(coverage: float, stations: int) -> bool:
-    """Return whether a coverage is low, and significantly below 95% by a one-sided binomial test at 2.5%."""
-    return bool(coverage < LOW_COVERAGE and bdtr(round(coverage * stations), int(stations), LEVEL) < 0.025)
-
-
-def lacks_site_effects(fit: Mappable) -> bool:
+def lacks_site_effects(fit: Predictive) -> bool:
     """Return whether models with no lasting difference between sites have most of the weight."""
 
     def may_last(term: Term) -> bool:
@@ -156,7 +148,7 @@ def own_unit(crs: str) -> str:
     )
 
 
-def attributes(fit: Mappable, grid: Grid, plan: Plan, engine: Engine, title: str) -> dict[str, Any]:
+def attributes(fit: Predictive, grid: Grid, plan: Plan, engine: Engine, title: str) -> dict[str, Any]:
     """Return what a reader of the result must know, and warn of the grid's cautions."""
     network = fit.network
     horizon = Horizon.of(fit.internal, network, grid.times)

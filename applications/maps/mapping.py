@@ -13,7 +13,7 @@ import shapely
 import xarray as xr
 
 from airkrige.applications.maps import chunks, labels
-from airkrige.applications.maps.covariates import Mappable, extrapolated_steps, model_inputs, screen_cells
+from airkrige.applications.maps.covariates import screen_cells
 from airkrige.applications.maps.draws import can_stratify
 from airkrige.applications.maps.figures import (
     DAILY,
@@ -47,6 +47,8 @@ from airkrige.data.grids.interpolation import fitted_ranges
 from airkrige.data.grids.shapes import to_rows
 from airkrige.data.network import time_step
 from airkrige.inference.prediction.engine import Engine
+from airkrige.inference.prediction.extrapolation import extrapolated_steps
+from airkrige.inference.predictive import Predictive, model_inputs
 
 # About this many figures are kept for each cell and period.
 PERIOD_FIGURES = 12
@@ -64,7 +66,7 @@ class Preview(NamedTuple):
 
 
 def make_map(
-    fit: Mappable,
+    fit: Predictive,
     grid: Any,
     options: MapOptions,
     *,
@@ -74,7 +76,7 @@ def make_map(
     progress: bool = False,
     approve: Callable[[Preview], None] = lambda preview: None,
 ) -> xr.Dataset:
-    """Map a fit; see `Predictive.map`.
+    """Map a fit; see `fit.map`.
 
     `approve` is called before any prediction, and may refuse the map by raising.
     """

@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import pandas as pd
 
-from airkrige.applications.maps.labels import LOW_COVERAGE, clearly_fails
 from airkrige.base.names import counted
 from airkrige.base.runtime.progress import as_duration
 from airkrige.evaluation.comparison.ranking import NEAR, ties
+from airkrige.evaluation.scoring.coverage import LOW_COVERAGE, clearly_fails
 from airkrige.evaluation.validation.baselines import describe_baseline
 from airkrige.evaluation.validation.stacking import STACK
 

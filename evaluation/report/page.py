@@ -7,7 +7,6 @@ from typing import Any
 import xarray as xr
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
-from airkrige.applications.maps.labels import LOW_COVERAGE
 from airkrige.base.keywords import as_flags
 from airkrige.base.names import counted
 from airkrige.data.account import Account
@@ -16,6 +15,7 @@ from airkrige.data.formats.atomic import atomic
 from airkrige.evaluation.comparison.ranking import FAR, NEAR
 from airkrige.evaluation.comparison.verdict import Verdict
 from airkrige.evaluation.report import gallery, tables
+from airkrige.evaluation.scoring.coverage import LOW_COVERAGE
 from airkrige.evaluation.scoring.fairmode import STATION_SHARE
 from airkrige.evaluation.validation.baselines import describe_baseline
 from airkrige.evaluation.validation.schemes import stations_with_readings

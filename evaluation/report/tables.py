@@ -6,11 +6,11 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from airkrige.applications.maps.labels import clearly_fails
 from airkrige.data.coordinates.steps import format_time
 from airkrige.evaluation.comparison.criteria import CRITERIA, DAILY_SCORES, PAIRED_SCORES, named_model, number_format
 from airkrige.evaluation.comparison.scorecard import EPISODES
 from airkrige.evaluation.comparison.verdict import Verdict
+from airkrige.evaluation.scoring.coverage import clearly_fails
 from airkrige.inference.effects import change_in_words
 from airkrige.inference.fit import Fit
 

@@ -2,8 +2,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from airkrige.applications.maps.labels import clearly_fails, is_too_narrow
+from airkrige.applications.maps.labels import is_too_narrow
 from airkrige.evaluation.comparison.advice import advise, on_reuse, period_candidates
+from airkrige.evaluation.scoring.coverage import clearly_fails
 
 
 @pytest.fixture
