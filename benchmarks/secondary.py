@@ -47,9 +47,9 @@ def restricted(fit, stations, secondary=None):
         groups.setdefault(f"{prefix}fitted_network", groups[f"{prefix}network"])
         groups |= {prefix + name: groups[prefix + name].sel(station=kept) for name in ("network", "readings")}
     if fit.secondary:
-        first = ak.Fit(state.record, groups, state.covariance).secondary.internal.posterior
+        first = type(fit)(state.record, groups, state.covariance).secondary.internal.posterior
         groups["network"] = with_covariate(groups["network"], state.record.secondary, first)
-    return ak.Fit(state.record, groups, state.covariance)
+    return type(fit)(state.record, groups, state.covariance)
 
 
 class Scores:

@@ -17,25 +17,17 @@ from airkrige.base.keywords import takes_options
 from airkrige.base.runtime.display import Facts
 from airkrige.data.grids.layers import Layers
 from airkrige.data.options import ReadOptions
-from airkrige.data.reading import names_pollutant
-from airkrige.data.transforms import get_transform
+from airkrige.data.transforms import Transform, get_transform
 from airkrige.inference.effects import effects, effects_in_words
 from airkrige.inference.prediction import derived
-from airkrige.inference.prediction.informed import Link, LinkedPosteriors, readings_at
+from airkrige.inference.prediction.informed import Link, LinkedPosteriors
 from airkrige.inference.prediction.leave_out import conditional_log_densities
 from airkrige.inference.prediction.posterior import Posterior, pooled
 from airkrige.inference.prediction.predictor import Predictor
 from airkrige.inference.predictive import Predictive
-from airkrige.inference.readings import Status, take_in
-from airkrige.inference.secondary import check_overlap, paired, warnings_about, with_covariate
-from airkrige.inference.storage import (
-    RECORD_ATTRIBUTE,
-    SECONDARY,
-    Record,
-    write_tree,
-)
-from airkrige.inference.suspects import find_suspects, without_suspects
-from airkrige.models.catalogue import restore
+from airkrige.inference.readings import take_in
+from airkrige.inference.storage import RECORD_ATTRIBUTE, Record, write_tree
+from airkrige.inference.suspects import find_suspects
 from airkrige.models.compat import inference_data
 from airkrige.models.covariance.terms import Covariance
 from airkrige.models.problem import Problem
@@ -95,24 +87,14 @@ class FitState(LinkedPosteriors):
     def posteriors(self) -> list[tuple[float, Posterior]]:
         return [(1.0, self.posterior)]
 
-    @cached_property
-    def secondary(self) -> "Fit | None":
-        """The fit of the secondary pollutant, whose groups are among these."""
-        if self.record.secondary_record is None:
-            return None
-        record = Record.from_stored(self.record.secondary_record)
-        groups = {name.removeprefix(SECONDARY): data for name, data in self.groups.items() if SECONDARY in name}
-        covariance = restore(record.terms) or self.covariance
-        return Fit(record, groups, covariance and Covariance(*covariance.terms, similar=record.similar))
-
     @property
     def links(self) -> list[Link | None]:
-        if (name := self.record.secondary) is None or self.secondary is None:
-            return [None]
-        draws = self.groups["posterior"]["beta"].sel(coefficient=name) / self.trend.spread[self.trend.names.index(name)]
-        # The secondary's variance is multiplied by the mean of the slope's square.
-        slope = np.copysign(np.sqrt(np.mean(draws.values**2)), draws.values.mean())
-        return [Link(name, float(slope), self.secondary.internal.posterior)]
+        return [None]
+
+    @property
+    def scales(self) -> dict[str, Transform]:
+        """The covariates that the network holds transformed."""
+        return {}
 
 
 class Fit(Predictive):
@@ -139,7 +121,9 @@ class Fit(Predictive):
         For airkrige's own modules. It may change in any release.
     """
 
+    _State = FitState
     internal: FitState
+    secondary: "Fit | None" = None
 
     def __init__(
         self,
@@ -148,9 +132,8 @@ class Fit(Predictive):
         covariance: Covariance | None,
         mean: Callable[[xr.Dataset], Any] | None = None,
     ) -> None:
-        self.internal = FitState(record, dict(groups), covariance, mean)
-        self.name, self.transform, self.secondary = record.name, record.transform, self.internal.secondary
-        self.network = groups["network"].drop_vars(record.secondary) if record.secondary else groups["network"]
+        self.internal = self._State(record, dict(groups), covariance, mean)
+        self.name, self.transform, self.network = record.name, record.transform, groups["network"]
         self.seed, self.sampler, self.seconds = record.seed, record.sampler, record.seconds
         self.problems, self.notes = list(record.problems), list(record.notes)
         self.power, self.similar = get_transform(record.transform).power, list(record.similar)
@@ -190,8 +173,7 @@ class Fit(Predictive):
         state = self.internal
         network, beta = state.groups.get("fitted_network", state.groups["network"]), state.groups["posterior"]["beta"]
         draws = np.concatenate(beta.transpose("chain", "draw", ...).values)
-        scales = {str(state.record.secondary): get_transform(self.secondary.transform)} if self.secondary else {}
-        return self._marked(effects(network, state.trend, get_transform(self.transform), draws, scales))
+        return self._marked(effects(network, state.trend, get_transform(self.transform), draws, state.scales))
 
     @takes_options(ReadOptions, without=["daily"])
     def update(self, newer: Any, *, secondary: Any = None, layers: Layers = (), **options: Any) -> "Fit":
@@ -204,28 +186,22 @@ class Fit(Predictive):
         A fit with a secondary needs its newer readings too. Give `secondary` their source, or the pollutant's name if
         `newer` holds both. With `newer=None`, only the secondary's are taken in.
         """
-        state, options, network = self.internal, {"layers": layers, **options}, self.network
-        groups = {"fitted_network": state.groups["network"], **state.groups}
-        if newer is None and (secondary is None or names_pollutant(secondary)):
-            raise InputError("There are no readings to take in. Give `newer`, or a file of its own as `secondary`.")
-        if newer is not None:
-            network, readings = take_in(network, groups.get("readings"), self._sites(newer, options), self.transform)
-            groups |= {"network": network} | ({} if readings is None else {"readings": readings})
-        if first := self.secondary:
-            name = str(state.record.secondary)
-            with warnings_about(name):
-                if secondary is not None:
-                    source, value = (newer, secondary) if names_pollutant(secondary) else (secondary, None)
-                    sites = paired(first._sites(source, options | {"value": value}), network)
-                    first = without_new_suspects(first.update(sites), first.network)
-            check_overlap(network, first.network, name, self.network)
-            groups |= secondary_groups(first) | {"network": with_covariate(network, name, first.internal.posterior)}
-        elif secondary is not None:
-            raise InputError(f"Model {self.name} was fitted without a secondary. Leave out `secondary`.")
-        updated = Fit(state.record, groups, state.covariance, state.mean)
-        if unused := int(network.value.count()) - int(updated.internal.posterior.problem.observed.sum()):
+        state, newest = self.internal, self._taken_in(newer, secondary, {"layers": layers, **options})
+        groups = {"fitted_network": state.groups["network"], **state.groups, **newest}
+        updated = type(self)(state.record, groups, state.covariance, state.mean)
+        if unused := int(updated.network.value.count()) - int(updated.internal.posterior.problem.observed.sum()):
             warn(f"{unused:,} new readings are not used: the trend cannot be computed there.")
         return updated
+
+    def _taken_in(self, newer: Any, secondary: Any, options: Mapping[str, Any]) -> dict[str, xr.Dataset]:
+        """Return the groups that an `update` changes."""
+        if secondary is not None:
+            raise InputError(f"Model {self.name} was fitted without a secondary. Leave out `secondary`.")
+        if newer is None:
+            raise InputError("There are no readings to take in. Give `newer`, or a file of its own as `secondary`.")
+        known, sites = self.internal.groups.get("readings"), self._sites(newer, dict(options))
+        network, readings = take_in(self.network, known, sites, self.transform)
+        return {"network": network} | ({} if readings is None else {"readings": readings})
 
     def latent(self, draws: int = 200, *, seed: int | None = None) -> xr.Dataset:
         """Draw each field at the stations, jointly over all days, gaps included.
@@ -292,7 +268,7 @@ class Fit(Predictive):
         write_tree(path, self.internal.groups, {RECORD_ATTRIBUTE: json.dumps(asdict(self.internal.record))})
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Fit, (self.internal.record, self.internal.groups, self.internal.covariance, self.internal.mean)
+        return type(self), (self.internal.record, self.internal.groups, self.internal.covariance, self.internal.mean)
 
     def _facts(self) -> Facts:
         record, sizes = self.internal.record, self.internal.groups["posterior"].sizes
@@ -312,20 +288,3 @@ class Fit(Predictive):
             facts["notes"] = "\n".join(record.notes)
         table = self.summary().drop(columns=["median", "ess_tail", "too_narrow"], errors="ignore")
         return Facts(f"Fit of model {self.name}", facts, table, self._alert())
-
-
-def secondary_groups(secondary: Fit) -> dict[str, xr.Dataset]:
-    """Return a fit's groups under the names that they have in the fit that it informs."""
-    return {SECONDARY + name: data for name, data in secondary.internal.groups.items()}
-
-
-def without_new_suspects(fit: Fit, checked: xr.Dataset | None = None) -> Fit:
-    """Return a fit that predicts without its suspects. Readings that were `checked` before are not judged again."""
-    state, posterior = fit.internal, fit.internal.posterior.central(1)
-    among = True if checked is None else readings_at(checked, fit.network) != fit.network.value.values
-    network = without_suspects(posterior.problem, posterior.values[0], 0.0, among)
-    groups = {"fitted_network": fit.network, **state.groups, "network": network}
-    if readings := groups.get("readings"):
-        dropped = fit.network.value.notnull().values & network.value.isnull().values
-        groups["readings"] = readings.assign(status=readings.status.where(~dropped, np.int8(Status.SUSPECT)))
-    return Fit(state.record, groups, state.covariance)

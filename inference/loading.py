@@ -10,15 +10,9 @@ import xarray as xr
 from airkrige.base.errors import InputError
 from airkrige.data.network import check_network
 from airkrige.inference.fit import Fit
+from airkrige.inference.informed_fit import InformedFit
 from airkrige.inference.stack import Stack
-from airkrige.inference.storage import (
-    PERIOD_ATTRIBUTE,
-    RECORD_ATTRIBUTE,
-    SECONDARY,
-    STACK_ATTRIBUTE,
-    Record,
-    read_tree,
-)
+from airkrige.inference.storage import PERIOD_ATTRIBUTE, RECORD_ATTRIBUTE, SECONDARY, STACK_ATTRIBUTE, Record, read_tree
 from airkrige.models.catalogue import resolve, restore
 from airkrige.models.covariance.terms import Covariance, Term
 
@@ -71,7 +65,7 @@ def load_fit(
 
 
 def _fit(record: Record, groups: Mapping[str, xr.Dataset], prefix: str, own: Covariance | None, mean: Any) -> Fit:
-    parts = ["", SECONDARY] if record.secondary else [""]
+    make, parts = (InformedFit, ["", SECONDARY]) if record.secondary else (Fit, [""])
     names = [part + name for part in parts for name in _GROUPS]
     names += [part + name for part in parts for name in _OPTIONAL_GROUPS if prefix + part + name in groups]
     mine = {name: groups[prefix + name] for name in names}
@@ -83,4 +77,4 @@ def _fit(record: Record, groups: Mapping[str, xr.Dataset], prefix: str, own: Cov
     for name in ["beta", *(covariance.names if covariance else [])]:
         if name not in mine["posterior"]:
             raise KeyError(name)
-    return Fit(record, mine, covariance, mean if record.own_mean else None)
+    return make(record, mine, covariance, mean if record.own_mean else None)

@@ -109,7 +109,7 @@ def with_period_coverage(fit: _Fitted, coverage: float, stations: int) -> _Fitte
         return stack
     state = fit.internal
     record = replace(state.record, period_coverage=float(coverage), period_stations=int(stations))
-    return Fit(record, state.groups, state.covariance, state.mean)
+    return type(fit)(record, state.groups, state.covariance, state.mean)
 
 
 def _same_readings(one: xr.Dataset, other: xr.Dataset) -> bool:

@@ -248,7 +248,7 @@ def test_a_secondary_with_neighbourhoods_of_its_own_maps_as_the_whole_does():
     whole = informed_fit(pm25.isel(station=slice(12)), pm10)
     state, options = whole.internal, {"resolution": 12, "interpolate": True, "period": False, "cores": 1}
     record = replace(state.record, secondary_record=state.record.secondary_record | {"neighbours": 50})
-    parted = ak.Fit(record, state.groups, state.covariance)
+    parted = type(whole)(record, state.groups, state.covariance)
     assert len(parted.secondary.internal.posterior.problem.neighbourhoods) > 1
     found, expected = (fit.map(**options) for fit in (parted, whole))
     assert 0 < np.abs(np.log(found["upper"] / expected["upper"])).mean() < 0.01

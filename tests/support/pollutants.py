@@ -1,11 +1,12 @@
 """Two pollutants, of which the primary is linear in the secondary on the log scale, and their fit without sampling."""
 
-from dataclasses import asdict, replace
+from dataclasses import replace
 
 import numpy as np
 from synthetic import fixed_fit, simulated_network
 
-from airkrige.inference.fit import Fit, secondary_groups
+from airkrige.inference.fit import Fit
+from airkrige.inference.informed_fit import informed_by
 from airkrige.inference.secondary import with_covariate
 from airkrige.models.trend.design import Trend
 
@@ -34,6 +35,5 @@ def informed_fit(pm25, pm10, integrated=False):
     trend, slopes = Trend(network), np.array([0, WIND, 0, SLOPE])
     beta = slopes * trend.spread + np.eye(4)[0] * (INTERCEPT + slopes @ trend.centre)
     state = fixed_fit("C", network, OWN, beta).internal
-    record = replace(state.record, secondary="PM10", secondary_record=asdict(first.internal.record))
-    record = replace(record, normal_beta=[[0.0] * 4, [10.0] * 4]) if integrated else record
-    return Fit(record, state.groups | secondary_groups(first), state.covariance)
+    record = replace(state.record, normal_beta=[[0.0] * 4, [10.0] * 4]) if integrated else state.record
+    return informed_by(first, "PM10", Fit(record, state.groups, state.covariance))

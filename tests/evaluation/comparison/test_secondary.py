@@ -9,7 +9,7 @@ import airkrige as ak
 from airkrige.evaluation.validation.predicting import at_sites, left_out, predict_split
 from airkrige.evaluation.validation.schemes import Split
 from airkrige.evaluation.validation.secondary import split_secondary
-from airkrige.inference.fit import secondary_groups
+from airkrige.inference.informed_fit import InformedFit, secondary_groups
 
 QUICK = {"seed": 1, "min_ess": 50, "cores": 1, "progress": False}
 
@@ -20,7 +20,7 @@ def refitted(fit, pm25, pm10):
     first = ak.Fit(first.record, first.groups | {"fitted_network": fit.secondary.network, "network": pm10}, None)
     whole = fit.internal.groups["network"]
     groups = {"fitted_network": whole, "network": whole.sel(station=pm25.station)} | secondary_groups(first)
-    return ak.Fit(fit.internal.record, fit.internal.groups | groups, fit.internal.covariance)
+    return InformedFit(fit.internal.record, fit.internal.groups | groups, fit.internal.covariance)
 
 
 @pytest.mark.parametrize("set_aside", [False, True])
