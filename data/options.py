@@ -1,6 +1,7 @@
 """The options of reading. Nothing heavy is imported here, so that `airkrige --help` is quick."""
 
 import json
+import math
 import os
 import re
 from collections.abc import Callable, Mapping
@@ -8,25 +9,16 @@ from contextlib import suppress
 from dataclasses import dataclass, fields, replace
 from datetime import datetime
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
+from annotated_types import Ge, Gt, Le
 from cyclopts import Parameter
 
+from airkrige.base.checking import check_fields, hints_of
 from airkrige.base.errors import InputError
 from airkrige.base.names import nearest
 
 _LISTS = ("covariates", "categorical", "valid")
-_CHOICES = {
-    "layout": ("long", "wide"),
-    "decimal": (".", ","),
-    "xy_unit": ("m", "km"),
-    "daily": ("mean", "max", "max8h"),
-}
-_KINDS = (
-    dict.fromkeys(("dayfirst", "hour_ending", "allow_far"), bool)
-    | dict.fromkeys(("min_coverage", "detection_limit", "min_value", "max_value"), float)
-    | {"header_line": int}
-)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -124,50 +116,45 @@ class ReadOptions:
     lat: str | None = None
     covariates: tuple[str, ...] | None = None
     categorical: tuple[str, ...] = ()
-    layers: Annotated[tuple[str, ...], Parameter(name=("--layer", "--layers"))] = ()
+    layers: Annotated[tuple[str, ...], Parameter(name="--layer")] = ()
     stations: str | None = None
     stations_sheet: str | None = None
     stations_encoding: str | None = None
     select: tuple[str, ...] = ()
     start: str | None = None
     end: str | None = None
-    layout: str | None = None
+    layout: Literal["long", "wide"] | None = None
     dayfirst: bool | None = None
     time_format: str | None = None
     timezone: str | None = None
-    hour_ending: Annotated[bool | None, Parameter(negative=("--no-hour-ending", "--hour-beginning"))] = None
-    daily: str | None = None
+    hour_ending: Annotated[bool | None, Parameter(negative="--hour-beginning")] = None
+    daily: Literal["mean", "max", "max8h"] | None = None
     step: str | None = None
-    min_coverage: float = 0.75
+    min_coverage: Annotated[float, Ge(0), Le(1)] = 0.75
     missing: tuple[str, ...] = ()
     flag: str | None = None
     valid: tuple[str, ...] = ()
-    detection_limit: float | None = None
+    detection_limit: Annotated[float, Gt(0)] | None = None
     min_value: float | None = None
     max_value: float | None = None
     units: str | None = None
     crs: str | None = None
-    xy_unit: str | None = None
+    xy_unit: Literal["m", "km"] | None = None
     allow_far: bool = False
     encoding: str | None = None
     separator: str | None = None
-    decimal: str | None = None
-    header_line: int | None = None
+    decimal: Annotated[Literal[".", ","] | None, Parameter(show_choices=False)] = None
+    header_line: Annotated[int, Ge(1)] | None = None
     sheet: str | None = None
 
     def __post_init__(self) -> None:
         for field in fields(self):
             given = getattr(self, field.name)
             object.__setattr__(self, field.name, field.default if given is None else _normalise(field.name, given))
+        check_fields(self)
         for first, second in (("x", "y"), ("lon", "lat")):
             if (getattr(self, first) is None) != (getattr(self, second) is None):
                 raise InputError(f"`{first}` and `{second}` go together. Give both.")
-        if not 0 <= self.min_coverage <= 1:
-            raise InputError(f"`min_coverage` is a share from 0 to 1, such as 0.75, not {self.min_coverage:g}.")
-        if self.detection_limit is not None and not 0 < self.detection_limit < float("inf"):
-            raise InputError(f"`detection_limit` must be a number above 0, not {self.detection_limit:g}.")
-        if self.header_line is not None and self.header_line < 1:
-            raise InputError(f"`header_line` counts from 1, so it cannot be {self.header_line}.")
         if self.start and self.end and self.start[: len(self.end)] > self.end:
             raise InputError(f"`end`, {self.end}, is before `start`, {self.start}. Swap them.")
         names = [split_layer(layer)[0] for layer in self.layers]
@@ -186,7 +173,9 @@ class ReadOptions:
     @classmethod
     def of(cls, network: Any) -> "ReadOptions":
         """Return the options that a network or sites were read with, including those worked out from the data."""
-        return cls.from_mapping(json.loads(network.attrs.get("read_options") or "{}"))
+        # A saved fit may hold an option that no longer exists, or a bound that is not finite.
+        stored = json.loads(network.attrs.get("read_options") or "{}", parse_constant=lambda _: None)
+        return cls(**{field.name: stored[field.name] for field in fields(cls) if field.name in stored})
 
     def given(self) -> dict[str, Any]:
         """Return the options that differ from their defaults, as keywords for `read_network`."""
@@ -250,16 +239,10 @@ def _normalise(name: str, given: Any) -> Any:
         return ",".join(_texts(given))
     if name in ("start", "end"):
         return _iso_time(name, given)
-    if name in _KINDS:
-        kind = _KINDS[name]
-        if isinstance(given, bool) != (kind is bool) or not hasattr(given, "__float__"):
-            raise InputError(f"`{name}` takes {'true or false' if kind is bool else 'a number'}, not {given!r}.")
-        return kind(given)
-    if name in _CHOICES and given not in _CHOICES[name]:
-        raise InputError(f"`{name}` is {' or '.join(map(repr, _CHOICES[name]))}, not {given!r}.")
-    if name != "crs" and not isinstance(given, str | int | os.PathLike):
-        raise InputError(f"`{name}` takes text, not a {type(given).__name__}.")
-    return str(given)
+    if isinstance(given, float) and (name, given) in (("min_value", -math.inf), ("max_value", math.inf)):
+        return None
+    # A column, a sheet or a coordinate system may be named by a number.
+    return str(given) if name == "crs" or (type(given) is int and hints_of(ReadOptions)[name] == str | None) else given
 
 
 def _iso_time(name: str, given: Any) -> str:

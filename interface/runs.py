@@ -17,6 +17,8 @@ from airkrige.settings import WAYS_TO_SCORE, FitSettings, ScoreSettings
 _SHARED_WITH_VALIDATION = (
     "select", "start", "end", "stations", "layers", "encoding", "separator", "decimal", "allow_far",
 )  # fmt: skip
+# The flags that do not follow from their keywords.
+_RESPELT = {"--layers": "--layer", "--no-hour-ending": "--hour-beginning"}
 
 
 def load(data: Sequence[str], reading: ReadOptions, scoring: ScoreSettings) -> tuple[xr.Dataset, xr.Dataset | None]:
@@ -65,4 +67,4 @@ def command_line(words: Sequence[str], fitting: FitSettings, scoring: ScoreSetti
             elif value != field.default or field.name == "seed":
                 for item in (value or [""]) if isinstance(value, tuple) else [value]:
                     line += [f"{flag}={item}"] if str(item).startswith("-") else [flag, str(item)]
-    return shlex.join(line)
+    return shlex.join(_RESPELT.get(word, word) for word in line)

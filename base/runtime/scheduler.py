@@ -5,7 +5,7 @@ import traceback
 from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, CancelledError, Executor, Future, wait
-from contextlib import ExitStack, closing
+from contextlib import ExitStack, closing, suppress
 from dataclasses import dataclass, field, replace
 from itertools import islice
 from pathlib import Path
@@ -93,7 +93,7 @@ def wall_seconds(tasks: Sequence[float], processes: int) -> float:
 
 def run_tasks(tasks: Sequence[Task], finish: Callable[[Any, Result[Any]], None], bar: Bar, **where: Any) -> None:
     """Run tasks that return a `Result`, and give each key and result to `finish`. `where` is as for `schedule`."""
-    bar.stage("running", len(tasks))
+    bar.stage("running", len(tasks), time_left=True)
     with schedule(tasks, **where) as ended:
         for key, result in ended:
             finish(key, result if isinstance(result, Result) else failure(result))
@@ -120,8 +120,8 @@ def schedule(
         grow. But a task's `argument` is then called some time before the task starts.
     """
     if executor is not None:
-        return closing(_on_workers(iter(tasks), _GivenWorkers(executor, backlog)))
-    return closing(_on_workers(iter(tasks), _LocalWorkers(processes)) if processes else _here(tasks))
+        return closing(_on_workers(iter(tasks), executor, 2 if backlog else 1))
+    return closing(_on_workers(iter(tasks), _Processes(processes), 1) if processes else _here(tasks))
 
 
 def _here(tasks: Iterable[Task]) -> Ended:
@@ -135,91 +135,46 @@ def _here(tasks: Iterable[Task]) -> Ended:
         yield task.key, outcome
 
 
-class _LocalWorkers:
-    """Worker processes, each in a pool of its own, since a worker that dies breaks its whole pool."""
+class _Processes(ExitStack):
+    """An executor of loky's workers. Each has a pool to itself, since one that dies ends every task of its pool."""
 
     def __init__(self, count: int) -> None:
-        self._count, self._memory = count, machine.available_memory()
-        self._pools: dict[Executor, ExitStack] = {}
-        self._busy: dict[Task, Executor] = {}
+        super().__init__()
+        self._max_workers = count
+        self._latest: dict[Executor, Future[Any]] = {}
 
-    def capacity(self) -> int:
-        return self._count
-
-    def can_run(self, together: list[Task]) -> bool:
-        # A worker usually dies for lack of memory, so a second attempt has the machine to itself.
-        return sum(task.memory for task in together) <= self._memory and not any(task.deaths for task in together)
-
-    def submit(self, task: Task, argument: Any) -> Future[Any]:
-        for pool in [pool for pool in self._pools if pool not in self._busy.values()]:
-            try:
-                return self._submit(pool, task, argument)
-            except BrokenExecutor:  # It died while idle, which is no fault of this task.
-                self._pools.pop(pool).close()
-        stack = ExitStack()
-        pool = stack.enter_context(local_pool(1))
-        self._pools[pool] = stack
-        return self._submit(pool, task, argument)
-
-    def _submit(self, pool: Executor, task: Task, argument: Any) -> Future[Any]:
-        future = pool.submit(task.function, argument)
-        self._busy[task] = pool
-        return future
-
-    def release(self, task: Task, error: BaseException | None) -> bool:
-        """Note that a task has ended, and return whether to try it again."""
-        pool = self._busy.pop(task, None)
-        if pool is None or not isinstance(error, BrokenExecutor):
-            return False
-        self._pools.pop(pool).close()
-        task.deaths += 1
-        return task.deaths == 1
-
-    def close(self, unfinished: Iterable[Future[Any]]) -> None:
-        with ExitStack() as everything:
-            for stack in self._pools.values():
-                everything.push(stack)
+    def submit(self, function: Callable[[Any], Any], argument: Any) -> Future[Any]:
+        for pool in [pool for pool, future in self._latest.items() if future.done()]:
+            with suppress(BrokenExecutor):
+                self._latest[pool] = pool.submit(function, argument)
+                return self._latest[pool]
+        pool = self.enter_context(local_pool(1))
+        self._latest[pool] = pool.submit(function, argument)
+        return self._latest[pool]
 
 
-class _GivenWorkers:
-    """A given executor's workers. Their memory is unknown, and Dask itself retries the tasks of one that dies."""
-
-    def __init__(self, given: Any, backlog: bool) -> None:
-        self._given, self._depth = given, 2 if backlog else 1
-        self._executor: Any = as_executor(given)
-
-    def capacity(self) -> int:
-        threads = worker_threads(self._given)
-        return _UNKNOWN_CAPACITY if threads is None else self._depth * max(1, sum(threads))
-
-    def can_run(self, together: list[Task]) -> bool:
-        return True
-
-    def submit(self, task: Task, argument: Any) -> Future[Any]:
-        return self._executor.submit(task.function, argument)
-
-    def release(self, task: Task, error: BaseException | None) -> bool:
-        return False
-
-    def close(self, unfinished: Iterable[Future[Any]]) -> None:
-        for future in unfinished:
-            future.cancel()
-
-
-def _on_workers(tasks: Iterator[Task], workers: _LocalWorkers | _GivenWorkers) -> Ended:
+def _on_workers(tasks: Iterator[Task], given: Any, depth: int) -> Ended:
+    """Keep `depth` tasks in flight for each worker."""
+    executor: Any = as_executor(given)
+    # Other workers' memory is unknown, and Dask itself retries the tasks of one that dies.
+    local, memory = isinstance(given, _Processes), machine.available_memory()
     waiting: deque[Task] = deque()
     running: dict[Future[Any], Task] = {}
 
+    def crowded(together: list[Task]) -> bool:
+        # A worker usually dies for lack of memory, so a second attempt has the machine to itself.
+        return sum(task.memory for task in together) > memory or any(task.deaths for task in together)
+
     def fill() -> None:
-        capacity = workers.capacity()
-        while len(running) < capacity:
+        threads = worker_threads(given)
+        while len(running) < (_UNKNOWN_CAPACITY if threads is None else depth * max(1, sum(threads))):
             waiting.extend(islice(tasks, 0 if waiting else 1))
-            if not waiting or (running and not workers.can_run([waiting[0], *running.values()])):
+            if not waiting or (local and running and crowded([waiting[0], *running.values()])):
                 return
             task = waiting.popleft()
             try:
                 if (argument := task.argument()) is not None:
-                    running[workers.submit(task, argument)] = task
+                    running[executor.submit(task.function, argument)] = task
             except Exception as error:
                 failed: Future[Any] = Future()
                 failed.set_exception(error)
@@ -232,14 +187,20 @@ def _on_workers(tasks: Iterator[Task], workers: _LocalWorkers | _GivenWorkers) -
             for future in [future for future in running if future in done]:
                 task = running.pop(future)
                 error = CancelledError() if future.cancelled() else future.exception()
-                if workers.release(task, error):
-                    waiting.appendleft(task)
-                    continue
+                if local and isinstance(error, BrokenExecutor):
+                    task.deaths += 1
+                    if task.deaths == 1:
+                        waiting.appendleft(task)
+                        continue
                 fill()  # The worker need not wait while its result is written.
                 yield task.key, future.result() if error is None else _in_plain_words(error, task)
             fill()
     finally:
-        workers.close(running)
+        if local:
+            given.close()
+        else:
+            for future in running:
+                future.cancel()
 
 
 def _in_plain_words(error: BaseException, task: Task) -> BaseException:

@@ -8,8 +8,6 @@ from pathlib import Path
 
 from airkrige.base.errors import InputError, WriteError
 
-PARTIAL_SUFFIX = ".partial"
-
 
 @contextmanager
 def writing_to(path: str | os.PathLike[str]) -> Iterator[None]:
@@ -24,7 +22,7 @@ def writing_to(path: str | os.PathLike[str]) -> Iterator[None]:
 def atomic(path: str | os.PathLike[str]) -> Iterator[Path]:
     """Yield a scratch path beside `path`, and move it into place if the block ends without error."""
     target = Path(path)
-    scratch = target.with_name(f".{uuid.uuid4().hex}{PARTIAL_SUFFIX}")
+    scratch = target.with_name(f".{uuid.uuid4().hex}.partial")
     with writing_to(target):
         target.parent.mkdir(parents=True, exist_ok=True)
         try:
@@ -34,6 +32,12 @@ def atomic(path: str | os.PathLike[str]) -> Iterator[Path]:
             scratch.replace(target)
         finally:
             scratch.unlink(missing_ok=True)
+
+
+def write_bytes(path: str | os.PathLike[str], content: bytes) -> None:
+    """Write a file atomically."""
+    with atomic(path) as scratch:
+        scratch.write_bytes(content)
 
 
 def check_outputs(paths: Iterable[Path], overwrite: bool, inputs: Iterable[str | Path | None] = ()) -> None:

@@ -13,8 +13,9 @@ from pathlib import Path
 from filelock import FileLock, Timeout
 
 from airkrige.base.errors import InputError, WriteError
-from airkrige.data.formats.atomic import atomic, check_outputs, writing_to
+from airkrige.data.formats.atomic import check_outputs, write_bytes, writing_to
 
+SCRATCH = ".airkrige-"
 _JOURNAL = "arriving.json"
 
 
@@ -49,14 +50,15 @@ def file_set(
 ) -> Iterator[FileSet]:
     """Check and lock `paths`, which lie in `folder`, and put what the block staged in their place if it ends well.
 
-    An earlier file at one of the paths is removed if the block wrote none. The `inputs` are never replaced.
+    An earlier file at one of the paths is removed if the block wrote none. The `inputs` are never replaced. The
+    first path leaves first and arrives last, so the set is whole whenever that file is there.
 
     `keep_unfinished` is for files that are expensive to make: those that were written outlive a failure or a kill.
     They are then in place if there was no earlier run, and otherwise in a new folder such as `unfinished-1`.
     """
     folder, paths, inputs = Path(folder), list(paths), list(inputs)
     check_outputs(paths, overwrite=True, inputs=inputs)
-    with _locked(folder, paths) as scratch:
+    with locked(folder, paths) as scratch:
         files = FileSet(folder, scratch / "new", overwrite, inputs)
         files.add(paths)
         if keep_unfinished and not any(map(os.path.lexists, paths)):
@@ -78,14 +80,14 @@ def file_set(
 
 
 @contextmanager
-def _locked(folder: Path, paths: list[Path]) -> Iterator[Path]:
-    """Lock the entries of `folder` that hold these paths, and yield a scratch folder.
+def locked(folder: Path, paths: list[Path]) -> Iterator[Path]:
+    """Lock the entries of `folder` that hold these paths, undo what a killed run left, and yield a scratch folder.
 
     Runs that share no entry, such as the fits of two models, can share a folder. The locks are the system's, so they
     end when this process does.
     """
     entries = dict.fromkeys(path.relative_to(folder).parts[0] for path in paths)
-    scratches = [folder / f".airkrige-{hashlib.sha256(os.fsencode(name)).hexdigest()[:12]}" for name in entries]
+    scratches = [folder / f"{SCRATCH}{hashlib.sha256(os.fsencode(name)).hexdigest()[:12]}" for name in entries]
     with ExitStack() as cleanup:
         for parent in reversed([folder, *folder.parents]):
             if not parent.exists():
@@ -101,21 +103,22 @@ def _locked(folder: Path, paths: list[Path]) -> Iterator[Path]:
                         f"Another run is writing these files in {folder}. Wait for it to end, or choose another `out`."
                     ) from None
                 cleanup.callback(_remove_lock, lock)
-                cleanup.callback(_recover, folder, scratch)
-                _recover(folder, scratch)
+                cleanup.callback(_recover, folder, scratch, paths[0])
+                _recover(folder, scratch, paths[0])
         yield scratches[0]
 
 
 def _swap(files: FileSet, swap: Path) -> None:
     """Move every earlier file aside, and only then the new ones in. Until `swap` is renamed, `_recover` undoes this."""
     names = [str(path.relative_to(files.stage)) for path in _files_in(files.stage)]
+    names.sort(key=lambda name: files.folder / name == files.paths[0])
     files.add(files.folder / name for name in names)
     for path in files.paths:
         with writing_to(path):
             _move(path, swap / "old" / path.relative_to(files.folder))
     with writing_to(files.folder):
-        with atomic(swap / _JOURNAL) as journal:
-            journal.write_text(json.dumps({"stage": str(files.stage.relative_to(files.folder)), "names": names}))
+        arriving = {"stage": str(files.stage.relative_to(files.folder)), "names": names}
+        write_bytes(swap / _JOURNAL, json.dumps(arriving).encode())
         for name in names:
             _move(files.stage / name, files.folder / name)
         swap.rename(swap.with_name("done"))
@@ -123,15 +126,15 @@ def _swap(files: FileSet, swap: Path) -> None:
         _remove_if_empty(parent)
 
 
-def _recover(folder: Path, scratch: Path) -> None:
+def _recover(folder: Path, scratch: Path, first: Path) -> None:
     """Undo a swap that this run or a killed one did not finish, and remove its scratch folder."""
     journal, old = scratch / "swap" / _JOURNAL, scratch / "swap" / "old"
     if journal.exists():
         arriving = json.loads(journal.read_text())
-        for name in arriving["names"]:
+        for name in reversed(arriving["names"]):
             _move(folder / name, folder / arriving["stage"] / name)
         journal.unlink()
-    for path in _files_in(old):
+    for path in sorted(_files_in(old), key=lambda path: folder / path.relative_to(old) == first):
         _move(path, folder / path.relative_to(old))
     shutil.rmtree(scratch, ignore_errors=True)
 

@@ -97,8 +97,8 @@ def run_batch(
 
         if dry_run:
             return survey().preview()
-        with connect(executor) as given, store.locked():
-            table = TableFile(store, overwrite)
+        with connect(executor) as given, store.locked() as scratch:
+            table = TableFile(store.out, scratch, overwrite)
             batch = survey()
             table.write(gather(batch.jobs, batch.results))
             batch.run(table, given, cores)
@@ -204,7 +204,7 @@ class _Batch:
             return self._unsaved(job, result)
         try:
             self.store.commit(job, output.files, make_record(due.job, due.hashes, result, output))
-        except OSError as error:
+        except (OSError, InputError) as error:
             return self._unsaved(job, Result(FAILED, f"Its result could not be written. {error}"))
         return replace(result, value=JobOutput(output.rows))
 

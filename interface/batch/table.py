@@ -1,6 +1,8 @@
 """The one table that gathers every job's state and scores."""
 
+import os
 from collections.abc import Mapping, Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -10,9 +12,8 @@ from airkrige.base.errors import InputError
 from airkrige.base.runtime.scheduler import Result
 from airkrige.batch.jobs import Job
 from airkrige.batch.records import digest_of
-from airkrige.batch.store import Store, write_durably
 from airkrige.batch.worker import JobOutput
-from airkrige.data.formats.atomic import check_outputs, writing_to
+from airkrige.data.formats.atomic import check_outputs, write_bytes, writing_to
 from airkrige.data.formats.writing import write_table
 from airkrige.evaluation.comparison.criteria import CRITERIA
 
@@ -58,31 +59,24 @@ def _pool_folds(table: pd.DataFrame) -> pd.DataFrame:
 class TableFile:
     """`results.csv`, which is replaced without `overwrite` only if it is still as a batch left it."""
 
-    def __init__(self, store: Store, overwrite: bool) -> None:
-        self.path, self._store, self._known = store.out / TABLE, store, store.own / "table.sha256"
-        check_outputs([self.path], overwrite=True)
-        if not overwrite:
-            self._check()
-        self._overwrite = overwrite
+    def __init__(self, out: Path, scratch: Path, overwrite: bool) -> None:
+        self.path, self._known = out / TABLE, out / ".airkrige" / "table.sha256"
+        self._staged, self._overwrite = scratch / TABLE, overwrite
+        check_outputs([self.path, self._known], overwrite=True)
+        self._check()
 
     def _check(self) -> None:
         known = self._known.read_text().split() if self._known.exists() else []
-        if (self.path.exists() or self.path.is_symlink()) and digest_of(self.path) not in known:
+        if not self._overwrite and os.path.lexists(self.path) and digest_of(self.path) not in known:
             raise InputError(
                 f"{self.path} was edited, or not written by a batch. Move it, or give `overwrite=True` to replace it."
             )
 
     def write(self, table: pd.DataFrame) -> None:
-        """Replace the table. Its digest is noted first, beside the old one, so that a kill leaves a known file."""
-        if not self._overwrite:
-            self._check()
-        staged, digests = self._store.scratch(), self._store.scratch()
-        try:
-            with writing_to(self.path):
-                write_table(table, staged)
-                write_durably(digests, f"{digest_of(staged)}\n{digest_of(self.path) or ''}".encode())
-                digests.replace(self._known)
-                staged.replace(self.path)
-        finally:
-            staged.unlink(missing_ok=True)
-            digests.unlink(missing_ok=True)
+        """Replace the table in one step, since it is read while the batch runs."""
+        self._check()
+        with writing_to(self.path):
+            write_table(table, self._staged)
+            # Both digests are noted first, so that a kill leaves a known file.
+            write_bytes(self._known, f"{digest_of(self._staged)}\n{digest_of(self.path) or ''}".encode())
+            self._staged.replace(self.path)

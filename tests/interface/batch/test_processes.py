@@ -31,13 +31,13 @@ sys.exit(status)
 # Stops dead when the second job's first file is half written.
 FREEZE = """
 from airkrige.batch import store
-write, fits = store.write_durably, []
+write, fits = store.write_bytes, []
 def freeze(path, content):
     fits.extend([path] * (path.name == "fit.nc"))
     write(path, content[: len(content) // 2] if len(fits) == 2 else content)
     if len(fits) == 2:
         os.kill(os.getpid(), signal.SIGSTOP)
-store.write_durably = freeze
+store.write_bytes = freeze
 """
 
 
@@ -72,14 +72,14 @@ def test_a_batch_killed_in_mid_write_loses_no_result_and_frees_its_folder(tmp_pa
     jobs, out = write_batch(tmp_path), tmp_path / "out"
     with batch_process(tmp_path, cores=1, prelude=FREEZE) as process:
         wait_for(lambda: not alive(process) or process.status() == psutil.STATUS_STOPPED)
-        with pytest.raises(ak.InputError, match="Another batch is writing"):
+        with pytest.raises(ak.InputError, match="Another run is writing"):
             ak.run_batch(jobs, out)
         family = process.children(recursive=True)
         process.kill()
         assert family and wait_for(lambda: not any(map(alive, family)))
-    finished = contents(out / "jobs")
-    assert len({name.split("/")[1] for name in finished}) == 1 and list(out.rglob("*.partial"))
+    finished = {name: content for name, content in contents(out / "jobs").items() if "/." not in name}
+    assert len({name.split("/")[1] for name in finished}) == 1 and list(out.rglob(".airkrige-*"))
     assert sorted(ak.run_batch(jobs, out, dry_run=True)["action"]) == ["run", "skip"]
     with ThreadPoolExecutor(1) as executor:
         assert list(ak.run_batch(jobs, out, executor=executor)["status"]) == ["done", "done"]
-    assert contents(out / "jobs").items() >= finished.items() and not list(out.rglob("*.partial"))
+    assert contents(out / "jobs").items() >= finished.items() and not list(out.rglob(".airkrige-*"))

@@ -87,14 +87,14 @@ def test_a_redo_that_fails_keeps_the_earlier_result(folder):
 
 
 def test_a_failed_write_fails_its_job_alone(folder, monkeypatch):
-    before, write = contents(folder / "out/jobs" / JANUARY), store.write_durably
+    before, write = contents(folder / "out/jobs" / JANUARY), store.write_bytes
 
     def fill_the_disk(path, content):
         if JANUARY.encode() in content:
             raise OSError(errno.ENOSPC, "No space left on device")
         write(path, content)
 
-    monkeypatch.setattr(store, "write_durably", fill_the_disk)
+    monkeypatch.setattr(store, "write_bytes", fill_the_disk)
     table, _ = run(folder, pretend, redo=True)
     assert list(table["status"]) == ["failed", "done"] and "No space left" in table.loc[JANUARY, "cause"]
     assert contents(folder / "out/jobs" / JANUARY) == before

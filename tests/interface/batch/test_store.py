@@ -29,7 +29,9 @@ def commit(store, files):
 
 
 def held(store):
-    return {name: content for name, content in contents(store.jobs / JOB).items() if name != "job.json"}
+    return {
+        name: content for name, content in contents(store.jobs / JOB).items() if name != "job.json" and name[0] != "."
+    }
 
 
 def used_store(out):
@@ -78,7 +80,7 @@ def check_recovery(store):
     with store.locked():
         assert held(store) in (OLD | USERS, NEW | USERS)
         assert list((store.jobs / JOB).parent.iterdir()) == [store.jobs / JOB]
-        assert not list(store.own.glob("*.partial"))
+        assert not list(store.jobs.rglob(".*"))
     return held(store)["A1/fit.nc"]
 
 
@@ -135,24 +137,26 @@ def test_a_later_format_and_a_file_in_the_way_are_refused(tmp_path):
 
 
 def test_a_folder_takes_one_run_at_a_time(tmp_path):
-    with Store(tmp_path).locked(), pytest.raises(ak.InputError, match="Another batch"), Store(tmp_path).locked():
+    with Store(tmp_path).locked(), pytest.raises(ak.InputError, match="Another run"), Store(tmp_path).locked():
         pytest.fail("Both runs hold the folder.")
 
 
 def test_a_kill_at_any_step_leaves_a_whole_table_that_the_next_run_replaces(tmp_path, monkeypatch):
-    with (store := Store(tmp_path / "out")).locked():
-        table = TableFile(store, overwrite=False)
+    with (store := Store(tmp_path / "out")).locked() as scratch:
+        table = TableFile(store.out, scratch, overwrite=False)
         table.write(pd.DataFrame({"a": [1]}))
         states = states_during(lambda: table.write(pd.DataFrame({"a": [2]})), store.out, monkeypatch)
+    states.append(store)
     assert {(state.out / "results.csv").read_text() for state in states} == {"a\n1\n", "a\n2\n"}
     for state in states:
-        TableFile(state, overwrite=False).write(pd.DataFrame({"a": [3]}))
+        with state.locked() as scratch:
+            TableFile(state.out, scratch, overwrite=False).write(pd.DataFrame({"a": [3]}))
         assert (state.out / "results.csv").read_text() == "a\n3\n"
 
 
 def test_a_table_that_is_edited_during_a_run_is_not_replaced(tmp_path):
-    with (store := Store(tmp_path)).locked():
-        table = TableFile(store, overwrite=False)
+    with Store(tmp_path).locked() as scratch:
+        table = TableFile(tmp_path, scratch, overwrite=False)
         table.path.write_text("mine")
         with pytest.raises(ak.InputError, match="`overwrite=True`"):
             table.write(pd.DataFrame({"a": [1]}))
