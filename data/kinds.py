@@ -1,14 +1,17 @@
 """A station's kind: telling those that stand for a street or a factory from those that stand for the background."""
 
+import json
 import re
 from collections import Counter
 from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from airkrige.base.names import name_key
+from airkrige.data.layout import CLASSES
 
 # These match a class's name once its case, accents and punctuation are gone.
 _TRAFFIC = re.compile("traf+i[ck]|verkehr|verkeer|kerb|curb|roadside|nearroad|komunikac")
@@ -52,3 +55,17 @@ def station_kinds(network: xr.Dataset, names: Iterable[str]) -> list[Kind]:
     measured = network["value"].notnull().any("time").values
     found = (kind_among(name, np.ravel(network[name].values[..., measured]).tolist()) for name in names)
     return [kind for kind in found if kind]
+
+
+# What a station's classes may be. Where a station is given several of one trait, the first counts.
+TRAITS = {"kind": ("traffic", "industrial", "background"), "area": ("suburban", "urban", "rural")}
+INDICATIVE = "indicative"
+
+
+def station_classes(network: xr.Dataset) -> pd.DataFrame:
+    """Return each station's `kind` and `area`, or "", and whether it is `indicative`."""
+    ids, listed = network.indexes["station"], json.loads(network.attrs.get(CLASSES, "{}"))
+    table = pd.DataFrame(index=ids)
+    for trait, names in TRAITS.items():
+        table[trait] = np.select([ids.isin(listed.get(name, ())) for name in names], names, "").astype(object)
+    return table.assign(indicative=ids.isin(listed.get(INDICATIVE, ())))

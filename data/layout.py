@@ -6,9 +6,12 @@ import xarray as xr
 
 from airkrige.base.errors import InputError
 from airkrige.base.names import listing
+from airkrige.data.coordinates.steps import infer_step, off_grid, parse_step
 
 POSITIONS = ("x", "y", "lon", "lat")
 RESERVED = ("station", "time", "value", *POSITIONS)
+# The attributes that hold the readings as they were measured, and the classes of the stations.
+RECORD, CLASSES = "airkrige_measured", "station_classes"
 _ATTRS = {
     "value_name": "value",
     "units": "",
@@ -22,6 +25,16 @@ _ATTRS = {
 def covariate_names(network: xr.Dataset) -> list[str]:
     """Return the names of the covariates, in order."""
     return [str(name) for name in network.data_vars if name != "value"]
+
+
+def time_step(network: xr.Dataset) -> pd.Timedelta:
+    """Return the length of one time step."""
+    times = np.atleast_1d(network["time"].to_numpy())
+    if network.attrs.get("step"):
+        step = parse_step(network.attrs["step"])
+        if not off_grid(times, times[0], step).any():
+            return step
+    return infer_step(times)
 
 
 def variable_name(covariate: str) -> str:
@@ -63,7 +76,7 @@ def normalise(dataset: xr.Dataset) -> xr.Dataset:
     """Return a Dataset with the layout's dimensions, types and attributes, in order of time."""
     if not isinstance(dataset, xr.Dataset):
         raise InputError(f"A network is an xarray.Dataset, not a {type(dataset).__name__}. Use read_network first.")
-    attrs = _ATTRS | {str(key): str(text) for key, text in dataset.attrs.items()}
+    attrs = _ATTRS | {str(key): text if key == RECORD else str(text) for key, text in dataset.attrs.items()}
     source = attrs["source"]
     absent = [name for name in ("time", "station", "x", "y") if name not in dataset.variables]
     if absent:

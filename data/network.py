@@ -9,30 +9,20 @@ import json
 from collections.abc import Iterable
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
 from airkrige.base.errors import InputError
 from airkrige.base.names import listing, nearest
 from airkrige.data.account import Account
-from airkrige.data.coordinates.steps import format_step, format_time, full_axis, infer_step, off_grid, parse_step
-from airkrige.data.layout import covariate_names, in_cells, is_missing, normalise, on_axis
+from airkrige.data.coordinates.steps import format_step, format_time, full_axis, off_grid
+from airkrige.data.layout import RECORD, covariate_names, in_cells, is_missing, normalise, on_axis, time_step
+from airkrige.data.measured import joined, with_values
 from airkrige.data.options import ReadOptions
 
 __all__ = ["append_readings", "check_network", "covariate_names", "data_hash", "screen", "split_stations", "time_step"]
 
 # Positions this close, in km, are one position written with different rounding.
 SAME_PLACE = 0.25
-
-
-def time_step(network: xr.Dataset) -> pd.Timedelta:
-    """Return the length of one time step."""
-    times = np.atleast_1d(network["time"].to_numpy())
-    if network.attrs.get("step"):
-        step = parse_step(network.attrs["step"])
-        if not off_grid(times, times[0], step).any():
-            return step
-    return infer_step(times)
 
 
 def check_network(network: xr.Dataset) -> xr.Dataset:
@@ -49,7 +39,8 @@ def check_network(network: xr.Dataset) -> xr.Dataset:
     step = time_step(network)
     axis = full_axis(network["time"].to_numpy(), step, network.sizes["station"], source)
     if len(axis) != network.sizes["time"]:
-        network = on_axis(network, time=axis)
+        whole = on_axis(network, time=axis)
+        network = joined(whole, network) if RECORD in network.attrs else whole
     seen = ~np.isnan(network["value"].to_numpy())
     if not seen.any():
         raise InputError(f"{source} has no usable value. Check how it was selected.")
@@ -108,6 +99,8 @@ def append_readings(network: xr.Dataset, newer: xr.Dataset) -> xr.Dataset:
             merged = merged.drop_vars(name) if position.isnull().any() else merged.assign_coords({name: position})
     for name in ["value", *covariate_names(network)]:
         merged[name] = _merge(old, new, name, source)
+    if RECORD in network.attrs | newer.attrs:
+        merged = joined(merged, network, newer)
     account = Account.of(network)
     account.state("Added", source)
     return check_network(account.attach(merged))
@@ -195,4 +188,4 @@ def screen(network: xr.Dataset, transform: str | float, detection_limit: float |
     else:
         account.drop(unusable.sum(), f"{cause}; `detection_limit` would replace them")
     screened = np.where(unusable, limit / 2 if limit is not None else 0.0 if chosen.power else np.nan, values)
-    return account.attach(network.assign(value=network["value"].copy(data=screened)))
+    return account.attach(with_values(network, screened))

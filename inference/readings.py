@@ -1,6 +1,7 @@
 """A fit's readings as they were given, which of them it set aside and why, and how it takes in newer ones."""
 
 from enum import IntEnum
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -8,6 +9,8 @@ import xarray as xr
 from airkrige.base.errors import warn
 from airkrige.base.names import counted
 from airkrige.data.account import Account
+from airkrige.data.layout import RECORD
+from airkrige.data.measured import Measured, as_measured, with_values
 from airkrige.data.network import append_readings, screen
 from airkrige.inference.suspects import DROPPED
 
@@ -38,6 +41,23 @@ def raw_readings(given: xr.Dataset, screened: xr.Dataset, suspect: np.ndarray) -
     )
 
 
+def measured_of(fit: Any) -> Measured:
+    """Return the readings of a fit or a stack as they were measured. An older format gives what it holds."""
+    members = getattr(fit, "fits", {fit.name: fit}).values()
+    fullest = max(members, key=lambda member: int(member.network.value.count()))
+    network, readings = fullest.network, fullest.internal.groups.get("readings")
+    return as_measured(network if RECORD in network.attrs else _as_given(network, readings))
+
+
+def _as_given(network: xr.Dataset, readings: xr.Dataset | None) -> xr.Dataset:
+    """Return a fit's network with the values that it was given. In format 3, only `readings` has them."""
+    if readings is None:
+        return network
+    if RECORD in network.attrs:
+        return with_values(network, readings.value.values)
+    return network.assign(value=network.value.copy(data=readings.value.values))
+
+
 def take_in(
     network: xr.Dataset, readings: xr.Dataset | None, newer: xr.Dataset, transform: str
 ) -> tuple[xr.Dataset, xr.Dataset | None]:
@@ -45,13 +65,14 @@ def take_in(
 
     A value that the fit has seen before is treated as it was then. Fits of formats 1 and 2 have no raw readings.
     """
-    known = (network if readings is None else readings).value
+    given = _as_given(network, readings)
+    known = given.value
     offered = _aligned(newer.value, network) if "value" in newer else known.values
     # Where both have a reading, the newer one wins.
-    merged = append_readings(network.assign(value=known.where(np.isnan(offered + known), offered)), newer)
+    merged = append_readings(given.assign(value=known.where(np.isnan(offered + known), offered)), newer)
     raw, raw_before, used_before = merged.value.values, _aligned(known, merged), _aligned(network.value, merged)
     fresh = ~np.isnan(raw) & ~np.isclose(raw, raw_before, rtol=1e-9, atol=0)
-    updated = screen(merged.assign(value=merged.value.where(fresh, used_before)), transform)
+    updated = screen(with_values(merged, np.where(fresh, raw, used_before)), transform)
     account, revised = Account.of(updated), fresh & ~np.isnan(raw_before)
     if readings is None:
         # Such a fit knows only what it replaced a value by, so the same replacement is no revision.

@@ -17,6 +17,7 @@ from scipy.spatial import KDTree
 from airkrige.data.account import Account
 from airkrige.data.coordinates.steps import format_time
 from airkrige.data.ingest.review import stuck_runs
+from airkrige.data.measured import with_values
 from airkrige.models.covariance.terms import Values
 from airkrige.models.problem import Problem
 from airkrige.models.rough import FINE, Rough
@@ -55,7 +56,7 @@ def without_suspects(
         return network
     account = Account.of(network)
     account.drop(int(cells.sum()), DROPPED)
-    return account.attach(network.assign(value=network.value.where(~cells)))
+    return account.attach(with_values(network, network.value.where(~cells).values))
 
 
 class _LeaveOutErrors:

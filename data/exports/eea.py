@@ -7,11 +7,9 @@ import pandas as pd
 
 from airkrige.data.formats.cells import Table, combine, recode, where
 from airkrige.data.parsing.tables import Page
+from airkrige.data.parsing.vocabulary import POLLUTANT_CODES
 
 NAME = "EEA"
-_POLLUTANTS = {
-    "1": "SO2", "5": "PM10", "7": "O3", "8": "NO2", "9": "NOx", "10": "CO", "20": "C6H6", "38": "NO", "6001": "PM2.5",
-}  # fmt: skip
 
 
 def read(page: Page) -> Table | None:
@@ -19,7 +17,7 @@ def read(page: Page) -> Table | None:
     if not (page.has("Samplingpoint", "Start", "Value") or page.has("SamplingPoint", "DatetimeBegin", "Concentration")):
         return None
     table = page.table()
-    table.hints.pollutants, table.hints.hour_ending = _POLLUTANTS, False
+    table.hints.pollutants, table.hints.hour_ending = POLLUTANT_CODES, False
     if label := table.named("AggType", "AveragingTime"):
         start = table.named("Start", "DatetimeBegin")
         table.frame["period"] = periods = _periods(table, label, start)

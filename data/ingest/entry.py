@@ -40,7 +40,7 @@ def ingest_network(source: Source, options: ReadOptions, alias: str = "") -> xr.
         before = ReadOptions.of(only)
         kept = {"step": only.attrs.get("step"), "detection_limit": before.detection_limit, "timezone": before.timezone}
         request = replace(request, account=account, options=ReadOptions.from_mapping(kept | options.given()))
-        metadata.xy_unit = "km"
+        metadata.xy_unit, metadata.network = "km", normalise(only)
     if "daily" in only.attrs and only.attrs.get("step", "1D") == "1D":
         metadata.statistics[str(only.attrs["daily"])] = f"its attribute in {request.source}"
     metadata.pollutants[str(only.attrs.get("value_name", "value"))] = request.source

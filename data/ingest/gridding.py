@@ -14,6 +14,7 @@ from airkrige.data.ingest.intervals import changing_intervals, daily_readings
 from airkrige.data.ingest.request import PREFIX, Request
 from airkrige.data.ingest.timeline import Schedule
 from airkrige.data.layout import covariate_names, in_cells, is_missing
+from airkrige.data.measured import with_values
 from airkrige.data.parsing.vocabulary import is_direction
 
 _HOUR = 3_600
@@ -27,12 +28,7 @@ def grid_variables(
     shape = (len(times), len(records["station"].cat.categories))
     variables = {}
     if "value" in records:
-        values, options = station_values(records, times, plan, request), request.options
-        for beyond, side, option in ((np.less, "below", "min_value"), (np.greater, "above", "max_value")):
-            if (limit := getattr(options, option)) is not None:
-                request.account.drop(beyond(values, limit).sum(), f"{side} `{option}={limit:g}`")
-                values[beyond(values, limit)] = np.nan
-        variables["value"] = xr.Variable(("time", "station"), values)
+        variables["value"] = xr.Variable(("time", "station"), station_values(records, times, plan, request))
     if not request.options.covariates:
         return variables
     cell = np.searchsorted(times, records["time"].to_numpy()) * shape[1] + records["station"].cat.codes.to_numpy()
@@ -118,7 +114,7 @@ def drop_uncovered(network: xr.Dataset, account: Account) -> xr.Dataset:
         lacking = ~np.isnan(values) & is_missing(in_cells(network, name))
         account.drop(lacking.sum(), f"covariate {name!r} is missing")
         values[lacking] = np.nan
-    return network.assign(value=network["value"].copy(data=values))
+    return with_values(network, values)
 
 
 def station_values(records: pd.DataFrame, times: np.ndarray, plan: Schedule, request: Request) -> np.ndarray:

@@ -16,6 +16,7 @@ from airkrige.data.formats.size import out_of_memory, require_rows
 from airkrige.data.formats.sources import Part, short_names
 from airkrige.data.ingest import stations
 from airkrige.data.ingest.gridding import drop_uncovered, grid_variables
+from airkrige.data.ingest.measuring import measure
 from airkrige.data.ingest.places import locate
 from airkrige.data.ingest.records import concatenate, extract, no_values, require_covariates
 from airkrige.data.ingest.request import PREFIX, Metadata, Request
@@ -48,7 +49,10 @@ def _assemble(parts: list[Part], request: Request, metadata: Metadata) -> xr.Dat
         records, times = _site_times(records, like, request)
     _check_days_are_local(places, plan, request)
     coords = {"time": times, "station": ids} | {name: ("station", places[name]) for name in POSITIONS if name in places}
-    remembered = replace(request.options, **metadata.chosen | chosen, dayfirst=plan.dayfirst)
+    # Daily values are known to be a statistic if someone said so, or if they were all worked out here.
+    known = request.options.daily or metadata.statistics or plan.is_subdaily
+    chosen |= {"dayfirst": plan.dayfirst, "daily": plan.daily if known else None}
+    remembered = replace(request.options, **metadata.chosen | chosen)
     attrs = {
         "value_name": value_name,
         "units": units,
@@ -59,9 +63,11 @@ def _assemble(parts: list[Part], request: Request, metadata: Metadata) -> xr.Dat
         "read_options": remembered.portable().to_json(),
         **plan.clock,
     }
-    dataset = drop_uncovered(xr.Dataset(grid_variables(records, times, plan, request), coords, attrs), account)
+    dataset = xr.Dataset(grid_variables(records, times, plan, request), coords, attrs)
     if plan.daily == "max8h" and request.options.start:
         dataset = dataset.isel(time=within_period(times, request))
+    if "value" in dataset:
+        dataset = drop_uncovered(measure(dataset, records, plan, request, metadata), account)
     if like is None:
         if dataset["value"].isnull().all():
             raise no_values(request)

@@ -81,7 +81,8 @@ def extract(table: Table, file: StationFile | None, request: Request, metadata: 
         )
         if is_running_day(value):
             records["period"] = table.constant(value)
-        records["value"], units, consulted = read_values(chooser, value, account)
+        readings, units, consulted = read_values(chooser, value, account)
+        records |= readings
         metadata.units |= dict.fromkeys(sorted(units), table.name)
         used |= consulted
     places, place_columns = read_places(chooser, account, metadata)

@@ -73,6 +73,8 @@ class Metadata:
         Those of x and y, if they are stated.
     why_empty
         Why the first table that gave no rows gave none.
+    network
+        The source, if it is a network that was read before.
     """
 
     columns: list[str] = field(default_factory=list)
@@ -86,3 +88,4 @@ class Metadata:
     crs: str = ""
     xy_unit: str | None = None
     why_empty: str = ""
+    network: xr.Dataset | None = None

@@ -91,7 +91,7 @@ def _keep(
     table.keep(rows)
 
 
-def pollutant_of(table: Table, text: str) -> str:
+def _meant(table: Table, text: str) -> str:
     """Return the usual name of the pollutant that a table means by a heading or a cell, or ""."""
     return table.hints.pollutants.get(text) or pollutant_named(text)
 
@@ -101,7 +101,7 @@ def labels_for(wanted: str, labels: Iterable[str], table: Table) -> list[str]:
     labels = list(labels)
     if not is_pollutant(wanted) or split_annotation(wanted)[1]:
         return [label for label in labels if name_key(label) == name_key(wanted)]
-    alike = [label for label in labels if pollutant_of(table, label) == pollutant_named(wanted)]
+    alike = [label for label in labels if _meant(table, label) == pollutant_named(wanted)]
     return [label for label in alike if bare_key(label) == bare_key(wanted)] or alike
 
 
@@ -141,7 +141,7 @@ def value_column(chooser: Chooser, request: Request, time: list[str], labelled: 
 def _sites_column(chooser: Chooser, name: str, labelled: bool) -> tuple[str | None, str | None]:
     # Another pollutant must not be taken for the network's just because it is the only one here.
     table, ours = chooser.table, ("", pollutant_named(name))
-    generic = [c for c in chooser.candidates("value") if name == "value" or pollutant_of(table, c) in ours]
+    generic = [c for c in chooser.candidates("value") if name == "value" or _meant(table, c) in ours]
     column = chooser.named("value") or find_value(chooser, name) or next(iter(generic), None)
     rows = chooser.pollutant() if labelled else None
     return column, name if rows and labels_for(name, table.text(rows).categories, table) else None
@@ -184,7 +184,7 @@ def _measured_columns(chooser: Chooser) -> list[str]:
         and not chooser.is_covariate(column)
         and not looks_like_flag(column)
     ]
-    kinds = {pollutant_of(table, column) or column for column in named + by_unit}
+    kinds = {_meant(table, column) or column for column in named + by_unit}
     return [column for column in table.columns if column in named + by_unit] if len(kinds) > 1 else []
 
 
@@ -208,12 +208,12 @@ def note_pollutant(
 
 def require_one(table: Table, column: str, labels: list[str]) -> None:
     """Refuse labels that name more than one pollutant. A method after the name makes no difference."""
-    if len({(without_method(label), pollutant_of(table, label) or name_key(label)) for label in labels}) > 1:
+    if len({(without_method(label), _meant(table, label) or name_key(label)) for label in labels}) > 1:
         names = sorted(labels)
         meant = [
             f"{name} ({table.hints.pollutants[name]})" if table.hints.pollutants.get(name) else name for name in names
         ]
-        rule, pollutant = f"{column}={names[0]}", pollutant_of(table, names[0]) or names[0]
+        rule, pollutant = f"{column}={names[0]}", _meant(table, names[0]) or names[0]
         raise InputError(
             f"{table.name} mixes pollutants: column {column!r} has {listing(meant, 20)}. Choose one, as in "
             f"`select={rule!r}` or `value={pollutant!r}`."
@@ -224,4 +224,4 @@ def short_name(table: Table, label: str, *others: str) -> str:
     """Return what to call a pollutant: its label if that is short and plain, or else its usual name."""
     name = split_annotation(label)[0]
     shared = all(bare_key(other) == bare_key(label) for other in others)
-    return name if shared and len(name) <= 12 and pollutant_in(name) else pollutant_of(table, label) or name
+    return name if shared and len(name) <= 12 and pollutant_in(name) else _meant(table, label) or name

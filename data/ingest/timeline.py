@@ -2,6 +2,7 @@
 
 import zoneinfo
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -17,7 +18,7 @@ from airkrige.data.parsing.dates import Stamps, parse_times
 from airkrige.data.parsing.vocabulary import is_running_day, period_in
 
 _YEAR = np.timedelta64(365, "D")
-_SUBDAILY = 0.8 * DAY_SECONDS
+SUBDAILY = 0.8 * DAY_SECONDS
 
 
 @dataclass(frozen=True)
@@ -28,9 +29,9 @@ class Schedule:
     ----------
     step, daily, dayfirst
         As the options of those names, given or worked out.
-    due, ending, longest
-        For each series: how many readings are due from it in a step, whether they are stamped at their end, and the
-        most seconds that the tables say one covers, or NaN.
+    interval, ending, longest
+        For each series: the usual seconds between its readings, whether they are stamped at their end, and the most
+        seconds that the tables say one covers, or NaN.
     utc
         Whether days are divided at midnight UTC.
     clock
@@ -40,11 +41,25 @@ class Schedule:
     step: pd.Timedelta
     daily: str
     dayfirst: bool | None
-    due: np.ndarray = field(default_factory=lambda: np.empty(0))
+    interval: np.ndarray = field(default_factory=lambda: np.empty(0))
     ending: np.ndarray = field(default_factory=lambda: np.empty(0))
     longest: np.ndarray = field(default_factory=lambda: np.empty(0))
     utc: bool = False
     clock: dict[str, str] = field(default_factory=dict)
+
+    @cached_property
+    def due(self) -> np.ndarray:
+        """How many readings are due from each series in a step."""
+        return _due(self.interval, self.step)
+
+    @property
+    def is_subdaily(self) -> bool:
+        """Whether every series has several readings a day."""
+        return bool(self.interval.size and self.interval.max() < SUBDAILY)
+
+
+def _due(interval: np.ndarray, step: pd.Timedelta) -> np.ndarray:
+    return np.where(interval < 0.8 * step.total_seconds(), step.total_seconds() / interval, 1)
 
 
 def schedule(records: pd.DataFrame, request: Request, metadata: Metadata) -> tuple[pd.DataFrame, Schedule]:
@@ -108,9 +123,8 @@ def schedule(records: pd.DataFrame, request: Request, metadata: Metadata) -> tup
     starts = distinct.astype("datetime64[s]").astype("datetime64[ns]")
     series = records["series"].to_numpy()
     step = step or _default_step(starts, interval[pd.unique(series)], spans is not None, request)
-    due = np.where(interval < 0.8 * step.total_seconds(), step.total_seconds() / interval, 1)
-    time = _snap(records, starts, codes, (due > 1)[series], step, request)
-    return records.assign(time=time), Schedule(step, daily, dayfirst, due, ending, longest, utc, attrs)
+    time = _snap(records, starts, codes, (_due(interval, step) > 1)[series], step, request)
+    return records.assign(time=time), Schedule(step, daily, dayfirst, interval, ending, longest, utc, attrs)
 
 
 def _cut(
@@ -193,10 +207,10 @@ def _close_running_days(
         request.account.note(f"{said}, which blur one day into the next.", warn=True)
         return records, interval
     request.account.note(f"{said}, so a day's value is the one that ends at midnight.", warn=True)
-    spare = running & ((clock + length[series]) % DAY_SECONDS > 0) & records["value"].notna().to_numpy()
-    request.account.drop(spare.sum(), "a running mean that does not end at midnight", warn=False)
+    spare = running & ((clock + length[series]) % DAY_SECONDS > 0)
+    request.account.drop(records["value"][spare].count(), "a running mean that does not end at midnight", warn=False)
     interval = np.where(np.bincount(series, running) > 0, DAY_SECONDS, interval)
-    return records.assign(value=records["value"].mask(spare)), interval
+    return records.assign(**{c: records[c].mask(spare) for c in ("value", "low", "high") if c in records}), interval
 
 
 def _too_long(
@@ -219,7 +233,7 @@ def _too_long(
 
 def _series(records: pd.DataFrame, spans: np.ndarray | None) -> np.ndarray:
     """Number the series: a station has one for each instrument, and for hours apart from days."""
-    keys = np.zeros(len(records), dtype=np.int64) if spans is None else (spans >= _SUBDAILY).astype(np.int64)
+    keys = np.zeros(len(records), dtype=np.int64) if spans is None else (spans >= SUBDAILY).astype(np.int64)
     for name in ("station", "instrument", "period"):
         if name in records:
             keys *= len(records[name].cat.categories)
@@ -239,9 +253,9 @@ def _intervals(series: np.ndarray, seconds: np.ndarray, stated: np.ndarray) -> t
         if (gaps := gaps[gaps > 0]).size:
             middle = (gaps.size - 1) // 2
             usual[number], least[number] = np.partition(gaps, middle)[middle], gaps.min()
-    usual = np.where(stated < _SUBDAILY, np.fmin(usual, stated), np.where(stated > 0, np.fmax(usual, stated), usual))
+    usual = np.where(stated < SUBDAILY, np.fmin(usual, stated), np.where(stated > 0, np.fmax(usual, stated), usual))
     usual = np.nan_to_num(usual, nan=np.inf if np.isnan(usual).all() else np.nanmedian(usual))
-    return usual, np.where(usual < _SUBDAILY, np.fmin(least, usual), 0).astype(np.int64)
+    return usual, np.where(usual < SUBDAILY, np.fmin(least, usual), 0).astype(np.int64)
 
 
 def _check_statistic(
@@ -253,7 +267,7 @@ def _check_statistic(
     metadata: Metadata,
 ) -> np.ndarray | None:
     """Check that these readings can give the daily statistic. If only some can, return their mask."""
-    hourly, finer = interval <= 3_600, interval < _SUBDAILY
+    hourly, finer = interval <= 3_600, interval < SUBDAILY
     if "value" not in records:
         return None
     others = [f"{kind} ({said})" for kind, said in metadata.statistics.items() if kind != daily]
@@ -354,7 +368,7 @@ def _check_strays(records: pd.DataFrame, stamps: Stamps, request: Request) -> No
 def _default_step(days: np.ndarray, interval: np.ndarray, stated: bool, request: Request) -> pd.Timedelta:
     distinct = np.unique(days)
     gaps = np.diff(distinct) / DAY.to_timedelta64()
-    step = infer_step(distinct) if interval.min() > _SUBDAILY else DAY
+    step = infer_step(distinct) if interval.min() > SUBDAILY else DAY
     firsts = (distinct.astype("datetime64[M]") == distinct).all()
     if len(gaps) > (not firsts) and gaps.min() >= 28 and (step < gaps.min() * DAY or firsts):
         raise InputError(

@@ -22,8 +22,13 @@ _BAD = {
 _YES, _NO = {"true", "t", "yes", "y", "si", "ja", "oui", "v"}, {"false", "f", "no", "n", "nein", "non"}
 
 
-def read_values(chooser: Chooser, column: str, account: Account) -> tuple[np.ndarray, set[str], dict[str, str]]:
-    """Return the usable concentrations, the units that they are given in, and the other columns consulted."""
+def read_values(
+    chooser: Chooser, column: str, account: Account
+) -> tuple[dict[str, np.ndarray], set[str], dict[str, str]]:
+    """Return the readings as columns of records, the units that they are given in, and the other columns consulted.
+
+    `value` is what a model takes. Where that is not what was measured, `low` and `high` bound the reading.
+    """
     table, options = chooser.table, chooser.options
     numbers = parse_numbers(table, column, options, account, "value")
     require_numbers(numbers, table, column)
@@ -33,25 +38,35 @@ def read_values(chooser: Chooser, column: str, account: Account) -> tuple[np.nda
         markers = sorted(as_text(table.frame[column][marked]).categories)
         routine = set(map(name_key, markers)) <= {"na", "nan", "null"}
         account.drop(marked.sum(), f"marked as missing by {listing(markers)}", warn=not routine)
-    account.drop((numbers.kinds == ABOVE).sum(), "given only as above a limit")
-    below = numbers.kinds == BELOW
-    values[below] = (
-        np.where(np.isnan(numbers.values[below]), options.detection_limit or np.nan, numbers.values[below]) / 2
-    )
+    below, above = numbers.kinds == BELOW, numbers.kinds == ABOVE
+    consulted, valid = {}, np.ones(len(values), bool)
+    if flag := flag_column(chooser, column):
+        consulted["flag"] = flag
+        valid = _valid(chooser, flag, column, ~np.isnan(values) | below | above, account)
+    values[~valid] = np.nan
+    below, above, readings = below & valid, above & valid, {"value": values}
+    flagged = _flagged_below(chooser, flag, column, values, account)
+    if (below | above | flagged).any():
+        limits = np.where(np.isnan(numbers.values), options.detection_limit or np.nan, numbers.values)
+        # A limit of detection that is not stated is no higher than the least that was detected.
+        least = np.min(values, where=values > 0, initial=np.inf)
+        readings["low"] = np.select([below, above | flagged], [np.fmin(limits, 0), numbers.values], np.nan)
+        readings["high"] = np.select(
+            [below, above, flagged], [np.nan_to_num(limits, nan=least), np.inf, values], np.nan
+        )
+        values[below] = limits[below] / 2
+        values[flagged] = (options.detection_limit or np.nan) / 2
+    account.drop(above.sum(), "given only as above a limit")
     account.drop(
         (below & np.isnan(values)).sum(), "below a limit that is not stated; `detection_limit` would keep them"
     )
-    consulted = {}
-    if flag := flag_column(chooser, column):
-        consulted["flag"] = flag
-        apply_flags(chooser, flag, column, values, account)
     account.change((below & ~np.isnan(values)).sum(), "given as below a limit, as in <5; now half of that limit")
     units = set(numbers.units) | {unit_in(column), unit_in(table.units.get(column, "")) or table.units.get(column, "")}
     if unit := chooser.beside(column, "unit") or chooser.choose("unit"):
         consulted["unit"] = unit
-        spellings = as_text(table.frame[unit][~np.isnan(values)]).categories
+        spellings = as_text(table.frame[unit][~np.isnan(values) | below | above]).categories
         units |= {unit_in(text) or text for text in spellings}
-    return values, units - {""}, consulted
+    return readings, units - {""}, consulted
 
 
 def flag_column(chooser: Chooser, value: str) -> str | None:
@@ -121,10 +136,9 @@ def _flag_name(column: str, value: str) -> str:
     return name.replace(name_key(value), "").replace(bare_key(value), "")
 
 
-def apply_flags(chooser: Chooser, column: str, value: str, values: np.ndarray, account: Account) -> None:
-    """Make gaps of the values that are flagged as not valid."""
+def _valid(chooser: Chooser, column: str, value: str, present: np.ndarray, account: Account) -> np.ndarray:
+    """Return which rows are not flagged as invalid. Only those with a reading `present` are judged."""
     options, flags, name = chooser.options, chooser.table.text(column), _flag_name(column, value)
-    present = ~np.isnan(values)
     seen = set(flags[present].unique())
     if options.valid:
         wanted = {text.casefold() for text in options.valid}
@@ -140,17 +154,22 @@ def apply_flags(chooser: Chooser, column: str, value: str, values: np.ndarray, a
         )
     invalid = where(flags, lambda text: not verdicts.get(text, True)) & present
     account.drop(invalid.sum(), f"flagged as not valid in column {column!r}")
-    values[invalid] = np.nan
-    if name == "validity":
-        # The EEA's codes for a reading below the detection limit, which is the operator's and may not be the user's.
-        low = where(flags, lambda text: text in ("2", "3")) & ~np.isnan(values)
-        if options.detection_limit is not None:
-            replaced = low & (values <= options.detection_limit)
-            values[replaced] = options.detection_limit / 2
-            account.change(replaced.sum(), "flagged as below the detection limit; now half of that limit")
-            low &= ~replaced
-        if low.any():
-            account.note(f"{chooser.table.name}: {low.sum():,} flagged as below the detection limit, kept as given.")
+    return ~invalid
+
+
+def _flagged_below(
+    chooser: Chooser, column: str | None, value: str, values: np.ndarray, account: Account
+) -> np.ndarray:
+    """Return which values become half of `detection_limit` because of the EEA's codes for a reading below its limit."""
+    if not column or _flag_name(column, value) != "validity":
+        return np.zeros(len(values), bool)
+    low = where(chooser.table.text(column), lambda text: text in ("2", "3")) & ~np.isnan(values)
+    # That limit is the operator's, and may not be the user's.
+    replaced = low & (values <= (chooser.options.detection_limit or -np.inf))
+    account.change(replaced.sum(), "flagged as below the detection limit; now half of that limit")
+    if kept := (low & ~replaced).sum():
+        account.note(f"{chooser.table.name}: {kept:,} flagged as below the detection limit, kept as given.")
+    return replaced
 
 
 def _verdict(text: str, name: str, seen: set[str]) -> bool | None:

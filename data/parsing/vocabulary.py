@@ -82,7 +82,7 @@ _STATION_PREFIX = re.compile(r"^(site|station|gps|wgs84)|(wgs84|deg|dd)$")
 _FLAG_WORD = re.compile(r"\b(qc|qa|qaqc|flags?|status|stato|(in)?valid\w*|qualifiers?|(?<!air )qualit(y|e|a|at))\b")
 _DIRECTION = re.compile(r"\b(wd\d*|wdir|dv|dir|direc\w*|direz\w*|winddir\w*|\w*richtung)\b|風向|风向|풍향")
 
-_POLLUTANT = r"pm ?_?(?:10|2[.,_ ]?5|1)|no2|nox|no|so2|o3|ozone|co|nh3|c6h6|benzene|bc|tsp|pb"
+_POLLUTANT = r"pm[ _.-]?_?(?:10|2[.,_ p]?5|1)|no_?2|nox|no|so2|o_?3|ozone|co|nh3|c6h6|benzene|bc|tsp|pb"
 _POLLUTANT_WORD = re.compile(rf"(?<![a-z0-9])({_POLLUTANT})(?![a-z0-9])", re.IGNORECASE)
 # In order, so that "nitrogen oxides as nitrogen dioxide" is NOx and "lead (PM10)" is lead.
 _LONG_NAMES = {
@@ -110,8 +110,19 @@ _LONG_NAMES = {
     "THC": "thc",
 }
 _LONG = {name: re.compile(rf"\b({spellings})\b") for name, spellings in _LONG_NAMES.items()}
-_FORMULAE = {name_key(name): name for name in ("PM10", "PM2.5", "PM1", "TSP", *_LONG_NAMES)}
+_FORMULAE = {name_key(name): name for name in ("PM10", "PM2.5", "PM1", "TSP", *_LONG_NAMES)} | {"pm2p5": "PM2.5"}
 _PART = re.compile(r"\b(in|nel|en|dans|im) pm|volatile|coarse|pm ?10 (pm ?)?2 5")
+# What is derived from a pollutant, and other things that stations measure.
+_OTHER = re.compile(
+    r"\b(log|ln|sqrt|logpm\d+|aqi|iqa|index|indice|ratio|noy|h?no3|so4|nh4|co2|carbon dioxide|pm ?(4|100)|arsenic\w*|"
+    r"cadmi\w+|nickel|nichel|mercury|zinc|copper|iron|nitrate|sul(ph|f)ate|ammonium|(elemental|organic) carbon|"
+    r"(as|cd|ni|ec|oc) (in )?pm\d*|temperatur\w*|humidity|wind speed|pollen|noise)\b"
+)
+# The codes of the EEA, and then of the US EPA.
+POLLUTANT_CODES = {
+    "1": "SO2", "5": "PM10", "7": "O3", "8": "NO2", "9": "NOx", "10": "CO", "20": "C6H6", "38": "NO", "6001": "PM2.5",
+    "42101": "CO", "42401": "SO2", "42602": "NO2", "44201": "O3", "81102": "PM10", "88101": "PM2.5", "88502": "PM2.5",
+}  # fmt: skip
 _FILLER = re.compile(r"\b(particulate|matter|particles?|particelle|sospese|feinstaub|fine|gaseous|hourly|measured)\b")
 # A method's name or code. Codes of two letters are left out, since they may be elements in the particles.
 _METHOD = re.compile(
@@ -126,7 +137,7 @@ _STATISTIC = (
 _ANNOTATION = re.compile(r"(.+?)\s*[(\[]([^()\[\]]*)[)\]]")
 _UNIT = re.compile(
     r"(?<![a-z])(?:(μ|u|micro|m|milli|n|nano)g(?:rams?)?[ _.·/-]*(?:per[ _])?(?:n?m\^?[-−]?3|mc|cubic met(?:er|re))"
-    r"|(pp[bm])v?\b|parts per ([bm])illion)"
+    r"|(pp(?:b|m|hm|t(?=[v)\]])))v?(?![a-z])|parts per ([bm]|tr)illion|([μunp])mol[ _.·/]*(?:per )?mol)"
 )
 _DAILY = re.compile(r"daily|\bday\b|tages|journ|giorn|diari|mda8|24 ?(g|h|hrs?|hours?|ore|stunden)\b|max ?8")
 _RUNNING = re.compile(r"running|rolling|moving|floating|\brun avg|gleitend|glissant|mobile|movil|acht stunden mittel")
@@ -213,6 +224,22 @@ def pollutant_named(text: str) -> str:
     return "" if _PART.search(words(text)) else _FORMULAE.get(name_key(pollutant_in(text)), "")
 
 
+def pollutant_of(name: str) -> str:
+    """Return what a network's values are of: a pollutant's usual name, or "" if their name does not say.
+
+    A name that plainly means another thing, such as "Volatile PM10" or "NO2 index", comes back in quotes.
+    """
+    text = words(name)
+    several = len({name_key(found) for found in _POLLUTANT_WORD.findall(name) if pollutant_in(found)} - {"ozone"}) > 1
+    named = POLLUTANT_CODES.get(text) or pollutant_named(name)
+    if _OTHER.search(text) or (text.isdigit() and not named):
+        return repr(name)
+    if _PART.search(text) or several:
+        # Lead in PM10 is lead, and NOx as NO2 is NOx.
+        return named if named in ("Pb", "BaP", "BC") or re.search(r"nox as|as nitrogen", text) else repr(name)
+    return named
+
+
 def without_method(label: str) -> str:
     """Return a pollutant's label as a key, without the method of "PM10 (BAM)", "PM10 - Beta" or "PM10_GBV"."""
     return name_key(_METHOD.sub("", words(split_annotation(label)[0])))
@@ -245,7 +272,7 @@ def unit_in(text: str) -> str:
         return ""
     if match[1]:
         return {"m": "m", "milli": "m", "n": "n", "nano": "n"}.get(match[1], "µ") + "g/m³"
-    return match[2] or f"pp{match[3]}"
+    return match[2] or "pp" + (match[3] or {"n": "b", "p": "t"}.get(match[4], "m"))[0]
 
 
 def period_in(label: str) -> float:

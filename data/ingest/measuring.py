@@ -1,0 +1,144 @@
+"""From scheduled records to the readings as they were measured: hours, and days or longer steps."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from airkrige.data.coordinates.steps import DAY, DAY_SECONDS, HOUR, infer_step
+from airkrige.data.ingest.intervals import changing_intervals, daily_readings
+from airkrige.data.ingest.request import Metadata, Request
+from airkrige.data.ingest.timeline import SUBDAILY, Schedule
+from airkrige.data.layout import RECORD, time_step
+from airkrige.data.measured import COVERAGE, Readings, bounds, recorded, with_record, within
+
+_HOUR = 3_600
+
+
+class _Series(NamedTuple):
+    """Readings at `starts`, in seconds. The columns of `numbers` are the low, the high, and 1 if it is unverified."""
+
+    starts: np.ndarray
+    numbers: np.ndarray
+
+
+def measure(
+    network: xr.Dataset, records: pd.DataFrame, plan: Schedule, request: Request, metadata: Metadata
+) -> xr.Dataset:
+    """Return the network with its readings as measured, and without those beyond `min_value` and `max_value`."""
+    if (earlier := metadata.network) is None:
+        readings = _readings(records, plan)
+    elif time_step(earlier) == plan.step and RECORD in earlier.attrs:
+        # The rows that the options left out count as the user's changes.
+        readings = recorded(network.assign_attrs({RECORD: earlier.attrs[RECORD]}))
+    else:
+        readings = recorded(earlier)
+    values, kept = network["value"].to_numpy(), xr.ones_like(network["value"], bool)
+    for beyond, side, option in ((np.less, "below", "min_value"), (np.greater, "above", "max_value")):
+        if (limit := getattr(request.options, option)) is not None:
+            request.account.drop(beyond(values, limit).sum(), f"{side} `{option}={limit:g}`")
+            kept &= ~beyond(_filled(network, readings, side, plan.step), limit)
+    hours, steps = (within(part, kept, plan.step, network) for part in readings)
+    return with_record(network.assign(value=network["value"].where(kept)), (hours, steps))
+
+
+def _filled(network: xr.Dataset, readings: Readings, side: str, step: pd.Timedelta) -> np.ndarray:
+    """Return the values, and at their gaps the mean of any readings there, such as a few hours or a >1000."""
+    values = network["value"].to_pandas()
+    for part in filter(None, readings):
+        own = part["high" if side == "below" else "low"].to_pandas()
+        values = values.fillna(own.groupby(own.index - (own.index - values.index[0]) % step).mean())
+    return values.to_numpy()
+
+
+def _readings(records: pd.DataFrame, plan: Schedule) -> Readings:
+    """Return each instrument's means over hours and days, and then the mean of each station's instruments."""
+    hours: dict[int, list[_Series]] = {}
+    days: dict[int, list[_Series]] = {}
+    weekly = plan.step > DAY and plan.interval.min() >= max(0.8 * plan.step.total_seconds(), 6.5 * DAY_SECONDS)
+    for station, number, series, offsets in _each_series(records, weekly):
+        usual, clock = plan.interval[number], series.starts + offsets
+        covered = np.full(len(clock), float(min(usual, DAY_SECONDS) if usual < SUBDAILY else DAY_SECONDS))
+        if usual < SUBDAILY:
+            longest = np.fmin(plan.longest[number], DAY_SECONDS)
+            covered = changing_intervals(series.starts, usual, min(longest, DAY_SECONDS / 4), plan.ending[number])
+            if longest >= DAY_SECONDS and plan.daily == "mean":
+                covered[daily_readings(clock, usual)] = DAY_SECONDS
+        hourly = covered < 1.2 * _HOUR
+        for found, own, length in ((hours, hourly, _HOUR), (days, ~hourly, DAY_SECONDS)):
+            if own.any():
+                part = _Series(clock[own] // length * length, series.numbers[own])
+                found.setdefault(station, []).append(_means(part, covered[own] / length, COVERAGE))
+    ids, step = records["station"].cat.categories.to_numpy(dtype=object), plan.step if weekly else DAY
+    if days and plan.step > DAY and not weekly:
+        step = infer_step(np.concatenate([each.starts for own in days.values() for each in own]).astype("M8[s]"))
+    return _table(hours, ids, HOUR), _table(days, ids, step)
+
+
+def _each_series(records: pd.DataFrame, on_steps: bool) -> Iterator[tuple[int, int, _Series, np.ndarray]]:
+    """Yield each series' station and number, its readings in order, and the seconds from their starts to local time."""
+    names = ("series", "instant", "offset", "value", "low", "high", "unverified")
+    columns = {name: records[name].to_numpy() for name in names if name in records}
+    if on_steps:
+        columns["instant"] = records["time"].to_numpy().astype("M8[s]").astype(np.int64) - columns["offset"]
+    stations, order = records["station"].cat.codes.to_numpy(), np.argsort(columns["series"], kind="stable")
+    for rows in np.split(order, np.cumsum(np.bincount(columns["series"]))[:-1]):
+        numbers = np.zeros((len(rows), 3))
+        numbers[:, :2] = columns["value"][rows, None]
+        if "low" in columns:
+            bounded = ~np.isnan(columns["low"][rows])
+            numbers[bounded, 0], numbers[bounded, 1] = columns["low"][rows[bounded]], columns["high"][rows[bounded]]
+        if "unverified" in columns:
+            numbers[:, 2] = columns["unverified"][rows] > 0
+        present = ~np.isnan(numbers[:, 0])
+        if (rows := rows[present]).size:
+            instants = columns["instant"][rows]
+            series = _Series(instants, numbers[present])
+            if (np.diff(instants) <= 0).any():
+                series = _means(_distinct(series))
+                rows = rows[np.unique(instants, return_index=True)[1]]
+            yield stations[rows[0]], columns["series"][rows[0]], series, columns["offset"][rows]
+
+
+def _distinct(series: _Series) -> _Series:
+    """Drop exact repeats. Of a reading that is given both as verified and not, the verified one is kept."""
+    order = np.lexsort((*series.numbers.T[::-1], series.starts))
+    starts, numbers = series.starts[order], series.numbers[order]
+    fresh = np.append(True, (np.diff(starts) > 0) | (numbers[1:, :2] != numbers[:-1, :2]).any(axis=1))
+    return _Series(starts[fresh], numbers[fresh])
+
+
+def _means(series: _Series, weights: np.ndarray | None = None, least: float = 0) -> _Series:
+    """Average the readings that share a start, where their weights add up to `least` or more."""
+    weights = np.ones(len(series.starts)) if weights is None else weights
+    if (np.diff(series.starts) <= 0).any():
+        # Sorted by value too, so that sums do not depend on the order of the rows.
+        order = np.lexsort((*series.numbers.T, series.starts))
+        starts, first = np.unique(series.starts[order], return_index=True)
+        numbers, shares = series.numbers[order], weights[order]
+        weights = np.add.reduceat(shares, first)
+        # Scaled to 1, equal weights leave a plain mean.
+        shares = shares / shares.max()
+        means = np.add.reduceat(numbers * shares[:, None], first) / np.add.reduceat(shares, first)[:, None]
+        # The mean of equal numbers can be off in the last place.
+        series = _Series(starts, means.clip(np.minimum.reduceat(numbers, first), np.maximum.reduceat(numbers, first)))
+    whole = weights >= least - 1e-9
+    return _Series(series.starts[whole], series.numbers[whole])
+
+
+def _table(found: dict[int, list[_Series]], ids: np.ndarray, step: pd.Timedelta) -> xr.Dataset | None:
+    starts = [each.starts for own in found.values() for each in own if each.starts.size]
+    if not starts:
+        return None
+    length, first = int(step.total_seconds()), min(each[0] for each in starts)
+    times = np.arange(first, max(each[-1] for each in starts) + 1, length).astype("M8[s]").astype("M8[ns]")
+    low, high = np.full((2, len(ids), len(times)), np.nan)
+    unverified = np.zeros(low.shape, bool)
+    while found:
+        station, own = found.popitem()
+        series = own[0] if len(own) == 1 else _means(_Series(*map(np.concatenate, zip(*own, strict=True))))
+        places = (series.starts - first) // length
+        low[station, places], high[station, places], unverified[station, places] = series.numbers.T
+    return bounds(times, ids, low.T, high.T, unverified.T, step)
