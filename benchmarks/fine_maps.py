@@ -1,4 +1,4 @@
-"""A year at 1 km from Model E with altitude: time and memory as whole commands, and the accuracy of the draws.
+"""A year at 1 km from Model E with altitude: time and memory as whole commands, and the accuracy of the map.
 
 It needs the `networks/` of networks.py in `AIRKRIGE_DATA`, and beside it `gis/terrain-lombardy.tif`,
 `gis/terrain-italy.tif` and `gis/population-lombardy.tif`. `AIRKRIGE_REGIONS` names ISTAT's shapefile of Italy's 20
@@ -25,7 +25,6 @@ from airkrige.inference.prediction.engine import Engine
 GIS = FOLDER.parent / "gis"
 TERRAIN = {LOMBARDY: GIS / "terrain-lombardy.tif", ITALY: GIS / "terrain-italy.tif"}
 REGIONS = os.environ.get("AIRKRIGE_REGIONS", str(GIS / "istat.shp"))
-DRAWN = ("prob_break", "period_mean_upper", "days_above_upper", "percentile", "percentile_upper")
 
 
 def fitted(name: str, folder: Path) -> Path:
@@ -57,29 +56,6 @@ def italy(folder: Path, u: float) -> Iterator[Figure]:
     time, memory = daily.seconds / tenth.seconds, daily.peak_mb / tenth.peak_mb
     measured = f"{time:.1f} times the time, {memory:.2f} times the memory"
     yield Figure("the same against a tenth of the cells", measured, "≤ 11, ≤ 1.5", time <= 11 and memory <= 1.5)
-
-
-def draws(folder: Path, stations: int = 40, cells: int = 100, seeds: int = 12) -> Iterator[Figure]:
-    """Set as few stratified draws as a map takes against 512 independent ones in double precision, over many seeds."""
-    fit, rng = ak.load_fit(fitted(LOMBARDY, folder)), np.random.default_rng(0)
-    network = fit.network.isel(station=np.sort(rng.permutation(fit.network.sizes["station"])[:stations]))
-    options = MapOptions(resolution=1, outline="lombardy", layers={"altitude": TERRAIN[LOMBARDY]}, rule="eu-pm10")
-    with open_inputs(network, {"altitude": "The trend"}, None, options) as grid:
-        lowland = np.flatnonzero(grid.active & (grid.data["altitude"].values < 1600))
-        sites = grid.sites(np.sort(rng.permutation(lowland)[:cells]))
-    engine = Engine([(1.0, fit.internal.posterior.on(network))], network.time.values[-1], 2, cores=1)
-    plan = replace(figures.make_plan(options, fit.transform), periods=[Period(slice(None), 0, True, "")], seed=0)
-    few, stratified, independent = figures.enough_draws(engine, 1, sites, plan), [], []
-    for seed in range(seeds):
-        found = figures.drawn_figures(engine, 1, sites, replace(plan, draws=few, seed=seed))
-        stratified.append([found[name][0] for name in DRAWN])
-        each = figures.statistics(engine.draw(sites, plan.draws, np.random.default_rng(seeds + seed), "common"), plan)
-        independent.append([figures.period_figures(each, plan)[name] for name in DRAWN])
-    for name, ours, theirs in zip(DRAWN, np.swapaxes(stratified, 0, 1), np.swapaxes(independent, 0, 1), strict=True):
-        errors = [np.sqrt(each.var(0, ddof=1).mean()) for each in (ours, theirs)]
-        apart = np.abs(ours.mean(0) - theirs.mean(0)).max()
-        measured = f"{errors[0]:.2g} against {errors[1]:.2g}; their means over the seeds differ by {apart:.2g} at most"
-        yield Figure(f"`{name}`: standard error of {few} stratified draws against {plan.draws} independent", measured)
 
 
 def _differences(errors: np.ndarray, allowed: float, form: str) -> tuple[str, str, bool]:

@@ -38,7 +38,6 @@ def figures(only: list[str] | None, folder: Path, u: float) -> Iterator[Figure]:
         "maps": lambda: maps.measure(folder),
         "networks": lambda: networks.measure(folder, u),
         "year": lambda: maps.measure_year(folder / networks.ITALY / "D" / "fit.nc", folder, u),
-        "draws": lambda: fine_maps.draws(folder),
         "lombardy-1km": lambda: fine_maps.lombardy(folder, u),
         "italy-1km": lambda: fine_maps.italy(folder, u),
         "italy-agreement": lambda: fine_maps.agreement(folder),

@@ -5,7 +5,7 @@ from typing import Annotated, Any
 
 from cyclopts import Group, Parameter
 
-from airkrige.applications.maps.options import MapOptions, Switch
+from airkrige.applications.maps.options import MapOptions
 from airkrige.base.errors import InputError
 from airkrige.data.options import ReadOptions
 
@@ -59,25 +59,3 @@ class MapFlags(MapOptions):
         given["set"] = dict(pair.split("=", 1) for pair in self.set)
         given |= self.reading.given()
         return MapOptions.from_keywords({name: value for name, value in given.items() if value is not None})
-
-
-@dataclass(frozen=True, kw_only=True)
-class MapFiles:
-    """Which files to write beside a map's NetCDF file.
-
-    Parameters
-    ----------
-    picture
-        Draw a PNG too.
-    geotiff
-        Write a GeoTIFF too: of the period figures, or of the dates.
-    geopackage
-        Write the zones with their figures as a GeoPackage too.
-    html
-        Write a self-contained web page too, with a day slider and the values under the pointer.
-    """
-
-    picture: bool = True
-    geotiff: Switch = False
-    geopackage: Switch = False
-    html: Switch = False

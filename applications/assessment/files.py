@@ -9,13 +9,13 @@ import pandas as pd
 from airkrige.applications.assessment.assessing import Assessment
 from airkrige.applications.assessment.page import assessment_page
 from airkrige.applications.maps import writing
+from airkrige.applications.maps.options import MapFiles
 from airkrige.applications.maps.page import save_map_page
 from airkrige.applications.maps.pictures import assessment_map, map_sheet
 from airkrige.base.errors import InputError, warn
 from airkrige.data.formats.staging import file_set
 from airkrige.data.formats.writing import write_table
 from airkrige.evaluation.scoring.directive import quality_objective
-from airkrige.map_flags import MapFiles
 
 # All that an assessment can write, so that no file of an earlier one is left to pass for part of it.
 FILES = (

@@ -61,7 +61,8 @@ def save_design_page(design: Design, path: str | os.PathLike[str]) -> None:
         ),
     ]
     shown = {name: _table(frame) for name, frame in frames.items() if frame is not None}
-    page = templates().get_template("design.html").render(design=design, pictures=pictures, shown=shown, marks={})
+    template = templates("airkrige.applications.design").get_template("design.html")
+    page = template.render(design=design, pictures=pictures, shown=shown, marks={})
     write_bytes(path, page.encode(errors="replace"))
 
 

@@ -16,7 +16,7 @@ from airkrige.applications.maps.options import MapOptions
 from airkrige.applications.maps.zones import Zone, check_population, people_in_cells
 from airkrige.base.errors import InputError
 from airkrige.base.machine import require_memory
-from airkrige.base.runtime.progress import Bar, pace, progress_bar
+from airkrige.base.runtime.progress import Bar, progress_bar
 from airkrige.base.threads import thread_count
 from airkrige.data.grids import times
 from airkrige.data.grids.grid import Grid
@@ -59,9 +59,8 @@ def area_mean(
                 f"of {drawn:,}, which tends to widen them a little; see `max_cells`."
             )
         runner, threads = chunks.Runner(fit, grid, cores, None, bar), thread_count(cores, np.inf)
-        together = runner.workload.is_separable or drawn * steps <= _MOST_DENSE
+        together = runner.is_separable or drawn * steps <= _MOST_DENSE
         require_memory(48.0 * threads * drawn**2, f"Drawing jointly at {drawn:,} cells", "Lower `max_cells`.")
-        chunks.announce(bar, "The area's mean", _seconds(runner.workload, cells, drawn, plan.draws), threads)
         mean, error = _expectations(runner, zone, plan)
         values = _draw(runner.engine, grid.sites(zone.sampled_cells), zone.sample_shares[0], plan, together, rng, bar)
     # Scaling keeps a concentration positive. With no transform it need not be, and is shifted.
@@ -80,19 +79,10 @@ def area_mean(
     )
 
 
-def _seconds(workload: chunks.Workload, cells: int, drawn: int, draws: int) -> float:
-    total = workload.seconds(cells, 0) + workload.joint_seconds(drawn, drawn, draws)
-    for problem, components in workload.models:
-        if not problem.covariance.separable:
-            each_step = problem.neighbourhoods.largest.solver.cost().seconds + 3e-11 * drawn**3
-            total += components * workload.steps * each_step * pace()
-    return total
-
-
 def _expectations(runner: chunks.Runner, zone: Zone, plan: Plan) -> np.ndarray:
     """Return the zone's exact mean on each step, and by how much its sample's mean falls short of that."""
     weights = np.stack([zone.shares[0], zone.share_errors(0)])
-    total = np.zeros((2, runner.workload.steps))
+    total = np.zeros((2, len(runner.grid.times)))
     for tile, means in runner.over_tiles("averaging cells", _cell_means, plan):
         total += weights[:, np.searchsorted(zone.cells, tile.cells)] @ means.T
     return total
@@ -119,7 +109,7 @@ def _draw(
         batches = [(part, slice(None)) for part in pieces(plan.draws, batch)]
     else:
         batches = [(slice(None), part) for part in pieces(values.shape[1], min(8, room / plan.draws))]
-    bar.stage("drawing", len(batches))
+    bar.stage("drawing", len(batches), time_left=True)
     for some, steps in batches:
         drawn = engine.draw(sites.isel(time=steps), len(values[some]), rng, "both" if together else "space", plan.noise)
         values[some, steps] = drawn @ weights

@@ -7,10 +7,9 @@ with a known variance, so each draw is shifted until the levels lie at evenly sp
 
 import numpy as np
 import xarray as xr
-from scipy.special import ndtri, owens_t
+from scipy.special import ndtri
 
 from airkrige.data.transforms import Transform
-from airkrige.inference.prediction.distribution import LEVEL
 from airkrige.inference.prediction.engine import Engine
 from airkrige.inference.prediction.posterior import systematic_counts
 from airkrige.models.kriging.conditional import Joint
@@ -46,13 +45,3 @@ def _stratify(parts: list[Pairs]) -> None:
     shifts = np.split(np.copysign(even, scores) - scores, np.cumsum([len(each.scores) for each in parts])[:-1])
     for pairs, shift in zip(parts, shifts, strict=True):
         pairs.offsets[:] += shift * pairs.sd
-
-
-def variance_left(explained: float) -> float:
-    """Return the share of an interval's Monte Carlo variance that stratifying leaves.
-
-    `explained` is the share of the figure's own variance that is due to the level. Both are taken as normal. A
-    probability nearer to a half than the interval's ends gains more.
-    """
-    tail = (1 - LEVEL) / 2
-    return float(2 * owens_t(ndtri(tail), np.sqrt((1 - explained) / (1 + explained))) / (tail * (1 - tail)))

@@ -3,7 +3,7 @@
 import math
 import secrets
 from collections.abc import Callable
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import dataclass, field, fields
 from functools import partial
 from numbers import Integral
 from typing import Any
@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from airkrige.applications.maps.draws import can_stratify, paired_draws, variance_left
+from airkrige.applications.maps.draws import can_stratify, paired_draws
 from airkrige.applications.maps.options import FigureOptions
 from airkrige.applications.maps.reduction import reduce_pairs
 from airkrige.base.errors import InputError
@@ -32,8 +32,6 @@ _FEWEST_DRAWS = 40
 _USUAL_PERCENTILE = 90.0
 # A station has a figure for a period if it has readings on this share of the steps.
 _LEAST_COVERAGE = 0.75
-# So many draws measure what stratifying gains, and a map never has fewer on that account.
-TRIAL_DRAWS = 128
 # A batch of draws holds about this many values, so that it fits the processor's cache.
 _BATCH = 2**18
 
@@ -153,20 +151,6 @@ def _pair_batches(transform: Transform, pairs: Pairs, plan: Plan, size: float) -
         return found if plan.threshold is None else found | {"days_above": counts.astype(int)}
 
     return [partial(batch, rows) for rows in pieces(len(offsets), size)]
-
-
-def enough_draws(engine: Engine, cores: int | None, sites: xr.Dataset, plan: Plan) -> int:
-    """Return how many stratified draws are as accurate as `plan.draws` independent ones, at 95% of the sites.
-
-    The percentile decides, since it depends on more than the level, and the period's mean hardly does.
-    """
-    explained = []
-    for each in drawn_statistics(engine, cores, sites, replace(plan, draws=TRIAL_DRAWS)):
-        with np.errstate(all="ignore"):
-            mean, percentile = ((own - own.mean(0)) / own.std(0) for own in (each["period_mean"], each["percentile"]))
-            explained.append(np.quantile(np.nan_to_num((mean * percentile).mean(0) ** 2), 0.05))
-    needed = plan.draws * variance_left(min(*explained, 1.0))
-    return min(plan.draws, max(TRIAL_DRAWS, 16 * math.ceil(needed / 16)))
 
 
 def interval(draws: np.ndarray) -> np.ndarray:

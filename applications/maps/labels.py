@@ -148,6 +148,15 @@ def own_unit(crs: str) -> str:
     )
 
 
+def _neighbourhood_notes(engine: Engine) -> list[str]:
+    if not (in_parts := [each for each in engine.parts if len(each.neighbourhoods) > 1]):
+        return []
+    around = f"the {min(each.problem.neighbours for each in in_parts):,} stations around it"
+    if all(each.whole for each in in_parts):
+        return [f"Each cell's estimate uses every station, and its uncertainty {around}, which errs on the wide side."]
+    return [f"Each cell is predicted from {around}. Only a sum of fields takes its estimate from every station."]
+
+
 def attributes(fit: Predictive, grid: Grid, plan: Plan, engine: Engine, title: str) -> dict[str, Any]:
     """Return what a reader of the result must know, and warn of the grid's cautions."""
     network = fit.network
@@ -160,6 +169,7 @@ def attributes(fit: Predictive, grid: Grid, plan: Plan, engine: Engine, title: s
             f"Figures mix {counted(engine.components, 'posterior draw')}. Against {COMPONENTS} of them, that changes a "
             f"mean or its sd by about {engine.error:.1%} of the sd."
         )
+    notes += _neighbourhood_notes(engine)
     notes += plan.rule.notes() if plan.rule else []
     for caution in horizon.cautions + grid.cautions:
         warn(caution)

@@ -14,14 +14,11 @@ import xarray as xr
 
 from airkrige.applications.maps import chunks, labels
 from airkrige.applications.maps.covariates import screen_cells
-from airkrige.applications.maps.draws import can_stratify
 from airkrige.applications.maps.figures import (
     DAILY,
-    TRIAL_DRAWS,
     Plan,
     drawn_figures,
     enclose,
-    enough_draws,
     exact_figures,
     make_plan,
     observed_figures,
@@ -29,7 +26,6 @@ from airkrige.applications.maps.figures import (
 from airkrige.applications.maps.inputs import files_read, open_inputs
 from airkrige.applications.maps.monitors import compare_with_stations
 from airkrige.applications.maps.options import MapOptions
-from airkrige.applications.maps.tiles import cut_tiles
 from airkrige.applications.maps.writing import NetcdfWriter, netcdf_writer
 from airkrige.applications.maps.zones import Zones, check_population, people_in_cells
 from airkrige.base.errors import InputError
@@ -51,10 +47,10 @@ from airkrige.inference.prediction.extrapolation import extrapolated_steps
 from airkrige.inference.predictive import Predictive, model_inputs
 
 # About this many figures are kept for each cell and period.
-PERIOD_FIGURES = 12
+_PERIOD_FIGURES = 12
 _BY_STEP = (*DAILY, "extrapolated_daily")
-# So many cells measure how few draws are enough.
-_TRIAL_CELLS = 200
+# From this many cells times steps, a map may take half the draws, but never fewer than so many on that account.
+_LARGE_MAP, _FEWEST_DRAWS = 2e6, 128
 
 
 class Preview(NamedTuple):
@@ -80,8 +76,10 @@ def make_map(
 
     `approve` is called before any prediction, and may refuse the map by raising.
     """
-    network, threads, step = fit.network, thread_count(cores, np.inf), time_step(fit.network)
-    as_executor(executor)  # Refuses anything but an executor, before the work starts.
+    network, step = fit.network, time_step(fit.network)
+    # Both refuse a wrong argument before the work starts.
+    thread_count(cores, np.inf)
+    as_executor(executor)
     if out is not None:
         if Path(out).suffix.lower() != ".nc":
             raise InputError(f"`out` is the NetCDF file to write, such as map.nc, and {out} is not one.")
@@ -108,9 +106,10 @@ def make_map(
         runner = chunks.Runner(fit, grid, cores, executor, bar)
         if with_period and labels.lacks_site_effects(fit):
             grid.notes.append(labels.TOO_NARROW)
-        _announce(runner, plan, zones.cells_to_draw() if zones else 0, None if executor else threads)
+        each_cell = runner.cell_bytes(plan.draws if with_period else 0)
+        require_memory(3 * each_cell, f"Each cell, with {plan.draws:,} draws,", "Lower `draws`.")
         writer = None if out is None else stack.enter_context(netcdf_writer(out))
-        figures = _map_tiles(runner, _with_enough_draws(runner, plan), [*needed, *coordinates], writer)
+        figures = _map_tiles(runner, _with_fewer_draws(fit, runner, plan), [*needed, *coordinates], writer)
         compare_with_stations(grid, plan, needed, figures)
         of_period = {name: values for name, values in figures.items() if name not in _BY_STEP}
         by_zone = zones.figures(of_period, extrapolated, runner) if zones else {}
@@ -137,28 +136,18 @@ def _has_period(grid: Grid, options: MapOptions) -> bool:
     return options.period
 
 
-def _announce(runner: chunks.Runner, plan: Plan, joint: int, threads: int | None) -> None:
-    """Refuse too many draws, and say how long the map will take, with `joint` cells of zones."""
-    cells, steps, draws = int(runner.grid.active.sum()), len(runner.grid.times), plan.draws if plan.periods else 0
-    require_memory(3 * runner.workload.cell_bytes(draws), f"Each cell, with {plan.draws:,} draws,", "Lower `draws`.")
-    seconds = runner.workload.seconds(cells, draws) + runner.workload.joint_seconds(joint, plan.zone_cells, draws)
-    chunks.announce(runner.bar, f"Mapping {cells:,} cells over {steps:,} steps", seconds, threads)
+def _with_fewer_draws(fit: Predictive, runner: chunks.Runner, plan: Plan) -> Plan:
+    """Halve a large map's draws if they can be stratified by lasting differences between sites.
 
-
-def _with_enough_draws(runner: chunks.Runner, plan: Plan) -> Plan:
-    """Return the plan of a large map with as few stratified draws as are as accurate as its own number."""
-    grid = runner.grid
-    if not (plan.periods and runner.is_large and plan.draws > TRIAL_DRAWS and can_stratify(runner.engine)):
+    benchmarks/map_draws.py measures that those are as accurate as twice as many independent draws.
+    """
+    grid, draws = runner.grid, max(plan.draws // 2, _FEWEST_DRAWS)
+    is_large = grid.active.sum() * len(grid.times) >= _LARGE_MAP
+    if not (plan.periods and is_large and draws < plan.draws and runner.is_separable) or labels.lacks_site_effects(fit):
         return plan
-    runner.bar.stage("choosing the number of draws")
-    cells = cut_tiles(grid, runner.engine, grid.axes.shape, overlap=False)[0].cells
-    sample = np.sort(np.random.default_rng(plan.seed).permutation(cells)[:_TRIAL_CELLS])
-    [(_, draws)] = runner.run(enough_draws, [(None, (grid.sites(sample), plan))])
-    if draws < plan.draws:
-        grid.notes.append(
-            f"A cell's period figures come from {draws:,} stratified draws. By a trial at {len(sample):,} cells, they "
-            f"are as accurate as {plan.draws:,} independent ones."
-        )
+    grid.notes.append(
+        f"A cell's period figures come from {draws:,} stratified draws, in place of {plan.draws:,} independent ones."
+    )
     return replace(plan, draws=draws)
 
 
@@ -193,11 +182,16 @@ def _tile_figures(
     return found | drawn_figures(engine, cores, sites, plan) if plan.periods else found
 
 
-def _require_room(grid: Grid, daily: bool, periods: int) -> None:
+def map_memory(grid: Grid, daily: bool, periods: int) -> float:
+    """Return the bytes that a map takes, with so many `periods` and perhaps its `daily` figures held in memory."""
     # A step's flag takes a quarter of the bytes of a figure.
-    per_cell = (len(grid.times) * (len(DAILY) + 0.25) if daily else 0) + periods * PERIOD_FIGURES
+    per_cell = (len(grid.times) * (len(DAILY) + 0.25) if daily else 0) + periods * _PERIOD_FIGURES
+    return 4.0 * per_cell * grid.active.size + 3 * chunks.CHUNK_BYTES
+
+
+def _require_room(grid: Grid, daily: bool, periods: int) -> None:
     require_memory(
-        4.0 * per_cell * grid.active.size + 3 * chunks.CHUNK_BYTES,
+        map_memory(grid, daily, periods),
         f"A map of {grid.active.size:,} cells over {len(grid.times):,} steps",
         "Use larger cells or fewer dates, or give `daily=False` to keep the period figures alone."
         + (" With `out`, the daily figures go to a file and take no memory." if daily else ""),

@@ -125,3 +125,25 @@ class FigureOptions:
 @dataclass(frozen=True, kw_only=True)
 class MapOptions(GridOptions, FigureOptions):
     """All that shapes a map."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class MapFiles:
+    """Which files to write beside a map's NetCDF file.
+
+    Parameters
+    ----------
+    picture
+        Draw a PNG too.
+    geotiff
+        Write a GeoTIFF too: of the period figures, or of the dates.
+    geopackage
+        Write the zones with their figures as a GeoPackage too.
+    html
+        Write a self-contained web page too, with a day slider and the values under the pointer.
+    """
+
+    picture: bool = True
+    geotiff: Switch = False
+    geopackage: Switch = False
+    html: Switch = False

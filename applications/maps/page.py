@@ -57,7 +57,7 @@ def save_map_page(result: xr.Dataset, path: str | os.PathLike[str]) -> None:
         "grey": maps.FLAGGED,
     }
     templates = Environment(
-        loader=PackageLoader("airkrige.evaluation.report", "templates"), autoescape=True, undefined=StrictUndefined
+        loader=PackageLoader("airkrige.applications.maps"), autoescape=True, undefined=StrictUndefined
     )
     outline, length = outline_of(result), maps.bar_length(east)
     page = templates.get_template("map.html").render(

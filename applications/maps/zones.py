@@ -127,10 +127,6 @@ class Zones:
         if not any(grid.active.flat[cells].any() for cells, _ in self._parts):
             raise grid.misses("No zone", shapely.union_all(list(grid.zones.values())))
 
-    def cells_to_draw(self) -> int:
-        """Return about how many cells will be drawn for the intervals."""
-        return sum(min(int(self.grid.active.flat[cells].sum()), self.plan.zone_cells) for cells, _ in self._parts)
-
     def figures(
         self, cells: dict[str, np.ndarray], flagged: np.ndarray, runner: chunks.Runner
     ) -> dict[str, np.ndarray]:
@@ -143,7 +139,7 @@ class Zones:
         found = self._expectations(zones, cells, chances) | self._coverage(known, flagged)
         steps = len(self.grid.times)
         small = max((len(zone.sample) for zone in zones.values()), default=0) * steps <= _MOST_DENSE
-        separable = runner.workload.is_separable
+        separable = runner.is_separable
         joint: Joint = "both" if separable or small else "common"
         groups = _groups(self.grid, zones, _TOGETHER if separable or not small else _MOST_DENSE // steps)
         largest = max((len(group) for group, _ in groups), default=0)
@@ -152,7 +148,7 @@ class Zones:
             f"Drawing {largest:,} cells of a zone together",
             "Lower `zone_cells` or `draws`.",
         )
-        runner.bar.stage("drawing zones", len(zones))
+        runner.bar.stage("drawing zones", len(zones), time_left=True)
         tasks = ((number, (self.grid.sites(group), self.plan, joint)) for number, (group, _) in enumerate(groups))
         widened = 0.0
         for number, drawn in runner.run(_draw_cells, tasks):

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from typing import Any
 
 import xarray as xr
-from jinja2 import Environment, PackageLoader, StrictUndefined
+from jinja2 import ChoiceLoader, Environment, PackageLoader, StrictUndefined
 
 from airkrige.base.keywords import as_flags
 from airkrige.base.names import counted
@@ -25,10 +25,10 @@ from airkrige.inference.sampling.diagnostics import MAX_R_HAT
 _STACK = "a weighted mix of the models that converged"
 
 
-def templates() -> Environment:
-    """Return the pages' templates, which escape all text."""
+def templates(*packages: str) -> Environment:
+    """Return the shared templates and those of some `packages`. They escape all text."""
     environment = Environment(
-        loader=PackageLoader("airkrige.evaluation.report", "templates"),
+        loader=ChoiceLoader([PackageLoader(name) for name in (*packages, "airkrige.evaluation.report")]),
         autoescape=True,
         undefined=StrictUndefined,
         trim_blocks=True,

@@ -15,10 +15,11 @@ import xarray as xr
 
 from airkrige.applications.assessment.assessing import assess, assessment_options
 from airkrige.applications.assessment.files import check_files, write_assessment
-from airkrige.applications.maps import chunks, labels
+from airkrige.applications.maps import labels
+from airkrige.applications.maps.files import write_map
 from airkrige.applications.maps.inputs import open_inputs, read_areas
-from airkrige.applications.maps.mapping import PERIOD_FIGURES
-from airkrige.applications.maps.options import DRAWS, MapOptions
+from airkrige.applications.maps.mapping import map_memory
+from airkrige.applications.maps.options import DRAWS, MapFiles, MapOptions
 from airkrige.base.errors import InputError
 from airkrige.batch.jobs import Job, locate
 from airkrige.batch.keys import MAP_DEFAULTS
@@ -34,12 +35,7 @@ from airkrige.data.grids.times import parse_dates
 from airkrige.data.network import time_step
 from airkrige.data.options import ReadOptions
 from airkrige.inference.fit import Fit
-from airkrige.inference.prediction.posterior import likely_components
 from airkrige.law.rules import Rule, get_rule
-from airkrige.map_files import write_map
-from airkrige.map_flags import MapFiles
-from airkrige.models.ops.solver import Cost
-from airkrige.models.problem import Problem
 
 # No covariate can have this name.
 _PEOPLE = "/population"
@@ -147,18 +143,10 @@ class MapInput:
         read["min_coverage"] = self.options.rule.min_coverage if self.assesses else None
         return {key: _digest(content) for key, content in read.items() if content is not None}
 
-    def cost(self, problem: Problem) -> Cost:
-        """Return what the map adds to the cost of its fit."""
+    def memory(self) -> float:
+        """Return the bytes that the map adds to those of its fit. Its daily figures go straight to the file."""
         with self._opened() as grid:
-            cells, steps = int(grid.active.sum()), len(grid.times)
-            draws = 0 if self.options.date and not grid.zones else self.options.draws
-            together = self.options.zone_cells
-            workload = chunks.Workload([(problem, likely_components(problem))], steps)
-            chunk = min(cells * workload.cell_bytes(draws), chunks.CHUNK_BYTES)
-            joint = workload.joint_seconds(min(cells, len(grid.zones) * together), together, draws)
-            # The period's figures stay in memory, and the daily ones go straight to the file.
-            result = 4.0 * PERIOD_FIGURES * grid.active.size
-            return Cost(workload.seconds(cells, draws) + joint, result + 3 * chunk)
+            return map_memory(grid, daily=False, periods=1)
 
     def write(self, fit: Fit, folder: Path) -> None:
         """Make the map of a packed input, and write `map.nc` and the files beside it."""

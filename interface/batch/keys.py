@@ -9,7 +9,7 @@ from types import NoneType, UnionType
 from typing import Any, Literal, get_args, get_origin, get_type_hints
 
 from airkrige.applications.maps.figures import make_plan
-from airkrige.applications.maps.options import DRAWS, FigureOptions
+from airkrige.applications.maps.options import DRAWS, FigureOptions, MapFiles
 from airkrige.base.errors import InputError
 from airkrige.batch.periods import parse_period
 from airkrige.data.coordinates.steps import parse_step
@@ -20,7 +20,7 @@ from airkrige.evaluation.scoring.fairmode import parse_uncertainty
 from airkrige.inference.model import check_sampling
 from airkrige.inference.sampling.limits import parse_budget
 from airkrige.law.rules import get_rule
-from airkrige.map_flags import MapFiles, MapFlags
+from airkrige.map_flags import MapFlags
 from airkrige.models.catalogue import canonical_name
 from airkrige.settings import FitSettings, ScoreSettings
 

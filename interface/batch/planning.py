@@ -22,7 +22,6 @@ from airkrige.data.options import ReadOptions
 from airkrige.data.reading import names_pollutant, read_network
 from airkrige.evaluation.comparison.plan import one_model_alone, plan_comparison
 from airkrige.evaluation.validation.schemes import station_folds
-from airkrige.inference.model import Model
 from airkrige.inference.secondary import secondary_network
 from airkrige.models.ops.solver import Cost
 from airkrige.settings import FitSettings, ScoreSettings
@@ -139,12 +138,9 @@ def _present(held: xr.Dataset, network: xr.Dataset, period: DateRange) -> list[s
 
 
 def estimate(job: JobInput) -> Cost:
-    """Return the rough time and peak memory of a job on one core. One that would be refused raises its error."""
+    """Return a job's peak memory, and its fits' rough time on one core. One that would be refused raises its error."""
     with collect_warnings():  # The job will give them again.
         asked = {**job.arguments, "models": job.models}
         asked = asked if job.task == "compare" else one_model_alone(job.models[0], asked)
         plan = plan_comparison(job.network, asked["models"], asked)
-        if job.map is None:
-            return plan.cost
-        mapping = job.map.cost(Model(network=job.network, **plan.models[job.models[0]]).internal.problem)
-    return Cost(plan.cost.seconds + mapping.seconds, plan.cost.memory + mapping.memory)
+        return Cost(plan.cost.seconds, plan.cost.memory + (job.map.memory() if job.map else 0))

@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING, Annotated
 
 from cyclopts import Parameter
 
-from airkrige.applications.maps.options import MapOptions, Switch
+from airkrige.applications.maps.options import MapFiles, MapOptions, Switch
 from airkrige.base.errors import ConvergenceWarning, InputError, warn
 from airkrige.data.options import ReadOptions
-from airkrige.map_flags import MapFiles, MapFlags
+from airkrige.map_flags import MapFlags
 
 if TYPE_CHECKING:
     import xarray as xr

@@ -1,14 +1,15 @@
 """`airkrige map`: daily and period maps from a saved fit."""
 
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Annotated
 
 from cyclopts import Parameter
 
-from airkrige.applications.maps.options import Switch
+from airkrige.applications.maps.options import MapFiles, Switch
 from airkrige.base.errors import ConvergenceWarning, DataWarning, collect_warnings, warn
 from airkrige.base.keywords import as_flags
-from airkrige.map_flags import MapFiles, MapFlags
+from airkrige.map_flags import MapFlags
 
 _FLAT = Parameter(name="*")
 _FLAGS, _FILES = MapFlags(), MapFiles()
@@ -46,10 +47,10 @@ def map_command(
     scheduler
         Address of a Dask scheduler to do the work.
     """
+    from airkrige.applications.maps.files import write_map
     from airkrige.applications.maps.labels import coverage_text
     from airkrige.cluster import open_executor
     from airkrige.inference.loading import load_fit
-    from airkrige.map_files import write_map
 
     options = flags.options()
     loaded = load_fit(fit) if newer is None else load_fit(fit).update(newer)
@@ -73,12 +74,19 @@ def map_command(
     if "period" in result.attrs:
         unknown = "not checked for this fit. compare checks them at held-out stations."
         lines.append(f"Period intervals: {coverage_text(result.attrs) or unknown}")
-    warned = [coverage_text(result.attrs)] + [as_flags(str(warning)) for warning in caught]
-    lines += [f"Note: {note}" for note in result.attrs["notes"].splitlines() if note not in warned]
-    lines += [f"Wrote: {path}" for path in written]
+    notes = [note for note in result.attrs["notes"].splitlines() if note != coverage_text(result.attrs)]
+    return conclude(lines, notes, caught, written, loaded.problems)
+
+
+def conclude(
+    lines: list[str], notes: list[str], caught: Sequence[Warning], written: list[Path], problems: list[str]
+) -> int:
+    """Give the warnings that were held back, print the outcome with its other notes, and return the exit status."""
     for warning in caught:
         warn(str(warning))
-    print("\n".join(lines))
-    if not loaded.converged:
-        warn(f"The fit has not converged: {'; '.join(loaded.problems)}.", ConvergenceWarning)
-    return 0 if loaded.converged else 1
+    warned = {as_flags(str(warning)) for warning in caught}
+    remaining = [f"Note: {note}" for note in map(as_flags, notes) if note not in warned]
+    print(*lines, *remaining, *(f"Wrote: {path}" for path in written), sep="\n")
+    if problems:
+        warn(f"The fit has not converged: {'; '.join(problems)}.", ConvergenceWarning)
+    return 1 if problems else 0

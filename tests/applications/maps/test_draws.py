@@ -4,11 +4,9 @@ import numpy as np
 import pytest
 from grids import as_sites, even_levels, flat, multiplied_out, quick_fit, small_grid
 from oracles import Gaussian, assert_draws_match
-from scipy.special import ndtri
 from synthetic import TRUTH, fixed_fit, simulated_network
 
-from airkrige.applications.maps import chunks
-from airkrige.applications.maps.draws import variance_left
+from airkrige.applications.maps import mapping
 
 
 @pytest.mark.parametrize("noise", [True, False])
@@ -51,20 +49,14 @@ def test_joint_draws_that_share_their_courses_keep_the_dense_distribution_and_th
     assert abs(np.corrcoef(squares[: -n // 8], squares[n // 8 :])[0, 1]) < 0.03
 
 
-@pytest.mark.parametrize("explained", [0, 0.6, 0.9])
-def test_the_variance_that_stratifying_leaves_is_as_simulated(explained):
-    levels, rest = ndtri((np.arange(400) + 0.5) / 400), np.random.default_rng(0).standard_normal((4000, 400))
-    shares = (np.sqrt(explained) * levels + np.sqrt(1 - explained) * rest > ndtri(0.975)).mean(1)
-    assert shares.var() / (0.025 * 0.975 / 400) == pytest.approx(variance_left(explained), rel=0.08)
-
-
 def test_a_large_map_takes_fewer_draws_where_the_level_decides(monkeypatch):
-    monkeypatch.setattr(chunks, "_LARGE_MAP", 0)
+    monkeypatch.setattr(mapping, "_LARGE_MAP", 0)
     grid, options = small_grid(60), {"limit": 30, "daily": False, "seed": 1}
     fit = quick_fit("D", simulated_network("D", days=60))
     found, many = fit.map(grid, **options), fit.map(grid, draws=20_000, **options)
-    assert int(found.notes.partition("come from ")[2].split()[0]) < 400
+    assert "come from 256 stratified draws" in found.notes
     # Three standard errors of 512 independent draws.
     np.testing.assert_allclose(flat(found.prob_mean_above), flat(many.prob_mean_above), atol=0.066)
     sd = np.log(many.period_mean_upper / many.period_mean_lower) / 3.92
     assert (abs(np.log(found.period_mean_upper / many.period_mean_upper)) < 3 * 0.118 * sd).all()
+    assert "stratified" not in quick_fit("A1", simulated_network("A1", days=60)).map(grid, **options).notes

@@ -125,12 +125,9 @@ def test_memory_does_not_grow_with_the_grid_if_the_days_go_to_a_file(tmp_path, m
     assert peaks[1] < peaks[0] + 5e5
 
 
-def test_a_map_that_cannot_fit_is_refused_and_a_long_one_announced(fit, monkeypatch, capsys):
+def test_a_map_that_cannot_fit_is_refused(fit, monkeypatch):
     with pytest.raises(ak.InputError, match=r"cells, needs about .* larger cells"):
         fit.map(resolution=1e-4, interpolate=True)
-    monkeypatch.setattr(chunks, "LONG", 0)
-    fit.map(small_grid(), progress=True)
-    assert "Mapping 12 cells over 12 steps will take roughly" in capsys.readouterr().err
     monkeypatch.setattr("airkrige.base.machine.available_memory", lambda: 1e8)
     with pytest.raises(ak.InputError, match="`daily=False`"):
         fit.map(small_grid())

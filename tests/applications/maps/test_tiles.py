@@ -1,6 +1,7 @@
 """Maps from neighbourhoods of stations: no seams, one set-up for each, and zones that span many."""
 
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -10,7 +11,6 @@ from grids import as_sites, flat, quick_fit
 from oracles import noisy_covariance, table
 from synthetic import BETA, TRUTH, simulated_network
 
-import airkrige as ak
 from airkrige.applications.maps import chunks, tiles
 from airkrige.inference.prediction.predictor import Predictor
 
@@ -24,17 +24,16 @@ def flat_land(cells):
     return xr.Dataset({name: (("y", "x"), np.zeros((cells, cells))) for name in ("wind", "height")}, axes)
 
 
-@pytest.fixture
-def in_parts(monkeypatch):
-    """Map an exact fit as a large one is, from neighbourhoods of 15 stations."""
-    monkeypatch.setattr(chunks, "_LARGE_MAP", 0)
-    monkeypatch.setattr(chunks, "is_large", lambda days, stations: True)
-    monkeypatch.setattr(chunks, "choose_width", lambda posterior, cores: (15, 0.03))
+def fit_in_parts(model, network, **options):
+    """Return a fit that predicts as a large one does, from neighbourhoods of 15 stations."""
+    fit = quick_fit(model, network, **options)
+    fit.internal = replace(fit.internal, record=replace(fit.internal.record, neighbours=15))
+    return fit
 
 
-def test_the_step_between_neighbourhoods_is_like_that_between_any_cells(in_parts, monkeypatch):
-    fit, grid = quick_fit("D", NETWORK), flat_land(90)
-    hoods = fit.internal.posterior.with_neighbours(15).problem.neighbourhoods
+def test_the_step_between_neighbourhoods_is_like_that_between_any_cells(monkeypatch):
+    fit, grid = fit_in_parts("D", NETWORK), flat_land(90)
+    hoods = fit.internal.posterior.problem.neighbourhoods
     labels = hoods.of(np.dstack(np.meshgrid(grid.x, grid.y)).reshape(-1, 2)).reshape(90, 90)
     rows, columns = np.nonzero(np.diff(labels)[:, 1:-1])
 
@@ -55,25 +54,19 @@ def test_the_step_between_neighbourhoods_is_like_that_between_any_cells(in_parts
 
 
 @pytest.mark.parametrize(
-    ("model", "agrees", "note"), [("D", True, "uses every station"), ("A3-1", False, "by about 3.0% of its sd")]
+    ("model", "agrees", "note"), [("D", True, "uses every station"), ("A3-1", False, "predicted from the 15 stations")]
 )
-def test_only_a_sum_of_fields_is_mapped_from_every_station(model, agrees, note, in_parts):
-    fit, grid = quick_fit(model, NETWORK), flat_land(12)
-    found, exact = fit.map(grid, draws=40), fit.predict(as_sites(grid.assign_coords(time=NETWORK.time)))
+def test_only_a_sum_of_fields_is_mapped_from_every_station(model, agrees, note):
+    fit, grid = fit_in_parts(model, NETWORK), flat_land(12)
+    found = fit.map(grid, draws=40)
+    exact = quick_fit(model, NETWORK).predict(as_sites(grid.assign_coords(time=NETWORK.time)))
     assert np.allclose(flat(found["median"]), exact["median"], rtol=0.003) == agrees
     assert np.allclose(flat(found.period_mean), exact["mean"].mean("time"), rtol=0.01) == agrees
     assert note in found.notes
 
 
-def test_a_stack_says_which_of_its_models_use_every_station(in_parts):
-    stack = ak.Stack([quick_fit(model, NETWORK) for model in ("D", "A3-1")], {"D": 0.5, "A3-1": 0.5})
-    notes = stack.map(flat_land(4), period=False).notes
-    assert "In the sums of fields, each cell's estimate uses every station" in notes
-    assert "In the other models, each cell is predicted from 15 stations" in notes
-
-
-def test_each_neighbourhood_is_set_up_once_and_any_way_of_running_gives_one_map(in_parts, monkeypatch, tmp_path):
-    fit, grid, made, condition = quick_fit("D", NETWORK), flat_land(16), [], Predictor._condition
+def test_each_neighbourhood_is_set_up_once_and_any_way_of_running_gives_one_map(monkeypatch, tmp_path):
+    fit, grid, made, condition = fit_in_parts("D", NETWORK), flat_land(16), [], Predictor._condition
     monkeypatch.setattr(chunks, "_MOST_CELLS", 64)
     monkeypatch.setattr(Predictor, "_condition", lambda *given: made.append(given[-1].tobytes()) or condition(*given))
     options = {"limit": 30, "draws": 40, "seed": 1}
@@ -86,13 +79,13 @@ def test_each_neighbourhood_is_set_up_once_and_any_way_of_running_gives_one_map(
 
 
 @pytest.mark.parametrize("unit", [2.0**-30, 2.0**20])
-def test_a_map_is_the_same_in_any_unit(unit, in_parts):
+def test_a_map_is_the_same_in_any_unit(unit):
     """2⁻³⁰ is about the factor from µg/m³ to kg/m³."""
 
     def figures(unit):
         values = {name: value * unit**2 if "sigma2" in name else value for name, value in TRUTH["D"].items()}
         network = NETWORK.assign(value=np.log(NETWORK.value) * unit)
-        fit = quick_fit("D", network, values=values, beta=BETA * unit, transform="none")
+        fit = fit_in_parts("D", network, values=values, beta=BETA * unit, transform="none")
         zones = {"all": shapely.box(300, 4900, 600, 5200), "few": shapely.box(400, 5000, 420, 5020)}
         found = fit.map(flat_land(8), zones=zones, draws=40, seed=1)
         return [found[name] / unit for name in ("upper", "percentile_upper", "zone_period_mean_upper")]
@@ -101,13 +94,12 @@ def test_a_map_is_the_same_in_any_unit(unit, in_parts):
         np.testing.assert_allclose(found, expected, rtol=1e-4)
 
 
-def test_a_fit_stays_exact_if_neighbourhoods_change_it_too_much(in_parts, monkeypatch):
-    monkeypatch.setattr(chunks, "choose_width", lambda posterior, cores: (15, 0.06))
+def test_an_exact_fit_is_mapped_from_all_stations():
     assert "around it" not in quick_fit("D", NETWORK).map(flat_land(3), period=False).notes
 
 
 @pytest.mark.slow
-def test_the_interval_of_a_zone_across_many_neighbourhoods_covers_the_truth(in_parts):
+def test_the_interval_of_a_zone_across_many_neighbourhoods_covers_the_truth():
     """Of 40 true 95% intervals, 33 or fewer hold once in 300 tries. The errors must not be too small, either."""
     grid, rng, scores = flat_land(5), np.random.default_rng(3), []
     grid["wind"] = grid.wind.expand_dims(time=NETWORK.time)
@@ -116,7 +108,7 @@ def test_the_interval_of_a_zone_across_many_neighbourhoods_covers_the_truth(in_p
     level = (BETA[1] * both.wind + BETA[2] * both.height + BETA[0]).values.ravel()
     for z in rng.multivariate_normal(level, noisy_covariance("D", TRUTH["D"], cells), 40):
         values = np.exp(z).reshape(4, -1)
-        fit = quick_fit("D", NETWORK.assign(value=NETWORK.value.copy(data=values[:, :40])))
+        fit = fit_in_parts("D", NETWORK.assign(value=NETWORK.value.copy(data=values[:, :40])))
         result = fit.map(grid, zones={"all": zone}, daily=False, draws=120, seed=len(scores), cores=1)
         low, high = np.log([result.zone_period_mean_lower[0], result.zone_period_mean_upper[0]])
         scores.append((2 * np.log(values[:, 40:].mean()) - low - high) / (high - low) * 1.96)

@@ -15,11 +15,10 @@ from synthetic import simulated_network
 
 import airkrige as ak
 from airkrige.applications.maps.inputs import open_inputs
-from airkrige.applications.maps.options import GridOptions, MapOptions
+from airkrige.applications.maps.options import GridOptions, MapFiles, MapOptions
 from airkrige.applications.maps.zones import people_in_cells
 from airkrige.batch.grids import MapInput
 from airkrige.data.grids.layers import add_layers
-from airkrige.map_flags import MapFiles
 
 NETWORK = simulated_network(days=6).assign_attrs(utc_offsets='{"2024-01-01": 0}')
 LON = moved(NETWORK.x * 1e3, NETWORK.y * 1e3, 32632, 4326)[0]

@@ -11,7 +11,7 @@ import xarray as xr
 from airkrige.applications.maps import writing
 from airkrige.applications.maps.inputs import files_read, read_areas
 from airkrige.applications.maps.mapping import Preview, make_map
-from airkrige.applications.maps.options import MapOptions
+from airkrige.applications.maps.options import MapFiles, MapOptions
 from airkrige.applications.maps.results import zone_table
 from airkrige.base.errors import InputError, warn
 from airkrige.base.names import listing
@@ -19,7 +19,6 @@ from airkrige.data.coordinates.steps import format_time
 from airkrige.data.formats.staging import file_set
 from airkrige.data.formats.writing import write_table
 from airkrige.inference.predictive import Predictive
-from airkrige.map_flags import MapFiles
 
 
 def write_map(
