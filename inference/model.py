@@ -3,14 +3,15 @@
 import secrets
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
-from numbers import Integral, Real
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import cloudpickle
 import numpy as np
 import xarray as xr
+from annotated_types import Ge
 from numpy.typing import ArrayLike
 
+from airkrige.base.checking import checked
 from airkrige.base.errors import ConvergenceWarning, InputError, warn
 from airkrige.base.runtime.display import Displayed, Facts
 from airkrige.data.network import check_network, screen
@@ -294,8 +295,6 @@ def check_sampling(sampler: str, seed: int | None, draws: int | None, min_ess: f
     """Refuse sampling settings that make no sense."""
     if sampler not in SAMPLERS:
         raise InputError(f"There is no sampler {sampler!r}. Choose one of {', '.join(SAMPLERS)}.")
-    for name, value, least in (("seed", seed, 0), ("draws", draws, 10)):
-        if value is not None and not (isinstance(value, Integral) and value >= least):
-            raise InputError(f"`{name}` is {value!r}. Give {least} or more, as a whole number.")
-    if not (isinstance(min_ess, Real) and 1 <= min_ess < np.inf):
-        raise InputError(f"`min_ess` is {min_ess!r}. Give 1 or more.")
+    checked("seed", seed, Annotated[int, Ge(0)] | None)
+    checked("draws", draws, Annotated[int, Ge(10)] | None)
+    checked("min_ess", min_ess, Annotated[float, Ge(1)])

@@ -5,11 +5,19 @@ from typing import Annotated, Any
 
 from cyclopts import Group, Parameter
 
-from airkrige.applications.maps.options import MapOptions
+from airkrige.applications.maps.options import Count, Draws, MapOptions
 from airkrige.base.errors import InputError
 from airkrige.data.options import ReadOptions
 
 _NO_FLAG = Parameter(parse=False)
+
+
+def pairs(option: str, texts: tuple[str, ...]) -> dict[str, str]:
+    """Return the texts of `rename` or `set`, each NAME=VALUE, as a mapping."""
+    if wrong := [text for text in texts if "=" not in text]:
+        example = "altitude=elevation" if option == "rename" else "kind=traffic"
+        raise InputError(f"`{option}` takes a covariate, then = and its value, as in {example}, not {wrong[0]!r}.")
+    return dict(text.split("=", 1) for text in texts)
 
 
 @dataclass(frozen=True)
@@ -39,8 +47,8 @@ class MapFlags(MapOptions):
     where: tuple[str, ...] = ()
     rename: tuple[str, ...] = ()  # type: ignore[assignment]
     set: tuple[str, ...] = ()  # type: ignore[assignment]
-    draws: int | None = None  # type: ignore[assignment]
-    zone_cells: int | None = None  # type: ignore[assignment]
+    draws: Draws | None = None  # type: ignore[assignment]
+    zone_cells: Count | None = None  # type: ignore[assignment]
     seed: int = 1
     period: Annotated[None, _NO_FLAG] = None
     # --layer is among the options of reading.
@@ -49,13 +57,9 @@ class MapFlags(MapOptions):
 
     def options(self) -> MapOptions:
         """Return the flags in the form that Python takes."""
-        if any("=" not in pair for pair in self.rename):
-            raise InputError("--rename takes the fit's name and then the grid's, as in --rename altitude=elevation.")
-        if any("=" not in pair for pair in self.set):
-            raise InputError("--set takes a covariate and its value, as in --set kind=traffic.")
         given: dict[str, Any] = {each.name: getattr(self, each.name) for each in fields(self) if each.name != "reading"}
         given["date"] = [day for text in self.date for day in text.split(",")] or None
-        given["rename"] = dict(pair.split("=", 1) for pair in self.rename)
-        given["set"] = dict(pair.split("=", 1) for pair in self.set)
+        given["rename"] = pairs("rename", self.rename)
+        given["set"] = pairs("set", self.set)
         given |= self.reading.given()
         return MapOptions.from_keywords({name: value for name, value in given.items() if value is not None})

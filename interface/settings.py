@@ -1,10 +1,12 @@
 """The settings that `fit`, `compare` and `batch` share, under the same names as in Python.
 
-Only the standard library is imported here, so that `airkrige --help` is quick.
+Nothing heavy is imported here, so that `airkrige --help` is quick.
 """
 
 from dataclasses import dataclass
-from typing import Literal
+from typing import Annotated, Literal
+
+from annotated_types import Ge
 
 # A comparison takes at most one of these.
 WAYS_TO_SCORE = ("validation", "holdout", "folds", "forecast")
@@ -53,9 +55,9 @@ class FitSettings:
     priors: Literal["default", "paper"] = "default"
     solver: Literal["auto", "exact", "composite", "blocks", "kronecker", "kalman", "toeplitz", "dense"] = "auto"
     sampler: Literal["auto", "quick", "corrected", "nuts"] = "auto"
-    draws: int | None = None
-    min_ess: float = 400
-    seed: int = 1
+    draws: Annotated[int, Ge(10)] | None = None
+    min_ess: Annotated[float, Ge(1)] = 400
+    seed: Annotated[int, Ge(0)] = 1
     budget: str | None = None
 
 
@@ -91,10 +93,10 @@ class ScoreSettings:
 
     validation: str | None = None
     holdout: str | None = None
-    folds: int | None = None
+    folds: Annotated[int, Ge(2)] | None = None
     spatial_folds: bool = False
-    forecast: int | None = None
-    lead: int = 1
+    forecast: Annotated[int, Ge(1)] | None = None
+    lead: Annotated[int, Ge(1)] = 1
     scale: Literal["concentration", "transformed"] = "concentration"
     limit: float | None = None
     rule: str | None = None

@@ -4,6 +4,7 @@ Each release made its files in `released/` from invented readings. They are neve
 breaks what users have saved.
 """
 
+import json
 import re
 import shutil
 import tarfile
@@ -13,6 +14,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+from batches import pretend, run
 
 import airkrige as ak
 from airkrige.cli import main
@@ -42,8 +44,24 @@ def batch(unpacked, tmp_path, monkeypatch):
     monkeypatch.chdir(shutil.copytree(unpacked, tmp_path / "batch"))
 
 
+@pytest.fixture
+def without_rule(batch):
+    """The stored batch as it would be had it no rule, and had it named the models that were then the default."""
+    for path in Path("out").rglob("job.json"):
+        record = json.loads(path.read_text())
+        record["data_hash"].pop("rule", None)
+        path.write_text(json.dumps(record))
+    text = Path("jobs.toml").read_text().replace('rule = "rule.toml"', "")
+    Path("jobs.toml").write_text(text.replace("[[compare]]\n\n", "[[compare]]\nmodels = 'A1,A2,A3-1,A3-2,B,C,D'\n"))
+
+
+def reasons(text):
+    Path("jobs.toml").write_text(text)
+    return list(ak.run_batch("jobs.toml", "out", dry_run=True)["reason"])
+
+
 @every_release
-def test_a_stored_batch_resumes_and_redoes_nothing(batch):
+def test_a_stored_batch_resumes_and_redoes_no_job_that_has_no_rule(without_rule):
     def files():
         return {path: path.read_bytes() for path in Path("out/jobs").rglob("*.*")}
 
@@ -55,18 +73,17 @@ def test_a_stored_batch_resumes_and_redoes_nothing(batch):
 
 
 @every_release
-def test_a_stored_batch_is_redone_for_what_its_user_changes(release, batch):
-    def reasons(text):
-        Path("jobs.toml").write_text(text)
-        return list(ak.run_batch("jobs.toml", "out", dry_run=True)["reason"])
+def test_a_stored_job_with_a_rule_is_redone_once(batch):
+    assert len(run(Path(), pretend)[1]) == 3
+    assert run(Path(), pretend)[1] == [] and not list(Path("out").rglob("*.kept-*"))
 
+
+@every_release
+def test_a_stored_batch_is_redone_for_what_its_user_changes(without_rule):
     text = Path("jobs.toml").read_text()
     assert reasons(text.replace("[[fit]]", "[[fit]]\ntransform = 'sqrt'")) == ["transform changed", *["finished"] * 2]
-    other = re.sub(r"\[\[compare]]\n(models.*)?", "[[compare]]\nmodels = 'A1,D'", text)
-    assert reasons(other)[1].startswith("models")
-    Path("rule.toml").write_text("yearly_limit = 1")
-    assert reasons(text)[2] == "data changed"
-    assert release == SECOND or reasons(text)[:2] == ["finished", "finished"]
+    assert reasons(re.sub("models.*", "models = 'A1,D'", text))[1].startswith("models")
+    assert reasons(text.replace("[[map]]", "[[map]]\nrule = 'rule.toml'")) == [*["finished"] * 2, "data changed"]
 
 
 def held_out(folder):

@@ -8,8 +8,9 @@ from airkrige.applications.design.page import save_design_page
 from airkrige.applications.design.review import Design, make_design
 from airkrige.applications.maps.inputs import files_read
 from airkrige.applications.maps.options import MapOptions
-from airkrige.applications.maps.writing import geopackage, write_bytes
+from airkrige.applications.maps.writing import geopackage
 from airkrige.base.errors import warn
+from airkrige.data.formats.atomic import write_bytes
 from airkrige.data.formats.staging import file_set
 from airkrige.data.formats.writing import write_table
 from airkrige.inference.predictive import Predictive

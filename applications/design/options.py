@@ -3,9 +3,11 @@
 from dataclasses import dataclass
 from typing import Annotated, Any, Literal
 
+from annotated_types import Ge
 from cyclopts import Parameter
 
 from airkrige.applications.maps.options import Switch
+from airkrige.base.checking import check_fields
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -32,11 +34,14 @@ class DesignOptions:
         Let a zone lose its last station.
     """
 
-    close: int = 0
-    add: int = 0
+    close: Annotated[int, Ge(0)] = 0
+    add: Annotated[int, Ge(0)] = 0
     figure: Annotated[Literal["period", "daily"], Parameter(name="--for")] = "period"
     sites: Any = None
     candidates: Any = None
-    keep: tuple[str, ...] = ()
+    keep: tuple[str | int, ...] = ()
     keep_outside: Switch = False
     empty_zones: Switch = False
+
+    def __post_init__(self) -> None:
+        check_fields(self)

@@ -10,7 +10,7 @@ from matplotlib.patheffects import withStroke
 from matplotlib.ticker import MaxNLocator
 
 from airkrige.applications.design.review import Design
-from airkrige.applications.maps.writing import write_bytes
+from airkrige.data.formats.atomic import write_bytes
 from airkrige.data.grids.shapes import to_rows
 from airkrige.evaluation.plots import style
 from airkrige.evaluation.report.gallery import picture

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import dataclass, field, replace
-from numbers import Integral
 from pathlib import Path
 from typing import Any
 
@@ -34,7 +33,6 @@ from airkrige.data.coordinates.projection import DEGREES, convert
 from airkrige.data.grids import times
 from airkrige.data.grids.grid import Grid
 from airkrige.data.grids.interpolation import OFTEN, interpolate
-from airkrige.data.grids.lattice import is_number
 from airkrige.data.grids.layers import layer_sources
 from airkrige.data.grids.outline import read_outline
 from airkrige.data.kinds import station_kinds
@@ -139,13 +137,8 @@ def make_design(
 
 
 def _check(fit: Predictive, asked: DesignOptions, options: MapOptions) -> None:
-    for name, count in (("close", asked.close), ("add", asked.add)):
-        if not (is_number(count, Integral) and count >= 0):
-            raise InputError(f"`{name}` is {count!r}. Give a whole number of stations.")
     if not (asked.close or asked.add or options.zones is not None):
         raise InputError("There is nothing to review. Give `close`, `add` or `zones`.")
-    if asked.figure not in ("period", "daily"):
-        raise InputError(f"`figure` is {asked.figure!r}. Choose 'period' or 'daily'.")
     if asked.candidates is not None and not asked.add:
         raise InputError("`candidates` are places for new stations. Say how many with `add`.")
     if asked.close >= (d := int(fit.network["value"].notnull().any("time").sum())):

@@ -10,10 +10,11 @@ import xarray as xr
 
 from airkrige.applications.maps import chunks, labels
 from airkrige.applications.maps.covariates import screen_cells
-from airkrige.applications.maps.figures import Plan, interval, make_plan, require_count
+from airkrige.applications.maps.figures import Plan, interval, make_plan
 from airkrige.applications.maps.inputs import open_inputs
-from airkrige.applications.maps.options import MapOptions
+from airkrige.applications.maps.options import Count, MapOptions
 from airkrige.applications.maps.zones import Zone, check_population, people_in_cells
+from airkrige.base.checking import checked
 from airkrige.base.errors import InputError
 from airkrige.base.machine import require_memory
 from airkrige.base.runtime.progress import Bar, progress_bar
@@ -34,7 +35,7 @@ def area_mean(
 ) -> xr.Dataset:
     """Average over an area; see `fit.area_mean`."""
     plan = make_plan(options, fit.transform)
-    require_count("max_cells", max_cells)
+    checked("max_cells", max_cells, Count)
     needed, coordinates = model_inputs(fit)
     by_population = isinstance(weights, str | os.PathLike)
     options = replace(options, population=weights if by_population else None)

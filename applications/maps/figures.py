@@ -5,7 +5,6 @@ import secrets
 from collections.abc import Callable
 from dataclasses import dataclass, field, fields
 from functools import partial
-from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -16,7 +15,6 @@ from airkrige.applications.maps.options import FigureOptions
 from airkrige.applications.maps.reduction import reduce_pairs
 from airkrige.base.errors import InputError
 from airkrige.base.threads import thread_count, thread_map
-from airkrige.data.grids.lattice import is_number
 from airkrige.data.grids.times import Period
 from airkrige.data.transforms import Transform
 from airkrige.inference.prediction.distribution import LEVEL, Distribution
@@ -27,8 +25,6 @@ from airkrige.models.kriging.separable import Pairs
 from airkrige.models.ops.arrays import pieces
 
 DAILY = ("mean", "median", "lower", "upper", "prob_exceed")
-# With fewer, the ends of a 95% interval lie beyond the extreme draws.
-_FEWEST_DRAWS = 40
 _USUAL_PERCENTILE = 90.0
 # A station has a figure for a period if it has readings on this share of the steps.
 _LEAST_COVERAGE = 0.75
@@ -59,23 +55,11 @@ class Plan(FigureOptions):
         return min(math.floor(position), steps - 1) if self.rule and self.rule.next_rank else math.ceil(position) - 1
 
 
-def require_count(name: str, given: Any) -> None:
-    if not (is_number(given, Integral) and given >= 1):
-        raise InputError(f"`{name}` is {given!r}. Give a whole number of 1 or more.")
-
-
 def make_plan(options: FigureOptions, transform: str) -> Plan:
     """Check the options for a fit with this `transform`, and settle those that were left open."""
-    limit, draws, seed, percentile = options.limit, options.draws, options.seed, options.percentile
-    if limit is not None and not (is_number(limit) and (limit > 0 or transform == "none")):
-        raise InputError(f"`limit` is {limit!r}. Give a concentration above 0, such as 50.")
-    if not (is_number(draws, Integral) and draws >= _FEWEST_DRAWS):
-        raise InputError(f"`draws` is {draws!r}. Give a whole number of {_FEWEST_DRAWS} or more.")
-    if seed is not None and not (is_number(seed, Integral) and 0 <= seed < 2**63):
-        raise InputError(f"`seed` is {seed!r}. Give a whole number from 0 to 2^63 - 1.")
-    if percentile is not None and not (is_number(percentile) and 1 <= percentile <= 100):
-        raise InputError(f"`percentile` is {percentile!r}. Give a number from 1 to 100, such as 90.4.")
-    require_count("zone_cells", options.zone_cells)
+    limit, seed, percentile = options.limit, options.seed, options.percentile
+    if limit is not None and limit <= 0 and transform != "none":
+        raise InputError(f"`limit` is {limit:g}. Give a concentration above 0, such as 50.")
     rule = None if options.rule is None else get_rule(options.rule)
     if rule and rule.daily_limit is not None:
         if limit not in (None, rule.daily_limit):

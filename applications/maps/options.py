@@ -8,8 +8,10 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, fields
 from typing import Annotated, Any, Self
 
+from annotated_types import Ge, Gt, Le
 from cyclopts import Parameter
 
+from airkrige.base.checking import check_fields
 from airkrige.data.options import ReadOptions
 
 # A probability from this many draws has a standard error of at most 0.022.
@@ -17,6 +19,9 @@ DRAWS = 512
 ZONE_CELLS = 256
 
 Switch = Annotated[bool, Parameter(negative="")]
+Count = Annotated[int, Ge(1)]
+# With fewer, the ends of a 95% interval lie beyond the extreme draws.
+Draws = Annotated[int, Ge(40)]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -57,7 +62,7 @@ class GridOptions:
         Last day of the period.
     """
 
-    resolution: float | None = None
+    resolution: Annotated[float, Gt(0)] | None = None
     outline: Any = None
     where: Any = None
     zones: Any = None
@@ -71,6 +76,9 @@ class GridOptions:
     start: Any = None
     end: Any = None
     reading: ReadOptions = field(default_factory=ReadOptions)
+
+    def __post_init__(self) -> None:
+        check_fields(self)
 
     @classmethod
     def from_keywords(cls, keywords: Mapping[str, Any]) -> Self:
@@ -112,14 +120,14 @@ class FigureOptions:
 
     limit: float | None = None
     rule: Any = None
-    percentile: float | None = None
+    percentile: Annotated[float, Ge(1), Le(100)] | None = None
     daily: bool = True
     period: bool | None = None
     by_year: Switch = False
     noise: bool = True
-    draws: int = DRAWS
-    zone_cells: int = ZONE_CELLS
-    seed: int | None = None
+    draws: Draws = DRAWS
+    zone_cells: Count = ZONE_CELLS
+    seed: Annotated[int, Ge(0), Le(2**63 - 1)] | None = None
 
 
 @dataclass(frozen=True, kw_only=True)

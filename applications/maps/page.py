@@ -14,7 +14,7 @@ from matplotlib.colors import to_hex
 
 from airkrige.applications.maps import pictures as maps
 from airkrige.applications.maps.results import axes_of, outline_of, periods_of, step_label, zone_borders, zone_table
-from airkrige.applications.maps.writing import write_bytes
+from airkrige.data.formats.atomic import write_bytes
 from airkrige.data.grids.shapes import from_rows, rings
 
 _PIXELS = 900

@@ -141,12 +141,6 @@ def netcdf_writer(path: str | os.PathLike[str]) -> Iterator[NetcdfWriter]:
             raw.check()
 
 
-def write_bytes(path: str | os.PathLike[str], content: bytes) -> None:
-    """Write a file atomically."""
-    with atomic(path) as scratch:
-        scratch.write_bytes(content)
-
-
 def geopackage(table: pd.DataFrame, areas: Iterable[shapely.Geometry], crs: str, layer: str = "zones") -> bytes:
     """Return a GeoPackage of a table, with an area for each row, which is given in the km of `crs`."""
     import pyogrio

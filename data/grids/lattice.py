@@ -36,8 +36,6 @@ def build_axes(network: xr.Dataset, resolution: float | None, outline: shapely.G
     if resolution is None:
         round_sizes = np.array([1, 2, 5, 10]) * 10 ** np.floor(np.log10(extent / _USUAL_CELLS))
         resolution = float(round_sizes[np.abs(np.log(round_sizes * _USUAL_CELLS / extent)).argmin()])
-    if not (is_number(resolution) and resolution > 0):
-        raise InputError(f"The resolution is {resolution!r}. Give the side of a cell in km, such as 4.")
     margin = 0.05 * extent if outline is None else 0
     first, last = np.floor((low - margin) / resolution), np.ceil((high + margin) / resolution)
     require_cells(float(np.prod(last - first)), f"A grid of {resolution:g} km")

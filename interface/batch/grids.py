@@ -19,7 +19,7 @@ from airkrige.applications.maps import labels
 from airkrige.applications.maps.files import write_map
 from airkrige.applications.maps.inputs import open_inputs, read_areas
 from airkrige.applications.maps.mapping import map_memory
-from airkrige.applications.maps.options import DRAWS, MapFiles, MapOptions
+from airkrige.applications.maps.options import MapFiles, MapOptions
 from airkrige.base.errors import InputError
 from airkrige.batch.jobs import Job, locate
 from airkrige.batch.keys import MAP_DEFAULTS
@@ -35,7 +35,7 @@ from airkrige.data.grids.times import parse_dates
 from airkrige.data.network import time_step
 from airkrige.data.options import ReadOptions
 from airkrige.inference.fit import Fit
-from airkrige.law.rules import Rule, get_rule
+from airkrige.law.rules import get_rule
 
 # No covariate can have this name.
 _PEOPLE = "/population"
@@ -71,7 +71,7 @@ class MapInput:
             given["rule"] = get_rule(locate(job.base, rule) if rule.lower().endswith(".toml") else rule)
         if job.period.start and not given.keys() & {"date", "start", "end"}:
             given["start"], given["end"] = (time.isoformat() for time in network.indexes["time"][[0, -1]])
-        given["draws"] = given.pop("map_draws", DRAWS)
+        given = {key.removeprefix("map_"): value for key, value in given.items()}
         rasters = layer_sources(job.settings.get("layers")) | layer_sources(reading.pop("layers", None))
         population = given.get("population")
         if population not in (None, YEAR) and (people := population_source(population, rasters, grid is not None)):
@@ -138,9 +138,8 @@ class MapInput:
     def hashes(self) -> dict[str, str]:
         """Return digests of what was read. Only a NetCDF file's mapped days count, so adding days redoes no job."""
         packed = self.packed()
-        read = {key: getattr(packed.options, key) for key in ("outline", "rule", "zones", "population")}
+        read = {key: getattr(packed.options, key) for key in ("outline", "zones", "population")}
         read |= {"grid": packed.content, "map_layers": packed.options.layers or None}
-        read["min_coverage"] = self.options.rule.min_coverage if self.assesses else None
         return {key: _digest(content) for key, content in read.items() if content is not None}
 
     def memory(self) -> float:
@@ -178,11 +177,6 @@ def _digest(content: Any) -> str:
             attrs = {key: str(value) for key, value in variable.attrs.items() if key == "units" or not variable.ndim}
             digest.update(repr((name, variable.dims, variable.shape, sorted(attrs.items()))).encode())
             digest.update(pd.util.hash_array(_hashable(variable.to_numpy().ravel())).tobytes())
-    elif isinstance(content, Rule):
-        # Stored digests were made from the first six fields. The later ones count only if set, so that those match.
-        shown = [each for n, each in enumerate(fields(Rule)) if n < 6 or getattr(content, each.name) != each.default]
-        text = ", ".join(f"{each.name}={getattr(content, each.name)!r}" for each in shown if each.repr)
-        digest.update(f"Rule({text})".encode())
     elif isinstance(content, np.ndarray):
         digest.update(content.tobytes())
     elif isinstance(content, shapely.Geometry):

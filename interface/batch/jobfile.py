@@ -11,7 +11,7 @@ from typing import Any
 from airkrige.base.errors import InputError
 from airkrige.base.names import counted, nearest
 from airkrige.batch.jobs import MAP_TASKS, TASKS, Job, duplicates, locate, paths_among
-from airkrige.batch.keys import DEFAULTS, MAP_DEFAULTS, SHARED, checked, proper_key
+from airkrige.batch.keys import DEFAULTS, MAP_DEFAULTS, SHARED, setting
 from airkrige.batch.periods import WHOLE
 from airkrige.data.datasets.catalogue import DATASETS
 from airkrige.data.formats.sources import expand
@@ -76,7 +76,7 @@ class _Checker:
             self.mistakes.append(f"{place}: {error}")
 
     def jobs(self, content: Mapping[str, Any]) -> list[Job]:
-        self.has_maps = content.get("map") not in (None, [])
+        self.has_maps = any(content.get(task) not in (None, []) for task in MAP_TASKS)
         loose = {key: value for key, value in content.items() if key not in TASKS}
         tables = loose.pop("data") if isinstance(loose.get("data"), Mapping) else {}
         top = self._table(loose, "top level", ("data", *TASKS, *MAP_DEFAULTS))
@@ -105,15 +105,18 @@ class _Checker:
         if not isinstance(table, Mapping):
             self.mistakes.append(f"{place}: This must be a table, not {table!r}. Put its keys under the heading.")
             return {}
-        spelt = {key: proper_key(key, value, self.has_maps and "grid" in more) for key, value in table.items()}
-        for key in (key for key, proper in spelt.items() if key != proper and proper in table):
-            self.mistakes.append(f"{place}: {key} and {spelt[key]} are one key. Give one of them.")
-        found, table = {}, {spelt[key]: value for key, value in table.items()}
+        if "model" in table and "models" in table:
+            self.mistakes.append(f"{place}: model and models are one key. Give one of them.")
+        found, table = {}, {"models" if key == "model" else key: value for key, value in table.items()}
         for key, value in table.items():
             with self._at(f"{place}, {key}"):
+                if key in ("start", "end") and not (self.has_maps and key in more):
+                    raise InputError(
+                        f"This bounds a map's days, and there is no map here. For the data, give data_{key}."
+                    )
                 if key not in (known := (*more, *SHARED)):
                     raise InputError(f"There is no such key here. {nearest(str(key), known, len(known))}")
-                found[key] = checked(key, value)
+                found[key] = setting(key, value)
         if any(key in table and key not in found for key in ("name", "periods", "models")):
             self.unnamed.add(place)
         paths = [(key, found[key]) for key in paths_among(found)] + [("files", f) for f in found.get("files", ())]
@@ -145,13 +148,11 @@ class _Checker:
 
     def _expand(self, task: str, data: str, given: dict[str, Any], own: Mapping[str, Any], place: str) -> list[Job]:
         files, name, periods = given.pop("files"), given.pop("name", None), given.pop("periods", [WHOLE])
-        implied = set() if task in MAP_TASKS else {"limit", "rule"} & (given.keys() - own.keys())
-        implied |= {"models"} - given.keys()
         models = given.pop("models", DEFAULT_MODELS if task == "compare" else ("E" if task == "assess" else "C",))
         given = {key: value for key, value in given.items() if key in SHARED or (task in MAP_TASKS and key != "data")}
         if task == "assess":
             # A station that was held out of the fit would be missing from the verdicts.
-            given = {"daily": False} | {key: value for key, value in given.items() if key not in WAYS_TO_SCORE}
+            given = {"map_daily": False} | {key: value for key, value in given.items() if key not in WAYS_TO_SCORE}
             if ways := _ways(own):
                 self.mistakes.append(f"{place}: An assessment uses every station and day. Remove {ways[0]}.")
         for first, second in _EXCLUSIVE:
@@ -167,7 +168,7 @@ class _Checker:
         folds: Sequence[int | None] = range(1, given["folds"] + 1) if task == "fit" and "folds" in given else [None]
         shared = {"task": task, "data": data, "name": name, "files": files, "base": self.base, "place": place}
         return [
-            Job(period=period, models=group, fold=fold, settings=given, implied=frozenset(implied), **shared)
+            Job(period=period, models=group, fold=fold, settings=given, **shared)
             for period, group, fold in itertools.product(periods, groups, folds)
         ]
 

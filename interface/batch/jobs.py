@@ -25,8 +25,6 @@ class Job:
     """`settings` holds what the job file gave, with paths as written there: relative to `base`.
 
     `place` is the table of the file that asked for the job, and `name` is that table's own name, if it has one.
-    `implied` has the keys that the job did not ask for itself: `models` if they are the default ones, and a `limit` or
-    `rule` that a fit or a comparison inherits from its data set or from the top of the file.
     """
 
     task: str
@@ -39,7 +37,6 @@ class Job:
     settings: Mapping[str, Any]
     base: Path
     place: str
-    implied: frozenset[str] = frozenset()
 
     @property
     def id(self) -> str:

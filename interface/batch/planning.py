@@ -2,7 +2,7 @@
 
 import hashlib
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import astuple, dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +13,7 @@ from airkrige.base.errors import InputError, collect_warnings, warn
 from airkrige.base.names import listing
 from airkrige.base.runtime.scheduler import explain
 from airkrige.batch.grids import MapInput
-from airkrige.batch.jobs import MAP_TASKS, Job, locate, paths_among
+from airkrige.batch.jobs import MAP_TASKS, Job, locate
 from airkrige.batch.periods import DateRange
 from airkrige.batch.worker import JobInput
 from airkrige.data.account import Account
@@ -105,14 +105,14 @@ class Planner:
             secondary = self._once(("secondary", id(whole), source), secondary_network, source, whole)
             what = f"The secondary of {job.data}"
             arguments["secondary"], hashes["secondary"] = self._cut(secondary, job.period, what)
-        if job.task not in MAP_TASKS and "rule" in paths_among(job.settings):
-            hashes["rule"] = hashlib.sha256(repr(arguments["rule"]).encode()).hexdigest()
         if job.fold and scoring.folds:
             groups = station_folds(network, scoring.folds, spatial=scoring.spatial_folds, seed=job.fold_seed)
             arguments |= {"holdout": groups[job.fold - 1], "folds": None, "spatial_folds": False}
         elif scoring.holdout is not None:
             arguments["holdout"] = _present(split_stations(whole, scoring.holdout)[1], network, job.period)
         mapping = MapInput.of(job, network) if job.task in MAP_TASKS else None
+        if rule := mapping.options.rule if mapping else arguments["rule"]:
+            hashes["rule"] = hashlib.sha256(repr(astuple(rule)).encode()).hexdigest()
         given = JobInput(job.task, job.models, network, arguments, self._command, mapping)
         return Planned(job, given, hashes | (mapping.hashes() if mapping else {}))
 

@@ -2,7 +2,7 @@
 
 import hashlib
 import json
-from dataclasses import asdict, replace
+from dataclasses import asdict
 from datetime import UTC, datetime
 from pathlib import Path, PurePosixPath
 from typing import Any
@@ -19,8 +19,8 @@ RECORD = "job.json"
 _FIELDS = {"format": int, "settings": dict, "data_hash": dict, "seed": int, "status": str, "rows": list, "files": dict}
 # These settings are paths. Data is compared by its hash instead, so that a new file redoes no earlier period.
 _PATHS = ("files", "stations", "validation", "grid", "outline", "zones", "population", "rule", "layers")
-# The first release's default models. Its records do not say whether the job file named them.
-_FIRST_DEFAULT_MODELS = ["A1", "A2", "A3-1", "A3-2", "B", "C", "D"]
+# A record's format has its own names for these keys.
+_STORED_AS = {"daily": "daily_statistic", "map_daily": "daily"}
 
 
 def settings_of(job: Job) -> dict[str, Any]:
@@ -44,8 +44,7 @@ def make_record(job: Job, hashes: dict[str, str], result: Result[JobOutput], out
         "warnings": result.warnings,
         "seconds": result.seconds,
         "seed": job.seed,
-        "settings": settings_of(job),
-        "default_models": "models" in job.implied,
+        "settings": {_STORED_AS.get(key, key): value for key, value in settings_of(job).items()},
         "data_hash": hashes,
         "versions": output.versions,
         "rows": output.rows,
@@ -75,25 +74,14 @@ def result_in(record: dict[str, Any]) -> Result[JobOutput]:
     return Result(record["status"], value=JobOutput(record["rows"]), **rest)
 
 
-def upgrades(job: Job, record: dict[str, Any]) -> list[str]:
-    """Return the implied keys that the version which ran a job did not apply as today's does. They redo no job."""
-    then = record["settings"]
-    keys = sorted(key for key in job.implied if key not in then)
-    by_default = "models" in job.implied and record.get("default_models", then.get("models") == _FIRST_DEFAULT_MODELS)
-    return [*keys, "models"] if by_default and job.task == "compare" and then["models"] != list(job.models) else keys
-
-
 def why_run(job: Job, hashes: dict[str, str], folder: Path, record: dict[str, Any] | None) -> str | None:
     """Return why a job must run, or None if its folder holds the whole of its result."""
     if record is None:
         return "new"
-    if newer := upgrades(job, record):
-        models = tuple(record["settings"]["models"]) if "models" in newer else job.models
-        job = replace(job, models=models, settings={k: v for k, v in job.settings.items() if k not in newer})
-        hashes = {key: digest for key, digest in hashes.items() if key not in newer}
     # A setting that the record lacks came with a later version, and had its default.
-    earlier = json.loads(json.dumps(DEFAULTS | MAP_DEFAULTS)) | record["settings"]
-    if changed := [key for key, value in settings_of(job).items() if key not in _PATHS and earlier.get(key) != value]:
+    defaults, now = json.loads(json.dumps(DEFAULTS | MAP_DEFAULTS)), settings_of(job)
+    then = {key: record["settings"].get(_STORED_AS.get(key, key), defaults.get(key)) for key in now}
+    if changed := [key for key in now if key not in _PATHS and then[key] != now[key]]:
         return f"{', '.join(changed)} changed"
     if record["data_hash"] != hashes:
         return "data changed"

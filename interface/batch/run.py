@@ -13,13 +13,13 @@ import pandas as pd
 from airkrige.base.errors import InputError
 from airkrige.base.names import counted, listing
 from airkrige.base.runtime.executors import as_executor
-from airkrige.base.runtime.progress import Bar, as_duration, progress_bar
-from airkrige.base.runtime.scheduler import DONE, FAILED, Result, Task, explain, run_tasks, wall_seconds
+from airkrige.base.runtime.progress import Bar, progress_bar
+from airkrige.base.runtime.scheduler import DONE, FAILED, Result, Task, explain, run_tasks
 from airkrige.base.threads import thread_count
 from airkrige.batch.jobfile import read_jobs, refuse
 from airkrige.batch.jobs import Job, duplicates
 from airkrige.batch.planning import Planned, Planner, estimate
-from airkrige.batch.records import make_record, result_in, upgrades, why_run
+from airkrige.batch.records import make_record, result_in, why_run
 from airkrige.batch.store import Store
 from airkrige.batch.table import TableFile, gather, identity
 from airkrige.batch.worker import JobInput, JobOutput, run_job
@@ -56,7 +56,7 @@ def run_batch(
         The most processes to start on this machine; by default one a core.
     dry_run
         Write and fit nothing. Return a row a job: its `action` (run, skip or fail), the `reason`, and its estimated
-        `seconds` on one core and bytes of `memory`.
+        bytes of `memory`.
     redo
         Run finished jobs again too, as after an upgrade.
     overwrite
@@ -126,8 +126,6 @@ class _Batch:
         self.due: dict[str, _Due] = {}
         # The jobs whose folders hold a result that a failure must not replace.
         self._earlier: set[str] = set()
-        # The finished jobs that an earlier version ran, with the keys that mean more today.
-        self._outdated: dict[str, list[str]] = {}
 
     def check(self, planned: Planned, redo: bool) -> None:
         """Set a job against its folder, and note it as finished, failed or due."""
@@ -141,8 +139,6 @@ class _Batch:
         reason = why_run(job, planned.hashes, self.store.jobs / job.id, record)
         if record and not reason and not redo:
             self.results[job.id] = result_in(record)
-            if newer := upgrades(job, record):
-                self._outdated[job.id] = newer
             return
         try:
             cost, refusal = estimate(planned.input), None
@@ -161,12 +157,9 @@ class _Batch:
             return
         # The longest go first, so that the workers finish together.
         due = sorted(self.due.values(), key=lambda each: -each.cost.seconds)
-        count, processes = counted(len(due), "job"), min(cores, len(due)) if executor is None else 0
-        time = as_duration(wall_seconds([each.cost.seconds for each in due], processes))
-        if processes:
-            self.bar.say(f"Running {count} on {counted(processes, 'core')}, for about {time}.")
-        else:
-            self.bar.say(f"Running {count}, for about {time} of the workers' time.")
+        processes = min(cores, len(due)) if executor is None else 0
+        where = f" on {counted(processes, 'core')}" if processes else ""
+        self.bar.say(f"Running {counted(len(due), 'job')}{where}.")
         if advice := advice_on(executor):
             self.bar.say(advice)
         tasks = [Task(each.job.id, run_job, each.input.packed, each.cost.memory) for each in due]
@@ -177,9 +170,6 @@ class _Batch:
         say = self.bar.say
         if skipped := sum(result.status != FAILED for result in self.results.values()):
             say(f"Skipping {counted(skipped, 'finished job')}.")
-        if self._outdated:
-            keys = " and ".join(sorted({key for newer in self._outdated.values() for key in newer}))
-            say(f"An earlier version ran {listing(self._outdated)} without today's {keys}. `redo=True` runs them anew.")
         for job, due in self.due.items():
             if due.reason != "new":
                 say(f"{job} will be redone: {due.reason}.")
@@ -211,14 +201,14 @@ class _Batch:
     def preview(self) -> pd.DataFrame:
         """Return a row for each job with what a run would do about it."""
         rows = [identity(job) | self._action(job.id) for job in self.jobs]
-        columns = [*identity(self.jobs[0]), "action", "reason", "seconds", "memory"]
+        columns = [*identity(self.jobs[0]), "action", "reason", "memory"]
         return pd.DataFrame(rows, columns=columns).astype({"fold": "Int64"})
 
     def _action(self, job: str) -> dict[str, Any]:
         if due := self.due.get(job):
             if due.refusal:
                 return {"action": "fail", "reason": due.refusal}
-            return {"action": "run", "reason": due.reason, "seconds": due.cost.seconds, "memory": due.cost.memory}
+            return {"action": "run", "reason": due.reason, "memory": due.cost.memory}
         if self.results[job].status == FAILED:
             return {"action": "fail", "reason": self.results[job].cause}
         return {"action": "skip", "reason": "finished"}

@@ -32,7 +32,7 @@ def batch(
     cores
         Most cores of this machine to use. By default, all.
     dry_run
-        Only list the jobs, with their estimated time and memory.
+        Only list the jobs, with their estimated memory.
     redo
         Run finished jobs again too.
     overwrite
@@ -51,18 +51,16 @@ def batch(
 def _show_plan(plan: "pd.DataFrame") -> int:
     from airkrige.base.machine import as_size
     from airkrige.base.names import counted
-    from airkrige.base.runtime.progress import as_duration
 
     width = max(map(len, plan["job"]))
-    print(f"{'job':{width}}  action  {'time':>10}  {'memory':>8}  reason")
+    print(f"{'job':{width}}  action  {'memory':>8}  reason")
     for row in plan.to_dict("records"):
-        time, memory = (as_duration(row["seconds"]), as_size(row["memory"])) if row["action"] == "run" else ("", "")
-        print(f"{row['job']:{width}}  {row['action']:6}  {time:>10}  {memory:>8}  {row['reason']}")
+        memory = as_size(row["memory"]) if row["action"] == "run" else ""
+        print(f"{row['job']:{width}}  {row['action']:6}  {memory:>8}  {row['reason']}")
     run, skip, fail = (plan[plan["action"] == action] for action in ("run", "skip", "fail"))
     print(f"\n{counted(len(plan), 'job')}: {len(run):,} to run, {len(skip):,} finished, {len(fail):,} that would fail.")
     if len(run):
-        time, memory = as_duration(run["seconds"].sum()), as_size(run["memory"].max())
-        print(f"That is about {time} on one core, and up to {memory} for each worker.")
+        print(f"Each worker needs up to {as_size(run['memory'].max())}.")
     return 1 if len(fail) else 0
 
 

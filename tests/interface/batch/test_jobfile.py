@@ -44,7 +44,7 @@ def test_every_setting_of_the_commands_is_a_key():
     (job,) = read_jobs({"fit": [{"data": "lombardy", **defaults}]})
     assert [job.group(group) for group in groups] == [group() for group in groups]
     with pytest.raises(ak.InputError) as caught:
-        read_jobs({"fit": [{"data": "lombardy", **{f.name: [[]] for group in groups for f in fields(group)}}]})
+        read_jobs({"fit": [{"data": "lombardy", **{key: [[]] for group in groups for key in keys_of(group)}}]})
     assert "no such key" not in str(caught.value)
     assert all(f"[[fit]] 1, {key}: " in str(caught.value) for group in groups for key in keys_of(group))
 
@@ -56,19 +56,25 @@ def test_toml_lists_numbers_and_tables_stand_for_the_flags():
     assert job.group(ReadOptions) == ReadOptions(missing=("999",), crs="32632", select=("kind=a,b",))
 
 
-def test_daily_is_the_statistic_or_the_maps_switch_by_its_value():
-    fit, mapped = read_jobs({"data": "lombardy", "daily": "max8h", "fit": {}, "map": {"daily": False}})
-    assert [job.group(ReadOptions).daily for job in (fit, mapped)] == ["max8h", "max8h"]
-    assert "daily" not in fit.settings and mapped.settings["daily"] is False
+def test_daily_is_the_statistic_and_map_daily_the_maps_switch():
+    jobs = {"data": "lombardy", "daily": "max8h", "fit": {}, "map": {"map_daily": False}, "assess": {}}
+    fit, mapped, assessed = read_jobs(jobs)
+    assert {job.group(ReadOptions).daily for job in (fit, mapped, assessed)} == {"max8h"}
+    assert "map_daily" not in fit.settings and mapped.settings["map_daily"] is False
+    with pytest.raises(ak.InputError, match="`daily` must be 'mean', 'max' or 'max8h', not False"):
+        read_jobs({"data": "lombardy", "map": {"daily": False}})
 
 
-def test_start_and_end_bound_the_data_unless_they_are_a_maps_days():
-    (job,) = plan({"data": "lombardy", "start": date(2019, 2, 10), "fit": {"end": "2019-02"}}).values()
+def test_start_and_end_are_a_maps_days_and_the_data_has_its_own_keys():
+    (job,) = plan({"data": "lombardy", "data_start": date(2019, 2, 10), "fit": {"data_end": "2019-02"}}).values()
     assert job.input.network.sizes["time"] == job.input.arguments["validation"].sizes["time"] == 19
     top = {"data": "lombardy", "start": "2019-02-10", "data_end": 2019}
-    fit, compared, mapped = read_jobs(top | {"fit": {}, "compare": {"start": "2019-03"}, "map": {}})
-    assert [job.group(ReadOptions).start for job in (fit, compared, mapped)] == [None, "2019-03", None]
+    fit, mapped = read_jobs(top | {"fit": {}, "map": {}})
+    assert [job.group(ReadOptions).start for job in (fit, mapped)] == [None, None]
     assert (mapped.settings["start"], mapped.group(ReadOptions).end) == ("2019-02-10", "2019")
+    for jobs in (top | {"fit": {}}, {"data": "lombardy", "fit": {"start": "2019-02-10"}, "map": {}}):
+        with pytest.raises(ak.InputError, match="give data_start"):
+            read_jobs(jobs)
 
 
 def test_a_layer_is_found_beside_the_job_file(tmp_path):
@@ -119,15 +125,15 @@ def test_all_mistakes_are_reported_together_before_any_work(tmp_path, capsys):
         "[data.empty]: There are no files",
         "no model 'Z'",
         "no model 'Y'",
-        "[[fit]] 1, draws: Give a whole number, not 'many'",
+        "[[fit]] 1, draws: `draws` must be a whole number, not 'many'",
         "no transform 'ln'",
-        "seed: Give a whole number, not True",
+        "seed: `seed` must be a whole number, not True",
         "'2024-13' is not a period",
         "Did you mean 'town'?",
         "lombardy/all/fit-c is asked for twice",
         "holdout and forecast are different ways",
         "spatial_folds goes with folds",
-        "[[compare]] 1, folds: Give 2 or more",
+        "[[compare]] 1, folds: `folds` must be 2 or more",
         "gone.csv",
     ):
         assert part in message
@@ -143,7 +149,7 @@ def test_all_mistakes_are_reported_together_before_any_work(tmp_path, capsys):
         (b"fit = 3", "must be a table"),
         (b"[[fit]]\ndata = []", "The list is empty"),
         (b"[[fit]]\ndata = lombardy", "line 2"),
-        (b"data = 'lombardy'\n[[fit]]\nmin_ess = nan", "Give a number"),
+        (b"data = 'lombardy'\n[[fit]]\nmin_ess = nan", "must be a finite number"),
         (b"data = 'lombardy'\n[[fit]]\nmodel = 'C'\nmodels = 'B'", "one key"),
         (b"data = 'lombardy'\n[[fit]]\n[[fit]]\ntrend = '1'", "tell them apart"),
         ("[[fit]]".encode("utf-16"), "not UTF-8"),
@@ -232,15 +238,15 @@ def test_paths_are_relative_to_the_job_file_and_read_once(tmp_path, monkeypatch)
     assert [text.splitlines()[0] for text in said] == ["Data set town"]
 
 
-def test_a_dry_run_lists_time_and_memory_and_writes_nothing(tmp_path, capsys, monkeypatch):
+def test_a_dry_run_lists_memory_and_writes_nothing(tmp_path, capsys, monkeypatch):
     jobs = write_batch(tmp_path, MONTHLY + '[[fit]]\nname = "odd"\ntrend = "rain"')
     assert main(["batch", str(jobs), "--out", str(tmp_path / "out"), "--dry-run"]) == 1
     lines = capsys.readouterr().out.splitlines()
-    assert lines[1].split()[:2] == ["town/2024-01/fit-a1", "run"] and " s " in lines[1] and " MB " in lines[1]
+    assert lines[1].split()[:2] == ["town/2024-01/fit-a1", "run"] and " MB " in lines[1]
     assert "fail" in lines[3] and "rain" in lines[3]
     monkeypatch.chdir(tmp_path)
     listed = ak.run_batch(tomllib.loads(MONTHLY), "out", dry_run=True)
-    assert listed["seconds"].gt(0).all() and listed["memory"].gt(1e8).all()
+    assert listed["memory"].gt(1e8).all()
     assert not (tmp_path / "out").exists()
 
 
@@ -251,5 +257,9 @@ def test_a_map_job_takes_every_flag_of_the_command_with_its_default():
         for flag in app["map"].assemble_argument_collection()
         if flag.parse and not flag.children and flag.keys[:1] != ("reading",)
     }
-    keys = {key: default for key, default in MAP_DEFAULTS.items() if key not in ("map_draws", "grid_options")}
+    keys = {
+        key.removeprefix("map_"): default
+        for key, default in MAP_DEFAULTS.items()
+        if key not in ("map_draws", "grid_options")
+    }
     assert keys == {name: default for name, default in flags.items() if name not in settled}

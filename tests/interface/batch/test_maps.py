@@ -106,7 +106,7 @@ def test_a_map_is_redone_only_for_its_own_days_its_rule_and_its_settings(tmp_pat
 def test_a_dry_run_counts_the_cells(tmp_path):
     write_batch(tmp_path, 'data = "readings.csv"\nfit = {}\nmap = [{resolution = 20}, {resolution = 1, name = "fine"}]')
     listed = run(tmp_path, dry_run=True)[0]
-    assert (listed[["seconds", "memory"]].diff().iloc[1:] > 0).all(axis=None)
+    assert (listed["memory"].diff().iloc[1:] > 0).all()
 
 
 def test_a_map_that_fails_keeps_its_fit(tmp_path):

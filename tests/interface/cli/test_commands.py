@@ -2,6 +2,7 @@ import io
 import shlex
 import subprocess
 import sys
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -135,6 +136,7 @@ def test_the_command_that_is_shown_gives_the_same_settings_again():
     fitting = FitSettings(trend="`wind speed` + log(EMI)", priors="paper", min_ess=50.0, similar=("a",), budget="5m")
     scoring = ScoreSettings(folds=3, spatial_folds=True)
     reading = ReadOptions(covariates=("a b", "c"), missing=("-1", "n/a"), dayfirst=False, select=("Site=A,B",))
+    reading = replace(reading, layers=("altitude=dem.tif",), hour_ending=False)
     line = command_line(["compare", "my file.csv", "--out", "x"], fitting, scoring, reading)
     arguments = app.parse_args(shlex.split(line)[1:])[1].arguments
     assert [arguments[name] for name in ("data", "fitting", "scoring", "reading")] == [
