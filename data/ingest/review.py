@@ -1,4 +1,6 @@
-"""Screening a network that has been read for extreme values, stuck monitors, and redundant covariates."""
+"""Screening a network that has been read for extreme values, stuck monitors, and faulty covariates."""
+
+from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
@@ -140,28 +142,12 @@ def _stuck(network: xr.Dataset) -> str:
     )
 
 
-def _covariate_findings(network: xr.Dataset) -> list[str]:
-    """Return a sentence for each covariate that is constant, or a linear combination of those before it."""
+def _covariate_findings(network: xr.Dataset) -> Iterator[str]:
+    """Yield a sentence for each covariate that is constant, or has a class in two spellings."""
     seen = ~np.isnan(network["value"].to_numpy())
-    findings = []
-    names: list[str] = []
-    columns: list[np.ndarray] = []
     for name in covariate_names(network):
         values = in_cells(network, name)[seen]
         if (values == values[0]).all():
-            findings.append(f"Covariate {name!r} is {values[0]} for every reading, so it explains nothing.")
-        elif values.dtype != object:
-            names.append(name)
-            columns.append((values - values.mean()) / values.std())
-        elif len(spellings := set(values)) > len({text.casefold() for text in spellings}):
-            findings.append(f"Covariate {name!r} has classes that differ only in case: {listing(sorted(spellings))}.")
-    correlation = np.array([[first @ second / len(first) for first in columns] for second in columns])
-    kept: list[int] = []
-    for index, name in enumerate(names):
-        weights = np.linalg.solve(correlation[np.ix_(kept, kept)], correlation[kept, index])
-        if 1 - weights @ correlation[kept, index] < 1e-6:
-            others = listing(names[other] for other, weight in zip(kept, weights, strict=True) if abs(weight) > 1e-3)
-            findings.append(f"Covariate {name!r} is collinear with {others}, so their effects cannot be told apart.")
-        else:
-            kept.append(index)
-    return findings
+            yield f"Covariate {name!r} is {values[0]} for every reading, so it explains nothing."
+        elif values.dtype == object and len(spellings := set(values)) > len({text.casefold() for text in spellings}):
+            yield f"Covariate {name!r} has classes that differ only in case: {listing(sorted(spellings))}."

@@ -148,13 +148,9 @@ def test_a_typo_does_not_make_a_covariate_categorical(frame, save):
         read_network(save(frame), covariates="temp")
 
 
-def test_constant_and_collinear_covariates_are_reported(frame):
-    frame = frame.assign(one=1, kelvin=frame["temp"] + 273.15)
-    notes = Account.of(read_network(frame, covariates="altitude,temp,one,kelvin")).notes
-    assert [note.split(",")[0] for note in notes] == [
-        "Covariate 'one' is 1.0 for every reading",
-        "Covariate 'kelvin' is collinear with 'temp'",
-    ]
+def test_a_constant_covariate_is_reported(frame):
+    notes = Account.of(read_network(frame.assign(one=1), covariates="altitude,temp,one")).notes
+    assert [note.split(",")[0] for note in notes] == ["Covariate 'one' is 1.0 for every reading"]
 
 
 def test_covariates_with_awkward_names_survive_every_file(frame, tmp_path):
