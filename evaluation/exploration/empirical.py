@@ -6,9 +6,9 @@ import xarray as xr
 
 from airkrige.base.errors import InputError
 from airkrige.data.coordinates.geometry import distances
-from airkrige.data.layout import covariate_names, in_cells
 from airkrige.data.network import check_network
 from airkrige.evaluation.scoring.readings import transformed_readings
+from airkrige.models.trend.design import Trend
 
 # A correlation from fewer pairs of readings than this is mostly noise.
 MIN_PAIRS = 10
@@ -18,15 +18,8 @@ def trend_residuals(network: xr.Dataset, transform: str = "log") -> xr.DataArray
     """Return the transformed readings less their least-squares fit on an intercept and every covariate."""
     network = check_network(network)
     z = transformed_readings(network, transform)
-    seen = np.isfinite(z.values)
-    columns = [np.ones((seen.sum(), 1))]
-    for name in covariate_names(network):
-        values = in_cells(network, name)[seen]
-        if values.dtype == object:
-            columns.append(pd.get_dummies(values, dtype=float).to_numpy())
-        else:
-            columns.append((values[:, None] - values.mean()) / (values.std() or 1))
-    design = np.hstack(columns)
+    seen, trend = np.isfinite(z.values), Trend(network)
+    design = trend.rows(trend.frame(network)[seen.ravel()].reset_index(drop=True))
     left = z.values[seen] - design @ np.linalg.lstsq(design, z.values[seen], rcond=1e-10)[0]
     if left.std() <= 1e-10 * np.abs(z.values[seen]).max():
         raise InputError("The trend fits every reading exactly. Check that the values vary, and are not a covariate.")
@@ -51,10 +44,8 @@ def autocorrelations(residuals: xr.DataArray, max_lag: int) -> pd.DataFrame:
     series = pd.DataFrame(residuals.values, columns=residuals["station"].values)
     columns = {}
     for lag in range(1, max_lag + 1):
-        both = series.notna() & series.shift(lag).notna()
-        now, before = (part.where(both) - part.where(both).mean() for part in (series, series.shift(lag)))
-        correlation = (now * before).sum() / ((now**2).sum() * (before**2).sum()) ** 0.5
-        columns[lag] = correlation.where(both.sum() >= MIN_PAIRS)
+        before = series.shift(lag)
+        columns[lag] = series.corrwith(before).where((series + before).count() >= MIN_PAIRS)
     return pd.DataFrame(columns)
 
 

@@ -2,14 +2,17 @@
 
 import math
 from collections.abc import Sequence
+from typing import Annotated
 
 import numpy as np
 import xarray as xr
+from annotated_types import Ge, Gt
 from matplotlib.axes import Axes
 from matplotlib.contour import ContourSet
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
+from airkrige.base.checking import checked
 from airkrige.base.errors import InputError
 from airkrige.data.coordinates.geometry import distances
 from airkrige.evaluation.exploration import empirical
@@ -50,8 +53,7 @@ def autocorrelation_boxplots(
     network: xr.Dataset, transform: str = "log", max_lag: int = 14, ax: Axes | None = None
 ) -> Axes:
     """Draw a boxplot over stations of the residual autocorrelation at each lag."""
-    if max_lag < 1:
-        raise InputError(f"`max_lag` must be at least 1, not {max_lag}.")
+    max_lag = checked("max_lag", max_lag, Annotated[int, Ge(1)])
     table = empirical.autocorrelations(empirical.trend_residuals(network, transform), max_lag)
     if table.isna().all(axis=None):
         raise InputError(
@@ -127,10 +129,8 @@ def correlation_surface(fit: Fit, max_distance: float | None = None, max_lag: in
     """
     if max_distance is None:
         max_distance = float(distances(fit.network, fit.network).max())
-    if not (0 < max_distance < np.inf and max_lag >= 1):
-        raise InputError(
-            f"Give a `max_distance` above 0 and a `max_lag` of at least 1, not {max_distance:g} and {max_lag}."
-        )
+    max_distance = checked("max_distance", max_distance, Annotated[float, Gt(0)])
+    max_lag = checked("max_lag", max_lag, Annotated[int, Ge(1)])
     apart, lags = np.linspace(_BESIDE, max_distance, 100), np.arange(max_lag + 1)
     surface = np.broadcast_to(fit.correlation(apart, lags[:, None]), (len(lags), len(apart)))
     title = f"Fitted correlation, model {style.short(fit.name)}"

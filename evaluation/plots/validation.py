@@ -1,11 +1,15 @@
 """Figures of held-out readings: which model predicts them best, and how well each one does."""
 
+from typing import Annotated
+
 import numpy as np
 import pandas as pd
 import xarray as xr
+from annotated_types import Ge
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 
+from airkrige.base.checking import checked
 from airkrige.base.errors import InputError
 from airkrige.base.names import listing, nearest
 from airkrige.evaluation.comparison.ranking import NEAR
@@ -184,8 +188,7 @@ def pit_histogram(prediction: xr.Dataset, held_out: xr.Dataset, bins: int = 10, 
     A U shape means that the intervals are too narrow, a hump that they are too wide, and a slope that there is bias.
     Readings at one station are dependent, so the bars wander more than independent draws would.
     """
-    if bins < 2:
-        raise InputError(f"A histogram needs at least 2 bins, not {bins}.")
+    bins = checked("bins", bins, Annotated[int, Ge(2)])
     prediction, readings = match(prediction, held_out)
     places = pit(Distribution.of(prediction), readings.values)
     places = places[np.isfinite(places)]
