@@ -15,7 +15,7 @@ from airkrige.data.formats.staging import file_set
 from airkrige.data.transforms import LEARNT, check_transform
 from airkrige.evaluation.comparison import outputs, summary
 from airkrige.evaluation.comparison.plan import DEFAULT_MODELS, Models, plan_comparison
-from airkrige.evaluation.comparison.running import ModelRun, budget_for, run_models, why_skipped
+from airkrige.evaluation.comparison.running import ModelRun, run_models, why_skipped
 from airkrige.evaluation.comparison.verdict import Verdict, judge
 from airkrige.evaluation.scoring.fairmode import Uncertainty, parse_uncertainty
 from airkrige.evaluation.scoring.scores import ScoreScale, check_scale
@@ -174,7 +174,7 @@ def compare(
     cores
         The most cores of this machine to use.
     progress
-        Show a progress bar, and the estimated time of a long comparison.
+        Show a progress bar, and the estimated time of each long fit.
     on_finish
         Called with each model as soon as it is fitted and scored. The model has a `name` and a `fit`.
         `lambda model: model.save("results")` writes its folder, so that an interrupted run keeps it.
@@ -215,9 +215,7 @@ def compare(
     if len(skipped) == len(plan.costs):
         cheapest = min(unrun, key=unrun.__getitem__)
         opening = "No model fits the budget, not even" if len(skipped) > 1 else "The budget is too small for model"
-        # The estimate in `unrun` assumes that every core helps.
-        enough = budget_for(plan.costs[cheapest].seconds * len(plan.scheme.splits))
-        raise OverBudget(f"{opening} {cheapest}. {skipped[cheapest]} Give a larger one, as in {enough}.")
+        raise OverBudget(f"{opening} {cheapest}. {skipped[cheapest]} Give a larger `budget`.")
     runs = {name: ended[name] for name in plan.models if name in ended}
     for message in dict.fromkeys(message for run in runs.values() for message in run.warnings):
         warn(message)

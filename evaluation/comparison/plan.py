@@ -1,4 +1,4 @@
-"""What a comparison will fit, and what that will cost. Comparisons and batches both take their estimates from here."""
+"""What a comparison will fit, and what each fit will cost."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -30,8 +30,8 @@ _SCHEME_KEYWORDS = ("validation", "holdout", "folds", "spatial_folds", "forecast
 class ComparisonPlan:
     """`models` holds the arguments of `Model` by name.
 
-    A model is either in `costs`, with the cost of fitting and scoring it on one split, or in `refusals`, with the
-    reason why it cannot be fitted.
+    A model is either in `costs`, with the time of one fit and the memory to fit and score it, or in `refusals`, with
+    the reason why it cannot be fitted.
     """
 
     scheme: Scheme
@@ -42,7 +42,7 @@ class ComparisonPlan:
 
     @property
     def cost(self) -> Cost:
-        """The time of the whole comparison on one core, and its peak memory."""
+        """The time of all the fits on one core, and the peak memory."""
         seconds, memory = zip(*self.costs.values(), strict=True)
         return Cost(len(self.scheme.splits) * sum(seconds), max(memory))
 
@@ -99,17 +99,14 @@ def one_model_alone(name: str, keywords: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def _split_cost(scheme: Scheme, arguments: Mapping[str, Any], sampler: str) -> Cost:
-    """Add the cost of leaving out stations to that of the fit. Other predictions take too little to count."""
+    """Add the memory for leaving out stations to the fit's estimate. Other predictions need too little to count."""
     with collect_warnings():  # The fit will give them again.
         model = Model(network=scheme.network, **arguments)
-        fit = model.estimate(sampler)
+        cost = model.estimate(sampler)
         if scheme.in_sample(stacking=False) is None:
-            return fit
-        leaving_out = leave_out_cost(model.internal.problem)
-        if isinstance(model.secondary, Model):
-            more = leave_out_cost(model.secondary.internal.problem)
-            leaving_out = Cost(leaving_out.seconds + more.seconds, max(leaving_out.memory, more.memory))
-    return Cost(fit.seconds + leaving_out.seconds, fit.memory + leaving_out.memory)
+            return cost
+        problems = [each.internal.problem for each in (model, model.secondary) if isinstance(each, Model)]
+        return Cost(cost.seconds, cost.memory + max(leave_out_cost(problem).memory for problem in problems))
 
 
 def model_arguments(models: Models, shared: Mapping[str, Any]) -> dict[str, dict[str, Any]]:

@@ -14,7 +14,7 @@ import xarray as xr
 
 from airkrige.base.machine import within_memory
 from airkrige.base.runtime.progress import LONG, as_duration, progress_bar
-from airkrige.base.runtime.scheduler import DONE, FAILED, Result, Task, attempt, failure, run_tasks, wall_seconds
+from airkrige.base.runtime.scheduler import DONE, FAILED, Result, Task, attempt, failure, run_tasks
 from airkrige.base.threads import thread_count
 from airkrige.evaluation.comparison.outputs import write_model
 from airkrige.evaluation.comparison.plan import ComparisonPlan
@@ -28,10 +28,6 @@ from airkrige.inference.stack import with_period_coverage
 
 # Below this many seconds of work in all, starting processes costs more than it saves.
 _WORTH_PROCESSES = 12.0
-# From this many seconds up, the estimate suggests a budget. It is at most the usual one, if a model fits in that.
-_WORTH_A_BUDGET, _USUAL_BUDGET = 120.0, 600.0
-# A suggested budget is this multiple of the estimate.
-_MARGIN = 1.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -139,8 +135,10 @@ def run_models(
             bar.say(f"Model {name} is refused. {reason}")
         for name, needed in skipped.items():
             bar.say(f"Model {name} is skipped. {why_skipped(needed, budget or 0)}")
-        if text := _announcement(seconds, len(splits), None if executor else workers, budget):
-            bar.say(text)
+        for name, each in seconds.items():
+            # A fit announces itself only when it starts, and only in this process.
+            if each > LONG and not (here and len(every_fit) == 1):
+                bar.say(f"Model {name} needs about {as_duration(each)} on one core for each fit.")
     for name, reason in plan.refusals.items():
         finished(name, [Result(FAILED, reason)])
     in_sample, started = plan.scheme.in_sample(stacking=len(plan.costs) > 1), time.monotonic()
@@ -191,31 +189,3 @@ def why_skipped(needed: float, budget: float) -> str:
     """Say why a model that needs these seconds was not started."""
     left = "the budget is" if needed > budget else "too little was left of the budget of"
     return f"It would take about {as_duration(max(needed, 1))}, and {left} {as_duration(budget)}."
-
-
-def budget_for(seconds: float) -> str:
-    """Return the option that allows for work of these seconds, with a margin for the estimate."""
-    return f"`budget='{math.ceil(_MARGIN * seconds / 60)}m'`"
-
-
-def _announcement(models: Mapping[str, float], splits: int, workers: int | None, budget: float | None) -> str:
-    """Say how long models of these seconds a split will take, unless they are quick. An executor has no `workers`."""
-    processes, fits = workers if workers is not None and workers > 1 else 0, [*models.values()] * splits
-    seconds = wall_seconds(fits, processes)
-    if not processes and seconds <= (LONG if len(fits) > 1 else _WORTH_A_BUDGET):  # A single fit announces itself.
-        return ""
-    work = f"{len(fits)} fits" if len(fits) > 1 else "Fitting and scoring"
-    where = f" on {processes} processes" if processes else ""
-    whose = " of the workers' time" if workers is None else ""
-    estimate = f"{work}{where} will take about {as_duration(seconds)}{whose}."
-    if len(models) > 1 and seconds >= _WORTH_A_BUDGET:
-        longest = max(models, key=models.__getitem__)
-        estimate += f" Model {longest} is {models[longest] / sum(models.values()):.0%} of that work."
-    if budget is not None:
-        return f"{estimate} The cheapest go first, within the budget of {as_duration(budget)}."
-    cheapest, offer = sorted(models, key=models.__getitem__), ""
-    for count in range(1, len(cheapest)):
-        needed = wall_seconds([models[name] for name in cheapest[:count]] * splits, processes)
-        if _MARGIN * needed + 60 < seconds and (not offer or _MARGIN * needed <= _USUAL_BUDGET):
-            offer = f" To limit that, give a budget: {budget_for(needed)} has time for {', '.join(cheapest[:count])}."
-    return estimate + offer if seconds >= _WORTH_A_BUDGET else estimate

@@ -97,17 +97,11 @@ def _gap(percent: float, lower: float, upper: float) -> str:
 
 
 def _lay_out(table: pd.DataFrame) -> str:
-    """Set the columns side by side. Those that do not fit go in a further block below."""
-    names = ["", "", *(_shorten(name) for name in table.index)]
-    margin = max(map(len, names))
-    blocks = [[name.ljust(margin) for name in names]]
-    for heading, cells in table.items():
-        column = [*str(heading).split("\n"), *cells]
-        width = max(map(len, column)) + 2
-        if len(blocks[-1][0]) + width > WIDTH:
-            blocks.append([name.ljust(margin) for name in names])
-        blocks[-1] = [line + cell.rjust(width) for line, cell in zip(blocks[-1], column, strict=True)]
-    return "\n".join(line.rstrip() for block in blocks for line in block if line.strip())
+    """Give each heading two lines. Columns that do not fit go in a further block below."""
+    shown = table.rename(index=_shorten).set_axis(table.columns.str.split("\n", expand=True), axis=1)
+    # With only pandas' one space between them, two headings would read as one phrase.
+    widths = [max(map(len, lines)) + 1 for lines in shown.columns]
+    return shown.to_string(col_space=widths, line_width=WIDTH, sparsify=False)
 
 
 def _shorten(name: str) -> str:

@@ -273,7 +273,8 @@ def test_cancelled_work_is_a_failure_with_a_cause(network):
         ak.compare(network, models="A1", executor=Cancelling(), progress=False)
 
 
-def test_the_estimate_counts_leaving_out_each_station():
+def test_the_plan_has_the_fits_own_time_and_the_memory_to_leave_out_each_station():
     network = simulated_network("C", stations=60, days=200)
-    left_out, held_out = (plan_comparison(network, "C", how).cost for how in ({}, {"forecast": 1}))
-    assert left_out.seconds > held_out.seconds + 1 and left_out.memory > held_out.memory + 8 * 60 * 200**2
+    left_out, held_out = (plan_comparison(network, "C", how).costs["C"] for how in ({}, {"forecast": 1}))
+    assert left_out.seconds == ak.Model("C", network).estimate().seconds
+    assert left_out.memory > held_out.memory + 8 * 60 * 200**2

@@ -40,22 +40,16 @@ def test_a_budget_runs_the_cheapest_first_and_skips_by_the_time_that_is_left(run
     assert run(5) == ([], {name: 2 * seconds for name, seconds in SECONDS.items()})
 
 
-def test_with_no_budget_every_model_runs_and_a_long_estimate_names_the_keyword(run, capsys):
+def test_with_no_budget_every_model_runs_and_the_long_fits_are_named_first(run, capsys):
     assert run(None) == (["cheap", "fair", "middling", "expensive"], {})
-    said = " ".join(capsys.readouterr().err.split())
-    assert "about 19 minutes. Model expensive is 88% of that work." in said
-    assert "To limit that, give a budget: `budget='4m'` has time for cheap, fair, middling." in said
-    assert run(240)[0] == ["cheap", "fair", "middling"]
-
-
-@pytest.mark.parametrize(("seconds", "offer"), [({"a": 3000}, None), ({"a": 3000, "b": 9000, "c": 9000}, "75m")])
-def test_no_budget_is_suggested_that_would_fit_no_model(seconds, offer):
-    said = running._announcement(seconds, 1, 1, None)
-    assert f"`budget='{offer}'` has time for a." in said if offer else "budget" not in said
+    assert capsys.readouterr().err.splitlines() == [
+        "Model expensive needs about 8 minutes on one core for each fit.",
+        "Model middling needs about 40 s on one core for each fit.",
+    ]
 
 
 def test_refused_and_skipped_models_are_named_before_any_fit(run, capsys):
     assert run(150, refusals={"huge": "It needs 9 GB."})[0][0] == "huge"
     said = " ".join(capsys.readouterr().err.split())
     assert "Model huge is refused. It needs 9 GB. Model expensive is skipped. It would take about 17 minutes" in said
-    assert said.index("is skipped") < said.index("fits will take")
+    assert said.index("is skipped") < said.index("Model middling needs")
