@@ -16,6 +16,7 @@ from airkrige.applications.maps.results import zone_table
 from airkrige.base.errors import InputError, warn
 from airkrige.base.names import listing
 from airkrige.data.coordinates.steps import format_time
+from airkrige.data.formats.atomic import write_bytes
 from airkrige.data.formats.staging import file_set
 from airkrige.data.formats.writing import write_table
 from airkrige.inference.predictive import Predictive
@@ -70,7 +71,7 @@ def write_map(
         if files.geopackage:
             table = zone_table(result)
             areas = [options.zones[name] for name in table["zone"]]
-            writing.write_bytes(staged["-zones.gpkg"], writing.geopackage(table, areas, crs))
+            write_bytes(staged["-zones.gpkg"], writing.geopackage(table, areas, crs))
         # Matplotlib is imported only if it is needed.
         if files.html:
             from airkrige.applications.maps.page import save_map_page
@@ -80,7 +81,7 @@ def write_map(
             from airkrige.applications.maps.pictures import map_sheet
 
             map_sheet(result, **page).savefig(content := io.BytesIO(), format="png", dpi=150)
-            writing.write_bytes(outputs.staged(path), content.getvalue())
+            write_bytes(outputs.staged(path), content.getvalue())
     _warn_of_other_files(out, list(wanted), [*outputs.paths, *sources])
     return summary, outputs.paths
 
