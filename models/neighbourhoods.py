@@ -12,8 +12,8 @@ from scipy.spatial import Delaunay, KDTree
 from airkrige.models.partition import nearness, partition
 from airkrige.models.structure import Structure
 
-# The stations in a neighbourhood: the first of these that changes predictions little enough.
-WIDTHS = (80, 120, 180)
+# The stations in a neighbourhood. `benchmarks/neighbourhoods.py` measures what more would change.
+WIDTH = 80
 _CORE_SHARE = 0.4
 # A station is unusual if a `similar` covariate is so many sds from its median.
 _UNUSUAL = 2

@@ -11,23 +11,15 @@ import xarray as xr
 from airkrige.base.errors import DataWarning, InputError, collect_warnings, warn
 from airkrige.data.network import append_readings, screen, time_step
 from airkrige.evaluation.validation.schemes import Split
-from airkrige.evaluation.validation.secondary import predictor
 from airkrige.inference.fit import Fit
 from airkrige.inference.prediction.distribution import Distribution
-from airkrige.inference.prediction.informed import readings_at
-from airkrige.inference.prediction.informed_leave_out import leave_secondary_out, with_gaps_in_secondary
-from airkrige.inference.prediction.leave_out import alone_in_class, leave_stations_out, station_groups
-from airkrige.inference.prediction.predictor import Predictor
+from airkrige.inference.prediction.member import readings_at
 from airkrige.inference.predictive import predict_unchecked, prediction_labels
+from airkrige.models.ops.arrays import pieces
 
 # Joint draws behind each station's period figures.
 DRAWS = 400
-# The most posterior draws used for those, and for a forecast, which conditions afresh at every step.
-_FEW_COMPONENTS = 8
-# The most values that are drawn at once.
-_CHUNK = 2e7
-# The most extra passes for the stations that have readings which the fit set aside.
-_PASSES = 6
+_VALUES_AT_ONCE = 2e7
 
 
 class Predicted(NamedTuple):
@@ -128,9 +120,11 @@ def predict_split(
 
 def at_sites(fit: Fit, sites: xr.Dataset, cores: int | None, seed: int | None) -> Predicted:
     """Predict the readings of other stations."""
-    prediction = predict_unchecked(fit, sites, cores=cores)
-    engine = predictor(fit, fit.internal.posterior.enough(_FEW_COMPONENTS), sites.time.values[-1], cores)
-    return Predicted(prediction, _draw_period_means(engine, sites, np.random.default_rng(seed)))
+    predictor, rng = fit.internal.predictor(sites.time.values[-1], cores=cores, quick=True), np.random.default_rng(seed)
+    size = _VALUES_AT_ONCE / (DRAWS * sites.sizes["time"])
+    chunks = (sites.isel(station=some) for some in pieces(sites.sizes["station"], size))
+    means = np.hstack([period_means(predictor.draw(chunk, DRAWS, rng), chunk.value.values) for chunk in chunks])
+    return Predicted(predict_unchecked(fit, sites, cores=cores), means)
 
 
 def _given_secondary(
@@ -154,55 +148,24 @@ def _where_paired(distribution: Distribution, fit: Fit, sites: xr.Dataset) -> xr
 
 def left_out(fit: Fit, network: xr.Dataset, cores: int | None, seed: int | None) -> Predicted:
     """Predict each reading of `network`, which `fit` was given, from the other stations."""
-    found = leave_stations_out(fit.internal.posterior, cores, DRAWS, seed)
-    problem, labels = fit.internal.posterior.problem, station_groups(network)
-    means, sds, weights = found.distribution.means, found.distribution.sds, found.distribution.weights
+    # Every model is scored on the same readings, even those that it set aside.
     observed = network.value.values
-    unknowable = alone_in_class(problem, labels, np.isfinite(observed))
-    if not (np.isfinite(observed) & ~unknowable).any():
+    found = fit.internal.predictor(cores=cores, quick=True).left_out(DRAWS, seed, np.isfinite(observed))
+    if np.isnan(found.distribution.means[0]).all():
         raise InputError("Every station has a category of its own, so none can be left out. Take it out of `trend`.")
-    paired = None
-    if link := fit.internal.links[0]:
-        given = with_gaps_in_secondary(found.distribution, link, problem.network, cores)
-        given.means[:, unknowable] = np.nan
-        paired = _where_paired(given, fit, network)
-        leave_secondary_out(found, link, problem.network, cores, seed)
-    draws = period_means(found.draws, np.where(unknowable, np.nan, observed))
-    del found
-    # Zeros under the log and dropped suspects are gaps to the fit, but every model is scored on the same readings.
-    set_aside = np.isfinite(observed) & ~problem.widen(problem.observed, False) & ~unknowable
-    affected, posterior = np.flatnonzero(set_aside.any(axis=0)), fit.internal.posterior.enough(len(means))
-    passes, rng = np.unique(labels[affected], return_inverse=True)[1] % _PASSES, np.random.default_rng(seed)
-    for number in np.unique(passes):
-        held = affected[passes == number]
-        out = np.isin(labels, labels[held])
-        if not fit.network.value[:, ~out].count():
-            continue
-        engine = predictor(fit, posterior, network.time.values[-1], cores, network.station.values[out])
-        sites = network.assign(value=network.value.where(~unknowable)).isel(station=held)
-        again = engine.distribution(sites)
-        for array, more in ((means, again.means), (sds, again.sds)):
-            array[..., held] = np.where(set_aside[:, held], more, array[..., held])
-        draws[:, held] = _draw_period_means(engine, sites, rng)
-    means[:, unknowable] = np.nan
-    distribution = Distribution(means, sds, weights, problem.transform)
-    return Predicted(distribution.dataset(*prediction_labels(fit, network)), draws, paired)
+    prediction = found.distribution.dataset(*prediction_labels(fit, network))
+    paired = None if found.paired is None else _where_paired(found.paired, fit, network)
+    return Predicted(prediction, period_means(found.draws, observed), paired)
 
 
 def ahead(fit: Fit, targets: xr.Dataset, lead: int, cores: int | None) -> Predicted:
     """Predict each step of `targets` from the readings that are at least `lead` steps older."""
-    posterior, readings, parts = fit.internal.posterior.enough(_FEW_COMPONENTS), fit.network, []
+    predictor, readings, parts = fit.internal.predictor(cores=cores, quick=True), fit.network, []
     if targets.time.values[0] > readings.time.values[-1]:
         readings = screen(append_readings(readings, targets), fit.transform)
     for when in targets.time.values:
         known = readings.sel(time=slice(None, when - lead * time_step(readings)))
-        parts.append(Predictor(posterior.on(known), when, cores).distribution(targets.sel(time=[when])))
+        parts.append(predictor.given(known, when).distribution(targets.sel(time=[when])))
     means, sds = (np.concatenate([getattr(part, name) for part in parts], 1) for name in ("means", "sds"))
-    distribution = Distribution(means, sds, parts[0].weights, posterior.problem.transform)
+    distribution = Distribution(means, sds, parts[0].weights, parts[0].powers[:, :1, :1])
     return Predicted(distribution.dataset(*prediction_labels(fit, targets)))
-
-
-def _draw_period_means(engine: Predictor, sites: xr.Dataset, rng: np.random.Generator) -> np.ndarray:
-    step = max(int(_CHUNK / (DRAWS * sites.sizes["time"])), 1)
-    chunks = (sites.isel(station=slice(start, start + step)) for start in range(0, sites.sizes["station"], step))
-    return np.hstack([period_means(engine.draw(chunk, DRAWS, rng), chunk.value.values) for chunk in chunks])

@@ -15,7 +15,7 @@ from airkrige.base.names import counted
 from airkrige.base.threads import thread_map
 from airkrige.data.network import time_step
 from airkrige.inference.prediction.posterior import Posterior
-from airkrige.inference.prediction.predictor import Predictor
+from airkrige.inference.prediction.kriging import Kriging
 from airkrige.models.covariance.field import Field, FieldSum
 from airkrige.models.covariance.parameters import NOISE
 from airkrige.models.covariance.terms import Term, Values
@@ -31,27 +31,28 @@ _FARTHEST = 1e5
 _CHECK_SECONDS, _CHECK_DRAWS = 5.0, (64, 400)
 
 
-def latent_fields(predictor: Predictor, n: int, rng: np.random.Generator) -> xr.Dataset:
+def latent_fields(posterior: Posterior, n: int, rng: np.random.Generator) -> xr.Dataset:
     """Return n joint draws of each separable field at the stations."""
-    problem, fields, network = predictor.problem, predictor.structure.fields, predictor.problem.network
+    problem, network = posterior.problem, posterior.problem.network
     if not problem.covariance.separable:
         raise InputError("Only a sum of Fields has latent states. Use fit.sample(fit.network, noise=False) instead.")
     if not problem.measured.all() or len(problem.neighbourhoods) > 1:
         # The fields are wanted at every station, so one filter's state must hold them all, even the empty ones.
         whole = Problem(problem.covariance, network, problem.trend, problem.transform.name, "exact", keep_empty=True)
-        predictor = Predictor(replace(predictor.posterior, problem=whole), network.time.values[-1], predictor.threads)
-    count = predictor.components
+        posterior = replace(posterior, problem=whole)
+    kriging = Kriging(posterior.thinned(n))
+    count, fields = kriging.components, kriging.structure.fields
 
     def draw(index: int, stream: np.random.Generator) -> np.ndarray:
-        conditional = predictor.separable(index)
+        conditional = kriging.separable(index)
         state = conditional.state[:, :1] + conditional.state_errors(len(range(index, n, count)), stream)[0]
         parts: dict[Field, np.ndarray] = {}
         for summed, elements in zip(conditional.sums, conditional.solver.fields, strict=True):
-            parts |= _split(predictor.structure, conditional.values, summed, state[..., elements], stream)
+            parts |= _split(kriging.structure, conditional.values, summed, state[..., elements], stream)
         shape = *state.shape[:2], network.sizes["station"]
         return np.stack([np.broadcast_to(parts[field], shape) for field in fields], 3).swapaxes(0, 1)
 
-    states = np.concatenate(predictor.each(draw, rng.spawn(count)))
+    states = np.concatenate(kriging.each(draw, rng.spawn(count)))
     latent = xr.Dataset(coords=network.coords)
     for number, field in enumerate(fields):
         values = xr.DataArray(states[..., number], dims=("draw", "time", "station"))

@@ -74,6 +74,8 @@ class Distribution:
     @classmethod
     def blend(cls, parts: Sequence["Distribution"], shares: Iterable[float]) -> "Distribution":
         """Mix distributions of the same cells."""
+        if len(parts) == 1:  # A copy would double the memory of a lone model.
+            return parts[0]
         kept = [(part, share) for part, share in zip(parts, shares, strict=True) if share > 0]
         cells = np.broadcast_shapes(*(_compact(part.powers).shape[1:] for part, _ in kept))
         return cls(

@@ -9,7 +9,7 @@ from airkrige.base.names import counted
 from airkrige.data.coordinates.steps import format_time
 from airkrige.data.network import time_step
 from airkrige.inference.prediction.derived import correlation
-from airkrige.inference.prediction.engine import WeightedPosteriors
+from airkrige.inference.prediction.predictor import Posteriors
 
 # Below this correlation, a station's last reading explains under 1% of the variance of a later one.
 _FORGOTTEN = 0.1
@@ -24,7 +24,7 @@ class Horizon(NamedTuple):
     stale: np.ndarray
 
     @classmethod
-    def of(cls, fit: WeightedPosteriors, network: xr.Dataset, times: np.ndarray) -> "Horizon":
+    def of(cls, fit: Posteriors, network: xr.Dataset, times: np.ndarray) -> "Horizon":
         last = network.time.values[network["value"].notnull().any("station").to_numpy()][-1]
         steps = np.maximum(np.rint((times - last) / time_step(network).to_timedelta64()), 0).astype(int)
         stale = steps > 0

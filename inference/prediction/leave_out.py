@@ -10,12 +10,11 @@ from scipy.spatial.distance import cdist
 from airkrige.base.errors import warn
 from airkrige.base.machine import require_memory, within_memory
 from airkrige.base.names import listing
-from airkrige.base.runtime.progress import pace
 from airkrige.base.threads import thread_count, thread_map
 from airkrige.data.coordinates.geometry import positions
 from airkrige.data.layout import in_cells
 from airkrige.inference.prediction.distribution import Distribution
-from airkrige.inference.prediction.posterior import Posterior, likely_components
+from airkrige.inference.prediction.posterior import Posterior
 from airkrige.models.kriging.conditional import Sites
 from airkrige.models.ops.solver import Cost, KrigingFactor
 from airkrige.models.partition import REGIONAL_STATIONS, REGIONAL_WORK
@@ -26,18 +25,17 @@ from airkrige.models.structure import Structure
 # year. A larger network's always are. The rule does not depend on the model, so that models are compared on one task.
 _MOST_FOR_SINGLES = REGIONAL_WORK
 _GROUPS = 6
-_MOST_COMPONENTS = 8
 
 
 class LeftOut(NamedTuple):
     """Each reading's `distribution` given other stations, and `draws` (n, T, d) that are joint in time at a station.
 
-    Both are of concentrations, and NaN at gaps. `groups` is the number of sets of stations that were left out in turn.
+    Both are NaN at gaps. A model with a secondary pollutant is given the station's own readings of it only in `paired`.
     """
 
     distribution: Distribution
     draws: np.ndarray
-    groups: int
+    paired: Distribution | None = None
 
 
 class _Set(NamedTuple):
@@ -63,13 +61,12 @@ def station_groups(network: xr.Dataset) -> np.ndarray:
 
 
 def leave_stations_out(
-    posterior: Posterior, cores: int | None = None, draws: int = 0, seed: int | None = None
+    posterior: Posterior, cores: int | None = None, draws: int = 0, seed: int | np.random.Generator | None = None
 ) -> LeftOut:
-    """Predict each station from those outside its group.
+    """Predict each station from those outside its group. The draws are on the model's scale.
 
     Coefficients with normal priors are estimated again without the group. The covariance's parameters are not.
     """
-    posterior = posterior.enough(_MOST_COMPONENTS)
     problem, count = posterior.problem, len(posterior)
     (T, d), hoods = problem.z.shape, problem.neighbourhoods
     sets, cost = _plan(problem)
@@ -87,9 +84,8 @@ def leave_stations_out(
         # The groups that hold these stations are replaced by the neighbourhood, from which they can be taken out.
         elsewhere = np.zeros((B.shape[2],) * 2)
         if grams:
-            elsewhere += grams[draw][[not np.isin(group, stations).any() for group, _ in problem.structure.groups]].sum(
-                0
-            )
+            others = [not np.isin(group, stations).any() for group, _ in problem.structure.groups]
+            elsewhere += grams[draw][others].sum(0)
         if each_alone:
             errors, variance, spread = structure.kriging.leave_out(
                 structure.factor(values), B, np.flatnonzero(held), elsewhere, len(share), rng
@@ -112,7 +108,7 @@ def leave_stations_out(
             if len(share):
                 found += given.sample(sites, len(share), "time", rng)
         means[draw][:, stations], sds[draw][:, stations] = mean, np.sqrt(variance)
-        share[..., stations] = problem.transform.inverse(found)
+        share[..., stations] = found
 
     tasks = list(product(range(count), sets))
     with thread_map(within_memory(thread_count(cores, cost.seconds), cost.memory)) as mapper:
@@ -121,13 +117,12 @@ def leave_stations_out(
     for array in (means, sds, drawn):
         array[:, ~problem.observed] = np.nan
     distribution = Distribution(problem.widen(means), problem.widen(sds), posterior.weights, problem.transform)
-    return LeftOut(distribution, problem.widen(drawn), group_count(T, len(problem.measured)))
+    return LeftOut(distribution, problem.widen(drawn))
 
 
-def leave_out_cost(problem: Problem) -> Cost:
-    """Estimate all of `leave_stations_out`, on one core."""
-    each = _plan(problem)[1]
-    return Cost(min(likely_components(problem), _MOST_COMPONENTS) * each.seconds * pace(), each.memory)
+def leave_out_memory(problem: Problem) -> float:
+    """Estimate the bytes that `leave_stations_out` takes on one core."""
+    return _plan(problem)[1].memory
 
 
 def _plan(problem: Problem) -> tuple[list[_Set], Cost]:
@@ -191,7 +186,7 @@ def conditional_log_densities(posterior: Posterior, cores: int | None = None) ->
         return np.array(mapper(at_draw, posterior.values, posterior.levels()))
 
 
-def alone_in_class(problem: Problem, labels: np.ndarray, readings: np.ndarray) -> np.ndarray:
+def alone_in_class(problem: Problem, readings: np.ndarray) -> np.ndarray:
     """Mark and name the readings that need a coefficient of which the stations outside their group say nothing.
 
     Such a reading would be predicted from the coefficient's prior. It has a category that no other station has, or
@@ -203,7 +198,7 @@ def alone_in_class(problem: Problem, labels: np.ndarray, readings: np.ndarray) -
     X, observed = trend.design(network), problem.widen(problem.observed, False)
     lowest = np.min(X, axis=0, where=observed[..., None], initial=np.inf)
     highest = np.max(X, axis=0, where=observed[..., None], initial=-np.inf)
-    for label in np.unique(labels):
+    for label in np.unique(labels := station_groups(network)):
         held, causes = labels == label, []
         for name, cells in classes.items():
             code = codes[name].reshape(cells.shape)

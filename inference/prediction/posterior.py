@@ -102,6 +102,13 @@ class Posterior:
         """Return the same parameters and trend, conditioning on the readings of another network."""
         return self._conditioned(network, self.problem.neighbours)
 
+    def without(self, stations: np.ndarray) -> "Posterior":
+        """Return the same parameters, conditioning on none of the named stations."""
+        network = self.problem.network
+        held = np.isin(network.station, stations)
+        # A network needs a station, even one with no reading.
+        return self.on(network.assign(value=network.value * np.nan) if held.all() else network.isel(station=~held))
+
     def with_neighbours(self, count: int) -> "Posterior":
         """Return this posterior, predicting from neighbourhoods of so many stations, or from all if that is 0."""
         return self._conditioned(self.problem.network, count)

@@ -107,9 +107,9 @@ class Conditional(ABC):
         """Return the km from places to `others`, by default the stations, as the covariance sees them."""
         return self.covariance.distance(self.values, places, self.positions if others is None else others)
 
-    def white(self, n: int, rng: np.random.Generator) -> np.ndarray:
+    def white(self, n: int, rng: np.random.Generator, given: np.ndarray | None = None) -> np.ndarray:
         """Return n rows that turn the columns of `mixing` or `trend` into a draw: 1, then standard normal numbers."""
-        return np.column_stack([np.ones(n), rng.standard_normal((n, len(self.mixing) - 1))])
+        return np.column_stack([np.ones(n), rng.standard_normal((n, len(self.mixing) - 1)) if given is None else given])
 
     def _learn_trend(self, gram: np.ndarray) -> None:
         """Set `mixing` and `trend`, for which B @ mixing and X @ trend are the residual and the trend.
@@ -128,9 +128,10 @@ class Conditional(ABC):
         """Return the mean and the variance, each (D, S)."""
 
     @abstractmethod
-    def sample(self, sites: Sites, n: int, joint: Joint, rng: np.random.Generator) -> np.ndarray:
+    def sample(self, sites: Sites, n: int, joint: Joint, rng: np.random.Generator, white: np.ndarray | None = None) -> np.ndarray:
         """Return (n, D, S) draws, joint in time at each site, in space on each day, or in both.
 
         Nothing is promised of the dependence that is not asked for. "common" is joint in time, with common random
         numbers at all sites. A site's draws then change smoothly with its place, whichever other sites are drawn.
+        Draws that are joint in time can share their coefficients, through the (n, k) standard normal numbers `white`.
         """

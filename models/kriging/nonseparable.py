@@ -107,7 +107,7 @@ class Nonseparable(Conditional):
                 variance[:, part] = (columns[..., 1:] ** 2).sum(2) - self.factor.explained(cross, sites.days, False).T
         return mean, np.maximum(variance + self.covariance.variance(self.values), 0)
 
-    def sample(self, sites: Sites, n: int, joint: Joint, rng: np.random.Generator) -> np.ndarray:
+    def sample(self, sites: Sites, n: int, joint: Joint, rng: np.random.Generator, white: np.ndarray | None = None) -> np.ndarray:
         if joint == "both":
             return self._sample_together(sites, n, rng)
         if joint == "space":
@@ -115,7 +115,7 @@ class Nonseparable(Conditional):
         lags = np.abs(sites.days[:, None] - sites.days).astype(float)
         own = self.covariance(self.values, np.zeros(()), lags, np.ones((), bool))
         draws = np.empty((n, *sites.X.shape[:2]))
-        shared, coefficients = rng.standard_normal((len(lags), n)), self.white(n, rng)
+        shared, coefficients = rng.standard_normal((len(lags), n)), self.white(n, rng, white)
         for part in self._parts(sites):
             cross = self._cross(sites.part(part))
             spread = root(own - self.factor.explained(cross, sites.days, True))

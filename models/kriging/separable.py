@@ -183,19 +183,19 @@ class Separable(Conditional):
             variance += (column @ weights.T + sites.X @ trend) ** 2
         return self._mean(sites, weights), np.maximum(variance, 0)
 
-    def state_errors(self, n: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+    def state_errors(self, n: int, rng: np.random.Generator, given: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
         """Draw the departures of the state (T, n, size) and of the coefficients (n, k) from their means.
 
         This is the simulation smoother: a draw from the prior, less what the smoother makes of its simulated readings.
         The last result is cached, since every tile of a map asks for it.
         """
-        key = n, int(rng.integers(2**63))
+        key = n, int(rng.integers(2**63)), given is None or given.tobytes()
         if (last := self._drawn)[0] == key:
             return last[1:]
         self._drawn = last = (None,)
         (T, d), factor, rng = self.solver.observed.shape, self.factor, np.random.default_rng(key[1])
         state = np.empty((T, n, self.solver.size), self._dtype)
-        white = rng.standard_normal((n, len(self.trend)))
+        white = self.white(n, rng, given)[:, 1:]
         roots = [root(factor.S[elements, elements]) for elements in self.solver.fields]
         count = np.ceil(n / max(_BATCH / (T * d), self.solver.size / 8))
         batches = pieces(n, np.ceil(n / max(count, 1)))
@@ -228,9 +228,9 @@ class Separable(Conditional):
             found -= (mean[days] if len(mean) > 1 else mean) @ weights[:, elements].T
         return found
 
-    def sample(self, sites: Sites, n: int, joint: Joint, rng: np.random.Generator) -> np.ndarray:
+    def sample(self, sites: Sites, n: int, joint: Joint, rng: np.random.Generator, white: np.ndarray | None = None) -> np.ndarray:
         (weights, explained), count = self._project(sites), len(sites.positions)
-        state, beta = self.state_errors(n, rng)
+        state, beta = self.state_errors(n, rng, white)
         state = state[_as_slice(sites.days)]
         draws = beta @ sites.X.mT
         draws += self._mean(sites, weights)[:, None]
@@ -267,8 +267,8 @@ class Separable(Conditional):
 
     def _level(
         self, sites: Sites, weights: np.ndarray, explained: list[np.ndarray], noise: bool
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Return the mean and sd of the sites' levels, given these stations, and (S, ·) the sds of their remainders.
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return the sd of the sites' levels, given these stations, and (S, ·) the sds of their remainders.
 
         The last remainder is the `noise`.
         """
@@ -278,16 +278,7 @@ class Separable(Conditional):
         columns = weights @ self.state[_as_slice(sites.days)].mean(0).T + np.nan_to_num(sites.X).mean(0) @ self.trend
         variance = (weights @ covariance * weights).sum(1) + (columns[:, 1:] ** 2).sum(1)
         variance += sds**2 @ [*kept[firsts], 1 / D]
-        return columns[:, 0], np.sqrt(np.maximum(variance, 1e-12 * self.noise)), sds
-
-    def shift_of_level(self, sites: Sites, noise: bool) -> np.ndarray:
-        """Return how many sds the `whole_mean` moves each site's level.
-
-        The mean square of that is the share of the level's variance that the other stations would remove.
-        """
-        weights, explained = self._project(sites)
-        own, sd, _ = self._level(sites, weights, explained, noise)
-        return (self._mean(sites, weights).mean(0) - own) / sd
+        return np.sqrt(np.maximum(variance, 1e-12 * self.noise)), sds
 
     def common_draws(self, sites: Sites, n: int, noise: bool, rng: np.random.Generator) -> Pairs:
         """Return n pairs that are joint in time, with common random numbers at all sites.
@@ -295,7 +286,7 @@ class Separable(Conditional):
         Each remainder, and the `noise`, is then one series for all sites, which they weight as they do the state.
         """
         (weights, explained), (state, beta) = self._project(sites), self.state_errors(n, rng)
-        state, (_, sd, sds) = state[_as_slice(sites.days)], self._level(sites, weights, explained, noise)
+        state, (sd, sds) = state[_as_slice(sites.days)], self._level(sites, weights, explained, noise)
         rhos = [self.factor.rho[elements.start] for elements in self.solver.fields]
         each = (np.broadcast_to(_series(sites.days, rho, (n, 1), rng), (len(state), n, 1)) for rho in [*rhos, 0.0])
         series = np.concatenate(list(each), 2).transpose(1, 2, 0)
