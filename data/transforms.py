@@ -2,7 +2,8 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property, lru_cache
+from functools import lru_cache
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -14,6 +15,30 @@ from airkrige.base.errors import InputError
 LEARNT = "boxcox"
 _NAMES = {0.0: "log", 0.5: "sqrt", 1.0: "none"}
 _POWERS = {name: power for power, name in _NAMES.items()}
+
+
+# These three take an array or a number, and call only what Numba compiles, so that kernels share them.
+def forward(y: Any, power: float) -> Any:
+    """Return a concentration on the model's scale."""
+    if power == 1:
+        return y
+    if power == 0.5:
+        return np.sqrt(y)
+    return np.expm1(power * np.log(y)) / power if power else np.log(y)
+
+
+def inverse(z: Any, power: float) -> Any:
+    """Return the concentration of a value on the model's scale."""
+    if power == 1:
+        return z
+    if power == 0.5:
+        return np.maximum(z, 0.0) ** 2
+    return np.maximum(1 + power * z, 0.0) ** (1 / power) if power else np.exp(z)
+
+
+def slope(y: Any, power: float) -> Any:
+    """Return the derivative of `forward`."""
+    return y ** (power - 1) * (0.5 if power == 0.5 else 1.0)
 
 
 @dataclass(frozen=True)
@@ -31,25 +56,20 @@ class Transform:
         """The name that `get_transform` takes."""
         return _NAMES.get(self.power, f"power {self.power!r}")
 
-    @cached_property
+    @property
     def affine(self) -> tuple[float, float]:
         """a and b, where y^power = a z + b."""
         return (1.0, 0.0) if self.power in _NAMES else (self.power, 1.0)
 
     def forward(self, y: ArrayLike) -> np.ndarray:
-        if self.power == 1:
-            return np.asarray(y)
-        return np.sqrt(y) if self.power == 0.5 else special.boxcox(y, self.power) if self.power else np.log(y)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return forward(np.asarray(y), self.power)
 
     def inverse(self, z: ArrayLike) -> np.ndarray:
-        if self.power in (0, 1):
-            return np.asarray(z) if self.power else np.exp(z)
-        a, b = self.affine
-        return np.maximum(a * np.asarray(z) + b, 0) ** (1 / self.power)
+        return inverse(np.asarray(z), self.power)
 
     def slope(self, y: ArrayLike) -> np.ndarray:
-        """Return the derivative of `forward`."""
-        return np.asarray(y, float) ** (self.power - 1) * (0.5 if self.power == 0.5 else 1.0)
+        return slope(np.asarray(y, float), self.power)
 
     def mean(self, m: np.ndarray, s: np.ndarray) -> np.ndarray:
         """Return the mean of `inverse(z)` for z ~ N(m, s²)."""

@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from scipy.special import ndtr, ndtri
 
 from airkrige.base.errors import InputError
+from airkrige.data import transforms
 from airkrige.data.transforms import Transform, get_transform
 
 LEVEL = 0.95
@@ -206,34 +207,13 @@ def _compact(array: np.ndarray) -> np.ndarray:
 
 
 scalar = numba.njit(cache=True, nogil=True, error_model="numpy")
+_forward, inverse, slope = scalar(transforms.forward), scalar(transforms.inverse), scalar(transforms.slope)
 
 
 @scalar
 def forward(y: float, power: float) -> float:
-    """`Transform.forward` for kernels. Below the least concentration it is −inf."""
-    if power == 1:
-        return y
-    if y < 0:
-        return -np.inf
-    if power == 0.5:
-        return math.sqrt(y)
-    return np.log(y) if power == 0 else math.expm1(power * np.log(y)) / power
-
-
-@scalar
-def inverse(z: float, power: float) -> float:
-    """`Transform.inverse` for kernels."""
-    if power == 1:
-        return z
-    if power == 0.5:
-        return max(z, 0.0) ** 2
-    return math.exp(z) if power == 0 else max(1 + power * z, 0.0) ** (1 / power)
-
-
-@scalar
-def slope(y: float, power: float) -> float:
-    """`Transform.slope` for kernels."""
-    return y ** (power - 1) * (0.5 if power == 0.5 else 1.0)
+    """Return y on the model's scale, or −inf if it lies below every concentration that the transform gives."""
+    return -np.inf if y < 0 and power != 1 else _forward(y, power)
 
 
 @scalar

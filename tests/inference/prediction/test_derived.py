@@ -62,14 +62,14 @@ def test_left_out_stations_are_drawn_jointly_in_time(name, most, monkeypatch):
     left = leave_stations_out(fixed_fit(covariance, network, p).internal.posterior.thinned(1), draws=4000, seed=1)
     dense, seen = oracles.Gaussian(kernel, p, network), network.value.notnull().values
     label, mixture = leave_out.station_groups(network)[np.nonzero(seen)[1]], left.distribution
-    assert left.groups == len(set(label)) == (9 if most else 6)
+    assert len(set(label)) == (9 if most else 6)
     for each in set(label):
         own = label == each
         mean, sd = given_the_rest(dense, own)
         np.testing.assert_allclose([mixture.means[0][seen][own], mixture.sds[0][seen][own]], [mean, sd], rtol=1e-7)
         first = dense.cells.station[own] == dense.cells.station[own][0]
         joint = np.linalg.inv(np.linalg.inv(dense.sigma)[np.ix_(own, own)])[np.ix_(first, first)]
-        oracles.assert_draws_match(np.log(left.draws[:, seen][:, own][:, first]), mean[first], joint)
+        oracles.assert_draws_match(left.draws[:, seen][:, own][:, first], mean[first], joint)
 
 
 def test_leave_stations_out_by_the_toeplitz_solver():

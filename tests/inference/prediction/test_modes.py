@@ -7,8 +7,7 @@ from synthetic import TRUTH, fixed_fit, simulated_network
 
 import airkrige as ak
 from airkrige.inference.prediction import posterior
-from airkrige.inference.prediction.leave_out import leave_stations_out
-from airkrige.inference.prediction.predictor import Predictor
+from airkrige.inference.prediction.kriging import Kriging
 
 WHOLE = simulated_network("C", stations=9, days=10)
 SITES = WHOLE.isel(station=[7, 8])
@@ -39,7 +38,7 @@ def share_of_second_mode(chosen):
 @pytest.mark.parametrize("components", [None, 1, 3])
 def test_few_draws_predict_as_all_do(expensive, components):
     fit = with_modes(97, 3)
-    every = Predictor(fit.internal.posterior, SITES.time.values[-1]).distribution(SITES).dataset(SITES.coords, {})
+    every = Kriging(fit.internal.posterior, SITES.time.values[-1]).distribution(SITES).dataset(SITES.coords, {})
     few = fit.predict(SITES, components=components)
     assert not expensive or few.sizes["component"] <= 3
     for name in ("transformed_mean", "transformed_sd", "upper"):
@@ -59,8 +58,8 @@ def test_a_small_batch_of_joint_draws_has_each_modes_share_on_average():
 
 
 def test_stations_are_left_out_with_the_modes_shares(expensive):
-    whole = with_modes(97, 3).internal.posterior
-    left = leave_stations_out(whole, draws=4000, seed=1)
+    state = with_modes(97, 3).internal
+    whole, left = state.posterior, state.predictor(quick=True).left_out(draws=4000, seed=1)
     again = whole.enough(len(left.distribution.weights))
     assert share_of_second_mode(again) == pytest.approx(0.03)
     np.testing.assert_allclose(left.distribution.weights, again.weights)

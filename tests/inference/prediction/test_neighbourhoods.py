@@ -7,9 +7,8 @@ from cases import case
 from synthetic import BETA, TRUTH, fixed_fit, simulated_network
 
 from airkrige.base.errors import DataWarning
-from airkrige.inference.prediction import widening
 from airkrige.inference.prediction.leave_out import conditional_log_densities, leave_stations_out
-from airkrige.inference.prediction.predictor import Predictor
+from airkrige.inference.prediction.kriging import Kriging
 from airkrige.models import simulate
 from airkrige.models.kriging.nonseparable import Nonseparable
 from airkrige.models.kriging.separable import Separable
@@ -41,7 +40,13 @@ def posterior_of(name, network, beta=BETA, width=WIDTH):
 
 
 def predictor_of(name, network, beta=BETA, width=WIDTH, cores=1, whole=False):
-    return Predictor(posterior_of(name, network, beta, width), network.time.values[-1], cores, whole)
+    kriging = Kriging(posterior_of(name, network, beta, width), cores=cores)
+    return kriging if whole else from_neighbourhoods_alone(kriging)
+
+
+def from_neighbourhoods_alone(kriging):
+    kriging.whole_means = []
+    return kriging
 
 
 def dense_given(name, network, stations, beta=BETA):
@@ -90,7 +95,8 @@ def test_a_whole_predictor_has_the_mean_of_every_station_and_the_spread_of_a_nei
     # The last step is a forecast.
     network, sites = whole.isel(station=slice(40), time=slice(3)), whole.isel(station=slice(38, None), time=[0, 2, 3])
     posterior, through = posterior_of(name, network, beta), sites.time.values[-1]
-    found, local = (Predictor(posterior, through, 1, each).distribution(sites) for each in (True, False))
+    found = Kriging(posterior, through, 1).distribution(sites)
+    local = from_neighbourhoods_alone(Kriging(posterior, through, 1)).distribution(sites)
     mean, covariance = dense_given(name, network, slice(None), beta).predict(sites)
     errors = [np.abs(each.means.ravel() - mean) / np.sqrt(covariance.diagonal()) for each in (found, local)]
     assert errors[0].max() < 0.005 and errors[1].max() > 0.02
@@ -113,17 +119,16 @@ def test_a_solve_that_does_not_converge_is_not_used(network, sites, monkeypatch)
     np.testing.assert_array_equal(found.means, predictor_of("E", network).distribution(sites).means)
 
 
-def test_the_shift_of_a_level_is_the_change_in_its_mean_over_its_sd(network, sites):
-    predictor, expected = predictor_of("E", network, whole=True), []
-    for number, which, _ in predictor.split(sites)[0]:
-        for site in which:
-            one, members = sites.isel(station=[site]), predictor.neighbourhoods.members[number]
-            (own, covariance), (mean, _) = (
-                dense_given("E", network, each).predict(one) for each in (members, slice(None))
-            )
-            expected.append((mean - own).mean() / np.sqrt(covariance.mean()))
-    assert np.abs(expected).max() > 0.03
-    np.testing.assert_allclose(predictor.level_shifts(sites, True), expected, atol=0.003)
+@pytest.mark.parametrize("name", ["E", "A3-1"])
+def test_a_draw_has_one_effect_of_a_covariate_in_every_neighbourhood(name, network, sites):
+    predictor, (mean, covariance) = predictor_of(name, network, None), dense_given(name, network, slice(None), None).coefficients()
+    higher = sites.assign(height=sites.height + 1)
+    change = (predictor.problem.trend.design(higher) - predictor.problem.trend.design(sites))[0, 0]
+    after, before = (predictor.sample(each, 2000, np.random.default_rng(0)) for each in (higher, sites))
+    assert len(predictor.split(sites)[0]) > 2
+    # The mean over the sites is as uncertain as the one coefficient.
+    effect = (after - before).mean((1, 2))[:, None]
+    oracles.assert_draws_match(effect, [change @ mean], np.array([[change @ covariance @ change]]))
 
 
 def test_every_neighbourhood_has_the_whole_networks_coefficients(network):
@@ -186,7 +191,6 @@ def test_each_station_is_left_out_alone(name, seconds, beta, network, monkeypatc
         monkeypatch.setattr(kriging, "leave_out_cost", lambda solver, stations: Cost(seconds, 1))
     posterior = posterior_of(name, network, beta)
     left, hoods = leave_stations_out(posterior), posterior.problem.neighbourhoods
-    assert left.groups == 40
     for station in range(0, 40, 3):
         others = np.setdiff1d(hoods.members[hoods.core_of[station]], station)
         mean, covariance = dense_given(name, network, others, beta).predict(network.isel(station=[station]))
@@ -215,17 +219,3 @@ def test_a_reading_is_conditional_on_the_rest_of_its_neighbourhood(network):
         a, q = precision @ (dense.z - dense.X @ BETA), precision.diagonal()
         expected = (np.log(q / (2 * np.pi)) - a**2 / q) / 2
         np.testing.assert_allclose(found[np.isin(names, own)], expected[np.isin(dense.cells.station, own)], atol=1e-7)
-
-
-def test_the_measured_error_is_near_the_true_one_and_decides_the_width(monkeypatch):
-    whole = simulated_network("D", stations=160, days=12)
-    network, sites = whole.isel(station=slice(100)), whole.isel(station=slice(100, None))
-    exact, errors = predictor_of("E", network, width=0).distribution(sites), {}
-    for width in (6, 20):
-        predictor = predictor_of("E", network, width=width)
-        true = np.sqrt(np.mean(((predictor.distribution(sites).means - exact.means) / exact.sds) ** 2))
-        errors[width] = widening.neighbourhood_error(predictor.posterior)
-        assert 0.5 < errors[width] / true < 2
-    monkeypatch.setattr(widening, "WIDTHS", (6, 20, 50))
-    monkeypatch.setattr(widening, "ALLOWED_CHANGE", (errors[6] + errors[20]) / 2)
-    assert widening.choose_width(predictor.posterior) == (20, errors[20])

@@ -74,7 +74,7 @@ def test_a_tile_of_a_large_state_is_predicted_through_a_few_combinations_of_its_
     sites = network.isel(station=[0] * 100).drop_vars("value").assign_coords(station=list(map(str, range(100))))
     sites = sites.assign_coords(x=sites.x + 2 + 0.2 * columns, y=sites.y + 2 + 0.2 * rows)
     fit, dense = both("E", network)
-    predictor = fit.internal.predictor(network.time.values[-1], 1).predictors[0]
+    predictor = fit.internal.predictor(network.time.values[-1], 1).parts[0]
     conditional = predictor.conditional(0)
     assert conditional._basis(conditional._project(predictor.split(sites)[0][0].sites)[0]).shape[1] < 15
     np.testing.assert_allclose(
@@ -97,7 +97,7 @@ def test_few_draws_predict_as_many_do_within_the_error_that_is_stated(monkeypatc
 def test_predict_by_the_toeplitz_solver():
     whole = simulated_network(stations=9, days=70, gaps=0.03)
     fit, dense = both("A3-2", whole.isel(time=slice(68), station=slice(7)))
-    assert fit.internal.predictor(whole.time.values[-1], 1).predictors[0].structure.solver.name == "toeplitz"
+    assert fit.internal.predictor(whole.time.values[-1], 1).parts[0].structure.solver.name == "toeplitz"
     for sites in (whole.isel(station=[0, 8]), whole.isel(time=[3, 69])):
         assert_moments(fit.predict(sites, components=1), *dense.predict(sites))
 
