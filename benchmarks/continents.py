@@ -33,10 +33,8 @@ def measure(folder: Path, u: float) -> Iterator[Figure]:
     seconds = {}
     for name, units, megabytes in [(OZONE, 150, None), (ITALY, 250, 2000), (CHINA, 1200, 4000)]:
         done = command("fit", name, folder, "--model", "E")
-        seconds[name], record = done.seconds, ak.load_fit(folder / name / "E" / "fit.nc").internal.record
+        seconds[name] = done.seconds
         yield within(f"`fit` of E on {name}", done, u, units, megabytes)
-        error = record.neighbourhood_error
-        yield Figure(f"its neighbourhoods of {record.neighbours}", f"{error:.3f} sd", "≤ 0.05 sd", error <= 0.05)
     table = pd.read_parquet(FOLDER / f"{CHINA}.parquet")
     tenth = table[table["station"].isin(table["station"].unique()[::10])]
     ratio = seconds[CHINA] / _fit_table(tenth, folder / "tenth", "--covariates", "control").seconds

@@ -16,7 +16,6 @@ import airkrige as ak
 from airkrige.evaluation.comparison.ranking import Resampled
 from airkrige.evaluation.scoring.scores import pointwise
 from airkrige.evaluation.validation.schemes import station_folds
-from airkrige.inference.prediction.predictor import Predictor
 from airkrige.inference.predictive import prediction_labels
 
 MODELS = ("A1", "E")
@@ -29,8 +28,8 @@ def fold_scores(whole: ak.Fit, held: list[str], seed: int) -> dict[str, xr.Datas
     own = ak.Model(whole.name, train).fit(seed=seed, cores=1, progress=False)
     scores = {}
     for how, fit in (("reused", whole), ("refitted", own)):
-        engine = Predictor(fit.internal.posterior.enough(8).on(train), test.time.values[-1], 1)
-        prediction = engine.distribution(test).dataset(*prediction_labels(fit, test))
+        predictor = fit.internal.predictor(cores=1, quick=True).given(train)
+        prediction = predictor.distribution(test).dataset(*prediction_labels(fit, test))
         scores[f"{whole.name} {how}"] = pointwise(prediction, test)
     return scores
 

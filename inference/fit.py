@@ -20,10 +20,10 @@ from airkrige.data.options import ReadOptions
 from airkrige.data.transforms import Transform, get_transform
 from airkrige.inference.effects import effects, effects_in_words
 from airkrige.inference.prediction import derived
-from airkrige.inference.prediction.informed import Link, LinkedPosteriors
 from airkrige.inference.prediction.leave_out import conditional_log_densities
+from airkrige.inference.prediction.member import Link
 from airkrige.inference.prediction.posterior import Posterior, pooled
-from airkrige.inference.prediction.predictor import Predictor
+from airkrige.inference.prediction.predictor import Posteriors
 from airkrige.inference.predictive import Predictive
 from airkrige.inference.readings import take_in
 from airkrige.inference.storage import RECORD_ATTRIBUTE, Record, write_tree
@@ -37,7 +37,7 @@ _FOR_ARVIZ = ("posterior", "sample_stats", "observed_data")
 
 
 @dataclass(frozen=True, eq=False)
-class FitState(LinkedPosteriors):
+class FitState(Posteriors):
     """What a fit is made of: its record and datasets, which are saved, and the user's code, which is not."""
 
     record: Record
@@ -76,7 +76,7 @@ class FitState(LinkedPosteriors):
             # A user may have dropped draws from the posterior alone.
             modes = stats["mode"].sel(chain=chains.chain, draw=chains.draw).values.ravel()
         normal_beta = None if record.normal_beta is None else np.array(record.normal_beta)
-        return Posterior(problem, draws, normal_beta, self.mean, modes, neighbourhood_error=record.neighbourhood_error)
+        return Posterior(problem, draws, normal_beta, self.mean, modes)
 
     @cached_property
     def posterior(self) -> Posterior:
@@ -208,8 +208,7 @@ class Fit(Predictive):
 
         There is a variable for each field. The paper's y(t) in Model B is `eta`, and its y(s, t) in C is `omega`.
         """
-        predictor = Predictor(self.internal.posterior.thinned(draws), self.network.time.values[-1])
-        return derived.latent_fields(predictor, draws, np.random.default_rng(seed))
+        return derived.latent_fields(self.internal.posterior, draws, np.random.default_rng(seed))
 
     def residuals(self) -> xr.DataArray:
         """Return the transformed readings less the posterior mean of the trend."""

@@ -13,7 +13,6 @@ from airkrige.base.threads import thread_count
 from airkrige.inference.fit import Fit
 from airkrige.inference.prediction.derived import follows_its_prior
 from airkrige.inference.prediction.posterior import Posterior, pooled
-from airkrige.inference.prediction.widening import ALLOWED_CHANGE, choose_width, width_in_words
 from airkrige.inference.preparation import Setup, prepare
 from airkrige.inference.readings import raw_readings
 from airkrige.inference.sampling.diagnostics import modes_in_words
@@ -110,9 +109,9 @@ class Fitter:
             typical = self.prepared(cores).typical
             groups = sample(self.declaration, typical, sampler, draws, min_ess, seed, threads, bar, deadline)
         groups["sample_stats"].attrs["sampling_time"] = time.perf_counter() - started
-        return self.adopt(groups, min_ess, sampled_here=True, cores=cores)
+        return self.adopt(groups, min_ess, sampled_here=True)
 
-    def adopt(self, idata: Any, min_ess: float, sampled_here: bool, cores: int | None = None) -> Fit:
+    def adopt(self, idata: Any, min_ess: float, sampled_here: bool) -> Fit:
         """Check draws of the declared model, and make a fit of them."""
         declaration, setup = self.declaration, self.prepared()
         problem, covariance, mean = setup.problem, setup.specification.covariance, setup.specification.mean
@@ -136,13 +135,6 @@ class Fitter:
             notes += modes_in_words(posterior[covariance.names], stats["mode"].values)
         if (parts := len(problem.structure.groups)) > 1:
             notes.append(narrow_intervals(parts))
-        neighbours, change = (
-            choose_width(draws, cores) if len(problem.neighbourhoods) > 1 else (problem.neighbours, 0.0)
-        )
-        if change:
-            notes.append(width_in_words(neighbours, change))
-        if change > ALLOWED_CHANGE:
-            warn(f"Model {self.name}: {notes[-1]}")
         record = Record(
             name=self.name,
             terms=[term.definition() for term in covariance.terms],
@@ -162,8 +154,7 @@ class Fitter:
             notes=notes,
             versions=package_versions(),
             similar=list(covariance.similar),
-            neighbours=neighbours,
-            neighbourhood_error=change,
+            neighbours=problem.neighbours,
             likelihood_error=float(stats.attrs.get("likelihood_error", 0.0)),
         )
         screened = self.setup.problem.network

@@ -11,7 +11,7 @@ import xarray as xr
 from airkrige.data.reading import names_pollutant
 from airkrige.data.transforms import Transform, get_transform
 from airkrige.inference.fit import Fit, FitState
-from airkrige.inference.prediction.informed import Link, readings_at
+from airkrige.inference.prediction.member import Link, readings_at
 from airkrige.inference.readings import Status
 from airkrige.inference.secondary import check_overlap, paired, warnings_about, with_covariate
 from airkrige.inference.storage import SECONDARY, Record

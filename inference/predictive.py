@@ -22,11 +22,10 @@ from airkrige.data.layout import covariate_names
 from airkrige.data.options import ReadOptions
 from airkrige.data.reading import read_sites
 from airkrige.inference.prediction.distribution import CELL_DIMS, Distribution
-from airkrige.inference.prediction.engine import Engine
 from airkrige.inference.prediction.extrapolation import flag_sites
 from airkrige.inference.prediction.horizon import Horizon
-from airkrige.inference.prediction.informed import LinkedPosteriors
 from airkrige.inference.prediction.posterior import COMPONENTS
+from airkrige.inference.prediction.predictor import Posteriors, Predictor
 from airkrige.inference.prediction.workers import Workers
 
 _FOR_TREND = "The trend"
@@ -52,7 +51,7 @@ class Predictive(Displayed):
     problems: list[str]
     period_coverage: float | None
     period_stations: int
-    internal: LinkedPosteriors
+    internal: Posteriors
 
     map = _Application()
     assess = _Application()
@@ -180,8 +179,8 @@ class Predictive(Displayed):
         self._steps_ahead(sites)
         size = draws * sites.sizes["time"] * sites.sizes["station"]
         require_memory(24.0 * size, f"Drawing {size:,} values", "Ask for fewer draws, sites or days at a time.")
-        engine = self.internal.predictor(sites.time.values[-1], draws if draws < COMPONENTS else None, cores)
-        values = engine.draw(sites, draws, np.random.default_rng(seed), joint, noise)
+        predictor = self.internal.predictor(sites.time.values[-1], draws if draws < COMPONENTS else None, cores)
+        values = predictor.draw(sites, draws, np.random.default_rng(seed), joint, noise)
         coords, attrs = prediction_labels(self, sites)
         return xr.DataArray(values, coords, ("draw", *CELL_DIMS), "value", attrs)
 
@@ -235,22 +234,24 @@ def predict_unchecked(
     executor: Any = None,
 ) -> xr.Dataset:
     """Predict at sites that are already read, without checking their covariates for extrapolation."""
-    engine = fit.internal.predictor(sites.time.values[-1], components, cores)
+    predictor = fit.internal.predictor(sites.time.values[-1], components, cores)
     cells = sites.sizes["time"] * sites.sizes["station"]
     require_memory(
-        cells * 8.0 * (3 * engine.components + 40),
+        cells * 8.0 * (3 * predictor.components + 40),
         f"Predicting {cells:,} cells",
         "Predict fewer sites at a time, or make a map, which works through them in pieces.",
     )
     with progress_bar(f"Model {fit.name}", progress) as bar:
-        bar.stage("predicting", engine.components if executor is None else sites.sizes["station"])
+        bar.stage("predicting", predictor.components if executor is None else sites.sizes["station"])
         if executor is None:
-            distribution = engine.distribution(sites, noise, bar.advance)
+            distribution = predictor.distribution(sites, noise, bar.advance)
         else:
-            make_engine = partial(_engine, fit, sites.time.values[-1], components)
-            distribution = Workers(executor, make_engine, cores or 1).distribution(engine, sites, noise, bar.advance)
+            make_predictor = partial(_predictor, fit, sites.time.values[-1], components)
+            distribution = Workers(executor, make_predictor, cores or 1).distribution(
+                predictor, sites, noise, bar.advance
+            )
     return distribution.dataset(*prediction_labels(fit, sites))
 
 
-def _engine(fit: Predictive, through: np.datetime64, components: int | None, cores: int) -> Engine:
+def _predictor(fit: Predictive, through: np.datetime64, components: int | None, cores: int) -> Predictor:
     return fit.internal.predictor(through, components, cores)

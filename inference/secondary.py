@@ -17,7 +17,8 @@ from airkrige.data.layout import covariate_names, on_axis, variable_name
 from airkrige.data.network import SAME_PLACE, time_step
 from airkrige.data.reading import read_secondary
 from airkrige.inference.prediction.distribution import CELL_DIMS
-from airkrige.inference.prediction.informed import SAME_SITE, readings_at, secondary_moments
+from airkrige.inference.prediction.kriging import SAME_SITE
+from airkrige.inference.prediction.member import readings_at
 from airkrige.inference.prediction.posterior import Posterior
 from airkrige.inference.prediction.predictor import Predictor
 
@@ -108,7 +109,7 @@ def check_overlap(network: xr.Dataset, secondary: xr.Dataset, name: str, known: 
 
 def with_covariate(network: xr.Dataset, name: str, secondary: Posterior) -> xr.Dataset:
     """Add the transformed secondary to a network: its reading where there is one, and its predictive mean elsewhere."""
-    mean = secondary_moments(Predictor(secondary.enough(), network.time.values[-1]), network)[0]
+    mean = Predictor.of([(1.0, secondary)], [None], network.time.values[-1]).members[0].as_covariate(network)[0]
     return network.assign({name: (CELL_DIMS, mean)})
 
 

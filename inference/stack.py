@@ -18,8 +18,9 @@ from airkrige.data.grids.layers import Layers
 from airkrige.data.options import ReadOptions
 from airkrige.inference.fit import Fit
 from airkrige.inference.prediction.distribution import MIXED
-from airkrige.inference.prediction.informed import Link, LinkedPosteriors
+from airkrige.inference.prediction.member import Link
 from airkrige.inference.prediction.posterior import Posterior
+from airkrige.inference.prediction.predictor import Posteriors
 from airkrige.inference.predictive import Predictive
 from airkrige.inference.storage import PERIOD_ATTRIBUTE, STACK_ATTRIBUTE, write_tree
 
@@ -27,7 +28,7 @@ _Fitted = TypeVar("_Fitted", Fit, "Stack")
 
 
 @dataclass(frozen=True)
-class _Members(LinkedPosteriors):
+class _Members(Posteriors):
     fits: list[Fit]
     weights: list[float]
 

@@ -1,4 +1,4 @@
-"""Splitting a secondary pollutant's stations as the primary's are split, and predicting without some of them."""
+"""Splitting a secondary pollutant's stations as the primary's are split."""
 
 import numpy as np
 import xarray as xr
@@ -6,11 +6,6 @@ import xarray as xr
 from airkrige.data.coordinates.geometry import distances
 from airkrige.data.network import SAME_PLACE
 from airkrige.evaluation.validation.schemes import Split
-from airkrige.inference.fit import Fit
-from airkrige.inference.prediction.informed import InformedPredictor
-from airkrige.inference.prediction.informed_leave_out import FEW_COMPONENTS, without_stations
-from airkrige.inference.prediction.posterior import Posterior
-from airkrige.inference.prediction.predictor import Predictor
 from airkrige.inference.secondary import paired
 
 
@@ -23,16 +18,3 @@ def split_secondary(secondary: xr.Dataset, split: Split) -> tuple[xr.Dataset, xr
     if not secondary.value[:, held].count():
         return secondary, None
     return secondary.isel(station=~held), paired(secondary.isel(station=held), split.test)
-
-
-def predictor(
-    fit: Fit, posterior: Posterior, through: np.datetime64, cores: int | None, without: np.ndarray | None = None
-) -> Predictor:
-    """Return a predictor from some of a fit's draws, `without` any pollutant's readings at the named stations."""
-    if without is not None:
-        posterior = without_stations(posterior, without)
-    if (link := fit.internal.links[0]) is None:
-        return Predictor(posterior, through, cores)
-    secondary = link.posterior.enough(FEW_COMPONENTS)
-    link = link._replace(posterior=secondary if without is None else without_stations(secondary, without))
-    return InformedPredictor(posterior, link, through, cores)

@@ -14,8 +14,8 @@ from airkrige.base.errors import InputError, warn
 from airkrige.base.names import counted
 from airkrige.base.threads import thread_map
 from airkrige.data.network import time_step
-from airkrige.inference.prediction.posterior import Posterior
 from airkrige.inference.prediction.kriging import Kriging
+from airkrige.inference.prediction.posterior import Posterior
 from airkrige.models.covariance.field import Field, FieldSum
 from airkrige.models.covariance.parameters import NOISE
 from airkrige.models.covariance.terms import Term, Values

@@ -82,8 +82,6 @@ class Posterior:
         Each draw's weight, if the draws were chosen from several modes.
     error
         How far a prediction from these draws is from one that mixes `COMPONENTS`, as `rank_draws` measures it.
-    neighbourhood_error
-        What predicting from the problem's neighbourhoods changes, as the fit measured it.
     """
 
     problem: Problem
@@ -93,7 +91,6 @@ class Posterior:
     modes: np.ndarray | None = None
     unequal_weights: np.ndarray | None = None
     error: float = 0.0
-    neighbourhood_error: float = 0.0
 
     def __len__(self) -> int:
         return self.draws.sizes["sample"]

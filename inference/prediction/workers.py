@@ -12,8 +12,8 @@ import xarray as xr
 
 from airkrige.base.runtime.scheduler import Task, schedule
 from airkrige.inference.prediction.distribution import Distribution
-from airkrige.inference.prediction.predictor import Predictor
 from airkrige.inference.prediction.kriging import anchors_of
+from airkrige.inference.prediction.predictor import Predictor
 
 _worker = threading.local()
 
@@ -36,7 +36,9 @@ class Workers:
                     raise outcome
                 yield key, outcome
 
-    def distribution(self, predictor: Predictor, sites: xr.Dataset, noise: bool, done: Callable[[int], None]) -> Distribution:
+    def distribution(
+        self, predictor: Predictor, sites: xr.Dataset, noise: bool, done: Callable[[int], None]
+    ) -> Distribution:
         """Return what `predictor.distribution` does, with a task for each neighbourhood. `done` counts the sites."""
         labels, parts = predictor.neighbourhoods_of(anchors_of(sites)), []
         groups = [np.flatnonzero(labels == label) for label in np.unique(labels)]

@@ -128,7 +128,9 @@ class Conditional(ABC):
         """Return the mean and the variance, each (D, S)."""
 
     @abstractmethod
-    def sample(self, sites: Sites, n: int, joint: Joint, rng: np.random.Generator, white: np.ndarray | None = None) -> np.ndarray:
+    def sample(
+        self, sites: Sites, n: int, joint: Joint, rng: np.random.Generator, white: np.ndarray | None = None
+    ) -> np.ndarray:
         """Return (n, D, S) draws, joint in time at each site, in space on each day, or in both.
 
         Nothing is promised of the dependence that is not asked for. "common" is joint in time, with common random

@@ -107,7 +107,9 @@ class Nonseparable(Conditional):
                 variance[:, part] = (columns[..., 1:] ** 2).sum(2) - self.factor.explained(cross, sites.days, False).T
         return mean, np.maximum(variance + self.covariance.variance(self.values), 0)
 
-    def sample(self, sites: Sites, n: int, joint: Joint, rng: np.random.Generator, white: np.ndarray | None = None) -> np.ndarray:
+    def sample(
+        self, sites: Sites, n: int, joint: Joint, rng: np.random.Generator, white: np.ndarray | None = None
+    ) -> np.ndarray:
         if joint == "both":
             return self._sample_together(sites, n, rng)
         if joint == "space":

@@ -183,7 +183,9 @@ class Separable(Conditional):
             variance += (column @ weights.T + sites.X @ trend) ** 2
         return self._mean(sites, weights), np.maximum(variance, 0)
 
-    def state_errors(self, n: int, rng: np.random.Generator, given: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
+    def state_errors(
+        self, n: int, rng: np.random.Generator, given: np.ndarray | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
         """Draw the departures of the state (T, n, size) and of the coefficients (n, k) from their means.
 
         This is the simulation smoother: a draw from the prior, less what the smoother makes of its simulated readings.
@@ -228,7 +230,9 @@ class Separable(Conditional):
             found -= (mean[days] if len(mean) > 1 else mean) @ weights[:, elements].T
         return found
 
-    def sample(self, sites: Sites, n: int, joint: Joint, rng: np.random.Generator, white: np.ndarray | None = None) -> np.ndarray:
+    def sample(
+        self, sites: Sites, n: int, joint: Joint, rng: np.random.Generator, white: np.ndarray | None = None
+    ) -> np.ndarray:
         (weights, explained), count = self._project(sites), len(sites.positions)
         state, beta = self.state_errors(n, rng, white)
         state = state[_as_slice(sites.days)]

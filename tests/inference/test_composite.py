@@ -11,7 +11,6 @@ from synthetic import BETA, TRUTH, fixed_fit, simulated_network
 
 import airkrige as ak
 from airkrige.base.errors import InputError
-from airkrige.inference.prediction import widening
 from airkrige.inference.prediction.leave_out import group_count
 from airkrige.models.catalogue import resolve
 from airkrige.models.compat import import_pymc
@@ -22,8 +21,7 @@ from airkrige.models.structure import Structure
 @pytest.fixture
 def small_parts(monkeypatch):
     monkeypatch.setattr("airkrige.models.structure.GROUP", 10)
-    monkeypatch.setattr("airkrige.models.problem.WIDTHS", (5, 20))
-    monkeypatch.setattr(widening, "WIDTHS", (5, 20))
+    monkeypatch.setattr("airkrige.models.problem.WIDTH", 20)
 
 
 @pytest.mark.parametrize(
@@ -83,20 +81,20 @@ def test_pymc_has_the_composite_density(small_parts):
     assert density.eval(given, mode="FAST_COMPILE") == pytest.approx(expected)
 
 
-def test_a_fit_widens_its_neighbourhoods_and_keeps_them(small_parts, monkeypatch, tmp_path):
+def test_a_saved_fit_keeps_its_neighbourhoods(small_parts, monkeypatch, tmp_path):
     monkeypatch.setattr(Structure, "distance", property(_only_of_a_part))
     whole = simulated_network("A1", stations=40, days=12)
     network, sites = whole.isel(station=slice(34), time=slice(10)), whole.isel(station=slice(34, None))
     fit = ak.Model("A1", network, solver="composite").fit(seed=1, min_ess=100, cores=1, progress=False)
     fit.save(tmp_path / "fit.nc")
+    monkeypatch.setattr("airkrige.models.problem.WIDTH", 5)
     fit = ak.load_fit(tmp_path / "fit.nc")
+    assert fit.internal.predictor().parts[0].neighbourhoods.width == 20
     record = fit.internal.record
     assert fit.converged
     assert (record.solver, record.neighbours) == ("composite", 20)
-    assert 0 < record.neighbourhood_error <= 0.05
     assert "takes 4 groups of stations as independent" in repr(fit)
     assert fit.summary()["too_narrow"].all() and fit.effects()["too_narrow"].all()
-    assert "neighbourhoods of 20 stations" in repr(fit)
     assert fit.fill_gaps()["value"].notnull().all()
     assert fit.suspects().empty
     updated = fit.update(whole.isel(station=slice(34)))

@@ -16,7 +16,6 @@ from synthetic import TRUTH, fixed_fit
 import airkrige as ak
 from airkrige.evaluation.validation.predicting import left_out
 from airkrige.inference.prediction.distribution import Distribution
-from airkrige.inference.prediction.predictor import Predictor
 from airkrige.inference.secondary import paired, secondary_network
 
 pytestmark = pytest.mark.filterwarnings("ignore:Some predictions are flagged")
@@ -73,8 +72,8 @@ def test_a_maps_draws_are_those_of_the_dense_gaussian_of_both(case, noise):
     n, new = 4000, sites.isel(station=[7, 8])
     engine = informed_fit(pm25, pm10).internal.predictor(sites.time.values[-1], 3)
     # The two pollutants share out the draws differently.
-    own = engine.predictors[0]
-    own.secondary = Predictor(own.secondary.posterior.thinned(2), sites.time.values[-1])
+    [own] = engine.members
+    engine.members[0] = replace(own, link=own.link._replace(posterior=own.link.posterior.thinned(2)))
     cells, (mean, covariance) = np.arange(63).reshape(7, 9)[:, 7:], dense(*case, noise)
     for joint, groups in (("both", [cells.ravel()]), ("common", cells.T)):
         draws = multiplied_out(engine, new, n, joint, noise)[0]

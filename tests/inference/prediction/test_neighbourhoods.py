@@ -7,8 +7,8 @@ from cases import case
 from synthetic import BETA, TRUTH, fixed_fit, simulated_network
 
 from airkrige.base.errors import DataWarning
-from airkrige.inference.prediction.leave_out import conditional_log_densities, leave_stations_out
 from airkrige.inference.prediction.kriging import Kriging
+from airkrige.inference.prediction.leave_out import conditional_log_densities, leave_stations_out
 from airkrige.models import simulate
 from airkrige.models.kriging.nonseparable import Nonseparable
 from airkrige.models.kriging.separable import Separable
@@ -121,7 +121,10 @@ def test_a_solve_that_does_not_converge_is_not_used(network, sites, monkeypatch)
 
 @pytest.mark.parametrize("name", ["E", "A3-1"])
 def test_a_draw_has_one_effect_of_a_covariate_in_every_neighbourhood(name, network, sites):
-    predictor, (mean, covariance) = predictor_of(name, network, None), dense_given(name, network, slice(None), None).coefficients()
+    predictor, (mean, covariance) = (
+        predictor_of(name, network, None),
+        dense_given(name, network, slice(None), None).coefficients(),
+    )
     higher = sites.assign(height=sites.height + 1)
     change = (predictor.problem.trend.design(higher) - predictor.problem.trend.design(sites))[0, 0]
     after, before = (predictor.sample(each, 2000, np.random.default_rng(0)) for each in (higher, sites))
