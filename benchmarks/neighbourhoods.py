@@ -1,6 +1,6 @@
 """Measure what predicting from neighbourhoods changes, for docs/large-networks.md. It sets `WIDTH`, and times nothing.
 
-Usage: python benchmarks/neighbourhoods.py [--networks italy-pm10-2023,us-ozone-2005] [--models E,A3-1]
+Usage: python benchmarks/neighbourhoods.py [--networks italy-pm10-2023,china-pm25-2019] [--models E,A3-1]
 
 Each model is fitted to a network's middle 30 steps, without one fold of stations. That fold is predicted at one
 posterior draw, from neighbourhoods of half the width, of the width, and of three times it as the reference.
@@ -39,7 +39,7 @@ def changes(name: str, model: str) -> list[str]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("--networks", default=f"{networks.ITALY},{networks.OZONE}")
+    parser.add_argument("--networks", default=f"{networks.ITALY},{networks.CHINA}")
     parser.add_argument("--models", default="E,A3-1")
     arguments = parser.parse_args()
     header = ["network", "model", *(f"{what}, {width}" for width in (WIDTH // 2, WIDTH) for what in ("mean", "sd"))]
