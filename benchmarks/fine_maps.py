@@ -20,7 +20,7 @@ from airkrige.applications.maps import figures
 from airkrige.applications.maps.inputs import open_inputs
 from airkrige.applications.maps.options import MapOptions
 from airkrige.data.grids.times import Period
-from airkrige.inference.prediction.engine import Engine
+from airkrige.inference.prediction.predictor import Predictor
 
 GIS = FOLDER.parent / "gis"
 TERRAIN = {LOMBARDY: GIS / "terrain-lombardy.tif", ITALY: GIS / "terrain-italy.tif"}
@@ -78,7 +78,7 @@ def agreement(folder: Path, cells: int = 200) -> Iterator[Figure]:
     chosen = np.unique([rng.choice(pool, cells // 2) for pool in pools])
     with open_inputs(fit.network, {"altitude": "The trend"}, None, options) as grid:
         sites, places = grid.sites(chosen), np.column_stack([grid.x.ravel(), grid.y.ravel()])
-    engine = Engine([(1.0, fit.internal.posterior.enough().with_neighbours(0))], sites.time.values[-1])
+    engine = Predictor.of([(1.0, fit.internal.posterior.with_neighbours(0))], [None], sites.time.values[-1])
     plan = figures.make_plan(replace(options, rule="eu-pm10"), fit.transform)
     errors = np.abs(mean.flat[chosen] / engine.distribution(sites).mean.mean(0) - 1)
     yield Figure("period means, against those from every station", *_differences(errors, 0.01, ".2%"))

@@ -53,9 +53,8 @@ class Record:
     similar: list[str] = field(default_factory=list)
     # The sd of the corrected likelihood's errors at fresh exact values; 0 if every likelihood was exact.
     likelihood_error: float = 0.0
-    # The stations that a prediction conditions on, or 0 for all. Twice as many change a mean by this share of its sd.
+    # The stations that a prediction conditions on, or 0 for all.
     neighbours: int = 0
-    neighbourhood_error: float = 0.0
     # The share of `period_stations` held-out stations whose mean over the period lay in its 95% interval.
     period_coverage: float | None = None
     period_stations: int = 0

@@ -10,8 +10,6 @@ from airkrige.applications.maps.figures import Plan, enclose, interval, verdicts
 from airkrige.data.kinds import station_kinds
 from airkrige.data.layout import on_axis
 from airkrige.data.network import time_step
-from airkrige.inference.prediction.informed_leave_out import leave_secondary_out
-from airkrige.inference.prediction.leave_out import alone_in_class, leave_stations_out, station_groups
 from airkrige.inference.predictive import Predictive, model_inputs
 from airkrige.models.ops.arrays import pieces
 
@@ -30,18 +28,10 @@ class LeftOutStations(NamedTuple):
 
     @classmethod
     def of(cls, fit: Predictive, times: np.ndarray, plan: Plan, cores: int | None) -> "LeftOutStations":
-        steps, means, draws = fit.network.indexes["time"].isin(times), [], []
-        scored, groups = fit.network["value"].notnull().values, station_groups(fit.network)
-        for (weight, posterior), link in zip(fit.internal.posteriors, fit.internal.links, strict=True):
-            scored &= ~alone_in_class(posterior.problem, groups, scored)
-            found = leave_stations_out(posterior, cores, int(np.ceil(weight * _LEFT_OUT_DRAWS)), plan.seed)
-            if link is not None:
-                leave_secondary_out(found, link, posterior.problem.network, cores, plan.seed)
-            means.append(weight * found.distribution.mean[steps])
-            draws.append(found.draws[:, steps])
-        together = np.concatenate(draws)
-        together[:, ~scored[steps]] = np.nan
-        return cls(fit.network["value"].where(scored)[steps], np.sum(means, 0), together)
+        steps = fit.network.indexes["time"].isin(times)
+        found = fit.internal.predictor(cores=cores, quick=True).left_out(_LEFT_OUT_DRAWS, plan.seed)
+        predicted = found.distribution[steps].mean
+        return cls(fit.network["value"][steps].where(~np.isnan(predicted)), predicted, found.draws[:, steps])
 
     def at(self, network: xr.Dataset) -> xr.Dataset:
         """Return `network`'s stations, as `observed` and `predicted`. `covered` is whether a mean's interval held."""

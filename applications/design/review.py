@@ -41,8 +41,6 @@ from airkrige.data.network import time_step
 from airkrige.data.reading import read_sites
 from airkrige.inference.prediction.distribution import CELL_DIMS
 from airkrige.inference.prediction.extrapolation import flag_sites
-from airkrige.inference.prediction.leave_out import alone_in_class, leave_stations_out, station_groups
-from airkrige.inference.prediction.predictor import Predictor
 from airkrige.inference.predictive import Predictive, model_inputs
 from airkrige.models.ops.arrays import pieces
 
@@ -284,9 +282,9 @@ class _Review:
         readings = self.network["value"].values[:, numbers]
         errors, closed = -readings, np.zeros(self.network["value"].shape, bool)
         closed[:, numbers] = np.isfinite(readings)
-        for weight, posterior in self.fit.internal.posteriors if len(numbers) else ():
-            errors[alone_in_class(posterior.problem, station_groups(self.network), closed)[:, numbers]] = np.nan
-            errors = errors + weight * leave_stations_out(posterior, self.cores).distribution[:, numbers].mean
+        if len(numbers):
+            left_out = self.fit.internal.predictor(cores=self.cores, quick=True).left_out(wanted=closed)
+            errors = errors + left_out.distribution[:, numbers].mean
         table["mean"] = np.nanmean(readings, 0)
         by_station = pd.DataFrame(errors)
         table["left_out_bias"], table["left_out_rmse"] = by_station.mean(), (by_station**2).mean() ** 0.5
@@ -400,11 +398,11 @@ class _Review:
             self.asked.figure == "daily",
         )
         sites, whole = targets.sites(rows).reindex(time=steps, method="nearest"), 0.0
-        for weight, posterior in self.fit.internal.posteriors:
-            predictor = Predictor(posterior.enough(DRAWS), steps.values[-1], self.cores)
-            draws = predictor.sample(sites, _CHECK_DRAWS, self.rng, "time", self.options.noise)
+        predictor = self.fit.internal.predictor(cores=self.cores, quick=True)
+        for weight, member in zip(predictor.weights, predictor.members, strict=True):
+            draws = member.sample(sites, _CHECK_DRAWS, self.rng, "time", self.options.noise)
             spread = np.nanmean(draws.var(0, ddof=1), 0) if daily else np.nanmean(draws, 1).var(0, ddof=1)
-            whole += weight * variance_scale(posterior.problem, daily) * spread @ shares
+            whole += weight * variance_scale(member.posterior.problem, daily) * spread @ shares
         ours = variances.at(targets.places[rows], variances.stations)[0] @ shares
         self.notes.append(
             f"An uncertainty is a standard deviation, at the stations' typical concentration. It is approximate: at "

@@ -22,7 +22,7 @@ from airkrige.base.threads import thread_count
 from airkrige.data.grids import times
 from airkrige.data.grids.grid import Grid
 from airkrige.data.network import time_step
-from airkrige.inference.prediction.engine import Engine
+from airkrige.inference.prediction.predictor import Predictor
 from airkrige.inference.predictive import Predictive, model_inputs
 from airkrige.models.ops.arrays import pieces
 
@@ -89,12 +89,12 @@ def _expectations(runner: chunks.Runner, zone: Zone, plan: Plan) -> np.ndarray:
     return total
 
 
-def _cell_means(engine: Engine, cores: int | None, sites: xr.Dataset, plan: Plan) -> np.ndarray:
+def _cell_means(engine: Predictor, cores: int | None, sites: xr.Dataset, plan: Plan) -> np.ndarray:
     return engine.distribution(sites, plan.noise).mean
 
 
 def _draw(
-    engine: Engine,
+    engine: Predictor,
     sites: xr.Dataset,
     weights: np.ndarray,
     plan: Plan,

@@ -17,8 +17,8 @@ from airkrige.base.machine import within_memory
 from airkrige.base.runtime.progress import Bar
 from airkrige.base.threads import thread_count, thread_stream
 from airkrige.data.grids.grid import Grid
-from airkrige.inference.prediction.engine import Engine
-from airkrige.inference.prediction.predictor import anchors_of
+from airkrige.inference.prediction.kriging import anchors_of
+from airkrige.inference.prediction.predictor import Predictor
 from airkrige.inference.prediction.workers import Workers
 from airkrige.inference.predictive import Predictive
 
@@ -87,7 +87,7 @@ class Runner:
         """Yield the tasks' results in order. The first runs alone and sets the engine up, and the rest on threads."""
         threads = within_memory(thread_count(self.cores, np.inf), 3 * CHUNK_BYTES)
         # A user's mean function is compiled under settings that all threads share.
-        if any(each.posterior.mean for each in self.engine.predictors):
+        if any(each.posterior.mean for each in self.engine.members):
             threads = 1
         calls = (partial(_call_and_collect, function, self.engine, self.cores, *arguments) for arguments in tasks)
         yield from (first() for first in islice(calls, 1))
@@ -101,7 +101,7 @@ class Runner:
         return zip((key for key, _ in for_keys), self._here(function, (own for _, own in for_work)), strict=True)
 
 
-def _on_tile(function: Callable[..., Any], engine: Engine, cores: int | None, sites: xr.Dataset, plan: Plan) -> Any:
+def _on_tile(function: Callable[..., Any], engine: Predictor, cores: int | None, sites: xr.Dataset, plan: Plan) -> Any:
     # Earlier neighbourhoods are done with, and each holds hundreds of megabytes for a year.
     for each in engine.parts:
         each.keep_only(each.neighbourhoods.of(anchors_of(sites)[:1])[0])

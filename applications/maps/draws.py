@@ -10,29 +10,21 @@ import xarray as xr
 from scipy.special import ndtri
 
 from airkrige.data.transforms import Transform
-from airkrige.inference.prediction.engine import Engine
-from airkrige.inference.prediction.posterior import systematic_counts
+from airkrige.inference.prediction.predictor import Predictor
 from airkrige.models.kriging.conditional import Joint
 from airkrige.models.kriging.separable import Pairs
 
 
-def can_stratify(engine: Engine) -> bool:
+def can_stratify(engine: Predictor) -> bool:
     """Return whether the engine predicts from sums of fields alone."""
     return all(each.problem.covariance.separable for each in engine.parts)
 
 
 def paired_draws(
-    engine: Engine, sites: xr.Dataset, n: int, seed: int, joint: Joint, noise: bool
+    engine: Predictor, sites: xr.Dataset, n: int, seed: int, joint: Joint, noise: bool
 ) -> list[tuple[Transform, Pairs]]:
     """Return `n` draws, or one more if that is odd, as `Predictor.pairs` does. Each part has its model's transform."""
-    rng = np.random.default_rng(seed)
-    counts = systematic_counts((n + 1) // 2, engine.weights, rng)
-    parts = [
-        (predictor.problem.transform, pairs)
-        for predictor, count in zip(engine.predictors, counts, strict=True)
-        if count
-        for pairs in predictor.pairs(sites, count, rng, joint, noise)
-    ]
+    parts = engine.pairs(sites, (n + 1) // 2, np.random.default_rng(seed), joint, noise)
     if joint == "common":
         _stratify([pairs for _, pairs in parts])
     return parts

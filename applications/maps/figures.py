@@ -18,7 +18,7 @@ from airkrige.base.threads import thread_count, thread_map
 from airkrige.data.grids.times import Period
 from airkrige.data.transforms import Transform
 from airkrige.inference.prediction.distribution import LEVEL, Distribution
-from airkrige.inference.prediction.engine import Engine
+from airkrige.inference.prediction.predictor import Predictor
 from airkrige.law.rules import Rule, get_rule
 from airkrige.models.kriging.conditional import Joint
 from airkrige.models.kriging.separable import Pairs
@@ -72,7 +72,7 @@ def make_plan(options: FigureOptions, transform: str) -> Plan:
     return Plan(**given)
 
 
-def exact_figures(engine: Engine, cores: int | None, sites: xr.Dataset, plan: Plan) -> dict[str, np.ndarray]:
+def exact_figures(engine: Predictor, cores: int | None, sites: xr.Dataset, plan: Plan) -> dict[str, np.ndarray]:
     """Return the figures that need no draws: the daily ones as (time, cell), and their sums as (period, cell)."""
     whole = engine.distribution(sites, plan.noise)
     with thread_map(thread_count(cores, np.inf)) as mapper:
@@ -87,7 +87,7 @@ def exact_figures(engine: Engine, cores: int | None, sites: xr.Dataset, plan: Pl
     return found
 
 
-def drawn_figures(engine: Engine, cores: int | None, sites: xr.Dataset, plan: Plan) -> dict[str, np.ndarray]:
+def drawn_figures(engine: Predictor, cores: int | None, sites: xr.Dataset, plan: Plan) -> dict[str, np.ndarray]:
     """Return the period figures that need draws, as (period, cell).
 
     The cells share common random numbers. A cell's figures therefore do not depend on its chunk, and the Monte Carlo
@@ -98,7 +98,7 @@ def drawn_figures(engine: Engine, cores: int | None, sites: xr.Dataset, plan: Pl
 
 
 def drawn_statistics(
-    engine: Engine, cores: int | None, sites: xr.Dataset, plan: Plan, joint: Joint = "common"
+    engine: Predictor, cores: int | None, sites: xr.Dataset, plan: Plan, joint: Joint = "common"
 ) -> list[dict[str, np.ndarray]]:
     """Return the `statistics` of each period."""
     found = []

@@ -19,9 +19,9 @@ from airkrige.data.grids.grid import Grid
 from airkrige.data.grids.interpolation import MARGIN, OFTEN
 from airkrige.data.network import time_step
 from airkrige.evaluation.scoring.coverage import clearly_fails
-from airkrige.inference.prediction.engine import Engine
 from airkrige.inference.prediction.horizon import Horizon
 from airkrige.inference.prediction.posterior import COMPONENTS
+from airkrige.inference.prediction.predictor import Predictor
 from airkrige.inference.predictive import Predictive
 from airkrige.models.covariance.field import Field
 from airkrige.models.covariance.gneiting import Gneiting
@@ -148,7 +148,7 @@ def own_unit(crs: str) -> str:
     )
 
 
-def _neighbourhood_notes(engine: Engine) -> list[str]:
+def _neighbourhood_notes(engine: Predictor) -> list[str]:
     if not (in_parts := [each for each in engine.parts if len(each.neighbourhoods) > 1]):
         return []
     around = f"the {min(each.problem.neighbours for each in in_parts):,} stations around it"
@@ -157,7 +157,7 @@ def _neighbourhood_notes(engine: Engine) -> list[str]:
     return [f"Each cell is predicted from {around}. Only a sum of fields takes its estimate from every station."]
 
 
-def attributes(fit: Predictive, grid: Grid, plan: Plan, engine: Engine, title: str) -> dict[str, Any]:
+def attributes(fit: Predictive, grid: Grid, plan: Plan, engine: Predictor, title: str) -> dict[str, Any]:
     """Return what a reader of the result must know, and warn of the grid's cautions."""
     network = fit.network
     horizon = Horizon.of(fit.internal, network, grid.times)

@@ -42,8 +42,8 @@ from airkrige.data.grids.grid import Grid
 from airkrige.data.grids.interpolation import fitted_ranges
 from airkrige.data.grids.shapes import to_rows
 from airkrige.data.network import time_step
-from airkrige.inference.prediction.engine import Engine
 from airkrige.inference.prediction.extrapolation import extrapolated_steps
+from airkrige.inference.prediction.predictor import Predictor
 from airkrige.inference.predictive import Predictive, model_inputs
 
 # About this many figures are kept for each cell and period.
@@ -174,7 +174,7 @@ def _map_tiles(runner: chunks.Runner, plan: Plan, covariates: list[str], writer:
 
 
 def _tile_figures(
-    engine: Engine, cores: int | None, sites: xr.Dataset, plan: Plan, ranges: Mapping[str, tuple[float, float]]
+    engine: Predictor, cores: int | None, sites: xr.Dataset, plan: Plan, ranges: Mapping[str, tuple[float, float]]
 ) -> dict[str, np.ndarray]:
     found = exact_figures(engine, cores, sites, plan)
     if plan.daily:

@@ -12,8 +12,8 @@ from scipy.spatial import KDTree
 
 from airkrige.data.coordinates.geometry import positions
 from airkrige.data.grids.grid import Grid
-from airkrige.inference.prediction.engine import Engine
-from airkrige.inference.prediction.predictor import ANCHORS
+from airkrige.inference.prediction.kriging import ANCHORS
+from airkrige.inference.prediction.predictor import Predictor
 
 # A neighbourhood reaches this many cells beyond its own, but never farther than stations lie apart.
 _OVERLAP = 5
@@ -52,7 +52,7 @@ class Tile(NamedTuple):
         figure[:, self.rows, self.columns] = block
 
 
-def cut_tiles(grid: Grid, engine: Engine, shape: tuple[int, int], overlap: bool) -> list[Tile]:
+def cut_tiles(grid: Grid, engine: Predictor, shape: tuple[int, int], overlap: bool) -> list[Tile]:
     """Return tiles of at most this `shape`, by neighbourhood from the largest. Without `overlap`, none share a cell."""
     cells = np.flatnonzero(grid.active)
     places = np.column_stack([grid.x.flat[cells], grid.y.flat[cells]])

@@ -14,7 +14,7 @@ from airkrige.base.errors import InputError
 from airkrige.base.machine import require_memory
 from airkrige.base.names import counted, listing
 from airkrige.data.grids.grid import Grid
-from airkrige.inference.prediction.engine import Engine
+from airkrige.inference.prediction.predictor import Predictor
 from airkrige.models.kriging.conditional import Joint
 
 # A last zone of this name is all the others together, so the notes do not count it.
@@ -255,7 +255,7 @@ def _groups(grid: Grid, zones: dict[int, Zone], size: int) -> list[tuple[np.ndar
     return groups
 
 
-def _draw_cells(engine: Engine, cores: int | None, sites: Any, plan: Plan, joint: Joint) -> np.ndarray:
+def _draw_cells(engine: Predictor, cores: int | None, sites: Any, plan: Plan, joint: Joint) -> np.ndarray:
     """Return each cell's mean, and whether it breaks the limit, as (period, 2, draw, cell)."""
     found = []
     for each in drawn_statistics(engine, cores, sites, plan, joint):

@@ -30,11 +30,6 @@ def _is_expensive(problem: Problem) -> bool:
     return len(neighbourhoods) * neighbourhoods.largest.solver.cost().seconds > _EXPENSIVE_SECONDS
 
 
-def likely_components(problem: Problem) -> int:
-    """Guess how many draws `Posterior.enough` will keep."""
-    return (2 if problem.observed.sum() > 2e4 else 4) if _is_expensive(problem) else COMPONENTS
-
-
 def systematic_counts(n: int, weights: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """Split `n` by systematic resampling: each count is `n` times its weight on average, and within 1 of that."""
     return np.diff(np.floor(n * weights.cumsum()[:-1] + rng.random()), prepend=0, append=n).astype(int)

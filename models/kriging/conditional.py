@@ -70,11 +70,6 @@ class Conditional(ABC):
 
     @staticmethod
     @abstractmethod
-    def site_seconds(solver: Any, steps: int, sampled: bool) -> float:
-        """Estimate the seconds for one site's moments on so many steps, and for its draws if it is `sampled`."""
-
-    @staticmethod
-    @abstractmethod
     def leave_out_cost(solver: Any, stations: int) -> Cost:
         """Estimate `leave_out` for so many stations, with the factorisation before it."""
 

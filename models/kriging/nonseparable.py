@@ -38,10 +38,6 @@ class Nonseparable(Conditional):
         return solver.cost().memory
 
     @staticmethod
-    def site_seconds(solver: StationarySolver, steps: int, sampled: bool) -> float:
-        return solver.explained_seconds(steps, sampled)
-
-    @staticmethod
     def leave_out_cost(solver: StationarySolver, stations: int) -> Cost:
         return Cost(4 * solver.cost().seconds, solver.cost().memory)
 

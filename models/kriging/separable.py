@@ -97,10 +97,6 @@ class Separable(Conditional):
         return cells * (solver.size * (2.0 if cells * solver.size > _LARGE else 4.0) + 8.0 * columns)
 
     @staticmethod
-    def site_seconds(solver: Kalman, steps: int, sampled: bool) -> float:
-        return steps * (1.2e-7 + 4e-11 * solver.size**2)
-
-    @staticmethod
     def leave_out_cost(solver: Kalman, stations: int) -> Cost:
         T, d, n = float(solver.days), float(solver.stations), float(solver.size)
         products = T * (2e-4 + 8e-11 * n**2 * (n + d + stations * (np.log2(T) + 2)))

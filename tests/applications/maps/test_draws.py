@@ -30,7 +30,7 @@ def test_draws_have_the_dense_distribution_and_common_ones_have_evenly_spaced_le
 def test_fewer_pairs_than_posterior_draws_are_spread_over_all_of_those():
     fit, sites = fixed_fit("A1", simulated_network("A1", stations=4, days=2)), as_sites(small_grid(2, shape=(1, 2)))
     fit.internal.groups["posterior"]["sigma2_eps"][3] = 100.0
-    [predictor] = fit.internal.predictor(sites.time.values[-1], cores=1).predictors
+    [predictor] = fit.internal.predictor(sites.time.values[-1], cores=1).parts
     pairs = predictor.pairs(sites, 20, np.random.default_rng(0), "common", True)
     assert sum(len(each.offsets) for each in pairs if each.sd[0] > 3) == 5
 

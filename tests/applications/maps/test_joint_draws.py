@@ -13,7 +13,7 @@ def setting(model, days, shape):
     network = simulated_network(model, stations=4, days=days)
     # The last two days are forecasts.
     sites = as_sites(small_grid(days + 2, shape=shape))
-    engine = quick_fit(model, network).internal.predictor(sites.time.values[-1], cores=1).predictors[0]
+    engine = quick_fit(model, network).internal.predictor(sites.time.values[-1], cores=1).parts[0]
     return engine, sites, Gaussian(model, TRUTH[model], network)
 
 

@@ -12,7 +12,7 @@ from oracles import noisy_covariance, table
 from synthetic import BETA, TRUTH, simulated_network
 
 from airkrige.applications.maps import chunks, tiles
-from airkrige.inference.prediction.predictor import Predictor
+from airkrige.inference.prediction.kriging import Kriging
 
 pytestmark = pytest.mark.filterwarnings("ignore::airkrige.base.errors.DataWarning")
 NETWORK = simulated_network("D", stations=40, days=4, gaps=0)
@@ -66,9 +66,9 @@ def test_only_a_sum_of_fields_is_mapped_from_every_station(model, agrees, note):
 
 
 def test_each_neighbourhood_is_set_up_once_and_any_way_of_running_gives_one_map(monkeypatch, tmp_path):
-    fit, grid, made, condition = fit_in_parts("D", NETWORK), flat_land(16), [], Predictor._condition
+    fit, grid, made, condition = fit_in_parts("D", NETWORK), flat_land(16), [], Kriging._condition
     monkeypatch.setattr(chunks, "_MOST_CELLS", 64)
-    monkeypatch.setattr(Predictor, "_condition", lambda *given: made.append(given[-1].tobytes()) or condition(*given))
+    monkeypatch.setattr(Kriging, "_condition", lambda *given: made.append(given[-1].tobytes()) or condition(*given))
     options = {"limit": 30, "draws": 40, "seed": 1}
     found = fit.map(grid, cores=2, **options)
     engine = fit.internal.predictor(NETWORK.time.values[-1])
