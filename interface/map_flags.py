@@ -23,7 +23,7 @@ def pairs(option: str, texts: tuple[str, ...]) -> dict[str, str]:
 @dataclass(frozen=True)
 class _GridReading(ReadOptions):
     # The map has flags of its own by these names.
-    daily: Annotated[str | None, _NO_FLAG] = None
+    daily: Annotated[None, _NO_FLAG] = None
     start: Annotated[str | None, _NO_FLAG] = None
     end: Annotated[str | None, _NO_FLAG] = None
 

@@ -16,8 +16,6 @@ from airkrige.base.errors import DataWarning, FitError, InputError, OverBudget, 
 from airkrige.base.runtime.executors import as_executor, local_pool, worker_threads
 from airkrige.base.runtime.progress import Bar
 
-# The seconds that a process takes to import PyMC.
-_START_UP = 6.0
 # Tasks in flight on an executor that does not say how many workers it has.
 _UNKNOWN_CAPACITY = 32
 # Seconds between looks at a cluster, which can gain workers while every task is still running.
@@ -84,11 +82,6 @@ def explain(error: BaseException) -> str:
     frames = traceback.extract_tb(error.__traceback__)
     where = f" (at {Path(frames[-1].filename).name}:{frames[-1].lineno})" if frames else ""
     return f"{type(error).__name__}: {error}{where}"
-
-
-def wall_seconds(tasks: Sequence[float], processes: int) -> float:
-    """Estimate how long tasks of these seconds take on new local processes. With no processes, return their sum."""
-    return max(sum(tasks) / processes, *tasks) + _START_UP if processes else sum(tasks)
 
 
 def run_tasks(tasks: Sequence[Task], finish: Callable[[Any, Result[Any]], None], bar: Bar, **where: Any) -> None:
