@@ -1,7 +1,6 @@
 """`compare`: fit several models, score them on readings that they have not seen, and say which to use."""
 
 import os
-import secrets
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, Literal
@@ -20,7 +19,7 @@ from airkrige.evaluation.comparison.verdict import Verdict, judge
 from airkrige.evaluation.scoring.fairmode import Uncertainty, parse_uncertainty
 from airkrige.evaluation.scoring.scores import ScoreScale, check_scale
 from airkrige.evaluation.validation.predicting import SplitFit
-from airkrige.inference.model import check_sampling
+from airkrige.inference.model import sampling_options
 from airkrige.inference.sampling.limits import parse_budget
 from airkrige.law.rules import Rule, get_rule
 
@@ -193,10 +192,8 @@ def compare(
     """
     check_scale(scale)
     uncertainty, seconds = parse_uncertainty(fairmode), parse_budget(budget)
-    seed = secrets.randbelow(2**31) if seed is None else seed
-    check_sampling(sampler, seed, draws, min_ess)
+    sampling = sampling_options(sampler, seed, draws, min_ess)
     rule = None if rule is None else get_rule(rule)
-    sampling = {"sampler": sampler, "draws": draws, "min_ess": min_ess, "seed": seed}
     modelling = {"trend": trend, "transform": transform, "similar": similar, "suspects": suspects, "priors": priors}
     modelling |= {"solver": solver, "secondary": secondary}
     splitting = {"validation": validation, "holdout": holdout, "folds": folds, "spatial_folds": spatial_folds}
@@ -229,7 +226,7 @@ def compare(
         trend=trend,
         scale=scale,
         uncertainty=uncertainty,
-        seed=seed,
+        seed=sampling["seed"],
         limit=plan.limit,
         estimates={name: cost.seconds for name, cost in plan.costs.items()},
         skipped=skipped,

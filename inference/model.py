@@ -3,7 +3,7 @@
 import secrets
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 import cloudpickle
 import numpy as np
@@ -31,6 +31,8 @@ from airkrige.models.similarity import check_similar, find_height
 
 if TYPE_CHECKING:
     from airkrige.models.declaration import Declaration
+
+_MinEss = Annotated[float, Ge(1)]
 
 
 class Model(Displayed):
@@ -102,8 +104,7 @@ class Model(Displayed):
     ) -> None:
         self.name = name or (canonical_name(covariance) if isinstance(covariance, str) else "custom")
         adapts = isinstance(covariance, str) and MODELS[canonical_name(covariance)].adapts
-        if suspects not in ("keep", "drop"):
-            raise InputError(f"`suspects` is {suspects!r}. Choose keep or drop.")
+        drops_suspects = checked("suspects", suspects, Literal["keep", "drop"]) == "drop"
         chosen = check_transform((LEARNT if adapts else "log") if transform is None else transform)
         given = check_network(network)
         network, notes = screen(given, chosen), list[str]()
@@ -119,7 +120,7 @@ class Model(Displayed):
         setup = Setup.of(specification, network, FIRST_TRANSFORM if chosen == LEARNT else chosen)
         for note in setup.problem.trend.notes:
             warn(note)
-        fitter = Fitter(setup, given, notes, learns_power=chosen == LEARNT, drops_suspects=suspects == "drop")
+        fitter = Fitter(setup, given, notes, learns_power=chosen == LEARNT, drops_suspects=drops_suspects)
         self.secondary: Model | Fit | None = None
         if isinstance(secondary, Fit):
             self.secondary = secondary_fit(fitter, secondary)
@@ -240,9 +241,8 @@ class Model(Displayed):
         >>> fit.converged, list(fit.summary().index)
         (True, ['sigma2_omega', 'theta', 'sigma2_eps', 'beta[Intercept]', 'beta[altitude]'])
         """
-        check_sampling(sampler, seed, draws, min_ess)
-        seed = secrets.randbelow(2**31) if seed is None else int(seed)
-        sampling = Sampling(seed, sampler, draws, min_ess, cores, progress, parse_budget(budget))
+        options = sampling_options(sampler, seed, draws, min_ess)
+        sampling = Sampling(**options, cores=cores, progress=progress, budget=parse_budget(budget))
         return _with_warning(self._fitter.fit(sampling))
 
     def from_idata(self, idata: Any, *, min_ess: float = 400) -> Fit:
@@ -262,7 +262,7 @@ class Model(Displayed):
         Fit
             The same as `fit` gives.
         """
-        check_sampling("auto", None, None, min_ess)
+        checked("min_ess", min_ess, _MinEss)
         return _with_warning(self._fitter.adopt(idata, min_ess, sampled_here=False))
 
     def _facts(self) -> Facts:
@@ -291,10 +291,11 @@ def _with_warning(fit: Fit) -> Fit:
     return fit
 
 
-def check_sampling(sampler: str, seed: int | None, draws: int | None, min_ess: float) -> None:
-    """Refuse sampling settings that make no sense."""
-    if sampler not in SAMPLERS:
-        raise InputError(f"There is no sampler {sampler!r}. Choose one of {', '.join(SAMPLERS)}.")
-    checked("seed", seed, Annotated[int, Ge(0)] | None)
-    checked("draws", draws, Annotated[int, Ge(10)] | None)
-    checked("min_ess", min_ess, Annotated[float, Ge(1)])
+def sampling_options(sampler: str, seed: int | None, draws: int | None, min_ess: float) -> dict[str, Any]:
+    """Return these arguments of `Model.fit` once checked, with a random seed if none was given."""
+    return {
+        "sampler": checked("sampler", sampler, Literal[SAMPLERS]),
+        "seed": secrets.randbelow(2**31) if seed is None else checked("seed", seed, Annotated[int, Ge(0)]),
+        "draws": checked("draws", draws, Annotated[int, Ge(10)] | None),
+        "min_ess": checked("min_ess", min_ess, _MinEss),
+    }

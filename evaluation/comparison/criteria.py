@@ -97,7 +97,7 @@ def criteria_table(
     runs: Mapping[str, ModelRun],
     cards: Sequence[Scorecard],
     stack: Stack | None,
-    estimates: Mapping[str, float] | None,
+    estimates: Mapping[str, float],
     more: pd.DataFrame,
 ) -> pd.DataFrame:
     """Return a row for each row of the scorecards, with a gap wherever it has no such figure.
@@ -107,7 +107,7 @@ def criteria_table(
     """
     rows = {name: _model_row(run) for name, run in runs.items() if name in cards[0].cells}
     for name, row in rows.items():
-        row["estimated_seconds"] = row["fit_seconds"] if estimates is None else estimates[name]
+        row["estimated_seconds"] = estimates[name]
         if stack is not None and not runs[name].problems:
             row["stack_weight"] = stack.weights.get(name, 0.0)
     if stack is not None:

@@ -7,15 +7,13 @@ from typing import Any
 import xarray as xr
 
 from airkrige.base.errors import InputError, collect_warnings
-from airkrige.data.network import check_network
+from airkrige.evaluation.comparison.secondary import with_secondary
 from airkrige.evaluation.scoring.periods import choose_limit
 from airkrige.evaluation.validation.baselines import BASELINES, check_baseline
 from airkrige.evaluation.validation.schemes import FEWEST_TO_LEAVE_OUT, Scheme, make_scheme, stations_with_readings
 from airkrige.evaluation.validation.stacking import STACK
-from airkrige.inference.fit import Fit
 from airkrige.inference.model import Model
 from airkrige.inference.prediction.leave_out import leave_out_cost
-from airkrige.inference.secondary import covariate_name, secondary_network
 from airkrige.models.catalogue import PAPER_MODELS, canonical_name
 from airkrige.models.ops.solver import Cost
 
@@ -52,14 +50,7 @@ def plan_comparison(network: xr.Dataset, models: Models, keywords: Mapping[str, 
     scheme = make_scheme(network, **{key: keywords[key] for key in _SCHEME_KEYWORDS if key in keywords})
     limit = choose_limit(scheme.network, keywords.get("limit"), keywords.get("rule"))
     arguments = model_arguments(models, {key: keywords[key] for key in _MODEL_KEYWORDS if key in keywords})
-    for given in arguments.values():
-        if given.get("secondary") is not None:
-            given["secondary"] = _read_secondary(given["secondary"], network, scheme)
-    if keywords.get("secondary") is not None:
-        secondary = _read_secondary(keywords["secondary"], network, scheme)
-        for name, given in list(arguments.items()):
-            informed = informed_name(name, secondary, network)
-            arguments.setdefault(informed, {**given, "name": informed, "secondary": secondary})
+    arguments = with_secondary(arguments, keywords.get("secondary"), network, scheme)
     if (baseline := keywords.get("baseline")) is not None:
         check_baseline(scheme.network, baseline, [STACK, *arguments])
     too_few = stations_with_readings(scheme.network) < FEWEST_TO_LEAVE_OUT
@@ -74,19 +65,6 @@ def plan_comparison(network: xr.Dataset, models: Models, keywords: Mapping[str, 
     if not costs:
         raise InputError(next(iter(refusals.values())))
     return ComparisonPlan(scheme, limit, arguments, costs, refusals)
-
-
-def _read_secondary(source: Any, network: xr.Dataset, scheme: Scheme) -> xr.Dataset:
-    if isinstance(source, Fit):
-        raise InputError("A fit has seen the held-out stations, so it cannot be the `secondary`. Give its network.")
-    if scheme.kind == "forecast":
-        raise InputError("Forecasts are not scored with a `secondary`. Leave out either that or `forecast`.")
-    return secondary_network(source, check_network(network))
-
-
-def informed_name(model: str, secondary: xr.Dataset, network: xr.Dataset) -> str:
-    """Return what a comparison calls a model when it takes the secondary, as in "E+PM10"."""
-    return f"{model}+{covariate_name(secondary, network)}"
 
 
 def one_model_alone(name: str, keywords: Mapping[str, Any]) -> dict[str, Any]:

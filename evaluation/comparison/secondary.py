@@ -1,17 +1,48 @@
-"""What a secondary pollutant gains: at a site with no monitor, and at a site that measures the secondary."""
+"""Comparing each model with itself given a secondary pollutant, at sites with no monitor and at those that have it."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from airkrige.base.errors import DataWarning, collect_warnings
+from airkrige.base.errors import DataWarning, InputError, collect_warnings
 from airkrige.base.names import counted
+from airkrige.data.network import check_network
 from airkrige.evaluation.comparison.scorecard import Scorecard
 from airkrige.evaluation.scoring.scores import pointwise, pooled
+from airkrige.evaluation.validation.schemes import Scheme
 from airkrige.evaluation.validation.stacking import STACK
-from airkrige.inference.secondary import called
+from airkrige.inference.fit import Fit
+from airkrige.inference.secondary import called, covariate_name, secondary_network
+
+
+def with_secondary(
+    models: Mapping[str, dict[str, Any]], source: Any, network: xr.Dataset, scheme: Scheme
+) -> dict[str, dict[str, Any]]:
+    """Read any secondary in the models' arguments, and add each model again with the secondary from `source`."""
+
+    def read(source: Any) -> xr.Dataset | None:
+        if source is None:
+            return None
+        if isinstance(source, Fit):
+            raise InputError("A fit has seen the held-out stations, so it cannot be the `secondary`. Give its network.")
+        if scheme.kind == "forecast":
+            raise InputError("Forecasts are not scored with a `secondary`. Leave out either that or `forecast`.")
+        return secondary_network(source, check_network(network))
+
+    found = {name: {**given, "secondary": read(given.get("secondary"))} for name, given in models.items()}
+    if (secondary := read(source)) is not None:
+        for name, given in models.items():
+            informed = informed_name(name, secondary, network)
+            found.setdefault(informed, {**given, "name": informed, "secondary": secondary})
+    return found
+
+
+def informed_name(model: str, secondary: xr.Dataset, network: xr.Dataset) -> str:
+    """Return what a comparison calls a model when it takes the secondary, as in "E+PM10"."""
+    return f"{model}+{covariate_name(secondary, network)}"
 
 
 def paired_scores(cards: Sequence[Scorecard]) -> pd.DataFrame:
@@ -38,8 +69,9 @@ def paired_scores(cards: Sequence[Scorecard]) -> pd.DataFrame:
     return pd.DataFrame.from_dict(rows, "index").add_prefix("paired_")
 
 
-def on_secondary(criteria: pd.DataFrame, differences: pd.DataFrame, informed: dict[str, str]) -> str:
-    """Say whether the secondary helps the best of the models that take it. `informed` has each one's secondary."""
+def on_secondary(criteria: pd.DataFrame, differences: pd.DataFrame, fits: Mapping[str, Fit]) -> str:
+    """Say whether the secondary helps the best of the models that take it."""
+    informed = {name: str(fit.internal.record.secondary) for name, fit in fits.items() if fit.secondary}
     usable = criteria.index[criteria["converged"]]
     alone = {name: name.removesuffix(f"+{secondary}") for name, secondary in informed.items()}
     if not (names := [name for name, other in alone.items() if name != other and name in usable and other in usable]):

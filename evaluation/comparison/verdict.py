@@ -84,8 +84,8 @@ def judge(
     scale: ScoreScale,
     uncertainty: Uncertainty | None,
     seed: int,
+    estimates: Mapping[str, float],
     limit: float | None = None,
-    estimates: Mapping[str, float] | None = None,
     skipped: Mapping[str, str] | None = None,
     rule_notes: Sequence[str] = (),
     baseline: str | None = None,
@@ -93,7 +93,7 @@ def judge(
     """Score the models, add the stack and the baselines, rank them all, and advise.
 
     `transform` is the scale of the transformed scores, and as a rule of the baselines. The cheapest model is the one
-    with the lowest `estimates`, or without them the one that took least time.
+    with the lowest `estimates`.
     """
     network, units = scheme.network, scheme.network.attrs["units"]
     origin = ""
@@ -138,8 +138,8 @@ def judge(
         remarks.append(on_episodes(criteria, advice.daily, f"{limit:g} {units}".strip()))
     elif advice.daily and (scheme.kind == "leave-one-out" or len(cards) > 1):
         remarks.append(on_reuse(criteria, differences, advice.daily))
-    secondaries = {name: run.fit.internal.record.secondary for name, run in runs.items() if run.fit}
-    remarks.append(on_secondary(criteria, differences, {name: each for name, each in secondaries.items() if each}))
+    fits = {name: run.fit for name, run in runs.items() if run.fit is not None}
+    remarks.append(on_secondary(criteria, differences, fits))
     if advice.daily and baseline is not None:
         remarks.append(on_baseline(criteria, advice.daily, baseline, daily_units))
     featured = advice.daily or str(criteria.query("kind == 'model'")["behind_best"].idxmin())
@@ -150,14 +150,14 @@ def judge(
     if len(cards) > 1:
         fitted = counted(int(criteria["left_out_stations"].max()), "fitted station")
         method += f" The ranking also counts {fitted}, leaving out {how_left_out(network)}, with no refit."
-    if any(secondaries.values()):
+    if any(fit.secondary for fit in fits.values()):
         method += " A station's readings of the secondary are held out with it."
     limit_note = f"Days above the limit are those above {limit:g} {units}".strip() + f"{origin}."
     return Verdict(
         internal=VerdictState(scheme, runs, featured, screened_by, advice.on_periods),
         network=network,
         held_out=scheme.held_out,
-        fits={name: run.fit for name, run in runs.items() if run.fit is not None},
+        fits=fits,
         failures={name: run.failure for name, run in runs.items() if run.failure},
         problems=problems,
         suspects=runs[screened_by].suspects,

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from airkrige.base.runtime.progress import as_duration
 from airkrige.data.coordinates.steps import format_time
 from airkrige.evaluation.comparison.criteria import CRITERIA, DAILY_SCORES, PAIRED_SCORES, named_model, number_format
 from airkrige.evaluation.comparison.scorecard import EPISODES
@@ -59,13 +60,6 @@ def significant(value: float, figures: int = 3) -> str:
         return number(value, f".{figures}g")
     decimals = figures - 1 - np.floor(np.log10(abs(value)))
     return number(value, f",.{int(np.clip(decimals, 0, 12))}f")
-
-
-def duration(seconds: float) -> str:
-    """Return a time in seconds or minutes."""
-    if seconds < 0.05:
-        return "< 0.1 s"
-    return f"{seconds / 60:,.0f} min" if seconds >= 120 else f"{seconds:.{int(seconds < 10)}f} s"
 
 
 def criteria(verdict: Verdict) -> Table:
@@ -156,7 +150,7 @@ def _cell(verdict: Verdict, row: pd.Series, column: str) -> Cell | str:
         case "mqi_90" | "mqi_year_90":
             return Cell(number(value, form), "met") if value <= 1 else Cell(number(value, form), "not met", "strong")
         case "fit_seconds" | "predict_seconds":
-            return duration(value)
+            return as_duration(value) if value >= 1 else "< 1 s"
         case "converged":
             return "Yes" if value else Cell("No", style="strong")
         case "likelihood_error" if value == 0:

@@ -43,8 +43,9 @@ def compare(
     from airkrige.data.options import shareable
     from airkrige.evaluation import compare as comparing
     from airkrige.evaluation.comparison.outputs import REPORT, comparison_files, warn_of_other_fits
-    from airkrige.evaluation.comparison.plan import informed_name, model_arguments
+    from airkrige.evaluation.comparison.plan import model_arguments
     from airkrige.evaluation.comparison.running import ModelRun
+    from airkrige.evaluation.comparison.secondary import informed_name
     from airkrige.inference.secondary import secondary_network
 
     names, written = list(model_arguments(models, {})), list[str]()

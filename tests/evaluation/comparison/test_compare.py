@@ -242,7 +242,7 @@ def test_a_failed_or_unconverged_model_is_reported_and_stops_no_other(network, m
         ({"trend": "wnd"}, "Did you mean 'wind'"),
         ({"scale": "log"}, "no scale"),
         ({"fairmode": "0.2,50"}, "Ur,RV,alpha"),
-        ({"sampler": "gibbs"}, "no sampler"),
+        ({"sampler": "gibbs"}, "`sampler` must be 'auto'"),
         ({"transform": "cube"}, "no transform"),
         ({"budget": "soon"}, "90s, 10m"),
         ({"budget": 0.01}, "not even A1. It would take about"),

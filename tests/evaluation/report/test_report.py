@@ -48,7 +48,7 @@ def compared(network, models, *, unconverged=(), failed=(), scale="concentration
     runs = {name: ModelRun.of(name, scheme, each) for name, each in results.items()}
     skipped = {"A3-1": "It would take about 3 hours."} if failed else None
     settings = {"transform": "log", "trend": None, "scale": scale, "uncertainty": None, "seed": 7}
-    return Comparison(**vars(judge(scheme, runs, skipped=skipped, **settings)))
+    return Comparison(**vars(judge(scheme, runs, estimates=dict.fromkeys(runs, 1.0), skipped=skipped, **settings)))
 
 
 def written(comparison, folder, command=None):
