@@ -69,8 +69,8 @@ class _Placed(NamedTuple):
 class Kriging:
     """Predicts on the model's scale at any sites, up to the time `through`. It keeps its conditionals between calls.
 
-    Each site is predicted from one of the `neighbourhoods`, and `structure` is that of the largest. A sum of fields
-    takes only its spread from there, and its mean from every station.
+    Each site is predicted from one of the `neighbourhoods`, and `structure` is that of the largest. A sum of fields in
+    several is `whole`: it takes only its spread from there, and its mean from every station.
     """
 
     def __init__(self, posterior: Posterior, through: np.datetime64 | None = None, cores: int | None = None) -> None:
@@ -85,6 +85,7 @@ class Kriging:
         self.problem = problem = posterior.problem
         self.neighbourhoods = problem.neighbourhoods
         self.structure = self.neighbourhoods.largest
+        self.whole = len(self.neighbourhoods) > 1 and problem.covariance.separable
         solver = self.structure.solver
         cost = solver.cost()
         require_memory(
@@ -110,8 +111,8 @@ class Kriging:
 
     @cached_property
     def whole_means(self) -> list[WholeMean]:
-        """Each draw's mean from every station. Only a sum of fields in several neighbourhoods has any."""
-        if len(self.neighbourhoods) == 1 or not self.problem.covariance.separable:
+        """Each draw's mean from every station. There are none unless the kriging is `whole`."""
+        if not self.whole:
             return []
         posterior, structure = self.posterior, self.problem.structure
 
