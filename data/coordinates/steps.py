@@ -1,32 +1,42 @@
 """The regular time axis: its step, and the times on it."""
 
 import re
+from contextlib import suppress
 
 import numpy as np
 import pandas as pd
 
-from airkrige.base.errors import InputError
+from airkrige.base.errors import InputError, ignore_warnings
 
 DAY = pd.Timedelta(days=1)
 HOUR = pd.Timedelta(hours=1)
 DAY_SECONDS = 86_400
 MOST_CELLS = 50_000_000
-_SECONDS = {"w": 604_800, "week": 604_800, "d": 86_400, "day": 86_400, "h": 3_600, "hour": 3_600, "min": 60, "s": 1}
+
+
+def parse_duration(text: str) -> pd.Timedelta | None:
+    """Return a time of a second or more that is written with its units, as in "7D" or "1h30m", or else None."""
+    # pandas takes 90 for nanoseconds, 1,5h for 15 hours, and 1MS, its own name for a month, for a millisecond.
+    if "," in text or not re.search("[a-z]", text, re.IGNORECASE):
+        return None
+    with suppress(ValueError, OverflowError), ignore_warnings(".* is deprecated"):
+        if (length := pd.Timedelta(text)) >= pd.Timedelta(seconds=1):
+            return length
+    return None
 
 
 def parse_step(text: str) -> pd.Timedelta:
     """Return the length of a step written as in "1D", "7D" or "1h"."""
-    match = re.fullmatch(r"([1-9]\d{0,3})?\s*(w|week|d|day|h|hour|min|s)s?", text.strip().lower())
-    if not match:
+    step = parse_duration(f"1{text}" if text.isalpha() else text)
+    # To some, 1m is a month.
+    if step is None or step != step.round("s") or step.days > 10_000 or text.strip().endswith("m"):
         raise InputError(f"The step {text!r} is not a fixed length of time. Write it as in 1h, 1D or 7D.")
-    return pd.Timedelta(seconds=int(match[1] or 1) * _SECONDS[match[2]])
+    return step
 
 
 def format_step(step: pd.Timedelta) -> str:
     """Write a step in the largest unit that divides it."""
-    seconds = int(step.total_seconds())
-    unit = next(unit for unit in ("D", "h", "min", "s") if seconds % _SECONDS[unit.lower()] == 0)
-    return f"{seconds // _SECONDS[unit.lower()]}{unit}"
+    return f"{step // pd.Timedelta(1, step.resolution_string)}{step.resolution_string}"
 
 
 def format_time(time: np.datetime64 | pd.Timestamp) -> str:
@@ -41,7 +51,7 @@ def infer_step(times: np.ndarray) -> pd.Timedelta:
     daily values, and the days between are gaps.
     """
     seconds = int(np.gcd.reduce(np.diff(np.unique(times.astype("datetime64[s]"))).astype(np.int64), initial=0))
-    if seconds == 0 or (seconds % _SECONDS["d"] == 0 and seconds % _SECONDS["w"]):
+    if seconds == 0 or (seconds % DAY_SECONDS == 0 and seconds % (7 * DAY_SECONDS)):
         return DAY
     return pd.Timedelta(seconds=seconds)
 

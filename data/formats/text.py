@@ -1,8 +1,8 @@
 """Reading a text file a block at a time: its encoding, then its fields. Cells stay text, and rows keep their lines."""
 
 import codecs
-import contextlib
 import csv
+import math
 import re
 from collections.abc import Iterable, Iterator
 from typing import IO
@@ -10,31 +10,14 @@ from typing import IO
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+from charset_normalizer import from_bytes
 from pyarrow import csv as arrow_csv
 
 from airkrige.base.errors import InputError
-from airkrige.base.names import counted, listing
+from airkrige.base.names import counted
 from airkrige.data.account import Account
 from airkrige.data.formats import size
 from airkrige.data.formats.cells import TEXT, Table, concat_columns, text_frame
-
-# UTF-32's little-endian mark starts with UTF-16's, so it comes first.
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
-_OTHER_SCRIPTS = ["cp1251", "cp1253", "cp1255", "cp1256", "cp874", "cp932", "gb18030", "cp949", "cp950"]
-# Words of agencies' headers, whose bytes identify the code page when the rest of a file is only numbers.
-_HEADER_WORDS = {
-    "cp950": ("測站", "測項", "日期"),
-    "gb18030": ("站点", "监测", "日期"),
-    "cp949": ("측정", "날짜"),
-    "cp932": ("測定局", "年月日"),
-    "cp1250": ("Wskaźnik", "uśredniania"),
-}
 
 
 def text_blocks(stream: IO[bytes], name: str, encoding: str | None, account: Account) -> Iterator[bytes]:
@@ -43,140 +26,51 @@ def text_blocks(stream: IO[bytes], name: str, encoding: str | None, account: Acc
     stream.seek(0)
     if len(start) == size.BLOCK_BYTES:
         size.require_lines(stream, name)
-    if len(start) < size.BLOCK_BYTES or b"\n" not in start or _unmarked_utf16(start) or start[:1] in b"\x00\xfe\xff":
-        yield _to_utf8(size.read_whole(stream, name), name, encoding, account, 1)
+    # UTF-16 has a mark or zero bytes at its start, and cannot be cut at the byte of a line break.
+    if len(start) < size.BLOCK_BYTES or b"\n" not in start or re.match(rb"[\xfe\xff]|.{0,40}\x00", start):
+        yield _to_utf8(size.read_whole(stream, name), name, encoding, account)
         return
-    line = 1
     while block := stream.read(size.BLOCK_BYTES) + stream.readline(size.BLOCK_BYTES):
         # A quoted cell may hold line breaks. A quote that is never closed must not swallow the file.
         pieces, quotes = [block], block.count(b'"')
         while quotes % 2 and len(pieces) < 100:
             pieces.append(stream.readline(size.BLOCK_BYTES))
             quotes += pieces[-1].count(b'"')
-        block = b"".join(pieces)
-        yield _to_utf8(block, name, encoding, account, line)
-        line += block.count(b"\n")
+        yield _to_utf8(b"".join(pieces), name, encoding, account)
 
 
-def _to_utf8(raw: bytes, name: str, encoding: str | None, account: Account, first_line: int) -> bytes:
-    """Decode by the byte-order mark, else as UTF-8, else by the given encoding, else by a guess, with a warning."""
-    if encoding is not None:
-        try:
-            codecs.lookup(encoding)
-        except LookupError:
-            raise InputError(f"There is no encoding {encoding!r}. Give one such as utf-8 or cp1252.") from None
-        # Text in a code page is almost never valid UTF-8, and one `encoding` serves files that may differ.
-        if not raw.isascii() and b"\x00" not in raw and _is_utf8(raw):
-            encoding = None
-    if raw.startswith(codecs.BOM_UTF8) and _is_utf8(raw):
-        encoding = None
-        raw = raw.removeprefix(codecs.BOM_UTF8)
-    encoding = next((marked for mark, marked in _MARKS if raw.startswith(mark)), encoding or _unmarked_utf16(raw))
-    if encoding is not None or not _is_utf8(raw):
-        try:
-            raw = raw.decode(encoding or "utf-8").lstrip("\ufeff").encode()
-        except (UnicodeError, LookupError) as error:
-            if encoding is not None:
-                line = raw.count(b"\n", 0, getattr(error, "start", 0)) + first_line
-                raise InputError(
-                    f"{name}, line {line}: this is not {encoding} text. Give another `encoding`."
-                ) from None
-            raw = _from_code_page(raw, name, account, first_line)
-    raw = raw.rstrip(b"\x00\x1a")
-    if raw.startswith(b"%PDF") or (b"\x00" in raw and re.search(rb"[\x01-\x08]", raw)):
+def _to_utf8(raw: bytes, name: str, encoding: str | None, account: Account) -> bytes:
+    """Decode as UTF-8, UTF-16, or the `encoding`, which is cp1252 by default. One `encoding` serves all the files."""
+    try:
+        page = codecs.lookup(encoding or "cp1252").name
+    except LookupError:
+        raise InputError(f"There is no encoding {encoding!r}. Give one such as utf-8 or cp1252.") from None
+    # Free to choose any code page, the library reads German as Chinese.
+    allowed = ["utf_8", "utf_16", page] if encoding else ["utf_8", "utf_16", "utf_16_le", "utf_16_be", page]
+    # The header is judged, since the numbers below it look alike in any encoding. One that is given may look odd.
+    oddest = math.inf if encoding else 0.2
+    found = from_bytes(raw, steps=1, threshold=oddest, cp_isolation=allowed, preemptive_behaviour=False).best()
+    assumed = found is not None and not encoding and found.encoding == page
+    # In a file that is partly UTF-8, a name would be spelt two ways and make two stations.
+    if found is None or (assumed and not raw.decode(errors="ignore").isascii()):
+        raise InputError(
+            f"{name} is not text in UTF-8, UTF-16 or {page}. Save it as UTF-8 CSV, or give its `encoding`, such as "
+            "cp1250 (Central European), cp1251 (Cyrillic), gb18030 or cp950 (Chinese), cp932 (Japanese) or cp949 "
+            "(Korean)."
+        )
+    text = str(found).lstrip("\ufeff").rstrip("\x00\x1a")
+    if text.startswith("%PDF") or ("\x00" in text and re.search(r"[\x01-\x08]", text)):
         raise InputError(f"{name} is not a table that can be read. Save it as CSV, .xlsx, Parquet or NetCDF.")
+    if assumed and (word := re.search(r"\w{0,20}[^\x00-\x7f][^\s,;\"]{0,20}", text)):
+        account.note(
+            f"{name} is not UTF-8 and was read as {page}, which gives {word[0]!r}. If that is wrong, give `encoding`.",
+            warn=True,
+        )
     # Fixed-width exports pad text with NUL.
-    raw = raw.replace(b"\x00", b"")
+    raw = text.encode().replace(b"\x00", b"")
     if b"\r" in raw and raw.count(b"\r") != raw.count(b"\r\n"):
         raw = raw.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
     return raw
-
-
-def _is_utf8(raw: bytes) -> bool:
-    decoder, block = codecs.getincrementaldecoder("utf-8")(), 1 << 20
-    try:
-        for start in range(0, len(raw), block):
-            decoder.decode(raw[start : start + block], final=start + block >= len(raw))
-    except UnicodeError:
-        return False
-    return True
-
-
-def _unmarked_utf16(raw: bytes) -> str | None:
-    even, odd = raw[0:2000:2], raw[1:2000:2]
-    if odd.count(0) > len(odd) / 2 > even.count(0):
-        return "utf-16-le"
-    return "utf-16-be" if even.count(0) > len(even) / 2 > odd.count(0) else None
-
-
-def _from_code_page(raw: bytes, name: str, account: Account, first_line: int) -> bytes:
-    words = list(dict.fromkeys(re.findall(rb"[A-Za-z]{0,30}[\x80-\xff][A-Za-z\x80-\xff]*", _around_accents(raw))))
-    encoding = _by_header_words(raw[:2000]) or _guess(words)
-    if encoding is None:
-        raise _unknown_script(raw, max(words, key=len), name, first_line)
-    if encoding == "utf-8":
-        # Files that were joined or edited by hand mix the two.
-        escaped = raw.decode(errors="surrogateescape")
-        text = re.sub("[\udc80-\udcff]", lambda bad: bytes([ord(bad[0]) & 0xFF]).decode("cp1252", "replace"), escaped)
-        encoding = "UTF-8 with some cp1252"
-    else:
-        try:
-            text = raw.decode(encoding)
-        except UnicodeError:
-            encoding, text = "latin-1", raw.decode("latin-1")
-    first = re.search(r"[^\x00-\x7f]", text)
-    start = first.start() if first else 0
-    example = re.findall(r"[^\s,;\"]*[^\x00-\x7f][^\s,;\"]*", text[max(start - 20, 0) : start + 20])
-    account.note(
-        f"{name} is not plain UTF-8 and was read as {encoding}, which gives {listing(example[:1])}. "
-        "If names look wrong, give `encoding`.",
-        warn=True,
-    )
-    return text.encode()
-
-
-def _around_accents(raw: bytes) -> bytes:
-    first = re.search(rb"[\x80-\xff]", raw)
-    start = max(first.start() - 30, 0) if first else 0
-    return raw[start : start + 200_000]
-
-
-def _by_header_words(start: bytes) -> str | None:
-    return next(
-        (page for page, words in _HEADER_WORDS.items() if any(word.encode(page) in start for word in words)), None
-    )
-
-
-def _guess(words: list[bytes]) -> str | None:
-    """Return the likeliest encoding of words that are not ASCII, or None if there is too little to go by."""
-    whole = [word for word in words if word.decode(errors="ignore").encode() == word]
-    if len(whole) >= len(words) / 2:
-        return "utf-8"
-    # Detection is unreliable on a few accented letters, so it is used only on whole words of another script.
-    foreign = [word for word in words if sum(byte > 127 for byte in word) > max(2, len(word) / 2)]
-    # Japanese kana start with bytes that Western text has almost no use for.
-    foreign += [word for word in words if len(re.findall(rb"[\x81-\x83]", word)) > 1]
-    if not foreign:
-        return "cp1252"
-    if all(re.fullmatch(rb"[\xa8\xc0-\xff][\xb8\xe0-\xff]+", word) for word in foreign):
-        return "cp1251"
-    from charset_normalizer import from_bytes
-
-    best = from_bytes(b" ".join(words), cp_isolation=_OTHER_SCRIPTS).best()
-    return best.encoding if best and best.coherence >= 0.5 else None
-
-
-def _unknown_script(raw: bytes, word: bytes, name: str, first_line: int) -> InputError:
-    offers = []
-    for encoding in ["cp1252", "cp1250", *_OTHER_SCRIPTS]:
-        with contextlib.suppress(UnicodeError):
-            _around_accents(raw).rpartition(b"\n")[0].decode(encoding)
-            offers.append(f"{encoding} gives {word.decode(encoding, 'replace')[:12]!r}")
-    line = raw.count(b"\n", 0, raw.find(word)) + first_line
-    return InputError(
-        f"{name}, line {line}: this is not UTF-8, and too little of it is text to tell the code page. "
-        f"Save it as UTF-8, or give `encoding`: {', '.join(offers)}."
-    )
 
 
 def split_line(line: str, separator: str) -> list[str]:

@@ -6,6 +6,7 @@ from datetime import timedelta
 from numbers import Real
 
 from airkrige.base.errors import InputError
+from airkrige.data.coordinates.steps import parse_duration
 from airkrige.models.ops.solver import Cost
 from airkrige.models.rough import COARSE, FINE, rough_seconds
 from airkrige.models.structure import Structure
@@ -24,19 +25,14 @@ MOST_GAPS = 0.3
 _WORTH_GROUPS, _GROUP_SAVING = 0.03, 3
 # The bytes that a process holds once it has imported PyMC.
 _BASE_MEMORY = 4.5e8
-_UNITS = {"s": 1, "sec": 1, "second": 1, "m": 60, "min": 60, "minute": 60, "h": 3600, "hr": 3600, "hour": 3600}
-_UNITS |= {"d": 86400, "day": 86400}
 
 
 def parse_budget(budget: float | str | timedelta | None) -> float | None:
     """Return a time such as 90, "45s", "10m" or "1h30m" in seconds."""
     if budget is None:
         return None
-    seconds = budget.total_seconds() if isinstance(budget, timedelta) else budget
-    if isinstance(budget, str) and re.fullmatch(r"(\s*\d+(\.\d*)?\s*[a-z]+)+\s*|\s*\d+(\.\d*)?\s*", budget.lower()):
-        parts = re.findall(r"([\d.]+)\s*([a-z]*)", budget.lower())
-        seconds = sum(float(size) * _UNITS.get(unit.removesuffix("s") or "s", float("nan")) for size, unit in parts)
-        seconds = float("nan") if "ms" in budget.lower() else seconds
+    given = parse_duration(re.sub(r"^[\d.]+$", r"\g<0>s", budget)) if isinstance(budget, str) else budget
+    seconds = given.total_seconds() if isinstance(given, timedelta) else given
     if isinstance(seconds, bool) or not (isinstance(seconds, Real) and float(seconds) > 0):
         raise InputError(f"The budget is {budget!r}. Give a time above 0, such as 90s, 10m or 1h30m.")
     return float(seconds)

@@ -335,7 +335,8 @@ def test_taiwan(encoding, save):
     ]
     rows[0] = rows[0].replace(",10,10,10,10,", ",99#,x ,-0.5*,7A,", 1)
     path = save(lines(header, ",".join(["-----"] * 27), *rows).encode(encoding))
-    read = read_network(path, stations=save("sitename,twd97lon,twd97lat,siteid\n平鎮,121.2,24.95,20\n"), value="O3")
+    places = save("sitename,twd97lon,twd97lat,siteid\n平鎮,121.2,24.95,20\n")
+    read = read_network(path, stations=places, value="O3", encoding=encoding)
     assert_read(read, "Taiwan MOENV", "O3", "ppb", {"平鎮": [10, 20]})
 
 

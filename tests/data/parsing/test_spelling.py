@@ -97,30 +97,40 @@ def test_the_network_has_the_promised_layout(frame, network):
     assert (network.attrs["value_name"], network.attrs["step"]) == ("PM10", "1D")
 
 
-@pytest.mark.parametrize(("name", "encoding"), [("Città", "cp1252"), ("Москва", "cp1251")])
-def test_a_code_page_is_guessed_aloud(name, encoding, frame, save):
-    path = save(csv(frame.replace("Città Studi", name)).encode(encoding))
-    with pytest.warns(DataWarning, match=f"read as {encoding}.*`encoding`"):
+@pytest.mark.parametrize("name", ["Città", "Müllheim", "Besançon"])
+def test_cp1252_is_read_with_a_warning(name, frame, save):
+    path = save(csv(frame.replace("Città Studi", name)).encode("cp1252"))
+    with pytest.warns(DataWarning, match=f"read as cp1252, which gives '{name}'.*`encoding`"):
         assert name in read_network(path)["station"]
 
 
-@pytest.mark.parametrize(("name", "encoding"), [("万寿西宫", "gb18030"), ("さいたま", "cp932")])
-def test_a_code_page_that_cannot_be_told_is_asked_for(name, encoding, frame, save):
-    with pytest.raises(InputError, match=f"line 4: .*`encoding`: .*{encoding} gives '{name}'"):
+@pytest.mark.parametrize(("name", "encoding"), [("万寿西宫", "gb18030"), ("Москва", "cp1251"), ("新宿", "cp932")])
+def test_another_code_page_is_asked_for(name, encoding, frame, save):
+    with pytest.raises(InputError, match=f"`encoding`.*{encoding}"):
         read_network(save(csv(frame.replace("Città Studi", name)).encode(encoding)))
 
 
-def test_a_given_encoding_is_used(frame, save):
-    path = save(csv(frame.replace("Città Studi", "Łódź")).encode("cp1250"))
-    assert "Łódź" in read_network(path, encoding="cp1250")["station"]
-    with pytest.raises(InputError, match="line 4: this is not utf-8"):
-        read_network(path, encoding="utf-8")
+@pytest.mark.parametrize(
+    ("name", "encoding"),
+    [
+        ("Łódź", "windows-1250"),
+        ("Москва", "cp1251"),
+        ("さいたま", "Shift-JIS"),
+        ("กรุงเทพ", "cp874"),
+        ("Forlì", "latin-1"),
+    ],
+)
+def test_a_given_encoding_is_used_for_what_is_not_unicode(name, encoding, frame, save):
+    text = csv(frame.replace("Città Studi", name))
+    for own in (encoding, "utf-8", "utf-16"):
+        assert name in read_network(save(text.encode(own)), encoding=encoding)["station"]
+    with pytest.raises(InputError, match="is not text in UTF-8"):
+        read_network(save(text.encode(encoding)), encoding="utf-8")
 
 
-def test_one_stray_byte_does_not_split_a_station(frame, network, save):
-    with pytest.warns(DataWarning, match="some cp1252"):
-        read = read_network(save(csv(frame).encode().replace("à".encode(), b"\xe0", 1)), covariates=COVARIATES)
-    xr.testing.assert_equal(read, network)
+def test_a_file_that_mixes_two_encodings_is_refused(frame, save):
+    with pytest.raises(InputError, match="Save it as UTF-8"):
+        read_network(save(csv(frame).encode().replace("à".encode(), b"\xe0", 1)))
 
 
 @pytest.mark.parametrize(
@@ -172,7 +182,7 @@ def test_the_account_lists_choices_and_unused_columns(frame):
         ({"value": "PM1O"}, "Did you mean 'PM10'"),
         ({"lon": "lon"}, "go together"),
         ({"dayfirst": "no"}, "true or false"),
-        ({"min_coverage": 75}, "from 0 to 1"),
+        ({"min_coverage": 75}, "1 or less"),
         ({"step": "1M"}, "not a fixed length"),
         ({"crs": "UTM"}, "not a known coordinate system"),
         ({"select": "station"}, "COLUMN=VALUE"),
