@@ -1,8 +1,9 @@
 """Polygons with their attributes, from GeoJSON, a shapefile or a GeoPackage."""
 
 import json
+import re
 import zipfile
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -23,7 +24,9 @@ from airkrige.data.options import parse_rule
 Where = Mapping[str, Any] | Iterable[str] | str | None
 
 _JSON = (".geojson", ".json")
-_GDAL = (".shp", ".gpkg", ".zip", ".fgb")
+_GDAL = (".shp", ".gpkg", ".fgb")
+# How a shapefile, a GeoPackage and a FlatGeobuf start.
+_GDAL_STARTS = re.compile(rb"\x00\x00\x27\x0a|SQLite format 3\x00|fgb\x03fgb.{4}\x00", re.DOTALL)
 SHAPEFILE_PARTS = (".shx", ".dbf", ".prj", ".cpg")
 
 
@@ -121,7 +124,7 @@ def split_source(source: Any) -> tuple[Path, str | None] | None:
     if isinstance(source, str | Path):
         file, _, layer = str(source).rpartition(":")
         for path, name in ((Path(source), None), (Path(file), layer)):
-            if path.suffix.lower() in _JSON + _GDAL and (name or not Path(file).is_file()):
+            if path.suffix.lower() in (*_JSON, *_GDAL, ".zip") and (name or not Path(file).is_file()):
                 return path.expanduser(), name
         if Path(source).suffix.lower() in SHAPEFILE_PARTS:
             raise InputError(f"{source} is one part of a shapefile. Give the .shp that lies beside it.")
@@ -137,9 +140,12 @@ def read_features(path: Path, layer: str | None, columns: Iterable[str] = ()) ->
     import pyogrio
 
     try:
+        files: Sequence[Path | zipfile.Path] = _unzipped(path) if path.suffix.lower() == ".zip" else [path]
+        if files and files[0].suffix.lower() in _JSON:
+            return _from_geojson(files[0])
         layers = {
             name: (place, pyogrio.read_info(place, layer=name))
-            for place in _datasets(path)
+            for place in map(_for_gdal, files)
             for name, kind in pyogrio.list_layers(place)
             if kind
         }
@@ -157,13 +163,22 @@ def read_features(path: Path, layer: str | None, columns: Iterable[str] = ()) ->
     return Features(str(path), shapes, pd.DataFrame(texts, range(len(shapes)), dtype=object), crs)
 
 
-def _datasets(path: Path) -> list[str]:
-    if path.suffix.lower() != ".zip":
-        return [str(path.absolute())]
-    with zipfile.ZipFile(path) as archive:
-        names = [name for name in archive.namelist() if not name.startswith("__MACOSX")]
-    wanted = [name for name in names if Path(name).suffix.lower() in (".shp", ".gpkg", ".fgb", ".geojson")]
-    return [f"/vsizip/{path.absolute().as_posix()}/{name}" for name in wanted]
+def _unzipped(path: Path) -> list[zipfile.Path]:
+    """Return the files in an archive that are for GDAL, or else its GeoJSON if it has just one."""
+    archive = zipfile.ZipFile(path.absolute())
+    files = [zipfile.Path(archive, name) for name in archive.namelist() if not name.startswith("__MACOSX")]
+    texts = [file for file in files if file.suffix.lower() == ".geojson"]
+    if not (found := [file for file in files if file.suffix.lower() in _GDAL]) and len(texts) > 1:
+        raise InputError(f"{path} holds {listing(file.name for file in texts)}. Unzip it, and give one.")
+    return found or texts
+
+
+def _for_gdal(file: Path | zipfile.Path) -> str:
+    """Return GDAL's name for a file. GDAL goes by content, and would follow a VRT of any name to its URLs."""
+    with file.open("rb") as stream:
+        if not _GDAL_STARTS.match(stream.read(16)):
+            raise InputError(f"{file} is not a shapefile, a GeoPackage or a FlatGeobuf. Export it again.")
+    return str(file.absolute()) if isinstance(file, Path) else f"/vsizip/{file.root.filename}/{file.at}"
 
 
 def _choose_layer(path: Path, layers: dict[str, Any], wanted: str | None, columns: Iterable[str]) -> str:
@@ -181,8 +196,8 @@ def _choose_layer(path: Path, layers: dict[str, Any], wanted: str | None, column
     return names[0]
 
 
-def _from_geojson(path: Path) -> Features:
-    """GeoJSON is read without GDAL, so that it needs no extra."""
+def _from_geojson(path: Path | zipfile.Path) -> Features:
+    """GeoJSON is read without GDAL, which would fetch any URL that the file gives for its coordinate system."""
     try:
         content = json.loads(path.read_bytes())
         found = list(_features(content))

@@ -56,6 +56,26 @@ def test_unclear_files_are_refused_with_a_cure(tmp_path):
             call()
 
 
+@pytest.mark.parametrize("zipped", [False, True])
+@pytest.mark.parametrize("name", ["a.shp", "a.gpkg", "a.fgb", "a.geojson"])
+def test_a_file_cannot_lead_gdal_to_another(tmp_path, name, zipped):
+    def given():
+        if not zipped:
+            return path
+        with zipfile.ZipFile(tmp_path / "a.zip", "w") as archive:
+            for part in path.parent.iterdir():
+                archive.write(part, part.name)
+        return tmp_path / "a.zip"
+
+    (path := tmp_path / "own" / name).parent.mkdir()
+    write_features(path, BOXES, **COLUMNS)
+    assert outline(given()).area == pytest.approx(7500, rel=1e-4)
+    source = f"<SrcDataSource>{write_features(tmp_path / 'other.shp', BOXES, **COLUMNS)}</SrcDataSource>"
+    path.write_text(f'<OGRVRTDataSource><OGRVRTLayer name="other">{source}</OGRVRTLayer></OGRVRTDataSource>')
+    with pytest.raises(ak.InputError, match=f"{name} is not"):
+        outline(given())
+
+
 def test_neighbours_leave_no_slivers_between_them_and_a_true_hole_stays():
     provinces = shapely.from_geojson(dataset_zones("lombardy").read_text())
     exact, found = shapely.union_all(shapely.get_parts(provinces)), outline(dataset_zones("lombardy"))
