@@ -97,7 +97,7 @@ def open_netcdf(path: Path) -> xr.Dataset | None:
     """Return the content of a NetCDF file, or None for any other file."""
     if not path.is_file():
         return None
-    with _opened(path) as stream:
+    with open_binary(path) as stream:
         start = stream.read(4)
         if start not in frames.NETCDF_ENGINES:
             return None
@@ -111,12 +111,13 @@ def load_raw(part: Part, name: str, options: ReadOptions, account: Account) -> I
     elif isinstance(part, xr.Dataset):
         yield frames.from_dataset(part, name)
     else:
-        with _opened(part) as stream:
+        with open_binary(part) as stream:
             yield from _from_stream(stream, name, options, account, depth=0)
 
 
 @contextmanager
-def _opened(path: Path) -> Iterator[IO[bytes]]:
+def open_binary(path: Path) -> Iterator[IO[bytes]]:
+    """Yield a file as a stream that can seek, even if it is a pipe."""
     try:
         file = path.open("rb")
     except OSError as error:

@@ -22,12 +22,6 @@ from airkrige.data.parsing.vocabulary import rank
 
 _UNITS = dict.fromkeys(["m", "metre", "meter"], "m") | dict.fromkeys(["km", "kilometre", "kilometer"], "km")
 _METRES_PER_FOOT = dict.fromkeys(["ft", "foot", "feet"], 0.3048) | {"us_survey_foot": 1200 / 3937}
-_MARKS = {
-    "x": {"projection_x_coordinate", "grid_longitude", "X"},
-    "y": {"projection_y_coordinate", "grid_latitude", "Y"},
-    "lon": {"longitude", "degrees_east", "degree_east", "degrees_E", "degree_E"},
-    "lat": {"latitude", "degrees_north", "degree_north", "degrees_N", "degree_N"},
-}
 _EQUATOR_METRES = 40_075_000
 _RESAMPLE = "resample a curvilinear grid first, as with cdo remapbil or gdalwarp -geoloc"
 
@@ -217,8 +211,8 @@ def _axis_names(
     if options.lon or options.x:
         names, degrees = [str(options.lon or options.x), str(options.lat or options.y)], bool(options.lon)
     else:
-        angles = _named(data, along, "lon", "lat")
-        pairs = [pair for pair in (_named(data, along, "x", "y"), angles) if pair]
+        angles = _named(data, along, lon="longitude", lat="latitude")
+        pairs = [pair for pair in (_named(data, along, x="X", y="Y"), angles) if pair]
         if not pairs:
             cure = "Call them x and y, or lon and lat" if layer else "Name them with `x` and `y`, or `lon` and `lat`"
             raise InputError(
@@ -238,23 +232,20 @@ def _axis_names(
     return names, degrees
 
 
-def _named(data: xr.Dataset, along: set[str], *roles: str) -> list[str]:
-    """Return the name of the 1-D variable for each role, such as x or lon. If any is missing, return none."""
-    names = []
-    for role in roles:
-        fitting = [
-            str(name)
-            for name, variable in data.variables.items()
-            if variable.ndim == 1
-            and (
-                rank(str(name), role) is not None
-                or _MARKS[role] & {str(variable.attrs.get(key)) for key in ("standard_name", "axis", "units")}
-            )
-        ]
-        if not fitting:
-            return []
-        names.append(min(fitting, key=lambda name: (data[name].dims[0] not in along, name not in data.dims)))
-    return names
+def _named(data: xr.Dataset, along: set[str], **roles: str) -> list[str]:
+    """Return the 1-D variable for each role, found by its name or as CF's axis for that role. Return all or none."""
+    import cf_xarray  # noqa: F401  It gives a Dataset `cf`.
+
+    rows = [str(name) for name, variable in data.variables.items() if variable.ndim == 1]
+    described = data.set_coords(rows).drop_attrs(deep=False).cf
+    marked = described.axes | described.coordinates
+    fitting = [
+        [name for name in rows if rank(name, role) is not None or name in marked.get(axis, ())]
+        for role, axis in roles.items()
+    ]
+    if not all(fitting):
+        return []
+    return [min(names, key=lambda name: (data[name].dims[0] not in along, name not in data.dims)) for names in fitting]
 
 
 def _unwrapped(data: xr.Dataset, name: str) -> xr.Dataset:

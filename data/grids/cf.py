@@ -1,7 +1,6 @@
 """A grid's time axis and packing, read as the CF conventions and the common weather archives mean them."""
 
 import re
-from contextlib import suppress
 
 import cftime
 import numpy as np
@@ -61,18 +60,16 @@ def _dates(data: xr.Dataset, name: str) -> dict[str, xr.Variable]:
         units += "" if " since " in units else f" since {'-'.join(origin.groups())}"
     if " since " not in units and not _holds_times(variable):
         return {}
-    own = {name: variable}
-    if (bounds := stated.get("bounds", "")) in data.variables:
-        own[bounds] = data.variables[bounds]
-    found = {}
-    with suppress(ValueError, OverflowError), ignore_warnings(category=xr.SerializationWarning):
-        for key, each in own.items():
-            if each.dtype.kind in "iuf":
-                attrs = {"units": units, "calendar": stated.get("calendar", "standard")}
-                attrs |= {"units": each.attrs["units"]} if " since " in each.attrs.get("units", "") else {}
-                each = xr.coders.CFDatetimeCoder().decode(xr.Variable(each.dims, each.to_numpy(), attrs))
-            found[key] = _real_dates(each.to_numpy(), are_bounds=key != name)
-    if len(found) < len(own):
+    attrs = {key: value for key, value in variable.attrs.items() if key not in ("units", "calendar")}
+    attrs |= {"bounds": bounds} if (bounds := stated.get("bounds")) in data.variables else {}
+    coding = {"units": units, "calendar": stated.get("calendar", "standard")} if variable.dtype.kind in "iuf" else {}
+    own = {name: xr.Variable(variable.dims, variable.to_numpy(), attrs | coding)}
+    own |= {bounds: data.variables[bounds]} if bounds in data.variables else {}
+    try:
+        with ignore_warnings(category=xr.SerializationWarning):
+            decoded = xr.decode_cf(xr.Dataset(own), mask_and_scale=False, decode_timedelta=False)
+            found = {key: _real_dates(decoded[key].to_numpy(), are_bounds=key != name) for key in own}
+    except (ValueError, OverflowError):
         return {}
     # Decoding moves times to UTC. Whole days keep the date that they have in the file's own zone.
     zone = re.search(r":\d\d(?:\.\d*)? ?([+-])(\d\d?):?(\d\d)?$", units)
@@ -80,8 +77,6 @@ def _dates(data: xr.Dataset, name: str) -> dict[str, xr.Variable]:
         offset = np.timedelta64(int(f"{zone[1]}1") * (60 * int(zone[2]) + int(zone[3] or 0)), "m")
         if len(own) == 1 and len(np.unique((found[name] + offset).astype("datetime64[D]"))) == variable.size:
             found[name] = found[name] + offset
-    attrs = {key: value for key, value in variable.attrs.items() if key not in ("units", "calendar")}
-    attrs |= {"bounds": bounds} if bounds else {}
     return {key: xr.Variable(own[key].dims, dates, attrs if key == name else {}) for key, dates in found.items()}
 
 

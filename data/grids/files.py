@@ -4,7 +4,6 @@ import re
 from collections.abc import Callable, Hashable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from types import ModuleType
 from typing import Any
 
 import numpy as np
@@ -14,6 +13,7 @@ from xarray.core import indexing
 
 from airkrige.base.errors import InputError, ignore_warnings
 from airkrige.data.formats.frames import NETCDF_ENGINES
+from airkrige.data.formats.sources import open_binary
 from airkrige.data.grids.cf import decode
 from airkrige.data.grids.missing import STORAGE, Storage
 
@@ -87,32 +87,29 @@ def reading(label: str) -> Iterator[None]:
     try:
         yield
     except (OSError, RuntimeError, ValueError) as error:
-        raise InputError(f"{label} is damaged ({error}). Export it again.") from None
+        raise InputError(f"{label} is damaged ({error.__cause__ or error}). Export it again.") from None
+
+
+def _start(path: Path) -> bytes:
+    if not path.is_file():
+        return b""  # The reader of tables takes folders and patterns, and says what is wrong with a path.
+    with open_binary(path) as file:
+        return file.read(4)
 
 
 def conversion(path: Path) -> str:
     """Say how to make a GeoTIFF or NetCDF file of one that `open_lazily` does not open."""
-    try:
-        with path.open("rb") as file:
-            start = file.read(4)
-    except OSError as error:
-        return f"It cannot be read: {error.strerror}. Check its permissions."
-    usual = "Convert it, as with gdal_translate IN OUT.tif."
+    start, usual = _start(path), "Convert it, as with gdal_translate IN OUT.tif."
     return next((cure for magic, cure in _CONVERSIONS.items() if start.startswith(magic)), usual)
 
 
 def open_lazily(path: Path) -> xr.Dataset | None:
     """Open and decode a NetCDF file or a GeoTIFF without reading its values, or return None for any other file."""
-    try:
-        with path.open("rb") as file:
-            start = file.read(4)
-    except OSError:
-        return None  # The reader of tables says what is wrong with the path.
-    if start in _TIFF:
+    if (start := _start(path)) in _TIFF:
         return _open_geotiff(path)
+    if start not in NETCDF_ENGINES:
+        return None
     try:
-        if start not in NETCDF_ENGINES:
-            return None
         undecoded = {"mask_and_scale": False, "decode_times": False, "decode_timedelta": False}
         opened = xr.open_dataset(path, engine=NETCDF_ENGINES[start], cache=False, **undecoded)  # type: ignore[arg-type]
         data = decode(opened)
@@ -128,6 +125,7 @@ def _open_geotiff(path: Path) -> xr.Dataset:
 
     with ExitStack() as opened, ignore_warnings(category=rasterio.errors.NotGeoreferencedWarning):
         try:
+            # One driver and an absolute path keep GDAL to this file: it would follow a VRT or a URL anywhere.
             file = opened.enter_context(rasterio.open(path.absolute(), driver="GTiff"))
         except rasterio.errors.RasterioError as error:
             raise InputError(f"{path} looks like a GeoTIFF, but cannot be read ({error}). Export it again.") from None
@@ -155,20 +153,17 @@ def _open_geotiff(path: Path) -> xr.Dataset:
         for name, own in bands.items():
             if "" not in own and len(own) < len(dates):
                 raise InputError(f"{path}: {name!r} has no band for {min(set(dates) - set(own))}. Add it.")
-            variable = _bands(file, [own[""]] if "" in own else [own[date] for date in dates], rasterio)
+            variable = _bands(file, [own[""]] if "" in own else [own[date] for date in dates])
             variables[f"{name}_" if name in coords else name] = variable[0] if "" in own else variable
         data = xr.Dataset(variables, coords, {"crs": file.crs.to_wkt() if file.crs else "", RASTER: 1})
         data.set_close(opened.pop_all().close)
         return data
 
 
-def _bands(file: Any, numbers: list[int], rasterio: ModuleType) -> xr.Variable:
+def _bands(file: Any, numbers: list[int]) -> xr.Variable:
     def read(some: slice, rows: slice, columns: slice) -> np.ndarray:
         window, chosen = ((rows.start, rows.stop), (columns.start, columns.stop)), numbers[some]
-        try:
-            values = file.read(chosen, window=window, masked=True).astype(float).filled(np.nan)
-        except rasterio.errors.RasterioError as error:
-            raise OSError(error.__cause__ or error) from None
+        values = file.read(chosen, window=window, masked=True).astype(float).filled(np.nan)
         scale, offset = (np.array(each)[np.array(chosen) - 1, None, None] for each in (file.scales, file.offsets))
         return values * scale + offset
 

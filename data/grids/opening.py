@@ -27,14 +27,14 @@ from airkrige.data.grids.files import derived_variable, masked, open_lazily
 from airkrige.data.grids.grid import Grid
 from airkrige.data.grids.interpolation import as_position
 from airkrige.data.grids.layers import RasterCovariate, layer_sources, open_layer
-from airkrige.data.grids.raster import Raster, one_level, open_raster
+from airkrige.data.grids.raster import Raster, alike, one_level, open_raster
 from airkrige.data.grids.times import choose_steps, span
 from airkrige.data.ingest.entry import ingest_sites
 from airkrige.data.kinds import station_kinds
 from airkrige.data.layout import covariate_names, variable_name
 from airkrige.data.options import ReadOptions
 from airkrige.data.parsing.tables import load_tables
-from airkrige.data.parsing.vocabulary import bare_key, rank
+from airkrige.data.parsing.vocabulary import rank
 
 _FOR_DATASETS = {"x", "y", "lon", "lat", "time", "crs", "xy_unit", "allow_far"}
 # WorldPop marks its densities with _pd_.
@@ -176,9 +176,8 @@ def _refuse_unused(options: ReadOptions, usable: set[str]) -> None:
 def _find(names: Iterable[Any], wanted: str, source: str, required: bool = False) -> str | None:
     """Return the name that is `wanted`, or the only one that differs from it just in case, punctuation or unit."""
     known = [str(name) for name in names]
-    alike = [wanted] if wanted in known else [name for name in known if bare_key(name) == bare_key(wanted) != ""]
-    if len(alike) == 1:
-        return alike[0]
+    if len(found := alike(known, wanted)) == 1:
+        return found[0]
     if required:
         raise InputError(f"{source} has no {wanted!r}. {nearest(wanted, known) if known else 'Give a grid that has.'}")
     return None

@@ -13,7 +13,7 @@ import pandas as pd
 import shapely
 import xarray as xr
 from scipy import sparse
-from scipy.interpolate import RectBivariateSpline
+from scipy.interpolate import RectBivariateSpline, RegularGridInterpolator
 from scipy.spatial import KDTree
 
 from airkrige.base.errors import InputError
@@ -72,19 +72,17 @@ class Raster:
         # Only the tiles that hold a point are read.
         side = max(16, int(np.sqrt(_VALUES_AT_ONCE / len(found))))
         for own in pd.Series(points).groupby([row // side, column // side]).indices.values():
-            (rows, up, by_row), (columns, across, by_column) = (
-                _neighbours(place[own], size) for place, size in zip((row, column), self.axes.shape, strict=True)
-            )
-            width = columns.stop - columns.start
-            weights = (by_row[:, :, None] * by_column[:, None]).ravel()
-            indices = np.repeat(np.arange(len(own)), 4), (up[:, :, None] * width + across[:, None]).ravel()
-            matrix = sparse.csr_array((weights, indices), (len(own), (rows.stop - rows.start) * width))
-            total, known = self._sums(matrix, rows, columns, classes)
-            found[:, points[own]] = self._ratio(total, known, classes)
+            spans = [np.arange(int(place[own].min()), int(np.ceil(place[own].max())) + 1) for place in (row, column)]
+            parts = self._parts(self._read(*(slice(span[0], span[-1] + 1) for span in spans)), classes)
+            tile = RegularGridInterpolator(spans, parts.reshape(*map(len, spans), -1))
+            found[:, points[own]] = self._mean(tile((row[own], column[own])), classes)
         return found
 
     def on_cells(self, cells: Axes, x: np.ndarray, y: np.ndarray, classes: bool) -> tuple[np.ndarray, str]:
-        """Return the values on cells centred at `x` and `y`, as (time, y, x), and the name of the method."""
+        """Return the values on cells centred at `x` and `y`, as (time, y, x), and the name of the method.
+
+        GDAL's average is not used: it takes a cell for an upright box, which is far out if the systems are at an angle.
+        """
         across = cells.cell_km(self.network) / self.axes.cell_km(self.network)
         if across <= _FINER:
             found = self.at(x.ravel(), y.ravel(), classes)
@@ -97,13 +95,13 @@ class Raster:
             hit, areas = cell >= 0, parts.areas().ravel()
             shape = x.size, (rows.stop - rows.start) * (columns.stop - columns.start)
             matrix = sparse.csr_array((areas[hit], (cell[hit], pixel.ravel()[hit])), shape)
+            values = self._read(rows, columns)
             if classes:
-                values = self._read(rows, columns)
                 new = {code: (matrix @ (values == code).T).T for code in np.unique(values[np.isfinite(values)])}
                 if len(sums | new) > 1000:
                     raise InputError(f"{self.label} has over 1,000 classes. Merge them, or fit it as a number.")
             else:
-                new = dict(zip(("total", "known"), self._sums(matrix, rows, columns, classes), strict=True))
+                new = {"parts": matrix @ self._parts(values, classes)}
             sums |= {key: sums.get(key, 0) + values for key, values in new.items()}
         if not sums:
             found = np.full((steps, x.size), np.nan)
@@ -112,7 +110,7 @@ class Raster:
             areas = np.array([sums[code] for code in codes])
             found = np.where(areas.any(0), np.array(codes)[areas.argmax(0)], np.nan)
         else:
-            found = self._ratio(sums["total"], sums["known"], classes)
+            found = self._mean(sums["parts"], classes)
         return found.reshape(steps, *cells.shape), "by the commonest class" if classes else "averaged"
 
     def count(self, area: shapely.Geometry, centres: np.ndarray, cell_km: float) -> np.ndarray:
@@ -189,17 +187,18 @@ class Raster:
             part = self.variable.isel(y=rows, x=columns).load().transpose(..., "y", "x").to_numpy()
         return part.reshape(-1, part.shape[-2] * part.shape[-1]).astype(float)
 
-    def _sums(self, matrix: sparse.csr_array, rows: slice, columns: slice, classes: bool) -> tuple[np.ndarray, ...]:
-        """Return the weighted sum of the pixels that have a value, and the sum of their weights."""
-        values = self._read(rows, columns).T
+    def _parts(self, values: np.ndarray, classes: bool) -> np.ndarray:
+        """Return a row for each pixel, to be weighted: its values with 0 in the gaps, and then 1 for each it has."""
         known = np.isfinite(values)
         values = as_vector(values) if is_bearing(self.variable) and not classes else values
-        return (matrix @ np.where(known, values, 0)).T, (matrix @ known.astype(float)).T
+        return np.vstack([np.where(known, values, 0), known]).T
 
-    def _ratio(self, total: np.ndarray, known: np.ndarray, classes: bool) -> np.ndarray:
+    def _mean(self, sums: np.ndarray, classes: bool) -> np.ndarray:
+        """Return, as (time, row), the mean of the pixels that have a value, from weighted sums of their `_parts`."""
+        total, known = np.split(sums.T, 2)
         with np.errstate(invalid="ignore", divide="ignore"):
             mean = bearing(total) if is_bearing(self.variable) and not classes else total / known
-        return np.where(known > 0, mean, np.nan)
+        return np.where(known.real > 0, mean, np.nan)
 
 
 def _place(axis: np.ndarray, values: np.ndarray) -> np.ndarray:
@@ -210,13 +209,6 @@ def _place(axis: np.ndarray, values: np.ndarray) -> np.ndarray:
 
 def _between(axis: np.ndarray, places: np.ndarray) -> np.ndarray:
     return np.interp(places, np.arange(len(axis)), axis)
-
-
-def _neighbours(place: np.ndarray, size: int) -> tuple[slice, np.ndarray, np.ndarray]:
-    """Return a span of an axis, the two pixels of it on either side of each place, and their weights."""
-    low = place.astype(int)
-    pair = np.column_stack([low, np.minimum(low + 1, size - 1)])
-    return slice(int(pair.min()), int(pair.max()) + 1), pair - pair.min(), np.column_stack([1 - place % 1, place % 1])
 
 
 def open_raster(source: Any, wanted: str | None, name: str, network: xr.Dataset, files: ExitStack) -> Raster:
@@ -233,9 +225,9 @@ def open_raster(source: Any, wanted: str | None, name: str, network: xr.Dataset,
         data, label = decode(data), str(data.attrs.get(LABEL, f"the layer {name!r}"))
     else:
         raise InputError(f"The layer {name!r} is a {type(source).__name__}. Give a file's path, or an xarray object.")
-    axes, data = on_axes(data, network, ReadOptions(), label, _alike(data.data_vars, wanted, name), layer=True)
+    axes, data = on_axes(data, network, ReadOptions(), label, alike(data.data_vars, wanted or name), layer=True)
     known = [str(key) for key, variable in data.data_vars.items() if {"y", "x"} <= set(variable.dims)]
-    if len(chosen := _alike(known, wanted, name) if wanted or len(known) != 1 else known) != 1:
+    if len(chosen := alike(known, wanted or name) if wanted or len(known) != 1 else known) != 1:
         if wanted:
             raise InputError(f"{label} has no grid {wanted!r}. {nearest(wanted, known)}")
         if not known:
@@ -251,12 +243,10 @@ def open_raster(source: Any, wanted: str | None, name: str, network: xr.Dataset,
     return Raster(label, variable, axes, time_axis(data, "time") if "time" in variable.dims else None, network)
 
 
-def _alike(names: Iterable[Any], wanted: str | None, name: str) -> list[str]:
-    """Return the name that is `wanted`, or else those that are like it or like the layer's `name`."""
+def alike(names: Iterable[Any], wanted: str) -> list[str]:
+    """Return the name that is `wanted`, or else those that differ from it just in case, punctuation or unit."""
     known = list(map(str, names))
-    return [key for key in known if key == wanted] or [
-        key for key in known if bare_key(key) == bare_key(wanted or name)
-    ]
+    return [wanted] if wanted in known else [name for name in known if bare_key(name) == bare_key(wanted) != ""]
 
 
 def one_level(data: xr.Dataset, name: str, label: str) -> xr.Variable:
