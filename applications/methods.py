@@ -9,7 +9,8 @@ import xarray as xr
 
 from airkrige.applications.assessment import assessing
 from airkrige.applications.design.options import DesignOptions
-from airkrige.applications.design.review import Design, make_design
+from airkrige.applications.design.results import Design
+from airkrige.applications.design.review import make_design
 from airkrige.applications.maps import area
 from airkrige.applications.maps.mapping import make_map
 from airkrige.applications.maps.options import FigureOptions, GridOptions, MapOptions

@@ -1,4 +1,4 @@
-"""What a period's map says of a network: the area that each station represents, and where compliance is in doubt."""
+"""The area that each station represents, and the modelled exceedances that lie in no such area."""
 
 from typing import Any
 
@@ -6,12 +6,17 @@ import numpy as np
 import pandas as pd
 import shapely
 import xarray as xr
-from scipy.special import ndtr, ndtri, owens_t
+from scipy.special import ndtr, ndtri
 
-from airkrige.applications.maps.zones import count_people
+from airkrige.applications.design.context import Review
+from airkrige.applications.design.results import Design
+from airkrige.applications.maps.zones import cell_amounts
+from airkrige.base.names import listing
 from airkrige.data.grids.axes import to_km, to_network, transformed
 from airkrige.data.grids.grid import Grid
 from airkrige.data.grids.shapes import areas_only
+from airkrige.data.kinds import station_kinds
+from airkrige.data.layout import in_cells
 from airkrige.data.parsing.vocabulary import pollutant_named, unit_in
 from airkrige.inference.prediction.distribution import LEVEL
 from airkrige.law.rules import Rule
@@ -28,16 +33,29 @@ def tolerance_floor(network: xr.Dataset, rule: Rule | None) -> float:
     return _FLOORS.get(pollutant, 0.0) if unit_in(units) == "µg/m³" else 0.0
 
 
-def cell_amounts(grid: Grid, area: shapely.Geometry | None) -> tuple[np.ndarray, dict[str, np.ndarray]]:
-    """Return the cells that an area touches, by default the whole grid, with its `km2` and any `people` in each."""
-    footprint = grid.axes.footprint(grid.network)
-    own = footprint if area is None else area.intersection(footprint)
-    size = (grid.shares(own) * grid.axes.areas()).ravel()
-    cells = np.flatnonzero(size > 1e-9 * size.max())
-    amounts = {"km2": size[cells] * own.area / (size.sum() or 1)}
-    if grid.population is not None:
-        amounts["people"] = count_people(grid, own, cells) if len(cells) else np.zeros(0)
-    return cells, amounts
+def add_areas(review: Review, design: Design, mapped: xr.Dataset) -> None:
+    """Add the areas of representativeness, and with a rule the exceedances outside them."""
+    assert review.grid
+    means = pd.Series(mapped["station_period_mean"].values, review.network.station.values, float)
+    stations = design.stations.assign(mean=means[design.stations["station"]].to_numpy())
+    members = review.members(stations["x"].to_numpy(), stations["y"].to_numpy())
+    for kind in station_kinds(review.network, review.grid.held.keys() - set(review.options.set or ())):
+        classes = pd.Series(in_cells(review.network, kind.name)[-1], review.network.station.values)[stations["station"]]
+        if (local := classes.isin(kind.local).to_numpy() & members.any(0)).any():
+            members &= ~local
+            review.notes.append(
+                f"The map is of the background, so no area is given for {listing(stations['station'][local], 20)}."
+            )
+    if (sparse := stations["mean"].isna() & members.any(0)).any():
+        sites = review.network.sel(station=stations["station"][sparse].to_numpy()).reindex(time=review.grid.times)
+        engine = review.fit.internal.predictor(review.grid.times[-1], cores=review.cores)
+        filled = sites["value"].fillna(sites["value"].copy(data=engine.distribution(sites).mean))
+        stations.loc[sparse, "mean"] = filled.mean("time").values
+        review.notes.append(f"The model fills the many gaps in the mean of {listing(sites.station.values)}.")
+    if not (floor := tolerance_floor(review.network, review.rule)):
+        review.caution(f"The fit names no pollutant and unit that has a floor for the {TOLERANCE:.0%} tolerance.")
+    design.areas, unrepresented = _represent(review.grid, mapped, stations, members, floor)
+    design.unrepresented = unrepresented if review.rule else None
 
 
 def _shape(grid: Grid, cells: np.ndarray, zone: shapely.Geometry) -> shapely.Geometry:
@@ -51,7 +69,7 @@ def _shape(grid: Grid, cells: np.ndarray, zone: shapely.Geometry) -> shapely.Geo
     return areas_only(placed.intersection(zone))
 
 
-def represent(
+def _represent(
     grid: Grid, mapped: xr.Dataset, stations: pd.DataFrame, members: np.ndarray, floor: float
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
     """Return each station's area of representativeness, and by zone the modelled exceedances outside all of those.
@@ -100,14 +118,3 @@ def represent(
         ),
         pd.DataFrame(gaps, None, ["zone", "network", *counts, "highest_mean", "prob_break", "geometry"]),
     )
-
-
-def doubt_settled(chance: np.ndarray, explained: np.ndarray) -> np.ndarray:
-    """Return the expected fall in the probability of a wrong verdict, which today is min(chance, 1 − chance).
-
-    A cell breaks the rule if its normal period mean passes a level that `chance` implies. New stations would remove
-    the share `explained` of that mean's variance. The probability that the verdict is then wrong is 2 T(z, a), in
-    Owen's function of z = Φ⁻¹(chance) and a = √(1 / explained − 1).
-    """
-    slope = np.sqrt(1 / np.clip(explained, 1e-12, 1) - 1)
-    return np.minimum(chance, 1 - chance) - 2 * owens_t(ndtri(chance), slope)

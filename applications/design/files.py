@@ -5,7 +5,8 @@ from typing import Any
 
 from airkrige.applications.design.options import DesignOptions
 from airkrige.applications.design.page import save_design_page
-from airkrige.applications.design.review import Design, make_design
+from airkrige.applications.design.results import Design
+from airkrige.applications.design.review import make_design
 from airkrige.applications.maps.inputs import files_read
 from airkrige.applications.maps.options import MapOptions
 from airkrige.applications.maps.writing import geopackage

@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.patheffects import withStroke
 from matplotlib.ticker import MaxNLocator
 
-from airkrige.applications.design.review import Design
+from airkrige.applications.design.results import Design
 from airkrige.data.formats.atomic import write_bytes
 from airkrige.data.grids.shapes import to_rows
 from airkrige.evaluation.plots import style

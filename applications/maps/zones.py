@@ -94,6 +94,18 @@ def count_people(grid: Grid, area: shapely.Geometry, cells: np.ndarray) -> np.nd
     return grid.population.count(area, np.column_stack([grid.x.flat[cells], grid.y.flat[cells]]), grid.cell_km)
 
 
+def cell_amounts(grid: Grid, area: shapely.Geometry | None) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+    """Return the cells that an area touches, by default the whole grid, with its `km2` and any `people` in each."""
+    footprint = grid.axes.footprint(grid.network)
+    own = footprint if area is None else area.intersection(footprint)
+    size = (grid.shares(own) * grid.axes.areas()).ravel()
+    cells = np.flatnonzero(size > 1e-9 * size.max())
+    amounts = {"km2": size[cells] * own.area / (size.sum() or 1)}
+    if grid.population is not None:
+        amounts["people"] = count_people(grid, own, cells) if grid.active.flat[cells].any() else np.zeros(len(cells))
+    return cells, amounts
+
+
 def people_in_cells(grid: Grid) -> np.ndarray:
     """Return the people in each cell, as (y, x)."""
     if grid.population is not None and grid.population.axes is grid.axes:
@@ -109,21 +121,17 @@ class Zones:
 
     def __init__(self, grid: Grid, plan: Plan) -> None:
         self.grid, self.plan = grid, plan
-        areas, footprint = grid.axes.areas(), grid.axes.footprint(grid.network)
+        footprint = grid.axes.footprint(grid.network)
         self._parts: list[tuple[np.ndarray, np.ndarray]] = []
         self._totals = np.zeros((1 + (grid.population is not None), len(grid.zones)))
         for row, zone in enumerate(grid.zones.values()):
-            own, beyond = zone.intersection(footprint), zone.difference(footprint)
-            area = (grid.shares(zone) * areas).ravel()
-            cells = np.flatnonzero(area > 1e-9 * area.max())
-            weights = [area[cells] * own.area / (area.sum() or 1)]
+            cells, amounts = cell_amounts(grid, zone)
+            self._parts.append((cells, np.array(list(amounts.values()))))
             self._totals[0, row] = zone.area
             if grid.population is not None:
                 mapped = grid.active.flat[cells].any()
-                weights.append(count_people(grid, own, cells) if mapped else np.zeros(len(cells)))
-                lost = count_people(grid, beyond, cells[:1]).sum() if mapped else np.nan
-                self._totals[1, row] = weights[1].sum() + lost
-            self._parts.append((cells, np.array(weights)))
+                lost = count_people(grid, zone.difference(footprint), cells[:1]).sum() if mapped else np.nan
+                self._totals[1, row] = amounts["people"].sum() + lost
         if not any(grid.active.flat[cells].any() for cells, _ in self._parts):
             raise grid.misses("No zone", shapely.union_all(list(grid.zones.values())))
 
@@ -150,17 +158,15 @@ class Zones:
         )
         runner.bar.stage("drawing zones", len(zones), time_left=True)
         tasks = ((number, (self.grid.sites(group), self.plan, joint)) for number, (group, _) in enumerate(groups))
-        widened = 0.0
         for number, drawn in runner.run(_draw_cells, tasks):
             group, rows = groups[number]
             for row in rows:
                 own = drawn[..., np.searchsorted(group, zones[row].sampled_cells)]
                 for name, ends in _intervals(zones[row], own, means, chances):
                     found[f"{name}_lower"][:, row], found[f"{name}_upper"][:, row] = ends
-                widened = max(widened, _widening(zones[row], own[0, 0]))
             runner.bar.advance(len(rows))
         enclose(found)
-        self._add_notes(found, zones, joint, widened)
+        self._add_notes(found, zones, joint)
         return found
 
     def _with_figures(self, known: np.ndarray) -> dict[int, Zone]:
@@ -210,7 +216,7 @@ class Zones:
         found["cells"] = np.array([known[cells].sum() for cells, _ in self._parts], np.int32)
         return found | ({"population_extrapolated": doubtful[1]} if len(doubtful) > 1 else {})
 
-    def _add_notes(self, found: dict[str, np.ndarray], zones: dict[int, Zone], joint: Joint, widened: float) -> None:
+    def _add_notes(self, found: dict[str, np.ndarray], zones: dict[int, Zone], joint: Joint) -> None:
         grid, names, covered = self.grid, np.array(list(self.grid.zones), object), found["area_covered"]
         for marked, text, cautious in (
             (found["cells"] == 0, "No figures for {}, which the map does not reach: {}.", True),
@@ -224,10 +230,10 @@ class Zones:
             if marked.any():
                 remark = text.format(counted(int(marked.sum()), "zone"), listing(names[marked], 5))
                 (grid.cautions if cautious else grid.notes).append(remark)
-        if sampled := sum(zone.is_sampled for row, zone in zones.items() if names[row] != TOTAL) or int(widened > 0):
+        if any(zone.is_sampled for zone in zones.values()):
             grid.notes.append(
-                f"The intervals of {counted(sampled, 'zone')} come from a sample of {self.plan.zone_cells:,} cells, "
-                f"which widens them by an estimated {widened:.1%} at most; see `zone_cells`."
+                f"The intervals of a large zone come from a sample of {self.plan.zone_cells:,} cells, which widens "
+                "them a little; see `zone_cells`."
             )
         if joint == "common":
             grid.notes.append(
@@ -274,13 +280,3 @@ def _intervals(
         if chances is not None:
             ends = np.clip(interval((drawn[:, 1] @ shares).T) + chances[:, zone.cells] @ errors, 0, 1)
             yield breaking, np.nan_to_num(ends) * zone.weights[1].sum() if weighting else ends
-
-
-def _widening(zone: Zone, means: np.ndarray) -> float:
-    """Estimate by what share sampling its cells widens a zone's interval, from their period means as (draw, cell)."""
-    if not zone.is_sampled or len(zone.sample) < 2:
-        return 0.0
-    # The weights' errors cancel between neighbours, so they act only on what differs from one cell to the next.
-    local = np.diff(means, axis=1).var(0).mean() / 2
-    added = local * (zone.share_errors(0) ** 2).sum() / (means @ zone.sample_shares[0]).var()
-    return float(1 / np.sqrt(1 - min(added, 0.99)) - 1)

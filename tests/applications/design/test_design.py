@@ -12,7 +12,7 @@ from grids import as_sites, quick_fit, small_grid
 from synthetic import simulated_network
 
 import airkrige as ak
-from airkrige.applications.design import review
+from airkrige.applications.design import opening
 from airkrige.applications.design.options import DesignOptions
 from airkrige.applications.design.protection import protections
 from airkrige.cli.app import main
@@ -78,7 +78,7 @@ def test_an_extrapolated_candidate_is_left_out_with_a_warning(fit, grid):
 
 def test_a_search_in_samples_is_nearly_as_good_and_is_valued_at_every_cell(fit, grid, monkeypatch):
     whole = fit.design(grid, add=3, figure="daily", **QUICK)
-    monkeypatch.setattr(review, "SEARCHED", 60)
+    monkeypatch.setattr(opening, "SEARCHED", 60)
     found = fit.design(grid, add=3, figure="daily", **QUICK)
     assert any("samples of 60" in note for note in found.notes)
     assert found.add["gain"].sum() > 0.85 * whole.add["gain"].sum()
@@ -188,7 +188,7 @@ def test_doubt_is_settled_where_the_people_near_the_limit_are(fit, grid):
         ({"close": 1.5}, "whole number"),
         ({"add": 101}, "100 free candidates"),
         ({"close": 1, "keep": ["s1,S22"]}, "'S22', which is not a station"),
-        ({"close": 1, "figure": "yearly"}, "Choose 'period' or 'daily'"),
+        ({"close": 1, "figure": "yearly"}, "must be 'period' or 'daily'"),
         ({"close": 1, "keep_outside": True}, "needs the region's border"),
         ({"close": 1, "candidates": "sites.csv"}, "Say how many"),
         ({"close": 1, "limit": 50}, "option of `map`"),

@@ -8,7 +8,7 @@ from scipy.special import ndtr, ndtri
 from synthetic import TRUTH, fixed_fit, simulated_network
 
 import airkrige as ak
-from airkrige.applications.design.areas import doubt_settled
+from airkrige.applications.design.opening import doubt_settled
 
 DAYS = 48
 # With no correlation between days but a lasting one, the cosines diagonalise the covariance exactly.
