@@ -88,7 +88,9 @@ def recorded(network: xr.Dataset) -> Readings:
     changed &= present & before.indexes["station"].isin(network.indexes["station"])
     if step < HOUR:
         changed = pd.DataFrame(changed).groupby(before.indexes["time"].floor("h")).transform("any").to_numpy()
-    kept = before.copy(data=present & ~changed & ~_between_changes(changed, ~np.isnan(before.to_numpy()) & present))
+    stale = changed | _between_changes(changed, ~np.isnan(before.to_numpy()) & present)
+    # A station's history goes when the start is cut off, or when all its values are changed, as by a new unit.
+    kept = before.copy(data=present & ~stale).assign_coords(history=("station", present[0] & ~stale.all(axis=0)))
     hours, steps = (within(_restored(arrays, name, ids), kept, step, network) for name in ("hours", "steps"))
     fresh = before.copy(data=changed).reindex_like(network["value"], fill_value=True)
     own = _tabled(network.assign(value=network["value"].where(fresh)))
@@ -112,16 +114,19 @@ def _between_changes(changed: np.ndarray, seen: np.ndarray) -> np.ndarray:
 
 
 def within(part: xr.Dataset | None, kept: xr.DataArray, step: pd.Timedelta, network: xr.Dataset) -> xr.Dataset | None:
-    """Return the readings, at the network's stations, that start in the `kept` cells of a table with this step."""
+    """Return the readings, at the network's stations, that start in the `kept` cells of a table with this step.
+
+    Those from before the table are kept where its coordinate `history` is true.
+    """
     if part is None:
         return None
     ids, starts = network["station"].to_numpy(), kept["time"].to_numpy()
-    part, cells = _on(part, station=ids), kept.reindex(station=ids, fill_value=False).to_numpy()
+    part, kept = _on(part, station=ids), kept.reindex(station=ids, fill_value=False)
     times = part["time"].to_numpy()
     # An hour may start just before a table of minutes does.
     rows = np.searchsorted(starts, times, "right").clip(1) - 1
-    inside = (times > starts[0] - parse_step(part.attrs["step"])) & (times < starts[rows] + step)
-    keep = cells[rows] & inside[:, None]
+    keep = kept.to_numpy()[rows] & (times < starts[rows] + step)[:, None]
+    keep[times <= starts[0] - parse_step(part.attrs["step"])] = np.asarray(kept.coords.get("history", False))
     low, high = (np.where(keep, part[name], np.nan) for name in ("low", "high"))
     return bounds(times, ids, low, high, part["unverified"].to_numpy() & keep, parse_step(part.attrs["step"]))
 
@@ -220,3 +225,13 @@ def joined(network: xr.Dataset, *parts: xr.Dataset) -> xr.Dataset:
         hours, steps = (each and _on(each, station=network["station"].to_numpy()) for each in recorded(part))
         readings = combine((hours, steps), readings)
     return with_record(network, readings)
+
+
+def with_history(network: xr.Dataset, whole: xr.Dataset) -> xr.Dataset:
+    """Return a network that was cut from `whole`, with the readings from before its start as well as its own.
+
+    A model sees none of them. They serve the objectives that judge several years.
+    """
+    network, whole = normalise(network), normalise(whole)
+    earlier = whole["time"] < network["time"][0].to_numpy()
+    return joined(network, whole.isel(time=earlier), network) if earlier.any() else network

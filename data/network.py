@@ -15,6 +15,7 @@ from airkrige.base.errors import InputError
 from airkrige.base.names import listing, nearest
 from airkrige.data.account import Account
 from airkrige.data.coordinates.steps import format_step, format_time, full_axis, off_grid
+from airkrige.data.kinds import listed_classes, with_classes
 from airkrige.data.layout import RECORD, covariate_names, in_cells, is_missing, normalise, on_axis, time_step
 from airkrige.data.measured import joined, with_values
 from airkrige.data.options import ReadOptions
@@ -103,7 +104,7 @@ def append_readings(network: xr.Dataset, newer: xr.Dataset) -> xr.Dataset:
         merged = joined(merged, network, newer)
     account = Account.of(network)
     account.state("Added", source)
-    return check_network(account.attach(merged))
+    return check_network(account.attach(with_classes(merged, listed_classes(network, newer))))
 
 
 def _check_alike(network: xr.Dataset, newer: xr.Dataset) -> None:

@@ -81,6 +81,8 @@ class ReadOptions:
         Column of validity flags, or none to ignore them.
     valid
         Flags of the readings to keep, as in V,1.
+    indicative
+        Rows of indicative instruments, as in Type=sensor, if the file's words do not show them. Can be repeated.
     detection_limit
         Readings that the transform cannot take, or that are flagged as below the limit, become half of this.
     min_value
@@ -134,6 +136,7 @@ class ReadOptions:
     missing: tuple[str, ...] = ()
     flag: str | None = None
     valid: tuple[str, ...] = ()
+    indicative: tuple[str, ...] = ()
     detection_limit: Annotated[float, Gt(0)] | None = None
     min_value: float | None = None
     max_value: float | None = None
@@ -226,14 +229,14 @@ def split_layer(text: str) -> tuple[str, str, str | None]:
 
 def _normalise(name: str, given: Any) -> Any:
     """Bring the forms that Python, TOML and the command line give to one form."""
-    if name == "select" and isinstance(given, Mapping):
+    if name in ("select", "indicative") and isinstance(given, Mapping):
         given = [f"{key}={','.join(_texts(wanted))}" for key, wanted in given.items()]
     if name == "layers" and isinstance(given, Mapping):
         given = [f"{key}={file}" for key, file in given.items()]
     if name in _LISTS:
         parts = (part.strip() for text in _texts(given) for part in text.split(","))
         return tuple(dict.fromkeys(part for part in parts if part))
-    if name in ("select", "missing", "layers"):
+    if name in ("select", "indicative", "missing", "layers"):
         return _texts(given)
     if name == "time":
         return ",".join(_texts(given))

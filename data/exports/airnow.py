@@ -11,7 +11,7 @@ NAME = "AirNow"
 def read(page: Page) -> Table | None:
     """Take the hour's own concentration, and not the NowCast, which is a weighted mean of the last twelve.
 
-    The embassies stamp an hour at its end, and HourlyAQObs at its start.
+    The embassies stamp an hour at its end, and HourlyAQObs at its start. AirNow verifies none of its readings.
     """
     if page.has("AQSID", "GMTOffset", "ValidDate", "ValidTime"):
         return _observations(page.table())
@@ -19,7 +19,7 @@ def read(page: Page) -> Table | None:
         return None
     table = page.table()
     table.hints.roles |= {"time": "Date (LT)", "value": "Raw Conc.", "flag": "QC Name"}
-    table.hints.dayfirst = False
+    table.hints.dayfirst, table.hints.preliminary = False, True
     # A table that has lost some of AirNow's columns was edited, and its times may have been too.
     table.hints.hour_ending = page.has("Duration") or None
     return table
@@ -31,7 +31,7 @@ def _observations(table: Table) -> Table:
     table.frame["local time"] = combine(utc, table.text(table.named("GMTOffset")), _local)
     table.hints.roles |= {"time": "local time", "hour": None, "flag": None}
     table.hints.ignored = [table.named(name) for name in ("Status", "ValidDate", "ValidTime")]
-    table.hints.hour_ending = False
+    table.hints.hour_ending, table.hints.preliminary = False, True
     return table
 
 

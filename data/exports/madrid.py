@@ -34,6 +34,7 @@ def read(page: Page) -> Table | None:
     units = {"": "", "CO": "mg/m³"}
     table.frame["unit"] = table.rewrite(magnitude, lambda code: units.get(table.hints.pollutants[code], "µg/m³"))
     table.hints.flags = {"V": True, "T": True, "N": False}
+    table.hints.unverified = ("T",)
     return _melt_days(table, columns) if "D01" in columns else melt_hours(table, page.account)
 
 

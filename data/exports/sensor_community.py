@@ -13,6 +13,7 @@ def read(page: Page) -> Table | None:
         return None
     table = page.table()
     table.hints.pollutants, table.hints.utc, table.hints.hour_ending = _POLLUTANTS, True, False
+    table.hints.indicative = True
     table.units |= dict.fromkeys(_POLLUTANTS, "µg/m³")
 
     def filter_rows() -> None:

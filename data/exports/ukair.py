@@ -18,6 +18,7 @@ def read(page: Page) -> Table | None:
     if any("## are Provisional" in cell for row in page.above(page.header) for cell in row):
         # Their other files have a column an hour, and mark a provisional day's date.
         table = page.table()
+        table.frame["verified"] = table.rewrite("Date", lambda text: "no" if text.startswith("##") else "yes")
         table.frame["Date"] = table.rewrite("Date", lambda text: text.removeprefix("##"))
         table.hints.dayfirst = True
         return table
@@ -59,7 +60,7 @@ def read(page: Page) -> Table | None:
         table.frame[name] = recode(which, [row[place] if place < len(row) else "" for place in sites])
     if len(sites) == 1:
         table.hints.aliases = {names[next(iter(sites))]: stem}
-    table.hints.flags = _FLAGS
+    table.hints.flags, table.hints.unverified = _FLAGS, ("P", "P*", "N")
     table.hints.dayfirst = table.hints.hour_ending = table.hints.utc = True
     return table
 

@@ -35,6 +35,10 @@ class Hints:
         The pollutant that a code, or a column's name, stands for.
     flags
         Whether a flag means valid.
+    unverified
+        The flags of valid readings that are not yet verified.
+    preliminary, indicative
+        Whether every reading is unverified, or from an indicative instrument.
     ignored
         Columns that look like flags of validity and are not.
     aliases
@@ -55,6 +59,9 @@ class Hints:
     roles: dict[str, str | None] = field(default_factory=dict)
     pollutants: dict[str, str] = field(default_factory=dict)
     flags: dict[str, bool] = field(default_factory=dict)
+    unverified: Sequence[str] = ()
+    preliminary: bool = False
+    indicative: bool = False
     ignored: Sequence[str] = ()
     aliases: dict[str, str] = field(default_factory=dict)
     dayfirst: bool | None = None

@@ -55,9 +55,9 @@ def _as_written(column: pd.Series) -> np.ndarray | pd.api.extensions.ExtensionAr
     return np.array([*written, None], dtype=object)[codes]
 
 
-def clean_table(network: xr.Dataset) -> pd.DataFrame:
-    """Return a row for each usable value: station, time, x, y, value, then the covariates."""
-    station, time = np.nonzero(~np.isnan(network["value"].to_numpy().T))
+def clean_table(network: xr.Dataset, cells: np.ndarray | None = None) -> pd.DataFrame:
+    """Return a row for each of the `cells`, or else each usable value: station, time, x, y, value, the covariates."""
+    station, time = np.nonzero((network["value"].notnull().to_numpy() if cells is None else cells).T)
     columns = {"station": network["station"].to_numpy()[station], "time": network["time"].to_numpy()[time]}
     for name in ["x", "y", "value", *covariate_names(network)]:
         values = network[name].to_numpy()

@@ -7,6 +7,7 @@ import numpy as np
 
 from airkrige.base.errors import InputError
 from airkrige.base.names import listing, name_key, nearest
+from airkrige.data.exports.clean import CLEAN_COLUMNS
 from airkrige.data.formats.cells import Table, cell_text
 from airkrige.data.options import ReadOptions
 from airkrige.data.parsing.dates import looks_like_date
@@ -14,7 +15,6 @@ from airkrige.data.parsing.vocabulary import bare_key, is_pollutant, pollutant_n
 
 _START = re.compile(r"(?i)start|begin|from|d[eé]but|inizio|inicio|date[ _]?on$")
 _END = re.compile(r"(?i:(\b|_)(end|ending|to|fin)(\b|_))|(?<=[a-z])(End|Ending|To)(?![a-z])")
-CLEAN_COLUMNS = ["station", "time", "x", "y", "value"]
 
 
 @dataclass

@@ -16,6 +16,7 @@ from airkrige.data.ingest.gridding import drop_uncovered
 from airkrige.data.ingest.pipeline import assemble
 from airkrige.data.ingest.places import check_near
 from airkrige.data.ingest.request import Metadata, Request
+from airkrige.data.kinds import listed_classes
 from airkrige.data.layout import POSITIONS, RESERVED, covariate_names, has_layout, normalise
 from airkrige.data.network import check_network, time_step
 from airkrige.data.options import ReadOptions, split_layer
@@ -41,6 +42,7 @@ def ingest_network(source: Source, options: ReadOptions, alias: str = "") -> xr.
         kept = {"step": only.attrs.get("step"), "detection_limit": before.detection_limit, "timezone": before.timezone}
         request = replace(request, account=account, options=ReadOptions.from_mapping(kept | options.given()))
         metadata.xy_unit, metadata.network = "km", normalise(only)
+        metadata.classes = listed_classes(only)
     if "daily" in only.attrs and only.attrs.get("step", "1D") == "1D":
         metadata.statistics[str(only.attrs["daily"])] = f"its attribute in {request.source}"
     metadata.pollutants[str(only.attrs.get("value_name", "value"))] = request.source

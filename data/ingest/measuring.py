@@ -7,12 +7,15 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from airkrige.base.names import counted
 from airkrige.data.coordinates.steps import DAY, DAY_SECONDS, HOUR, infer_step
+from airkrige.data.formats.cells import where
 from airkrige.data.ingest.intervals import changing_intervals, daily_readings
 from airkrige.data.ingest.request import Metadata, Request
 from airkrige.data.ingest.timeline import SUBDAILY, Schedule
 from airkrige.data.layout import RECORD, time_step
 from airkrige.data.measured import COVERAGE, Readings, bounds, recorded, with_record, within
+from airkrige.data.parsing.vocabulary import is_running
 
 _HOUR = 3_600
 
@@ -30,6 +33,9 @@ def measure(
     """Return the network with its readings as measured, and without those beyond `min_value` and `max_value`."""
     if (earlier := metadata.network) is None:
         readings = _readings(records, plan)
+        if plan.days:
+            days = _readings(*plan.days)[1]
+            readings = readings[0], days if readings[1] is None else readings[1]
     elif time_step(earlier) == plan.step and RECORD in earlier.attrs:
         # The rows that the options left out count as the user's changes.
         readings = recorded(network.assign_attrs({RECORD: earlier.attrs[RECORD]}))
@@ -41,6 +47,8 @@ def measure(
             request.account.drop(beyond(values, limit).sum(), f"{side} `{option}={limit:g}`")
             kept &= ~beyond(_filled(network, readings, side, plan.step), limit)
     hours, steps = (within(part, kept, plan.step, network) for part in readings)
+    if count := sum(int(part["unverified"].sum()) for part in filter(None, (hours, steps))):
+        request.account.facts["Unverified"] = [f"{counted(count, 'reading')}, so a verdict on them is provisional"]
     return with_record(network.assign(value=network["value"].where(kept)), (hours, steps))
 
 
@@ -58,15 +66,19 @@ def _readings(records: pd.DataFrame, plan: Schedule) -> Readings:
     hours: dict[int, list[_Series]] = {}
     days: dict[int, list[_Series]] = {}
     weekly = plan.step > DAY and plan.interval.min() >= max(0.8 * plan.step.total_seconds(), 6.5 * DAY_SECONDS)
+    # Running means hide the highest hours, so they give a day's mean and no more.
+    running = set(records["series"][where(records["period"].array, is_running)].unique()) if "period" in records else ()
     for station, number, series, offsets in _each_series(records, weekly):
         usual, clock = plan.interval[number], series.starts + offsets
-        covered = np.full(len(clock), float(min(usual, DAY_SECONDS) if usual < SUBDAILY else DAY_SECONDS))
+        covered = np.full(len(clock), float(DAY_SECONDS))
         if usual < SUBDAILY:
             longest = np.fmin(plan.longest[number], DAY_SECONDS)
             covered = changing_intervals(series.starts, usual, min(longest, DAY_SECONDS / 4), plan.ending[number])
             if longest >= DAY_SECONDS and plan.daily == "mean":
                 covered[daily_readings(clock, usual)] = DAY_SECONDS
-        hourly = covered < 1.2 * _HOUR
+        hourly = (covered < 1.2 * _HOUR) & (number not in running)
+        if number in running and usual < SUBDAILY and plan.daily != "mean":
+            continue
         for found, own, length in ((hours, hourly, _HOUR), (days, ~hourly, DAY_SECONDS)):
             if own.any():
                 part = _Series(clock[own] // length * length, series.numbers[own])
@@ -79,7 +91,7 @@ def _readings(records: pd.DataFrame, plan: Schedule) -> Readings:
 
 def _each_series(records: pd.DataFrame, on_steps: bool) -> Iterator[tuple[int, int, _Series, np.ndarray]]:
     """Yield each series' station and number, its readings in order, and the seconds from their starts to local time."""
-    names = ("series", "instant", "offset", "value", "low", "high", "unverified")
+    names = ("series", "instant", "offset", "value", "low", "high", "unverified", "unjudged")
     columns = {name: records[name].to_numpy() for name in names if name in records}
     if on_steps:
         columns["instant"] = records["time"].to_numpy().astype("M8[s]").astype(np.int64) - columns["offset"]
@@ -93,6 +105,8 @@ def _each_series(records: pd.DataFrame, on_steps: bool) -> Iterator[tuple[int, i
         if "unverified" in columns:
             numbers[:, 2] = columns["unverified"][rows] > 0
         present = ~np.isnan(numbers[:, 0])
+        if "unjudged" in columns:
+            present &= ~columns["unjudged"][rows]
         if (rows := rows[present]).size:
             instants = columns["instant"][rows]
             series = _Series(instants, numbers[present])

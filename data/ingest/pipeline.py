@@ -15,6 +15,7 @@ from airkrige.data.exports import read_page
 from airkrige.data.formats.size import out_of_memory, require_rows
 from airkrige.data.formats.sources import Part, short_names
 from airkrige.data.ingest import stations
+from airkrige.data.ingest.classes import settle_indicative, state_classes
 from airkrige.data.ingest.gridding import drop_uncovered, grid_variables
 from airkrige.data.ingest.measuring import measure
 from airkrige.data.ingest.places import locate
@@ -23,7 +24,9 @@ from airkrige.data.ingest.request import PREFIX, Metadata, Request
 from airkrige.data.ingest.review import review
 from airkrige.data.ingest.station_file import StationFile
 from airkrige.data.ingest.timeline import Schedule, schedule, within_period
+from airkrige.data.kinds import station_classes, with_classes
 from airkrige.data.layout import POSITIONS, covariate_names
+from airkrige.data.options import ReadOptions
 from airkrige.data.parsing.tables import load_pages
 from airkrige.data.parsing.vocabulary import pollutant_named, unit_in
 
@@ -51,6 +54,8 @@ def _assemble(parts: list[Part], request: Request, metadata: Metadata) -> xr.Dat
     coords = {"time": times, "station": ids} | {name: ("station", places[name]) for name in POSITIONS if name in places}
     # Daily values are known to be a statistic if someone said so, or if they were all worked out here.
     known = request.options.daily or metadata.statistics or plan.is_subdaily
+    if metadata.network is not None and plan.daily == "mean":
+        known = request.options.daily or ReadOptions.of(metadata.network).daily
     chosen |= {"dayfirst": plan.dayfirst, "daily": plan.daily if known else None}
     remembered = replace(request.options, **metadata.chosen | chosen)
     attrs = {
@@ -67,7 +72,10 @@ def _assemble(parts: list[Part], request: Request, metadata: Metadata) -> xr.Dat
     if plan.daily == "max8h" and request.options.start:
         dataset = dataset.isel(time=within_period(times, request))
     if "value" in dataset:
-        dataset = drop_uncovered(measure(dataset, records, plan, request, metadata), account)
+        records = settle_indicative(records, request, metadata)
+        dataset = with_classes(measure(dataset, records, plan, request, metadata), metadata.classes)
+        state_classes(station_classes(dataset), request)
+        dataset = drop_uncovered(dataset, account)
     if like is None:
         if dataset["value"].isnull().all():
             raise no_values(request)

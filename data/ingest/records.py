@@ -1,7 +1,8 @@
 """From tables to records: one frame with a row a reading, in our own column names.
 
 Its columns are `source` and `row`, which say where the row came from; `station`; `time`, still as text; `ending`;
-and, where the tables have them, `value`, `instrument`, `period`, `end`, positions and covariates.
+and, where the tables have them, `value`, `instrument`, `period`, `end`, positions and covariates. `low`, `high`,
+`unverified` and `indicative` are there only if some row needs them, and are NaN in the rows of other tables.
 """
 
 import re
@@ -16,9 +17,11 @@ from pandas.api.types import union_categoricals
 from airkrige.base.errors import InputError
 from airkrige.base.names import counted, listing, name_key, nearest
 from airkrige.data.account import Account
+from airkrige.data.exports.clean import CLEAN_COLUMNS, MARKS
 from airkrige.data.formats.cells import Table, place_of, recode, where
 from airkrige.data.ingest import shapes
-from airkrige.data.ingest.columns import CLEAN_COLUMNS, Chooser
+from airkrige.data.ingest.classes import note_labels, read_classes
+from airkrige.data.ingest.columns import Chooser
 from airkrige.data.ingest.request import ALL_END, PREFIX, UNKNOWN, Metadata, Request
 from airkrige.data.ingest.selection import find_value, note_pollutant, select_pollutant, select_rows, value_column
 from airkrige.data.ingest.station_file import StationFile
@@ -51,6 +54,7 @@ def extract(table: Table, file: StationFile | None, request: Request, metadata: 
         chooser, request, time, bool(chooser.pollutant() or (file and file.chooser.pollutant()))
     )
     rules = request.options.select or (_inherited_rules(chooser, station, file) if value else ())
+    note_labels(chooser, station, metadata)
     cause = select_rows(chooser, rules, station, file, request)
     if wanted and not table.frame.empty:
         cause = select_pollutant(chooser, wanted, station, file, request)
@@ -79,7 +83,7 @@ def extract(table: Table, file: StationFile | None, request: Request, metadata: 
         _note_statistic(
             table, [value, *(records["period"].categories if "period" in records else [])], account, metadata
         )
-        if is_running_day(value):
+        if is_running_day(value) or (is_running(value) and "period" not in records):
             records["period"] = table.constant(value)
         readings, units, consulted = read_values(chooser, value, account)
         records |= readings
@@ -89,7 +93,7 @@ def extract(table: Table, file: StationFile | None, request: Request, metadata: 
     used |= place_columns
     if request.options.covariates is None and request.like is None and table.columns[:5] == CLEAN_COLUMNS:
         # In a table that `airkrige check` wrote, every further column is a covariate.
-        metadata.chosen["covariates"] = tuple(column for column in table.columns[5:] if column not in used.values())
+        metadata.chosen["covariates"] = tuple(c for c in table.columns[5:] if c not in (*used.values(), *MARKS))
         request = request.with_options(covariates=metadata.chosen["covariates"])
     covariates, covariate_columns = read_covariates(chooser, request, metadata)
     if value in covariate_columns:
@@ -97,10 +101,13 @@ def extract(table: Table, file: StationFile | None, request: Request, metadata: 
     chosen = {role: column for role, column in used.items() if column}
     taken = [*chosen.values(), *time, *covariate_columns]
     if value:
+        others = [*time, *(column for role, column in chosen.items() if role not in ("flag", "instrument"))]
+        if (indicative := read_classes(chooser, station, others, metadata.classes)).any():
+            records["indicative"] = indicative
         warn_of_unused(chooser, value, taken, account)
         _warn_of_repeats(table, records, taken, request)
     account.state("Columns", ", ".join(f"{role} = {column!r}" for role, column in chosen.items()))
-    if unused := [column for column in table.columns if column not in taken]:
+    if unused := [column for column in table.columns if column not in (*taken, *MARKS)]:
         account.state("Unused columns", listing(unused, 30))
     # The option `end` is a date, and not the column of ends.
     metadata.chosen |= {role: c for role, c in chosen.items() if role != "end" and hasattr(request.options, role)}

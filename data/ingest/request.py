@@ -1,5 +1,6 @@
 """What the steps of reading are given: the request, and what the tables say about themselves."""
 
+from collections import defaultdict
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -73,6 +74,10 @@ class Metadata:
         Those of x and y, if they are stated.
     why_empty
         Why the first table that gave no rows gave none.
+    classes
+        The stations of each class, such as "traffic".
+    labels
+        For each rule of `indicative`, the labels in the column that it names.
     network
         The source, if it is a network that was read before.
     """
@@ -88,4 +93,6 @@ class Metadata:
     crs: str = ""
     xy_unit: str | None = None
     why_empty: str = ""
+    classes: dict[str, set[str]] = field(default_factory=lambda: defaultdict(set))
+    labels: dict[str, set[str]] = field(default_factory=lambda: defaultdict(set))
     network: xr.Dataset | None = None

@@ -13,6 +13,7 @@ from airkrige.data.ingest.station_file import StationFile
 from airkrige.data.options import ReadOptions, parse_rule
 from airkrige.data.parsing.vocabulary import (
     bare_key,
+    is_other_thing,
     is_pollutant,
     looks_like_flag,
     pollutant_in,
@@ -34,15 +35,21 @@ def select_rows(
         if column is None and file and station and (column := file.chooser.find(name)):
             holder = file.chooser
         column = column or chooser.require(name, "select")
-        keys = {text.strip().casefold() for text in [wanted, *wanted.split(",")]}
         labels = list(holder.table.text(column).categories)
-        kept = {label for label in labels if (label.casefold() in keys) != negated}
+        kept = meeting(rule, labels)
         listed = None if holder is chooser else file
         _keep(chooser.table, column, kept, station, listed, rule, request, unlisted=negated)
         if chooser.table.frame.empty:
             hint = "It takes whole values, with no wildcards. " if "*" in wanted else ""
             return f"{request.source}: `select={rule!r}` leaves no rows. {hint}{nearest(wanted, sorted(labels))}"
     return ""
+
+
+def meeting(rule: str, labels: Iterable[str]) -> set[str]:
+    """Return the labels that meet a rule such as "Site!=A,B"."""
+    _, negated, wanted = parse_rule(rule)
+    keys = {text.strip().casefold() for text in [wanted, *wanted.split(",")]}
+    return {label for label in labels if (label.casefold() in keys) != negated}
 
 
 def select_pollutant(
@@ -222,6 +229,8 @@ def require_one(table: Table, column: str, labels: list[str]) -> None:
 
 def short_name(table: Table, label: str, *others: str) -> str:
     """Return what to call a pollutant: its label if that is short and plain, or else its usual name."""
+    if is_other_thing(label):
+        return label
     name = split_annotation(label)[0]
     shared = all(bare_key(other) == bare_key(label) for other in others)
     return name if shared and len(name) <= 12 and pollutant_in(name) else _meant(table, label) or name

@@ -12,12 +12,13 @@ import xarray as xr
 from airkrige.base.errors import InputError
 from airkrige.base.names import counted, listing, natural_key
 from airkrige.data.formats.cells import Table, in_use, place_of, recode
+from airkrige.data.ingest.classes import note_labels, read_classes
 from airkrige.data.ingest.columns import Chooser
 from airkrige.data.ingest.records import read_covariates, read_places
 from airkrige.data.ingest.request import PREFIX, Metadata, Request
 from airkrige.data.ingest.selection import require_one, short_name
 from airkrige.data.ingest.station_file import StationFile, loose_id
-from airkrige.data.kinds import kind_among
+from airkrige.data.kinds import INDICATIVE, kind_among
 from airkrige.data.layout import POSITIONS, covariate_names
 from airkrige.data.parsing.vocabulary import unit_in
 
@@ -55,9 +56,10 @@ def join_station_file(records: pd.DataFrame, file: StationFile, request: Request
         request.account.note(
             f"{table.name}: matched {counted(len(inexact), 'ID')} apart from case, leading zeros or a country prefix."
         )
+    chooser = Chooser(table, replace(options, x=None, y=None, lon=None, lat=None), request.inherited)
+    note_labels(chooser, None, metadata)
     owner = np.where(file.wanted, owner, -1)
     table.keep(owner >= 0)
-    chooser = Chooser(table, replace(options, x=None, y=None, lon=None, lat=None), request.inherited)
     # Columns of positions that the user named, and the readings lack, must be in this file.
     for pair in (("x", "y"), ("lon", "lat")):
         names = {role: getattr(options, role) for role in pair}
@@ -65,6 +67,9 @@ def join_station_file(records: pd.DataFrame, file: StationFile, request: Request
             chooser.options = replace(chooser.options, **names)
     if "value" in records:
         _note_measured(file, owner[owner >= 0], request, metadata)
+        marked = read_classes(chooser, recode(owner[owner >= 0], ids), [column], metadata.classes)
+        # A station that lists a reference instrument too is taken to report that one's readings.
+        metadata.classes[INDICATIVE].update(ids[n] for n in set(owner[owner >= 0]) - set(owner[owner >= 0][~marked]))
     places, columns = read_places(chooser, request.account, metadata)
     if not places and not any(name in records for name in POSITIONS):
         raise InputError(

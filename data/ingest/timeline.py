@@ -1,6 +1,7 @@
 """Putting records on the time axis: offsets, stray years, and the step that each belongs to."""
 
 import zoneinfo
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
@@ -9,6 +10,7 @@ import pandas as pd
 
 from airkrige.base.errors import InputError
 from airkrige.base.names import counted
+from airkrige.data.account import Account
 from airkrige.data.coordinates.clock import offsets_by_date
 from airkrige.data.coordinates.steps import DAY, DAY_SECONDS, format_step, format_time, infer_step, off_grid, parse_step
 from airkrige.data.formats.cells import in_use, place_of, where
@@ -36,6 +38,8 @@ class Schedule:
         Whether days are divided at midnight UTC.
     clock
         The attributes that say how far the times are from UTC, if that is known. `Clock` reads them.
+    days
+        The daily records that a shorter step leaves out, with their own schedule.
     """
 
     step: pd.Timedelta
@@ -46,6 +50,7 @@ class Schedule:
     longest: np.ndarray = field(default_factory=lambda: np.empty(0))
     utc: bool = False
     clock: dict[str, str] = field(default_factory=dict)
+    days: "tuple[pd.DataFrame, Schedule] | None" = None
 
     @cached_property
     def due(self) -> np.ndarray:
@@ -81,7 +86,12 @@ def schedule(records: pd.DataFrame, request: Request, metadata: Metadata) -> tup
     dayfirst = options.dayfirst if stamps.dayfirst is None else stamps.dayfirst
     spans = _mark_days(records, stamps, _spans(records, stamps, dayfirst, request), request)
     if spans is not None and (long := _too_long(records, stamps, spans, step, request)).any():
-        return schedule(records[~long], request, metadata)
+        kept, plan = schedule(records[~long], request, metadata)
+        if (days := long & (spans < 1.5 * DAY_SECONDS)).any():
+            quiet = replace(request.with_options(step="1D"), account=Account(), like=None)
+            with suppress(InputError):  # They may all lie outside the period.
+                plan = replace(plan, days=schedule(records[days], quiet, metadata))
+        return kept, plan
     if metadata.utc and options.timezone:
         stamps.offset = np.nan_to_num(stamps.offset)
     _check_strays(records, stamps, request)

@@ -1,5 +1,7 @@
 """The concentrations of a table: markers, detection limits, validity flags and units."""
 
+import re
+
 import numpy as np
 import pandas as pd
 
@@ -9,17 +11,20 @@ from airkrige.data.account import Account
 from airkrige.data.formats.cells import as_text, where
 from airkrige.data.ingest.columns import Chooser
 from airkrige.data.parsing.numbers import ABOVE, BELOW, MARKER, parse_numbers, require_numbers
-from airkrige.data.parsing.vocabulary import bare_key, looks_like_flag, pollutant_named, rank, unit_in
+from airkrige.data.parsing.vocabulary import bare_key, looks_like_flag, pollutant_named, rank, unit_in, unit_of, words
 
 _GOOD = {
     "", "v", "va", "valid", "valido", "validato", "valide", "validated", "verified", "ratified", "provisional", "ok",
-    "good", "pass", "passed",
+    "good", "pass", "passed", "unverified", "notverified", "unratified", "preliminary",
 }  # fmt: skip
 _BAD = {
     "i", "nv", "invalid", "invalido", "invalide", "nonvalido", "notvalid", "bad", "rejected", "missing", "error",
     "fault", "suspect", "fail", "failed",
 }  # fmt: skip
 _YES, _NO = {"true", "t", "yes", "y", "si", "ja", "oui", "v"}, {"false", "f", "no", "n", "nein", "non"}
+_UNVERIFIED = re.compile(
+    r"provis[io]|provvisor|pr[eé]limin|vorlaufig|\b(un|not?|non|not yet) ?(verifi|ratifi|validat|validad)"
+)
 
 
 def read_values(
@@ -52,21 +57,57 @@ def read_values(
         least = np.min(values, where=values > 0, initial=np.inf)
         readings["low"] = np.select([below, above | flagged], [np.fmin(limits, 0), numbers.values], np.nan)
         readings["high"] = np.select(
-            [below, above, flagged], [np.nan_to_num(limits, nan=least), np.inf, values], np.nan
+            [below, above, flagged], [np.where(np.isnan(limits), least, limits), np.inf, values], np.nan
         )
         values[below] = limits[below] / 2
         values[flagged] = (options.detection_limit or np.nan) / 2
+    if "low" in table.hints.roles:
+        low, high = (_bound(chooser, side, account) for side in ("low", "high"))
+        given = valid & ~np.isnan(low)
+        readings["low"] = np.where(given, low, readings.get("low", np.nan))
+        readings["high"] = np.where(given, np.where(np.isnan(high), np.inf, high), readings.get("high", np.nan))
     account.drop(above.sum(), "given only as above a limit")
     account.drop(
         (below & np.isnan(values)).sum(), "below a limit that is not stated; `detection_limit` would keep them"
     )
     account.change((below & ~np.isnan(values)).sum(), "given as below a limit, as in <5; now half of that limit")
-    units = set(numbers.units) | {unit_in(column), unit_in(table.units.get(column, "")) or table.units.get(column, "")}
+    if (unverified := _unverified(chooser, column, flag)).any():
+        readings["unverified"] = unverified
+    units = set(numbers.units) | {unit_of(column), unit_in(table.units.get(column, "")) or table.units.get(column, "")}
     if unit := chooser.beside(column, "unit") or chooser.choose("unit"):
         consulted["unit"] = unit
         spellings = as_text(table.frame[unit][~np.isnan(values) | below | above]).categories
         units |= {unit_in(text) or text for text in spellings}
     return readings, units - {""}, consulted
+
+
+def _bound(chooser: Chooser, side: str, account: Account) -> np.ndarray:
+    """Return a column of the bounds that `check --out` wrote."""
+    if not (column := chooser.table.hints.roles.get(side)):
+        return np.full(len(chooser.table.frame), np.nan)
+    numbers = parse_numbers(chooser.table, column, chooser.options, account)
+    require_numbers(numbers, chooser.table, column)
+    return numbers.plain()
+
+
+def _unverified(chooser: Chooser, value: str, flag: str | None) -> np.ndarray:
+    """Return which rows are said to be provisional, by their flag or by any other column of the reading's own."""
+    table = chooser.table
+    marked = np.full(len(table.frame), table.hints.preliminary)
+    # A column that is no flag of validity, such as openair's no2_qc, may be one of ratification.
+    ratified = [column for column in table.hints.ignored if column == f"{value}_qc"]
+    named = [c for c in table.columns if re.search("verifi|ratifi|provisional", words(c)) or looks_like_flag(c)]
+    named = [c for c in named if pollutant_named(c) in ("", pollutant_named(value)) and c not in table.repeats]
+    own = flag or chooser.beside(value, "flag")
+    for column in {*filter(None, [own]), *(c for c in named if c not in table.repeats.values())} - {value}:
+        cells, title = table.text(column), words(column)
+        answers = {"2", "3"} if "verification" in title else _YES | {"1"} if "provisional" in title else set()
+        if column in ratified or re.search(r"\b(is ?)?(verifi|ratifi)ed", title):
+            answers = _NO | {"0"}
+        codes = table.hints.unverified if column == own else ()
+        said = [t in codes or t.lower() in answers or _UNVERIFIED.search(words(t)) for t in cells.categories]
+        marked |= np.array(said, bool)[cells.codes]
+    return marked
 
 
 def flag_column(chooser: Chooser, value: str) -> str | None:

@@ -112,11 +112,15 @@ _LONG_NAMES = {
 _LONG = {name: re.compile(rf"\b({spellings})\b") for name, spellings in _LONG_NAMES.items()}
 _FORMULAE = {name_key(name): name for name in ("PM10", "PM2.5", "PM1", "TSP", *_LONG_NAMES)} | {"pm2p5": "PM2.5"}
 _PART = re.compile(r"\b(in|nel|en|dans|im) pm|volatile|coarse|pm ?10 (pm ?)?2 5")
-# What is derived from a pollutant, and other things that stations measure.
-_OTHER = re.compile(
-    r"\b(log|ln|sqrt|logpm\d+|aqi|iqa|index|indice|ratio|noy|h?no3|so4|nh4|co2|carbon dioxide|pm ?(4|100)|arsenic\w*|"
-    r"cadmi\w+|nickel|nichel|mercury|zinc|copper|iron|nitrate|sul(ph|f)ate|ammonium|(elemental|organic) carbon|"
-    r"(as|cd|ni|ec|oc) (in )?pm\d*|temperatur\w*|humidity|wind speed|pollen|noise)\b"
+# The US EPA's "Acceptable PM2.5 AQI & Speciation Mass" is a mass.
+_DERIVED = re.compile(r"\b(log|ln|sqrt|aqi(?! speciation)|iqa|index|indice|ratio(?<!mixing ratio))\b")
+_CONSTITUENT = re.compile(
+    r"\b(arsenic\w*|cadmi\w+|nic[kh]el|mercury|zinc|copper|iron|nitrate|no3|sul(ph|f)ate|so4|ammonium|nh4|"
+    r"(elemental|organic) carbon|(as|cd|ni|ec|oc) pm\d*|pm\d+ (as|cd|ni|ec|oc)$)\b"
+)
+_UNREGULATED = re.compile(
+    rf"{_DERIVED.pattern}|{_CONSTITUENT.pattern}|\b(logpm\d+|noy|hno3|co2|carbon dioxide|pm ?(4|100)|vocs?|"
+    r"formaldehyde|temperatur\w*|humidity|wind speed|pollen|noise)\b"
 )
 # The codes of the EEA, and then of the US EPA.
 POLLUTANT_CODES = {
@@ -136,7 +140,8 @@ _STATISTIC = (
 )
 _ANNOTATION = re.compile(r"(.+?)\s*[(\[]([^()\[\]]*)[)\]]")
 _UNIT = re.compile(
-    r"(?<![a-z])(?:(μ|u|micro|m|milli|n|nano)g(?:rams?)?[ _.·/-]*(?:per[ _])?(?:n?m\^?[-−]?3|mc|cubic met(?:er|re))"
+    r"(?<![a-z])(?:(μ|u|mc|micro|m|milli|n|nano)g(?:ram(?:me)?s?)?[ _.·/-]*"
+    r"(?:per[ _])?(?:n?m\^?[-−]?3|mc|cubic met(?:er|re))"
     r"|(pp(?:b|m|hm|t(?=[v)\]])))v?(?![a-z])|parts per ([bm]|tr)illion|([μunp])mol[ _.·/]*(?:per )?mol)"
 )
 _DAILY = re.compile(r"daily|\bday\b|tages|journ|giorn|diari|mda8|24 ?(g|h|hrs?|hours?|ore|stunden)\b|max ?8")
@@ -229,15 +234,20 @@ def pollutant_of(name: str) -> str:
 
     A name that plainly means another thing, such as "Volatile PM10" or "NO2 index", comes back in quotes.
     """
-    text = words(name)
-    several = len({name_key(found) for found in _POLLUTANT_WORD.findall(name) if pollutant_in(found)} - {"ozone"}) > 1
-    named = POLLUTANT_CODES.get(text) or pollutant_named(name)
-    if _OTHER.search(text) or (text.isdigit() and not named):
-        return repr(name)
-    if _PART.search(text) or several:
-        # Lead in PM10 is lead, and NOx as NO2 is NOx.
-        return named if named in ("Pb", "BaP", "BC") or re.search(r"nox as|as nitrogen", text) else repr(name)
-    return named
+    named = POLLUTANT_CODES.get(name.strip()) or pollutant_named(name)
+    unknown = not named and (name.strip().isdigit() or _UNREGULATED.search(words(name)))
+    return repr(name) if unknown or is_other_thing(name) else named
+
+
+def is_other_thing(name: str) -> bool:
+    """Return whether a name has a pollutant's in it, and means a part of that or something derived from it."""
+    text, named = words(name), pollutant_named(name)
+    if not (named or pollutant_in(name)):
+        return False
+    several = len({pollutant_named(found) for found in _POLLUTANT_WORD.findall(name)} - {""}) > 1
+    # Lead in PM10 is lead, and NOx as NO2 is NOx.
+    whole = named in ("Pb", "BaP", "BC") or "nox as" in text
+    return bool(_DERIVED.search(text) or (not whole and (several or _PART.search(text) or _CONSTITUENT.search(text))))
 
 
 def without_method(label: str) -> str:
@@ -273,6 +283,12 @@ def unit_in(text: str) -> str:
     if match[1]:
         return {"m": "m", "milli": "m", "n": "n", "nano": "n"}.get(match[1], "µ") + "g/m³"
     return match[2] or "pp" + (match[3] or {"n": "b", "p": "t"}.get(match[4], "m"))[0]
+
+
+def unit_of(heading: str) -> str:
+    """Return a heading's unit. One in brackets that we do not know, such as µg/l, comes back as it is written."""
+    note = split_annotation(heading)[1]
+    return unit_in(heading) or (note if re.fullmatch(r"(?i)[µμumnpk]?(g|mol|molec\w*) ?/ ?\S+", note) else "")
 
 
 def period_in(label: str) -> float:

@@ -14,6 +14,7 @@ from airkrige.base.errors import InputError
 from airkrige.base.names import counted
 from airkrige.data.coordinates.steps import DAY, HOUR
 from airkrige.data.network import time_step
+from airkrige.data.parsing.vocabulary import pollutant_of, unit_in
 
 # The share of a period's steps that a station needs readings at, and the share of stations that must pass.
 DATA_COVERAGE, STATION_SHARE = 0.75, 0.9
@@ -76,16 +77,6 @@ DEFAULTS = {
         ("O3", 0.18, 120, 0.79, _MAXIMA, (11, 3)),
     )
 }
-_SPELLINGS = {
-    "PM10": r"pm[ _.-]?10",
-    "PM2.5": r"pm[ _.-]?2[ _.,p]?5",
-    "NO2": r"no_?2|nitrogen[ _]dioxide",
-    "O3": r"o_?3|ozon[eo]?",
-}
-# Names of something derived from a pollutant, such as its logarithm, an index, or the coarse fraction PM10-2.5.
-_DERIVED = r"(?<![a-z])(log|ln|sqrt|aqi|index|ratio|coarse)(?![a-z])|10[ _-]+2[_.,]?5"
-_MICROGRAMS = r"(μg|ug|mcg|microg(ram(me)?s?)?)(per)?(m3|mc|cubicmet(er|re))"
-_OTHER_UNITS = r"(?<![a-z])(pp[bmt]v?|[mn]g[ _/.]?m)(?![a-z])"
 
 
 def averaging_of(network: xr.Dataset) -> str:
@@ -99,31 +90,17 @@ def averaging_of(network: xr.Dataset) -> str:
     return "daily maxima" if daily == "max" or re.search(r"(?<![a-z])max", name) else _DAILY
 
 
-def recognise_pollutant(name: str) -> str | None:
-    """Return the one pollutant of `DEFAULTS` that a column's name speaks of, or None."""
-    text = _plain(name)
-    found = [key for key, spelling in _SPELLINGS.items() if re.search(rf"(?<![a-z0-9])({spelling})(?![0-9])", text)]
-    return found[0] if len(found) == 1 and not re.search(_DERIVED, text) else None
-
-
 def default_uncertainty(value_name: str, units: str | None = "") -> Uncertainty | None:
     """Return the defaults for the named pollutant, or None if it is unknown or is stated in units other than µg/m³."""
-    pollutant = recognise_pollutant(value_name)
-    stated = re.sub(r"[\W_]", "", _plain(units or ""))
-    if (
-        pollutant is None
-        or (stated and not re.match(_MICROGRAMS, stated))
-        or re.search(_OTHER_UNITS, _plain(value_name))
-    ):
-        return None
-    return DEFAULTS[pollutant]
+    stated = {unit_in(units or "") or units or "", unit_in(value_name)}
+    return DEFAULTS.get(pollutant_of(value_name)) if stated <= {"", "µg/m³"} else None
 
 
 def parse_uncertainty(given: str | Sequence[float] | Uncertainty | None) -> Uncertainty | None:
     """Return the parameters that a pollutant's name stands for, or those given as Ur, RV, α and perhaps Np, Nnp."""
     if given is None or isinstance(given, Uncertainty):
         return given
-    if isinstance(given, str) and (pollutant := recognise_pollutant(given)):
+    if isinstance(given, str) and (pollutant := pollutant_of(given)) in DEFAULTS:
         return DEFAULTS[pollutant]
     try:
         relative, reference, alpha, *more = map(float, given.split(",") if isinstance(given, str) else given)

@@ -29,8 +29,9 @@ def check(
         Replace the output file if it exists.
     """
     from airkrige.data.account import Account
+    from airkrige.data.cleaned import marked_table
     from airkrige.data.formats.staging import file_set
-    from airkrige.data.formats.writing import clean_table, write_table
+    from airkrige.data.formats.writing import write_table
     from airkrige.data.network import screen
     from airkrige.data.reading import read_network
     from airkrige.data.transforms import check_transform
@@ -43,14 +44,11 @@ def check(
         network = screen(read_network(data, **reading.given()), transform)
     lines = Account.of(network).lines()
     if out is not None:
-        table = clean_table(network)
+        table = marked_table(network)
         with file_set(out.parent, [out], overwrite=overwrite) as files:
             write_table(table, files.staged(out))
-        # A CSV file cannot hold these.
-        lost = [f"--crs '{crs}'"] if (crs := network.attrs["crs"]) else []
-        if (daily := network.attrs.get("daily", "mean")) != "mean":
-            lost.append(f"--daily {daily}")
-        hint = f"; read it with {' '.join(lost)} to keep what it cannot hold" if lost else ""
+        crs = network.attrs["crs"]
+        hint = f"; read it with --crs '{crs}' to keep what it cannot hold" if crs else ""
         lines.append(f"Wrote: {out} ({len(table):,} rows){hint}")
     print("\n".join(lines))
     return 0

@@ -10,6 +10,7 @@ import rdata
 from airkrige.base.errors import DataWarning, InputError
 from airkrige.data.account import Account
 from airkrige.data.exports import known_exports
+from airkrige.data.measured import as_measured
 from airkrige.data.reading import read_network, read_sites
 
 pytestmark = pytest.mark.filterwarnings("ignore::airkrige.base.errors.DataWarning")
@@ -469,3 +470,11 @@ def test_an_unknown_column_of_ids_gets_advice_that_works(save):
     with pytest.raises(InputError, match=r"column 'Asema'.*name it with `station`"):
         read_network(file, stations=places)
     assert read_network(file, stations=places, station="Asema")["value"].values.ravel().tolist() == [10, 20]
+
+
+def test_clean(save):
+    header = "station,time,x,y,value,value_name,value_unit,value_statistic,value_left_out"
+    network = read_network(save(f"{header}\nA,2024-01-01,500,5000,7,O3,ppb,daily max 8h,2024-01-02=0 2024-01-03=-1\n"))
+    assert [network.attrs[key] for key in ("value_name", "units", "daily")] == ["O3", "ppb", "max8h"]
+    assert list(network.data_vars) == ["value"]
+    assert as_measured(network).steps["high"].to_numpy().ravel().tolist() == [7, 0, -1]

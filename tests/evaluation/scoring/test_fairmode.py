@@ -21,7 +21,7 @@ NAMES = {
 
 @pytest.mark.parametrize(("name", "pollutant"), [(name, key) for key, names in NAMES.items() for name in names])
 def test_pollutants_are_recognised(name, pollutant):
-    assert fairmode.recognise_pollutant(name) == pollutant
+    assert fairmode.default_uncertainty(name) is fairmode.DEFAULTS.get(pollutant)
 
 
 @pytest.mark.parametrize("units", ["", None, "µg/m³", "ug/m3 LC", "μg m-3", "ug.m^-3", "Micrograms/cubic meter (25 C)"])
