@@ -14,7 +14,7 @@ from airkrige.applications.maps.options import ZONE_CELLS
 from airkrige.data.datasets.catalogue import dataset_zones
 from airkrige.data.grids.outline import read_outline
 
-SEEDS = 6
+SEEDS = 20
 
 if __name__ == "__main__":
     fit = ak.load_fit(sys.argv[1])

@@ -23,7 +23,7 @@ PEOPLE = np.arange(12.0).reshape(3, 4) ** 2 * 10
 def test_a_zones_figures_match_the_dense_calculation(model):
     network = simulated_network(model, days=6)
     grid, rule = GRID.assign(people=(("y", "x"), PEOPLE)), ak.Rule("own", 40, 1, 33)
-    options = {"rule": rule, "population": "people", "draws": 4000, "seed": 1}
+    options = {"rule": rule, "population": "people", "draws": 16_000, "seed": 1}
     found = ak.zone_table(quick_fit(model, network).map(grid, zones={"west": WEST}, **options)).iloc[0]
     moments = Gaussian(model, TRUTH[model], network).predict(as_sites(GRID))
     days = np.exp(np.random.default_rng(0).multivariate_normal(*moments, 40_000)).reshape(-1, 6, 12)
