@@ -62,12 +62,14 @@ def _dates(data: xr.Dataset, name: str) -> dict[str, xr.Variable]:
         return {}
     attrs = {key: value for key, value in variable.attrs.items() if key not in ("units", "calendar")}
     attrs |= {"bounds": bounds} if (bounds := stated.get("bounds")) in data.variables else {}
-    coding = {"units": units, "calendar": stated.get("calendar", "standard")} if variable.dtype.kind in "iuf" else {}
-    own = {name: xr.Variable(variable.dims, variable.to_numpy(), attrs | coding)}
-    own |= {bounds: data.variables[bounds]} if bounds in data.variables else {}
+    own = {name: variable} | ({bounds: data.variables[bounds]} if bounds in data.variables else {})
+    for key, each in own.items():
+        coding = {"units": units, "calendar": stated.get("calendar", "standard")}
+        coding |= {"units": each.attrs["units"]} if " since " in str(each.attrs.get("units")) else {}
+        own[key] = xr.Variable(each.dims, each.to_numpy(), coding if each.dtype.kind in "iuf" else {})
     try:
         with ignore_warnings(category=xr.SerializationWarning):
-            decoded = xr.decode_cf(xr.Dataset(own), mask_and_scale=False, decode_timedelta=False)
+            decoded = xr.decode_cf(xr.Dataset(own))
             found = {key: _real_dates(decoded[key].to_numpy(), are_bounds=key != name) for key in own}
     except (ValueError, OverflowError):
         return {}

@@ -10,7 +10,7 @@ import xarray as xr
 
 from airkrige.base.errors import InputError
 from airkrige.data.coordinates.geometry import extent
-from airkrige.data.formats.cells import cell_text
+from airkrige.data.formats.cells import as_text
 from airkrige.data.grids import interpolation
 from airkrige.data.grids.axes import Axes
 from airkrige.data.grids.files import reading
@@ -125,7 +125,5 @@ class Grid:
         """Return numbers as floats, and classes as text. A class that no station has is missing."""
         if (theirs := self.network[name].to_numpy()).dtype != object:
             return np.where(np.isfinite(values), values, np.nan).astype(float)
-        levels = set(theirs.ravel())
-        codes, distinct = pd.factorize(values.ravel())
-        texts = [item.decode() if isinstance(item, bytes) else cell_text(item) for item in distinct.tolist()]
-        return np.array([text if text in levels else "" for text in texts] + [""], object)[codes].reshape(values.shape)
+        texts = as_text(pd.Series(values.ravel()))
+        return np.where(texts.isin(set(theirs.ravel())), texts, "").reshape(values.shape)

@@ -15,7 +15,7 @@ from airkrige.base.names import counted, listing, name_key
 from airkrige.data.account import Account
 from airkrige.data.coordinates.clock import CLOCK_ATTRS
 from airkrige.data.coordinates.steps import format_time
-from airkrige.data.formats.cells import cell_text
+from airkrige.data.formats.cells import as_text
 from airkrige.data.grids.binning import TimeBins, to_steps
 from airkrige.data.grids.files import masked
 from airkrige.data.grids.raster import Raster, open_raster
@@ -180,8 +180,7 @@ def add_layers(
         for caution in cautions:
             account.note(caution, warn=True)
         if layer.classes:
-            codes, distinct = pd.factorize(values.ravel())
-            values = np.array([*map(cell_text, distinct), ""], object)[codes].reshape(values.shape)
+            values = np.asarray(as_text(pd.Series(values.ravel()))).reshape(values.shape)
         attrs = {"layer": layer.raster.label} | ({"units": layer.raster.units} if layer.raster.units else {})
         shaped = ("station", values[0]) if layer.bins is None else (("time", "station"), values)
         dataset = dataset.assign({name: (*shaped, attrs)})

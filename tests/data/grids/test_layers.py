@@ -39,6 +39,26 @@ def test_a_plane_arrives_from_any_resolution_and_system(tmp_path, options, how):
     np.testing.assert_allclose(sampled.terrain, slope(NETWORK.x, NETWORK.y), atol=1e-3)
 
 
+@pytest.mark.parametrize("seed", range(5))
+def test_a_stations_value_weighs_the_four_pixels_round_it_that_have_one(seed):
+    rng = np.random.default_rng(seed)
+    x, y = (np.sort(np.r_[low - 9, rng.uniform(low, low + 100, 40), low + 109]) for low in (400, 5000))
+    values = np.where(rng.random((42, 42)) < 0.1, np.nan, rng.normal(size=(42, 42)))
+    layer = xr.Dataset({"v": (("y", "x"), values)}, {"x": x, "y": y}, {"crs": "EPSG:32632"})
+    expected = []
+    for east, north in zip(NETWORK.x.values, NETWORK.y.values, strict=True):
+        weights = np.outer(*([np.interp(at, axis, one) for one in np.eye(42)] for at, axis in ((north, y), (east, x))))
+        expected.append(np.nansum(weights * values) / weights[np.isfinite(values)].sum())
+    np.testing.assert_allclose(add_layers(NETWORK, {"v": layer}).v, expected)
+
+
+def test_bounds_that_name_no_origin_take_that_of_their_times():
+    times = ("time", np.arange(1, 13), {"units": "days since 2024-01-01", "bounds": "spans"})
+    layer = xr.DataArray(np.arange(12), {"time": times}, "time").expand_dims(lat=[44, 47], lon=[7, 10])
+    layer = layer.to_dataset(name="v").assign(spans=(("time", "nv"), np.c_[0:12, 1:13], {"units": "days"}))
+    np.testing.assert_allclose(add_layers(NETWORK, {"v": layer}).v[:, 0], np.arange(12), atol=1e-12)
+
+
 def test_fine_pixels_are_averaged_around_gaps_and_classes_take_the_commonest(tmp_path):
     def stripes(x, y):  # A stripe of 2 km through the centre of each cell.
         return np.where(abs(x % 10 - 5) < 1, 7, np.where(x % 10 < 2, -99, 3)).astype("int16")
