@@ -76,7 +76,7 @@ def schedule(records: pd.DataFrame, request: Request, metadata: Metadata) -> tup
     """
     options, like = request.options, request.like
     step = time_step(like) if like is not None else parse_step(options.step) if options.step else None
-    daily = options.daily or next(iter(metadata.statistics), "mean")
+    daily: str = options.daily or next(iter(metadata.statistics), "mean")
     if step is not None and "time" not in records:
         return records, Schedule(step, daily, options.dayfirst)
     fallback = (

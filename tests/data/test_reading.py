@@ -64,3 +64,15 @@ def test_layers_are_sampled_for_a_network_and_again_for_its_sites(tmp_path, monk
         height_at(site, network.drop_encoding())
     monkeypatch.chdir(tmp_path)
     assert height_at(site, network.drop_encoding()) == pytest.approx(120, abs=0.01)
+
+
+def test_stored_options_that_are_no_longer_taken_are_no_error():
+    stored = xr.Dataset(attrs={"read_options": '{"value": "PM10", "retired": 1, "max_value": Infinity}'})
+    assert ReadOptions.of(stored) == ReadOptions(value="PM10")
+
+
+def test_options_take_numbers_for_names_and_infinity_for_no_bound():
+    given = ReadOptions(sheet=2019, crs=32632, header_line=np.int64(2), max_value=np.inf, dayfirst=np.True_)
+    assert given.to_json() == '{"dayfirst": true, "crs": "32632", "header_line": 2, "sheet": "2019"}'
+    with pytest.raises(InputError, match="`min_coverage` must be 1 or less, not 75"):
+        ReadOptions(min_coverage=75)
