@@ -8,8 +8,9 @@ from contextlib import contextmanager, redirect_stderr, redirect_stdout
 from importlib import import_module
 from typing import Any, TextIO
 
-from cyclopts import App, CycloptsError, Parameter
+from cyclopts import App, CycloptsError, Parameter, ValidationError
 
+from airkrige.base.checking import checked
 from airkrige.base.errors import ConvergenceWarning, DataWarning, FitError, InputError
 from airkrige.base.keywords import as_flags, naming_flags
 from airkrige.base.runtime.executors import collect_seldom
@@ -65,7 +66,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 def _run(argv: Sequence[str] | None) -> int:
     try:
         with _plain_warnings():
-            status = app(argv, exit_on_error=False, print_error=False) or 0
+            status = _command(argv)
         with writing_to("the standard output"):
             print(end="", flush=True)
         return status
@@ -80,6 +81,16 @@ def _run(argv: Sequence[str] | None) -> int:
         return FAILED
     except KeyboardInterrupt:
         return INTERRUPTED
+
+
+def _command(argv: Sequence[str] | None) -> int:
+    try:
+        return app(argv, exit_on_error=False, print_error=False) or 0
+    except ValidationError as error:
+        # Once pydantic is imported, cyclopts checks a flag's range itself, and would show pydantic's raw message.
+        if flag := error.argument:
+            checked(flag.field_info.name, flag.value, flag.field_info.annotation)
+        raise
 
 
 def _flags_of(argv: Sequence[str] | None) -> dict[str, tuple[str, str]]:

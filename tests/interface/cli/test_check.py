@@ -73,7 +73,7 @@ def test_an_input_is_never_replaced(path, capsys):
     [
         (["--value", "PM1"], "Did you mean 'PM10'"),
         (["--transform", "ln"], "no transform 'ln'"),
-        (["--min-coverage", "75"], "from 0 to 1"),
+        (["--min-coverage", "75"], "Error: --min-coverage must be 1 or less, not 75"),
         (["--valeu", "PM10"], "--valeu"),
         (["--out", "clean.xlsx"], "CSV file"),
     ],
