@@ -4,7 +4,7 @@ import gc
 import math
 from collections.abc import Callable, Iterable, Iterator
 from functools import partial
-from itertools import groupby, islice, tee
+from itertools import groupby, islice
 from typing import Any
 
 import numpy as np
@@ -63,25 +63,26 @@ class Runner:
         """Yield each tile of the active cells in order, sized for so many `draws`, with the result of `function`."""
         tiles = cut_tiles(self.grid, self.engine, self.tile_shape(draws), overlap)
         self.bar.stage(stage, sum(len(tile.cells) for tile in tiles), time_left=True)
-        run = self._on_threads if self.executor is None else self._in_order
-        for tile, found in zip(tiles, run(partial(_on_tile, function), tiles, plan), strict=True):
-            yield tile, found
-            self.bar.advance(len(tile.cells))
+        # Here, one neighbourhood is set up and finished before the next. Workers each set up their own.
+        for _, group in groupby(tiles, lambda tile: tile.neighbourhood if self.executor is None else 0):
+            own = list(group)
+            results = self.run(partial(_on_tile, function), ((tile.sites(self.grid), plan) for tile in own))
+            for tile, found in zip(own, results, strict=True):
+                yield tile, found
+                self.bar.advance(len(tile.cells))
 
-    def _in_order(self, function: Callable[..., Any], tiles: list[Tile], plan: Plan) -> Iterator[Any]:
-        """Run tiles on the executor. A result that comes early waits, since blending depends on the order."""
-        ended = self.run(function, ((number, (tile.sites(self.grid), plan)) for number, tile in enumerate(tiles)))
+    def run(self, function: Callable[..., Any], tasks: Iterable[tuple[Any, ...]]) -> Iterator[Any]:
+        """Yield `function(engine, cores, *task)` for each task, in order. Only a few tasks exist at a time."""
+        return self._here(function, tasks) if self.executor is None else self._on_workers(function, tasks)
+
+    def _on_workers(self, function: Callable[..., Any], tasks: Iterable[tuple[Any, ...]]) -> Iterator[Any]:
+        """Run tasks on the executor. A result that comes early waits, since blending depends on the order."""
         early, due = {}, 0
-        for number, found in ended:
+        for number, found in self.workers.run(partial(_call_and_collect, function), enumerate(tasks)):
             early[number] = found
             while due in early:
                 yield early.pop(due)
                 due += 1
-
-    def _on_threads(self, function: Callable[..., Any], tiles: list[Tile], plan: Plan) -> Iterator[Any]:
-        """Run tiles here, one neighbourhood after another."""
-        for _, group in groupby(tiles, lambda tile: tile.neighbourhood):
-            yield from self._here(function, ((tile.sites(self.grid), plan) for tile in group))
 
     def _here(self, function: Callable[..., Any], tasks: Iterable[tuple[Any, ...]]) -> Iterator[Any]:
         """Yield the tasks' results in order. The first runs alone and sets the engine up, and the rest on threads."""
@@ -92,13 +93,6 @@ class Runner:
         calls = (partial(_call_and_collect, function, self.engine, self.cores, *arguments) for arguments in tasks)
         yield from (first() for first in islice(calls, 1))
         yield from thread_stream(threads, calls) if threads > 1 else (each() for each in calls)
-
-    def run(self, function: Callable[..., Any], tasks: Iterable[tuple[Any, tuple[Any, ...]]]) -> Iterator[Any]:
-        """Yield each task's key with `function(engine, cores, *its arguments)`. Only a few tasks exist at a time."""
-        if self.executor is not None:
-            return self.workers.run(partial(_call_and_collect, function), tasks)
-        for_keys, for_work = tee(tasks)
-        return zip((key for key, _ in for_keys), self._here(function, (own for _, own in for_work)), strict=True)
 
 
 def _on_tile(function: Callable[..., Any], engine: Predictor, cores: int | None, sites: xr.Dataset, plan: Plan) -> Any:

@@ -35,7 +35,7 @@ def save_map_page(result: xr.Dataset, path: str | os.PathLike[str]) -> None:
     Parameters
     ----------
     result
-        What `Predictive.map` returned, or its file as xarray opens it.
+        What `fit.map` returned, or its file as xarray opens it.
     path
         The HTML file to write, whole or not at all.
     """

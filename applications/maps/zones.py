@@ -157,9 +157,8 @@ class Zones:
             "Lower `zone_cells` or `draws`.",
         )
         runner.bar.stage("drawing zones", len(zones), time_left=True)
-        tasks = ((number, (self.grid.sites(group), self.plan, joint)) for number, (group, _) in enumerate(groups))
-        for number, drawn in runner.run(_draw_cells, tasks):
-            group, rows = groups[number]
+        tasks = ((self.grid.sites(group), self.plan, joint) for group, _ in groups)
+        for (group, rows), drawn in zip(groups, runner.run(_draw_cells, tasks), strict=True):
             for row in rows:
                 own = drawn[..., np.searchsorted(group, zones[row].sampled_cells)]
                 for name, ends in _intervals(zones[row], own, means, chances):
