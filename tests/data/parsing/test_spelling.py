@@ -128,6 +128,12 @@ def test_a_given_encoding_is_used_for_what_is_not_unicode(name, encoding, frame,
         read_network(save(text.encode(encoding)), encoding="utf-8")
 
 
+def test_an_error_that_a_garbled_header_causes_names_the_encoding(frame, save):
+    path = save(csv(frame.rename(columns={"PM10": "Částice"}).replace("Città Studi", "A")).encode("cp1250"))
+    with pytest.raises(InputError, match=r"no column 'Částice'.*read as cp1252.*`encoding`"):
+        read_network(path, value="Částice")
+
+
 def test_a_file_that_mixes_two_encodings_is_refused(frame, save):
     with pytest.raises(InputError, match="Save it as UTF-8"):
         read_network(save(csv(frame).encode().replace("à".encode(), b"\xe0", 1)))
