@@ -97,7 +97,7 @@ def recorded(network: xr.Dataset) -> Readings:
     if steps is not None and own[1] is not None and steps.attrs != own[1].attrs:
         # Weeks that the user changed cannot share an axis with the days of the others.
         return _tabled(network)
-    return combine(own, (hours, steps))
+    return _combine(own, (hours, steps))
 
 
 def _between_changes(changed: np.ndarray, seen: np.ndarray) -> np.ndarray:
@@ -147,7 +147,7 @@ def _on(part: xr.Dataset, **axes: np.ndarray) -> xr.Dataset:
     return part.reindex(axes, fill_value={"unverified": False}, copy=False)
 
 
-def combine(first: Readings, second: Readings) -> Readings:
+def _combine(first: Readings, second: Readings) -> Readings:
     """Return the readings of both, which have the same stations. Where both have one, the first's is taken."""
     return _combined(first[0], second[0]), _combined(first[1], second[1])
 
@@ -218,13 +218,28 @@ def with_values(network: xr.Dataset, values: np.ndarray) -> xr.Dataset:
     return changed
 
 
+def with_revisions(network: xr.Dataset, values: np.ndarray) -> xr.Dataset:
+    """Return the network with these values where they are not NaN, and without the readings that they replace."""
+    revised = network["value"].notnull() & ~np.isnan(values) & ~np.isclose(values, network["value"], rtol=1e-9, atol=0)
+    if not revised.any():
+        return network
+    kept = (~revised).assign_coords(history=True)
+    hours, steps = (within(part, kept, time_step(network), network) for part in recorded(network))
+    return with_record(network.assign(value=network["value"].where(~revised, values)), (hours, steps))
+
+
 def joined(network: xr.Dataset, *parts: xr.Dataset) -> xr.Dataset:
-    """Return a network that was joined from the parts, with their readings. A later part's replace an earlier's."""
+    """Return a network that was joined from the parts, with their readings."""
+    return with_record(network, readings_of(network, *parts))
+
+
+def readings_of(network: xr.Dataset, *parts: xr.Dataset) -> Readings:
+    """Return the readings of the parts at a network's stations. A later part's replace an earlier's."""
     readings: Readings = (None, None)
     for part in parts:
         hours, steps = (each and _on(each, station=network["station"].to_numpy()) for each in recorded(part))
-        readings = combine((hours, steps), readings)
-    return with_record(network, readings)
+        readings = _combine((hours, steps), readings)
+    return readings
 
 
 def with_history(network: xr.Dataset, whole: xr.Dataset) -> xr.Dataset:

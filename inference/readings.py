@@ -10,7 +10,7 @@ from airkrige.base.errors import warn
 from airkrige.base.names import counted
 from airkrige.data.account import Account
 from airkrige.data.layout import RECORD
-from airkrige.data.measured import Measured, as_measured, with_values
+from airkrige.data.measured import Measured, as_measured, with_revisions, with_values
 from airkrige.data.network import append_readings, screen
 from airkrige.inference.suspects import DROPPED
 
@@ -69,7 +69,7 @@ def take_in(
     known = given.value
     offered = _aligned(newer.value, network) if "value" in newer else known.values
     # Where both have a reading, the newer one wins.
-    merged = append_readings(given.assign(value=known.where(np.isnan(offered + known), offered)), newer)
+    merged = append_readings(with_revisions(given, offered), newer)
     raw, raw_before, used_before = merged.value.values, _aligned(known, merged), _aligned(network.value, merged)
     fresh = ~np.isnan(raw) & ~np.isclose(raw, raw_before, rtol=1e-9, atol=0)
     updated = screen(with_values(merged, np.where(fresh, raw, used_before)), transform)

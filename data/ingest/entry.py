@@ -10,7 +10,7 @@ import xarray as xr
 from airkrige.base.errors import InputError
 from airkrige.data.account import stored_account
 from airkrige.data.coordinates.clock import CLOCK_ATTRS
-from airkrige.data.coordinates.steps import format_step, off_grid
+from airkrige.data.coordinates.steps import DAY, format_step, off_grid
 from airkrige.data.formats.sources import Part, Source, expand, open_netcdf, short_names
 from airkrige.data.ingest.gridding import drop_uncovered
 from airkrige.data.ingest.pipeline import assemble
@@ -30,7 +30,12 @@ _ALWAYS_INHERITED = (
 def ingest_network(source: Source, options: ReadOptions, alias: str = "") -> xr.Dataset:
     """Read files or tables as a network. The account calls them `alias`, if that is given."""
     parts, request = _begin(source, options, alias)
-    only, metadata = parts[0], Metadata()
+    networks = _networks(parts)
+    only, metadata = parts[0], Metadata(networks=networks, classes=listed_classes(*networks))
+    for network in networks:
+        metadata.pollutants.setdefault(network.attrs["value_name"], network.attrs["source"])
+        if "daily" in network.attrs and time_step(network) == DAY:
+            metadata.statistics.setdefault(network.attrs["daily"], f"its attribute in {network.attrs['source']}")
     if len(parts) > 1 or not (isinstance(only, xr.Dataset) and has_layout(only) and "value" in only):
         return assemble(parts, request, metadata)
     if "account" in only.attrs:
@@ -41,8 +46,7 @@ def ingest_network(source: Source, options: ReadOptions, alias: str = "") -> xr.
         before = ReadOptions.of(only)
         kept = {"step": only.attrs.get("step"), "detection_limit": before.detection_limit, "timezone": before.timezone}
         request = replace(request, account=account, options=ReadOptions.from_mapping(kept | options.given()))
-        metadata.xy_unit, metadata.network = "km", normalise(only)
-        metadata.classes = listed_classes(only)
+        metadata.xy_unit = "km"
     if "daily" in only.attrs and only.attrs.get("step", "1D") == "1D":
         metadata.statistics[str(only.attrs["daily"])] = f"its attribute in {request.source}"
     metadata.pollutants[str(only.attrs.get("value_name", "value"))] = request.source
@@ -52,6 +56,22 @@ def ingest_network(source: Source, options: ReadOptions, alias: str = "") -> xr.
         request = request.with_options(covariates=names, categorical=options.categorical + classes)
     clock = {key: only.attrs[key] for key in CLOCK_ATTRS if key in only.attrs}
     return assemble(parts, request, metadata).assign_attrs(clock)
+
+
+def _networks(parts: list[Part]) -> list[xr.Dataset]:
+    """Return the parts in the standard layout if they are all networks that were read before, and otherwise none."""
+    networks = []
+    for part in parts:
+        dataset = open_netcdf(part) if isinstance(part, Path) and len(parts) > 1 else part
+        if not (
+            isinstance(dataset, xr.Dataset)
+            and has_layout(dataset)
+            and "value" in dataset
+            and "account" in dataset.attrs
+        ):
+            return []
+        networks.append(normalise(dataset))
+    return networks
 
 
 def ingest_sites(

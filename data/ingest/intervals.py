@@ -14,6 +14,8 @@ def changing_intervals(instants: np.ndarray, usual: float, longest: float, endin
     leave by chance. It then holds until a run of another. `ending` says that a reading covers the time before it.
     """
     gaps = np.diff(instants).astype(float)
+    if (gaps != usual).sum() < 10:
+        return np.full(len(instants), usual)
     gaps[np.abs(gaps / usual - 1) < 0.2] = usual
     first = np.flatnonzero(np.diff(gaps, prepend=0))
     gap, count = gaps[first], np.diff(first, append=len(gaps))
@@ -29,6 +31,8 @@ def changing_intervals(instants: np.ndarray, usual: float, longest: float, endin
 
 def daily_readings(clock: np.ndarray, usual: float) -> np.ndarray:
     """Return which of these ordered local times are days' values: three or more in a row, each alone at midnight."""
+    if not (np.diff(clock) > DAY_SECONDS / 2).any():
+        return np.zeros(len(clock), dtype=bool)
     days, seconds = np.divmod(clock, DAY_SECONDS)
     alone = (np.diff(days, prepend=-np.inf) > 0) & (np.diff(days, append=np.inf) > 0)
     # A reading that ends at midnight has been moved back to its start.

@@ -14,7 +14,7 @@ from airkrige.data.ingest.intervals import changing_intervals, daily_readings
 from airkrige.data.ingest.request import Metadata, Request
 from airkrige.data.ingest.timeline import SUBDAILY, Schedule
 from airkrige.data.layout import RECORD, time_step
-from airkrige.data.measured import COVERAGE, Readings, bounds, recorded, with_record, within
+from airkrige.data.measured import COVERAGE, Readings, bounds, readings_of, recorded, with_record, within
 from airkrige.data.parsing.vocabulary import is_running
 
 _HOUR = 3_600
@@ -31,16 +31,18 @@ def measure(
     network: xr.Dataset, records: pd.DataFrame, plan: Schedule, request: Request, metadata: Metadata
 ) -> xr.Dataset:
     """Return the network with its readings as measured, and without those beyond `min_value` and `max_value`."""
-    if (earlier := metadata.network) is None:
+    if not (earlier := metadata.networks):
         readings = _readings(records, plan)
         if plan.days:
             days = _readings(*plan.days)[1]
             readings = readings[0], days if readings[1] is None else readings[1]
-    elif time_step(earlier) == plan.step and RECORD in earlier.attrs:
+    elif len(earlier) == 1 and time_step(earlier[0]) == plan.step:
         # The rows that the options left out count as the user's changes.
-        readings = recorded(network.assign_attrs({RECORD: earlier.attrs[RECORD]}))
+        readings = recorded(
+            network.assign_attrs({key: text for key, text in earlier[0].attrs.items() if key == RECORD})
+        )
     else:
-        readings = recorded(earlier)
+        readings = readings_of(network, *earlier)
     values, kept = network["value"].to_numpy(), xr.ones_like(network["value"], bool)
     for beyond, side, option in ((np.less, "below", "min_value"), (np.greater, "above", "max_value")):
         if (limit := getattr(request.options, option)) is not None:

@@ -59,8 +59,8 @@ def _assemble(parts: list[Part], request: Request, metadata: Metadata) -> xr.Dat
     coords = {"time": times, "station": ids} | {name: ("station", places[name]) for name in POSITIONS if name in places}
     # Daily values are known to be a statistic if someone said so, or if they were all worked out here.
     known = request.options.daily or metadata.statistics or plan.is_subdaily
-    if metadata.network is not None and plan.daily == "mean":
-        known = request.options.daily or ReadOptions.of(metadata.network).daily
+    if metadata.networks and plan.daily == "mean":
+        known = request.options.daily or all(ReadOptions.of(each).daily for each in metadata.networks)
     chosen |= {"dayfirst": plan.dayfirst, "daily": plan.daily if known else None}
     remembered = replace(request.options, **metadata.chosen | chosen)
     attrs = {

@@ -78,8 +78,8 @@ class Metadata:
         The stations of each class, such as "traffic".
     labels
         For each rule of `indicative`, the labels in the column that it names.
-    network
-        The source, if it is a network that was read before.
+    networks
+        The source's parts, if they are all networks that were read before.
     """
 
     columns: list[str] = field(default_factory=list)
@@ -95,4 +95,4 @@ class Metadata:
     why_empty: str = ""
     classes: dict[str, set[str]] = field(default_factory=lambda: defaultdict(set))
     labels: dict[str, set[str]] = field(default_factory=lambda: defaultdict(set))
-    network: xr.Dataset | None = None
+    networks: list[xr.Dataset] = field(default_factory=list)

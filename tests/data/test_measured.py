@@ -102,6 +102,7 @@ def test_they_follow_cuts_and_joins(step):
         (split_stations(network, "B")[0], frame[frame["station"] != "B"]),
         (check_network(alternate), frame[days.isin(alternate["time"].to_numpy())]),
         (append_readings(read_network(frame[early]), read_sites(frame[~early], read_network(frame[early]))), frame),
+        (read_network([network.isel(time=slice(3)), network.isel(time=slice(3, None))]), frame),
         (append_readings(*split_stations(network, "C,D")), frame),
     ]
     for cut, rows in pairs:

@@ -122,7 +122,7 @@ HARMS = {
     "text": (lambda path: path.write_text("station,value\n"), "not a saved fit"),
     "cut short": (lambda path: path.write_bytes(path.read_bytes()[:20000]), "damaged"),
     "foreign": (lambda path: xr.Dataset({"a": 1}).to_netcdf(path, engine="h5netcdf"), "NetCDF, but not a saved fit"),
-    "newer": (edited(lambda file: file.attrs.create("airkrige_format", 4)), "format 4.*Upgrade"),
+    "newer": (edited(lambda file: file.attrs.create("airkrige_format", 5)), "format 5.*Upgrade"),
     "odd format": (edited(lambda file: file.attrs.create("airkrige_format", "one")), "not a saved fit"),
     "no group": (edited(lambda file: file.pop("network")), "damaged"),
     "no parameter": (edited(lambda file: file.pop("posterior/theta")), "damaged.*theta"),
