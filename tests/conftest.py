@@ -15,6 +15,8 @@ import airkrige as ak
 TESTS = Path(__file__).parent
 
 matplotlib.use("Agg")
+# The few graphs that are compiled to C run for less time than optimising them would take.
+os.environ["PYTENSOR_FLAGS"] = "gcc__cxxflags=-O0," + os.environ.get("PYTENSOR_FLAGS", "")
 
 # Derandomising seeds each test by its own name. Nothing may depend on how busy the machine is.
 settings.register_profile(

@@ -1,5 +1,7 @@
 """Each loss and gain against dense Gaussian algebra on every reading."""
 
+from functools import cache
+
 import numpy as np
 import oracles
 import pytest
@@ -30,14 +32,23 @@ def parts(gaps=0.0, seed=0):
     return whole, whole.isel(station=slice(8)), sites, candidates
 
 
-def dense_variance(kernel, values, whole, names, sites, figure):
-    """Return the sites' mean variance given these stations, as a concentration's at the first 8 stations' level."""
+def dense_variances(kernel, values, whole, names, sites):
+    """Return the sites' mean variance of each figure given these stations, at the first 8 stations' concentration."""
     network = whole.isel(station=slice(8))
     given = oracles.Gaussian(kernel, values, whole.sel(station=list(names)), names=("height",), scaled_on=network)
     covariance, readings = given.predict(sites)[1].reshape(DAYS, -1, DAYS, sites.sizes["station"]), network["value"]
-    if figure == "daily":
-        return np.einsum("tsts->ts", covariance).mean() * float((readings**2).mean())
-    return covariance.mean((0, 2)).diagonal().mean() * float(readings.mean()) ** 2
+    return {
+        "daily": np.einsum("tsts->ts", covariance).mean() * float((readings**2).mean()),
+        "period": covariance.mean((0, 2)).diagonal().mean() * float(readings.mean()) ** 2,
+    }
+
+
+@cache
+def dense_sds(name, gaps, names):
+    """Both figures share one dense solution, which is most of the tests' time."""
+    (_, kernel, values), (whole, _, sites, _) = CASES[name], parts(gaps)
+    variances = dense_variances(kernel, values, whole, sorted(names), sites)
+    return {figure: np.sqrt(variance) for figure, variance in variances.items()}
 
 
 @pytest.mark.parametrize("figure", ["period", "daily"])
@@ -45,12 +56,12 @@ def dense_variance(kernel, values, whole, names, sites, figure):
     ("name", "gaps", "tolerance"), [("lasting", 0, 1e-4), ("D", 0, 0.01), ("A3-1", 0, 0.02), ("D", 0.1, 0.15)]
 )
 def test_each_step_is_the_best_by_a_dense_calculation_and_has_its_value(name, gaps, tolerance, figure):
-    (model, kernel, values), (whole, network, sites, candidates) = CASES[name], parts(gaps)
+    (model, _, values), (_, network, sites, candidates) = CASES[name], parts(gaps)
     fit = fixed_fit(model, network, values, trend="height")
     found = fit.design(sites=sites, candidates=candidates, close=4, add=3, figure=figure, seed=1, cores=1)
 
     def sd(names):
-        return np.sqrt(dense_variance(kernel, values, whole, names, sites, figure))
+        return dense_sds(name, gaps, frozenset(names))[figure]
 
     now = set(network.station.values)
     assert found.curve["uncertainty"][0] == pytest.approx(sd(now), rel=min(tolerance, 0.003))
@@ -75,7 +86,7 @@ def test_each_mode_counts_by_its_weight():
     groups["posterior"]["sigma2_eps"] = groups["posterior"]["sigma2_eps"].where(~minor, 3.0)
     groups["sample_stats"] = xr.Dataset({"mode": minor.astype(int)}, groups["posterior"]["sigma2_eps"].coords)
     names = network.station.values
-    each = [dense_variance(kernel, values | {"sigma2_eps": v}, whole, names, sites, "period") for v in (0.03, 3.0)]
+    each = [dense_variances(kernel, values | {"sigma2_eps": v}, whole, names, sites)["period"] for v in (0.03, 3.0)]
     found = fit.design(sites=sites, close=1, cores=1).curve["uncertainty"][0]
     assert found**2 == pytest.approx(np.average(each, weights=[31, 1]), rel=1e-4)
 

@@ -125,7 +125,7 @@ def test_draws_of_pm_sample_make_an_ordinary_fit(own, options, tmp_path):
 
 @pytest.mark.slow
 def test_draws_of_pm_fit_predict_but_cannot_be_checked(model, own):
-    with model.pymc:
+    with no_compiler(), model.pymc:
         trace = pm.fit(300, random_seed=1, progressbar=False).sample(50, random_seed=1)
     with pytest.warns(ak.ConvergenceWarning, match="one chain"):
         fit = model.from_idata(trace)
