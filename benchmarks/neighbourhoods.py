@@ -1,53 +1,44 @@
-"""Measure what predicting from neighbourhoods changes, for docs/large-networks.md. It sets `WIDTH`, and times nothing.
+"""Measure what predicting from neighbourhoods changes, for docs/large-networks.md. It times nothing.
 
-Usage: python benchmarks/neighbourhoods.py [--networks italy-pm10-2023,china-pm25-2019] [--models E,A3-1]
+Usage: python benchmarks/neighbourhoods.py
 
-Each model is fitted to a network's middle 30 steps, without one fold of stations. That fold is predicted at one
-posterior draw, from neighbourhoods of half the width, of the width, and of three times it as the reference.
+Each model is fitted to a network's middle 30 steps, without every fifth station. Those stations are then predicted at
+one posterior draw. The mean is the neighbourhood's own, as it is when a station is left out.
 """
-
-import argparse
 
 import networks
 import numpy as np
 from measuring import markdown
 
 import airkrige as ak
-from airkrige.inference.prediction.predictor import Predictor
-from airkrige.models.neighbourhoods import WIDTH
+from airkrige.inference.prediction.distribution import Distribution
+from airkrige.inference.prediction.kriging import Kriging
 
-STEPS = 30
+CASES = [(networks.ITALY, "E"), (networks.OZONE, "E"), (networks.ITALY, "A3-1")]
+STEPS, WIDTHS, REFERENCE = 30, (40, 80, 180), 400
 
 
 def changes(name: str, model: str) -> list[str]:
-    """Return the root mean square change of a mean as a share of its sd, and the mean growth of the sd, by width."""
+    """Return for each width the root mean square change of a mean, as a share of its sd, and the sd's mean growth."""
     whole = networks.load(name)
     first = (whole.sizes["time"] - STEPS) // 2
-    train, sites = networks.split(whole.isel(time=slice(first, first + STEPS)), name, 0)
+    train, sites = ak.split_stations(whole.isel(time=slice(first, first + STEPS)), list(whole.station.values[::5]))
     fit = ak.Model(model, train, solver="composite").fit(seed=1, min_ess=100, cores=1, progress=False)
-    posterior = fit.internal.posterior.central(1)
-    reference, *narrower = (
-        Predictor.of([(1.0, posterior.with_neighbours(width))], [None], cores=1).distribution(sites)
-        for width in (3 * WIDTH, WIDTH // 2, WIDTH)
-    )
-    row = [name, model]
-    for found in narrower:
-        row.append(f"{np.sqrt(np.nanmean(((found.means - reference.means) / reference.sds) ** 2)):.3f}")
-        row.append(f"{np.nanmean(found.sds / reference.sds) - 1:.2%}")
+
+    def predict(width: int) -> Distribution:
+        kriging = Kriging(fit.internal.posterior.central(1).with_neighbours(width), cores=1)
+        kriging.whole = False
+        return kriging.distribution(sites)
+
+    reference, row = predict(REFERENCE), [name, model]
+    for found in map(predict, WIDTHS):
+        change = np.sqrt(np.nanmean(((found.means - reference.means) / reference.sds) ** 2))
+        row.append(f"{change:.3f}, {np.nanmean(found.sds / reference.sds) - 1:+.2%}")
     return row
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("--networks", default=f"{networks.ITALY},{networks.CHINA}")
-    parser.add_argument("--models", default="E,A3-1")
-    arguments = parser.parse_args()
-    header = ["network", "model", *(f"{what}, {width}" for width in (WIDTH // 2, WIDTH) for what in ("mean", "sd"))]
-    print(markdown(header, []), flush=True)
-    for model in arguments.models.split(","):
-        for name in arguments.networks.split(","):
-            print(markdown(header, [changes(name, model)]).splitlines()[-1], flush=True)
-
-
 if __name__ == "__main__":
-    main()
+    header = ["network", "model", *(f"{width} stations" for width in WIDTHS)]
+    print(markdown(header, []), flush=True)
+    for case in CASES:
+        print(markdown(header, [changes(*case)]).splitlines()[-1], flush=True)

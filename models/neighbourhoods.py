@@ -13,7 +13,8 @@ from airkrige.models.partition import nearness, partition
 from airkrige.models.structure import Structure
 
 # The stations in a neighbourhood. `benchmarks/neighbourhoods.py` measures what more would change.
-WIDTH = 80
+# Only a sum of fields takes its mean from every station, so other covariances need more.
+WIDTH, NONSEPARABLE_WIDTH = 80, 180
 _CORE_SHARE = 0.4
 # A station is unusual if a `similar` covariate is so many sds from its median.
 _UNUSUAL = 2

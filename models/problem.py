@@ -9,7 +9,7 @@ from airkrige.data.network import data_hash
 from airkrige.data.transforms import get_transform
 from airkrige.models.covariance.algebra import Value
 from airkrige.models.covariance.terms import Covariance, Values
-from airkrige.models.neighbourhoods import WIDTH, Neighbourhoods
+from airkrige.models.neighbourhoods import NONSEPARABLE_WIDTH, WIDTH, Neighbourhoods
 from airkrige.models.ops.evidence import columns, guarded
 from airkrige.models.partition import is_large
 from airkrige.models.similarity import places
@@ -50,7 +50,7 @@ class Problem:
         self.structure = Structure(covariance, self.places[self.measured], self.observed, solver)
         if neighbours is None:
             in_parts = solver == "composite" or (solver == "auto" and is_large(*self.observed.shape))
-            neighbours = WIDTH if in_parts else 0
+            neighbours = (WIDTH if covariance.separable else NONSEPARABLE_WIDTH) if in_parts else 0
         self.neighbours = neighbours
 
     @classmethod

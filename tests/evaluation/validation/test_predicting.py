@@ -1,9 +1,12 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from synthetic import fixed_fit, simulated_network
 
+import airkrige as ak
 from airkrige.base.errors import DataWarning, InputError
-from airkrige.evaluation.validation.predicting import at_sites, left_out
+from airkrige.evaluation.validation.predicting import ahead, at_sites, left_out
 from airkrige.evaluation.validation.schemes import make_scheme
 from airkrige.inference.prediction import leave_out
 
@@ -41,6 +44,36 @@ def test_a_station_alone_in_its_class_is_skipped_and_named(kinds, cause):
     skipped = [station == "s3" for station in network.station.values]
     assert found.prediction["mean"].isnull().all("time").values.tolist() == skipped
     assert np.isnan(found.period_means).any(axis=0).tolist() == skipped
+
+
+def in_neighbourhoods(network):
+    state = fixed_fit("D", network).internal
+    return ak.Fit(replace(state.record, neighbours=10), state.groups, state.covariance)
+
+
+def test_a_scored_forecast_is_the_one_that_predict_gives_from_neighbourhoods():
+    whole = simulated_network("D", stations=30, days=6)
+    fit, last = in_neighbourhoods(whole.isel(time=slice(5))), whole.isel(time=[5])
+    scored, given = ahead(fit, last, 1, 1).prediction, fit.predict(last)
+    for name in ("mean", "lower", "upper"):
+        np.testing.assert_allclose(scored[name], given[name], rtol=1e-6)
+
+
+def test_scored_period_means_centre_on_what_predict_gives_from_neighbourhoods(monkeypatch):
+    monkeypatch.setattr("airkrige.evaluation.validation.predicting.DRAWS", 40_000)
+    whole = simulated_network("D", stations=36, days=4, gaps=0)
+    found = at_sites(in_neighbourhoods(whole.isel(station=slice(30))), whole.isel(station=slice(30, None)), 1, 0)
+    errors = found.period_means.mean(0) - found.prediction["mean"].mean("time")
+    assert (np.abs(errors) < 0.02 * found.period_means.std(0)).all()
+
+
+def test_a_stack_leaves_stations_out_as_its_members_do():
+    fits = [fixed_fit(name, NETWORK) for name in ("A1", "D")]
+    stack = ak.Stack(fits, {fits[0].name: 0.25, fits[1].name: 0.75})
+    found = stack.internal.predictor(quick=True).left_out(4000, seed=0)
+    first, second = (fit.internal.predictor(quick=True).left_out().distribution.mean for fit in fits)
+    np.testing.assert_allclose(found.distribution.mean, 0.25 * first + 0.75 * second)
+    np.testing.assert_allclose(found.draws.mean(0), found.distribution.mean, rtol=0.05)
 
 
 def test_a_class_for_every_station_is_refused():
