@@ -13,7 +13,7 @@ from airkrige.evaluation.validation.baselines import BASELINES, check_baseline
 from airkrige.evaluation.validation.schemes import FEWEST_TO_LEAVE_OUT, Scheme, make_scheme, stations_with_readings
 from airkrige.evaluation.validation.stacking import STACK
 from airkrige.inference.model import Model
-from airkrige.inference.prediction.leave_out import leave_out_cost
+from airkrige.inference.prediction.leave_out import leave_out_memory
 from airkrige.models.catalogue import PAPER_MODELS, canonical_name
 from airkrige.models.ops.solver import Cost
 
@@ -84,7 +84,7 @@ def _split_cost(scheme: Scheme, arguments: Mapping[str, Any], sampler: str) -> C
         if scheme.in_sample(stacking=False) is None:
             return cost
         problems = [each.internal.problem for each in (model, model.secondary) if isinstance(each, Model)]
-        return Cost(cost.seconds, cost.memory + max(leave_out_cost(problem).memory for problem in problems))
+        return Cost(cost.seconds, cost.memory + max(leave_out_memory(problem) for problem in problems))
 
 
 def model_arguments(models: Models, shared: Mapping[str, Any]) -> dict[str, dict[str, Any]]:

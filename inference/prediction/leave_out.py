@@ -120,9 +120,9 @@ def leave_stations_out(
     return LeftOut(distribution, problem.widen(drawn))
 
 
-def leave_out_cost(problem: Problem) -> Cost:
-    """Estimate `leave_stations_out` at one posterior draw, on one core."""
-    return _plan(problem)[1]
+def leave_out_memory(problem: Problem) -> float:
+    """Estimate the bytes that `leave_stations_out` takes on one core."""
+    return _plan(problem)[1].memory
 
 
 def _plan(problem: Problem) -> tuple[list[_Set], Cost]:

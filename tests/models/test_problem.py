@@ -8,7 +8,7 @@ from cases import case
 from synthetic import BETA, fixed_fit, simulated_network
 
 import airkrige as ak
-from airkrige.inference.prediction.leave_out import leave_out_cost
+from airkrige.inference.prediction.leave_out import leave_out_memory
 from airkrige.models.graphs import compile_quickly, no_compiler
 
 EMPTY = [0, 3, 4]
@@ -31,7 +31,7 @@ def test_empty_stations_add_nothing_to_the_cost(padded, name):
     with_empty, without = ak.Model(name, padded), ak.Model(name, padded.drop_isel(station=EMPTY))
     assert with_empty.internal.problem.structure.solver.stations == 5
     assert with_empty.estimate() == without.estimate()
-    assert leave_out_cost(with_empty.internal.problem) == leave_out_cost(without.internal.problem)
+    assert leave_out_memory(with_empty.internal.problem) == leave_out_memory(without.internal.problem)
 
 
 @pytest.mark.parametrize("name", ["A1", "C", "D", "A3-1"])
