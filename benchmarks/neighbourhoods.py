@@ -14,7 +14,7 @@ import airkrige as ak
 from airkrige.inference.prediction.distribution import Distribution
 from airkrige.inference.prediction.kriging import Kriging
 
-CASES = [(networks.ITALY, "E"), (networks.OZONE, "E"), (networks.ITALY, "A3-1")]
+CASES = [(networks.ITALY, "E"), (networks.ITALY, "A3-1")]
 STEPS, WIDTHS, REFERENCE = 30, (40, 80, 180), 400
 
 
