@@ -8,6 +8,7 @@ from typing import Any
 import xarray as xr
 
 from airkrige.applications.assessment import assessing
+from airkrige.applications.assessment.measured import StationAssessment, judge_readings, names_region
 from airkrige.applications.design.options import DesignOptions
 from airkrige.applications.design.results import Design
 from airkrige.applications.design.review import make_design
@@ -18,6 +19,7 @@ from airkrige.base.errors import InputError
 from airkrige.base.keywords import takes_options
 from airkrige.data.options import ReadOptions
 from airkrige.inference.predictive import Predictive
+from airkrige.inference.readings import measured_of
 
 _NOT_FOR_AREAS = ("rule", "percentile", "daily", "period", "by_year", "zone_cells", "population")
 _NOT_FOR_DESIGNS = ("date", "limit", "percentile", "daily", "period", "by_year", "zone_cells")
@@ -72,29 +74,35 @@ def assess(
     fit: Predictive,
     grid: Any = None,
     *,
+    year: int | None = None,
     daily: bool = False,
     executor: Executor | Any = None,
     cores: int | None = None,
     progress: bool = False,
     **options: Any,
-) -> assessing.Assessment:
+) -> StationAssessment:
     """Assess a year against a `rule`, with a verdict for each station and for each of the `zones`.
 
     Parameters
     ----------
     grid, executor, cores, progress
         As for `map`.
+    year
+        The year to assess; by default the last whole one. Earlier years serve the objectives that need them.
     daily
         Keep the figures of each step in the map too.
 
     Returns
     -------
     Assessment
-        The tables `stations`, `zones` and `exceedances`, the `map`, and the `kerbside` increment. Write it with
-        `save_assessment`.
+        The tables `objectives`, `stations`, `zones` and `exceedances`, the `map`, and the `kerbside` increment. With no
+        zones and no outline it has the first two alone, as from `assess_stations`. Write it with `save_assessment`.
     """
     asked = MapOptions.from_keywords(options | {"daily": daily})
-    return assessing.assess(fit, grid, asked, cores, executor=executor, progress=progress)
+    if not names_region(fit.network, grid, asked):
+        period = year, asked.start, asked.end
+        return judge_readings(measured_of(fit), fit.network, asked.rule, *period, every_year=True).marked()
+    return assessing.assess(fit, grid, asked, year, cores, executor=executor, progress=progress)
 
 
 @takes_options(GridOptions, FigureOptions, ReadOptions, without=["reading", "zones", "zone_name", *_NOT_FOR_AREAS])

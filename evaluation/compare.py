@@ -21,7 +21,8 @@ from airkrige.evaluation.scoring.scores import ScoreScale, check_scale
 from airkrige.evaluation.validation.predicting import SplitFit
 from airkrige.inference.model import sampling_options
 from airkrige.inference.sampling.limits import parse_budget
-from airkrige.law.rules import Rule, get_rule
+from airkrige.law.catalogue import get_rule
+from airkrige.law.rules import Rule
 
 
 class Comparison(Verdict):
@@ -230,7 +231,7 @@ def compare(
         limit=plan.limit,
         estimates={name: cost.seconds for name, cost in plan.costs.items()},
         skipped=skipped,
-        rule_notes=[] if rule is None else rule.notes(),
+        rule_notes=[] if rule is None else rule.for_network(network).notes(),
         baseline=baseline,
     )
     for name, problems in verdict.problems.items():

@@ -2,6 +2,7 @@
 
 from . import plots as plots
 from .applications.assessment.files import save_assessment as save_assessment
+from .applications.assessment.measured import assess_stations as assess_stations
 from .applications.maps.page import save_map_page as save_map_page
 from .applications.maps.results import zone_table as zone_table
 from .applications.maps.writing import save_map as save_map

@@ -10,7 +10,7 @@ import xarray as xr
 from airkrige.data.datasets.catalogue import WITH_VALIDATION
 from airkrige.data.options import ReadOptions, shareable
 from airkrige.data.reading import read_network, read_sites
-from airkrige.law.rules import get_rule
+from airkrige.law.catalogue import get_rule
 from airkrige.settings import WAYS_TO_SCORE, FitSettings, ScoreSettings
 
 # These options say how a file is written and which of its rows count. They apply to a validation file too.

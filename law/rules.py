@@ -1,40 +1,43 @@
-"""Limit values, as data."""
+"""A rule: the objectives that a law sets for one pollutant, and which readings it can judge."""
 
-import math
-import os
-import tomllib
-from dataclasses import dataclass, field, fields
-from numbers import Integral
-from pathlib import Path
+import inspect
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, fields, replace
+from typing import Annotated, Any, Literal, Self, get_type_hints
 
 import xarray as xr
+from annotated_types import Ge, Le
 
+from airkrige.base.checking import checked
 from airkrige.base.errors import InputError
-from airkrige.base.names import listing, name_key, nearest
+from airkrige.base.names import name_key, nearest
 from airkrige.data.coordinates.steps import DAY, format_step
-from airkrige.data.grids.lattice import is_number
 from airkrige.data.network import time_step
-from airkrige.data.parsing.vocabulary import pollutant_in, unit_in
+from airkrige.data.parsing.vocabulary import pollutant_of, unit_in
+from airkrige.law.objectives import DAILY_VALUES, Daily, Decimals, Level, Objective, Share
 
-_STATISTICS = {"mean": "daily means", "max": "daily maxima", "max8h": "daily maxima of 8-hour means"}
+# Agencies give these by mass or by volume, and the two differ by a factor of up to 2.7.
+_GASES = ("NO2", "O3", "SO2", "CO")
+# Units of volume, as powers of ten of ppb.
+_BY_VOLUME = {"ppb": 0, "nmol/mol": 0, "pphm": 1, "ppm": 3}
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, init=False)
 class Rule:
-    """A limit value for a calendar year: on daily values, on the yearly mean, or on both.
+    """What a law asks of one pollutant in a calendar year: a list of objectives, which must all be met.
 
     Parameters
     ----------
     name
         Labels the results.
     daily_limit, allowed_days
-        The rule is broken if more than `allowed_days` daily values are above `daily_limit`.
+        The objective "daily": at most `allowed_days` daily values are above `daily_limit`.
     yearly_limit
-        The rule is broken if the year's mean is above this.
+        The objective "yearly": the year's mean is at most this.
     pollutant, units
-        If given, a fit of another pollutant, or in other units, is refused.
+        If given, readings of another pollutant, or in other units, are refused.
     statistic
-        What a day's value must be: "mean", "max" or "max8h". A fit of another is refused.
+        What a day's value must be: "mean", "max" or "max8h".
     daily_decimals, yearly_decimals
         Round a day's value, or the year's mean, to this many decimals before it is compared. Halves go up.
     remark
@@ -43,6 +46,10 @@ class Rule:
         The share of the year that a station must have readings for, if they alone are to show that it complies.
     next_rank
         Take a percentile p of n values as the next above the lowest p × n, as US law does, and not by nearest rank.
+    objectives
+        Further objectives, each as a mapping of the fields that the manual's page on rules lists.
+    standing
+        What results call it: a "limit", a "target", a "guideline" or a "standard".
 
     Examples
     --------
@@ -52,164 +59,160 @@ class Rule:
     """
 
     name: str
-    daily_limit: float | None = None
-    allowed_days: int = 0
-    yearly_limit: float | None = None
-    pollutant: str = ""
-    units: str = ""
-    statistic: str = "mean"
-    daily_decimals: int | None = None
-    yearly_decimals: int | None = None
-    remark: str = ""
-    # A batch knows a rule by its repr, so these stay out of it, and the jobs of earlier releases are not redone.
-    min_coverage: float = field(default=0.75, repr=False)
-    next_rank: bool = field(default=False, repr=False)
+    pollutant: str
+    units: str
+    remark: str
+    objectives: tuple[Objective, ...]
+    standing: str
 
-    def __post_init__(self) -> None:
-        if not all(
-            isinstance(text, str) for text in (self.name, self.pollutant, self.units, self.statistic, self.remark)
-        ):
-            raise InputError(f"Rule {self.name!r}: name, pollutant, units, statistic and remark go in quotes.")
-        if self.statistic not in _STATISTICS:
-            raise InputError(
-                f"Rule {self.name!r}: statistic is {self.statistic!r}. Give one of {listing(_STATISTICS)}."
-            )
-        for key in ("daily_decimals", "yearly_decimals"):
-            if (given := getattr(self, key)) is not None and not (is_number(given, Integral) and 0 <= given <= 9):
-                raise InputError(f"Rule {self.name!r}: {key} is {given!r}. Give a whole number, 0 to 9.")
-        if self.daily_limit is None and self.yearly_limit is None:
-            raise InputError(f"Rule {self.name!r} limits nothing. Give it a daily_limit, a yearly_limit or both.")
-        for key in ("daily_limit", "yearly_limit"):
-            if (limit := getattr(self, key)) is not None and not (is_number(limit) and limit > 0):
-                raise InputError(f"Rule {self.name!r}: {key} is {limit!r}. Give a number above 0.")
-        if not (is_number(self.allowed_days, Integral) and 0 <= self.allowed_days < 365):
-            raise InputError(
-                f"Rule {self.name!r}: allowed_days is {self.allowed_days!r}. Give a whole number, 0 to 364."
-            )
-        if not (is_number(self.min_coverage) and 0 < self.min_coverage <= 1):
-            raise InputError(f"Rule {self.name!r}: min_coverage is {self.min_coverage!r}. Give a share, such as 0.85.")
-        if not isinstance(self.next_rank, bool):
-            raise InputError(f"Rule {self.name!r}: next_rank is {self.next_rank!r}. Give true or false.")
-        if self.allowed_days and self.daily_limit is None:
-            raise InputError(f"Rule {self.name!r} has allowed_days but no daily_limit. Add the limit.")
+    def __init__(
+        self,
+        name: str,
+        daily_limit: Level | None = None,
+        allowed_days: Annotated[int, Ge(0), Le(364)] = 0,
+        yearly_limit: Level | None = None,
+        pollutant: str = "",
+        units: str = "",
+        statistic: Daily = "mean",
+        daily_decimals: Decimals | None = None,
+        yearly_decimals: Decimals | None = None,
+        remark: str = "",
+        min_coverage: Share = 0.75,
+        next_rank: bool = False,
+        *,
+        objectives: Iterable[Objective | Mapping[str, Any]] = (),
+        standing: Literal["limit", "target", "guideline", "standard"] = "limit",
+    ) -> None:
+        given, hints = dict(locals()), get_type_hints(Rule.__init__, include_extras=True)
+        for key, parameter in inspect.signature(Rule).parameters.items():
+            if key != "objectives" and given[key] is not parameter.default:
+                given[key] = checked(key, given[key], hints[key])
+        found = [_objective(each) for each in checked("objectives", objectives, tuple[Any, ...])]
+        shared: dict[str, Any] = {"coverage": min_coverage, "next_rank": next_rank}
+        if daily_limit is not None:
+            found.append(Objective("daily", statistic, "count", daily_limit, allowed_days, 1, daily_decimals, **shared))
+        elif allowed_days:
+            raise InputError(f"Rule {name!r} has allowed_days but no daily_limit. Add the limit.")
+        if yearly_limit is not None:
+            found.append(Objective("yearly", statistic, "mean", yearly_limit, decimals=yearly_decimals, **shared))
+        if not found:
+            raise InputError(f"Rule {name!r} limits nothing. Give it a daily_limit, a yearly_limit or both.")
+        if len({each.name for each in found}) < len(found):
+            raise InputError(f"Rule {name!r} has two objectives of one name. Rename one.")
+        for each in fields(self):
+            object.__setattr__(self, each.name, tuple(found) if each.name == "objectives" else given[each.name])
 
     def __str__(self) -> str:
-        units, parts = f" {self.units}".rstrip(), []
-        if self.daily_limit is not None:
-            what = {"mean": "", "max": "a daily maximum ", "max8h": "an 8-hour mean "}[self.statistic]
-            parts.append(f"{what}above {self.daily_limit:g}{units} on at most {self.allowed_days} days a year")
-        if self.yearly_limit is not None:
-            parts.append(f"a yearly mean of at most {self.yearly_limit:g}{units}")
-        return f"{self.name}: {', and '.join(parts)}"
+        return f"{self.name}: {', and '.join(each.in_words(self.units) for each in self.objectives)}"
+
+    @property
+    def daily(self) -> Objective | None:
+        """The objective that limits the highest days."""
+        return next((each for each in self.objectives if each.limits_days), None)
+
+    @property
+    def yearly(self) -> Objective | None:
+        """The objective that limits the year's mean."""
+        return next((each for each in self.objectives if each.is_mean), None)
+
+    @property
+    def daily_limit(self) -> float | None:
+        """The limit on a day's value."""
+        return self.daily.limit if self.daily else None
+
+    @property
+    def allowed_days(self) -> int:
+        """How many days may be above the daily limit."""
+        return self.daily.allowed if self.daily else 0
+
+    @property
+    def yearly_limit(self) -> float | None:
+        """The limit on the year's mean."""
+        return self.yearly.limit if self.yearly else None
+
+    @property
+    def statistic(self) -> str:
+        """The daily statistic that a model should be fitted to."""
+        return next((each.averaging for each in (self.yearly, self.daily) if each), "mean")
 
     @property
     def percentile(self) -> float | None:
-        """The percentile of a year's days that is above the daily limit exactly when too many days are."""
-        return None if self.daily_limit is None else 1000 * (365 - self.allowed_days) // 365 / 10
-
-    @property
-    def daily_threshold(self) -> float | None:
-        """The highest daily value that meets the limit once it is rounded."""
-        return _threshold(self.daily_limit, self.daily_decimals)
-
-    @property
-    def yearly_threshold(self) -> float | None:
-        """The highest yearly mean that meets the limit once it is rounded."""
-        return _threshold(self.yearly_limit, self.yearly_decimals)
+        """The percentile of a year's days that stands for the daily objective."""
+        return (self.daily.percentile or 1000 * (365 - self.allowed_days) // 365 / 10) if self.daily else None
 
     def notes(self) -> list[str]:
         """Return what a reader of its results must know: how it rounds, and what is not judged."""
         parts = [
-            f"{what} is above {limit:g} only from {_threshold(limit, decimals):.9g}"
-            for what, limit, decimals in (
-                ("a day", self.daily_limit, self.daily_decimals),
-                ("a year's mean", self.yearly_limit, self.yearly_decimals),
-            )
-            if limit is not None and decimals is not None
+            f"{what} is above {each.limit:g} only from {each.threshold:.9g}"
+            for what, each in (("a day", self.daily), ("a year's mean", self.yearly))
+            if each and each.decimals is not None
         ]
         rounding = [f"Rule {self.name} rounds before it compares, so {', and '.join(parts)}."] if parts else []
         return [*rounding, self.remark] if self.remark else rounding
 
-    def check(self, network: xr.Dataset) -> list[str]:
-        """Refuse a network that the rule cannot judge, and return a note for each thing that has to be assumed."""
-        if self.daily_limit is not None and (step := time_step(network)) != DAY:
+    def for_readings(self, value_name: str, units: str) -> Self:
+        """Return the rule in the units of some readings, or refuse them. Its remark says what had to be assumed."""
+        ours, theirs = pollutant_of(self.pollutant) or self.pollutant, pollutant_of(value_name)
+        if ours and theirs and name_key(ours) not in (name_key(theirs), name_key(value_name)):
+            raise InputError(
+                f"Rule {self.name!r} is for {ours}, and the readings are of {value_name!r}. Choose another `rule`, or "
+                "other readings with `value` or `select`."
+            )
+        wanted, stated = (unit_in(text) or text for text in (self.units, units))
+        if wanted and not stated and ours in _GASES:
+            raise InputError(
+                f"Rule {self.name!r} is in {wanted}, and the readings do not state their unit. A gas may be given by "
+                f"mass or by volume, so read it with `units={wanted!r}` if that is its unit."
+            )
+        if wanted and stated and name_key(wanted) != name_key(stated):
+            if not {wanted, stated} <= _BY_VOLUME.keys():
+                raise InputError(
+                    f"Rule {self.name!r} is in {wanted}, and the readings are in {stated}. Convert them, or choose "
+                    "another `rule`."
+                )
+            digits = _BY_VOLUME[stated] - _BY_VOLUME[wanted]
+            return replace(self, units=stated, objectives=tuple(each.scaled(digits) for each in self.objectives))
+        return self
+
+    def assumptions(self, value_name: str, units: str) -> list[str]:
+        """Say what the rule takes for granted of readings that do not state it."""
+        named = pollutant_of(value_name) or name_key(value_name) == name_key(self.pollutant)
+        return [
+            f"The readings do not state their {what}; rule {self.name} takes {ours} for granted."
+            for what, ours, stated in (("pollutant", self.pollutant, named), ("units", self.units, units))
+            if ours and not stated
+        ]
+
+    def for_network(self, network: xr.Dataset) -> Self:
+        """Return the part of the rule that a network's own steps can show, and so a model of them; or refuse it."""
+        rule = self.for_readings(network.attrs["value_name"], network.attrs["units"])
+        held = network.attrs.get("daily", "mean")
+        suited = tuple(each for each in rule.objectives if each.averaging == held)
+        alike = replace(rule, objectives=suited or rule.objectives)
+        if not (shown := [each for each in (alike.daily, alike.yearly) if each]):
+            raise InputError(f"Rule {self.name!r} limits no day and no yearly mean, so only stations can be judged.")
+        if shown[0].averaging != held:
+            raise InputError(
+                f"Rule {self.name!r} judges {DAILY_VALUES[self.statistic]}, and the fit is of {DAILY_VALUES[held]}. "
+                f"Read the data with `daily={self.statistic!r}` and fit again, or choose another rule."
+            )
+        if alike.daily and (step := time_step(network)) != DAY:
             raise InputError(
                 f"Rule {self.name!r} counts days, and the fit's steps are {format_step(step)}. Fit daily means "
                 "(`step='1D'`), or use a rule with a yearly limit alone."
             )
-        if (daily := network.attrs.get("daily", "mean")) != self.statistic:
-            raise InputError(
-                f"Rule {self.name!r} judges {_STATISTICS[self.statistic]}, and the fit is of {_STATISTICS[daily]}. "
-                f"Read the data with `daily={self.statistic!r}` and fit again, or choose another rule."
-            )
-        notes = []
-        for what, ours, theirs in (
-            ("pollutant", self.pollutant, pollutant_in(network.attrs["value_name"])),
-            ("units", unit_in(self.units) or self.units, unit_in(network.attrs["units"]) or network.attrs["units"]),
-        ):
-            if ours and theirs and len({name_key(text).replace("ozone", "o3") for text in (ours, theirs)}) > 1:
-                raise InputError(f"Rule {self.name!r} is for {ours}, and the fit is for {theirs}. Choose another rule.")
-            if ours and not theirs and name_key(ours) != name_key(network.attrs["value_name"]):
-                notes.append(f"The readings do not state their {what}; rule {self.name} takes {ours} for granted.")
-        return notes
+        remarks = [f"The model cannot show the {each.name} objective." for each in rule.objectives if each not in shown]
+        if (years := max(each.years for each in shown)) > 1:
+            remarks.append(f"The law judges the mean of {years} years, and the model shows each year alone.")
+        return replace(rule, objectives=tuple(shown), remark=" ".join([self.remark, *remarks]).strip())
 
 
-def _threshold(limit: float | None, decimals: int | None) -> float | None:
-    if limit is None or decimals is None:
-        return limit
-    return math.nextafter((math.floor(round(limit * 10**decimals, 6)) + 0.5) / 10**decimals, 0)
-
-
-_UG = "µg/m³"
-_HOURLY = "The law also allows at most {} hours a year above 200 µg/m³, which is not judged here."
-_THREE_YEARS = "The law judges the average of three years, and each period is judged alone here."
-_PEAK_SEASON = "The guideline of 60 µg/m³ for the peak season's mean is not judged here."
-# docs/maps.md gives the sources. A 99th percentile allows 3 days of 365, and a 98th allows 7.
-RULES = {
-    rule.name: rule
-    for rule in (
-        Rule("eu-pm10", 50, 35, 40, "PM10", _UG, "mean", 0, 0, min_coverage=0.9),
-        Rule("eu-pm10-2030", 45, 18, 20, "PM10", _UG, "mean", 0, 0, min_coverage=0.85),
-        Rule("eu-pm2.5", None, 0, 25, "PM2.5", _UG, "mean", None, 0, min_coverage=0.9),
-        Rule("eu-pm2.5-2030", 25, 18, 10, "PM2.5", _UG, "mean", 0, 0, min_coverage=0.85),
-        Rule("eu-no2", None, 0, 40, "NO2", _UG, "mean", None, 0, _HOURLY.format(18), min_coverage=0.9),
-        Rule("eu-no2-2030", 50, 18, 20, "NO2", _UG, "mean", 0, 0, _HOURLY.format(3), min_coverage=0.85),
-        Rule("eu-o3", 120, 25, None, "O3", _UG, "max8h", 0, None, _THREE_YEARS, min_coverage=0.9),
-        Rule("eu-o3-2030", 120, 18, None, "O3", _UG, "max8h", 0, None, _THREE_YEARS, min_coverage=0.85),
-        Rule("who-pm10", 45, 3, 15, "PM10", _UG),
-        Rule("who-pm2.5", 15, 3, 5, "PM2.5", _UG),
-        Rule("who-no2", 25, 3, 10, "NO2", _UG),
-        Rule("who-o3", 100, 3, None, "O3", _UG, "max8h", remark=_PEAK_SEASON),
-        Rule("who-so2", 40, 3, None, "SO2", _UG),
-        Rule("who-co", 4, 3, None, "CO", "mg/m³"),
-        Rule("us-pm2.5", 35, 7, 9, "PM2.5", _UG, "mean", 0, 1, _THREE_YEARS, next_rank=True),
-    )
-}
-
-
-def get_rule(given: Rule | str | os.PathLike[str]) -> Rule:
-    """Return a rule that is given as itself, by name, or as a TOML file of its fields."""
-    if isinstance(given, Rule):
+def _objective(given: Any) -> Objective:
+    if isinstance(given, Objective):
         return given
-    if not str(given).lower().endswith(".toml"):
-        for name, rule in RULES.items():
-            if name_key(name) == name_key(str(given)):
-                return rule
-        raise InputError(
-            f"There is no rule {given!r}. Choose among {listing(RULES, 30)}, or give a .toml file of your own."
-        )
-    path = Path(given).expanduser()
-    try:
-        content = tomllib.loads(path.read_text(encoding="utf-8-sig"))
-    except OSError as error:
-        raise InputError(f"Cannot read the rule {path}: {error.strerror}. Check the path.") from None
-    except ValueError as error:
-        raise InputError(f"{path} is not TOML in UTF-8: {error}. Write lines such as daily_limit = 50.") from None
-    known = [each.name for each in fields(Rule)]
-    for key in content:
-        if key not in known:
-            raise InputError(f"{path}: a rule has no {key!r}. {nearest(key, known)}")
-    try:
-        return Rule(content.pop("name", path.stem), **content)
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from None
+    known = [each.name for each in fields(Objective)]
+    if not isinstance(given, Mapping) or not set(known[:4]) <= given.keys():
+        raise InputError("Each of the `objectives` is a table with at least a name, averaging, statistic and limit.")
+    if unknown := [key for key in given if key not in known]:
+        raise InputError(f"An objective has no {unknown[0]!r}. {nearest(unknown[0], known)}")
+    return Objective(**given)

@@ -1,6 +1,7 @@
-"""A year's assessment against a limit value: a map, and a verdict for each station and zone."""
+"""A year's assessment of a region: the stations' own verdicts, and what a model adds in their gaps and between them."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Iterable
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import numpy as np
@@ -9,45 +10,49 @@ import shapely
 import xarray as xr
 
 from airkrige.applications.assessment import stations as at_stations
+from airkrige.applications.assessment.measured import Period, StationAssessment, judge_readings, watched
+from airkrige.applications.assessment.verdicts import COMPLIES_MODELLED, EXCEEDS_MODELLED, SURE, Silence
+from airkrige.applications.assessment.zones import exceedances, judge_zones, membership, zone_names
 from airkrige.applications.maps.figures import make_plan
 from airkrige.applications.maps.inputs import read_areas
+from airkrige.applications.maps.labels import UNSCALED
 from airkrige.applications.maps.mapping import Preview, make_map
 from airkrige.applications.maps.options import MapOptions
-from airkrige.applications.maps.results import corners, periods_of, zone_table
 from airkrige.applications.maps.zones import TOTAL
 from airkrige.base.errors import InputError
-from airkrige.data.coordinates.geometry import positions
+from airkrige.base.names import counted
+from airkrige.data.coordinates.steps import DAY
 from airkrige.data.datasets.catalogue import YEAR
 from airkrige.data.grids.outline import read_outline
-from airkrige.data.grids.shapes import areas_only, merged
-from airkrige.data.grids.times import longer_than, span
-from airkrige.data.layout import on_axis
-from airkrige.data.network import time_step
+from airkrige.data.grids.shapes import merged
+from airkrige.data.kinds import station_classes
+from airkrige.data.layout import covariate_names, on_axis, time_step
+from airkrige.data.measured import Measured, with_history
 from airkrige.inference.predictive import Predictive, model_inputs
-from airkrige.law.rules import Rule, get_rule
+from airkrige.inference.readings import measured_of
+from airkrige.law.days import calendar
+from airkrige.law.indicators import average_exposure
+from airkrige.law.judging import NOT_JUDGED, UNCERTAIN, WITHIN_BOUNDS, marked_days
+from airkrige.law.observed import observed_steps
+from airkrige.law.rules import Rule
 from airkrige.models.similarity import is_height
 
-EXCEEDS_MEASURED, EXCEEDS_MODELLED = "exceeds (measured)", "exceeds (modelled)"
-COMPLIES_MEASURED, COMPLIES_MODELLED = "complies (measured)", "complies (modelled)"
-UNCERTAIN, NO_VERDICT = "uncertain", "none (not a calendar year)"
-# The model gives a verdict only if it is at least this probable.
-SURE = 0.95
-# A zone also exceeds if its interval shows that this share of it does, though no one cell is sure to.
-_LEAST_SHARE = 0.01
-# A zone cannot be said to comply if more than this share of it has no usable figure.
-_MOST_UNKNOWN = 0.1
+# The model gives no verdict if more than these shares of the year are off its map, or far from any reading,
+_MOST_UNMAPPED, _MOST_UNWATCHED = 0.02, 0.1
+# or if bounds such as <10, which it cannot take as they are, leave more than this share of the stations open.
+_MOST_OPEN = 0.1
 
 
-@dataclass(frozen=True, repr=False)
-class Assessment:
-    """What `Predictive.assess` returns, and `save_assessment` writes.
+@dataclass(frozen=True, repr=False, kw_only=True)
+class Assessment(StationAssessment):
+    """What `fit.assess` returns for a region, and `save_assessment` writes. It adds these to a `StationAssessment`.
 
     Attributes
     ----------
-    rule, map
-        The limit value, and the map. Its last zone is the total.
-    stations, zones : pandas.DataFrame
-        A row for each, with its figures and its `verdict`. The last row of `zones` is the total.
+    map
+        The map. Its last zone is the total.
+    zones : pandas.DataFrame
+        A row for each, with its figures and its `verdict`. The last row is the total.
     exceedances : pandas.DataFrame
         The areas in exceedance: `zone`, `basis`, `km2`, and a shapely `geometry` in the network's km.
     kerbside : pandas.Series or None
@@ -56,190 +61,196 @@ class Assessment:
         The `observed` readings of the zones' stations, each `predicted` from the other stations.
     estimated : pandas.DataFrame or None
         With a secondary pollutant, estimates at the stations that measure only that. They count in no verdict.
+    silence
+        Why the model gives no verdict, or None if it may.
     knows_terrain
         Whether the model has a height among its covariates.
     borders
         The area of each row of `zones`, in the network's km.
     """
 
-    rule: Rule
     map: xr.Dataset
-    stations: pd.DataFrame
     zones: pd.DataFrame
     exceedances: pd.DataFrame
     kerbside: pd.Series | None
     left_out: xr.Dataset
     borders: list[shapely.Geometry]
-    estimated: pd.DataFrame | None = None
-    knows_terrain: bool = True
+    estimated: pd.DataFrame | None
+    silence: Silence | None
+    knows_terrain: bool
 
     def __repr__(self) -> str:
         table = self.zones[["zone", "stations_breaking", "km2_breaking", "verdict"]].round({"km2_breaking": 0})
-        return f"Assessment of {self.map.attrs['period']}\nRule {self.rule}\n{table.to_string(index=False)}"
+        return f"Assessment {self.period}\nRule {self.rule}\n{table.to_string(index=False)}"
 
 
 def assessment_options(network: xr.Dataset, grid: Any, options: MapOptions) -> MapOptions:
-    """Check what an assessment needs, and return the options with their areas read in."""
-    if options.rule is None:
-        raise InputError("An assessment is against a limit value. Give one, as in `rule='eu-pm10'`.")
+    """Check what the assessment of a region needs, and return the options with their areas read in."""
     if options.date is not None:
-        raise InputError("An assessment is of a year. Leave out `date`, or give `start` and `end`.")
-    get_rule(options.rule).check(network)
+        raise InputError("An assessment is of a year. Leave out `date`, and give `year`.")
+    if make_plan(options, "log", network).rule is None:
+        raise InputError("An assessment is against a rule. Give one, as in `rule='eu-pm10'`.")
     if network.attrs["source"] == YEAR:
         brought: dict[str, Any] = {"population": YEAR} | ({"resolution": 1.0} if grid is None else {})
         brought |= {"zones": YEAR} if options.outline is None else {}
         options = replace(options, **{key: value for key, value in brought.items() if getattr(options, key) is None})
     options = read_areas(network, grid, options)
     if not options.zones and options.outline is None:
-        raise InputError("An assessment is of a region. Give its `zones`, or its `outline` if it is one zone.")
+        raise InputError("A map is assessed over a region. Give its `zones`, or its `outline` if it is one zone.")
     if TOTAL in (options.zones or ()):
         raise InputError(f"A zone is called {TOTAL!r}, which names all of them together. Rename it, or leave it out.")
     return options
 
 
-def require_one_year(times: np.ndarray, network: xr.Dataset) -> None:
-    """Refuse steps that would make several periods."""
-    if longer_than(times, time_step(network), 366):
-        year = pd.Timestamp(times[0]).year
-        raise InputError(
-            f"An assessment is of one year, and these readings run from {span(times)}. Choose one, as with "
-            f"`start='{year}-01-01'` and `end='{year}-12-31'`."
-        )
+def to_fit(network: xr.Dataset, found: StationAssessment) -> xr.Dataset:
+    """Return the period of a network that a model should be fitted to, with what the rule needs of earlier years."""
+    step, times, period = time_step(network), network.indexes["time"], found.period
+    if period.is_year and all("time" not in network[name].dims for name in covariate_names(network)):
+        # A day on which no station has a row is a gap like any other, even if it is 1 January.
+        before, after = (times[0] - period.first) // step, (period.last - times[-1]) // step
+        times = pd.date_range(times[0] - max(before, 0) * step, times[-1] + max(after, 0) * step, freq=step, unit="ns")
+    own = on_axis(network, time=times[times.normalize().isin(period.days)].to_numpy())
+    if (years := max(each.years for each in found.rule.objectives)) > 1:
+        own = with_history(own, network.sel(time=slice(str(period.first.year - years + 1), None)))
+    if reference_level(own, covariate_names(own)) is None:
+        own["indicative"] = "station", station_classes(own)["indicative"].to_numpy(float)
+    return own
 
 
-def assess(fit: Predictive, grid: Any, options: MapOptions, cores: int | None = None, **running: Any) -> Assessment:
-    """Assess a fit; see `Predictive.assess`. `running` holds the `executor` and `progress` of `make_map`."""
+def reference_level(network: xr.Dataset, names: Iterable[str]) -> dict[str, Any] | None:
+    """Return the covariate that tells indicative instruments from the others, with the others' value.
+
+    It is empty if there is one kind only, and None if no covariate tells them apart.
+    """
+    indicative = station_classes(network)["indicative"].to_numpy(bool)
+    seen = network["value"].notnull().any("time").values
+    if len(set(indicative[seen])) < 2:
+        return {}
+    for name in (name for name in names if network[name].dims == ("station",)):
+        theirs, ours = (pd.Series(network[name].values[seen & marked]) for marked in (indicative, ~indicative))
+        if not ours.isin(theirs).any() and (ours.dtype == object or ours.nunique() == 1):
+            return {name: ours.mode()[0]}
+    return None
+
+
+def assess(
+    fit: Predictive, grid: Any, options: MapOptions, year: int | None = None, cores: int | None = None, **running: Any
+) -> Assessment:
+    """Assess a region from a fit; see `fit.assess`. `running` holds the `executor` and `progress` of `make_map`."""
+    found = judge_readings(measured_of(fit), fit.network, options.rule, year, options.start, options.end)
     options = assessment_options(fit.network, grid, options)
-    plan, zones = make_plan(options, fit.transform), dict(options.zones or {})
-    zones[TOTAL] = merged(zones.values()) if zones else read_outline(options.outline, fit.network, [], True)
-    previews: list[Preview] = []
-
-    def approve(coming: Preview) -> None:
-        require_one_year(coming.times, fit.network)
-        previews.append(coming)
-
-    asked = replace(options, zones=zones, seed=plan.seed, by_year=False)
-    result = make_map(fit, grid, asked, cores=cores, approve=approve, **running)
-    network = on_axis(fit.network.assign(value=at_stations.as_measured(fit)), time=previews[0].times)
-    network = network.isel(station=network["value"].notnull().any("time").values)
-    points = shapely.points(positions(network))
-    within = pd.DataFrame({name: shapely.intersects(area, points) for name, area in zones.items()})
+    plan, zones, sites = make_plan(options, fit.transform, fit.network), dict(options.zones or {}), found.measured
     assert plan.rule is not None
-    left_out = at_stations.LeftOutStations.of(fit, network.time.values, plan, cores)
-    filled = at_stations.filled_figures(fit, network, plan, cores, left_out.widening(network))
-    stations = _judge_stations(filled, plan.rule, result)
-    stations.insert(1, "zone", _zone_names(zones, points))
+    zones[TOTAL] = merged(zones.values()) if zones else read_outline(options.outline, fit.network, [], True)
+    reference = reference_level(fit.network, model_inputs(fit)[0])
+    asked = replace(over(found.period, options), zones=zones, seed=plan.seed, by_year=False)
+    previews: list[Preview] = []
+    asked = replace(asked, set=(reference or {}) | dict(options.set or {}))
+    result = make_map(fit, grid, asked, cores=cores, approve=previews.append, **running)
+    times = previews[0].times
+    unmapped = 1 - len(times) * time_step(fit.network) / (len(found.period.days) * DAY)
+    _label_year(result, found.period, unmapped)
+    silence = _silence(found, plan.rule, fit.network, unmapped, reference is None)
+
+    table, network = found.stations, _sites_of(on_axis(fit.network, time=times), found.stations)
+    observed = observed_steps(sites, network, plan.rule.daily, times).sel(station=network["station"].values)
+    left_out = at_stations.LeftOutStations.of(fit, times, plan, cores)
+    filled = at_stations.filled_figures(fit, network, observed, plan, cores, left_out.widening(observed["value"]))
+    within, places = membership(zones, sites.stations), sites.stations[["x", "y"]]
+    ashore = within[TOTAL] & ~shapely.intersects_xy(zones[TOTAL], places["x"], places["y"])
+    table = table.join(filled, "station").join(places.assign(zone=zone_names(within), ashore=ashore), "station")
+    if not silence:
+        table["verdict"] = _with_gaps_filled(table, found.objectives, plan.rule)
     if (estimated := at_stations.estimated_figures(fit, network, plan, cores)) is not None:
-        estimated.insert(1, "zone", _zone_names(zones, shapely.points(estimated[["x", "y"]])))
-    exceedances = _exceedances(result, zones, points[stations["verdict"] == EXCEEDS_MEASURED])
+        estimated.insert(1, "zone", zone_names(membership(zones, estimated)))
+    outlined = exceedances(result, zones, table, silence)
+    by_zone = judge_zones(result, zones, table, within, outlined, silence)
+    exposure = average_exposure(sites, found.rule, found.period.last.year, within) if found.period.is_year else None
+    if exposure is not None:
+        by_zone["average_exposure"] = exposure.to_numpy()
+    checked = table["station"][(table["zone"] != "") & ~table["indicative"]]
+    first = ["station", "zone", "year", "coverage", "measured_mean", "measured_days_above", *filled.columns[:-2]]
+    table = table[[*first, *table.columns.drop([*first, *filled.columns[-2:]])]]
+    kept = {each.name: getattr(found, each.name) for each in fields(found)}
+    kept |= {"stations": table, "average_exposure": None if exposure is None else exposure[TOTAL]}
     return Assessment(
-        plan.rule,
-        result,
-        stations,
-        _judge_zones(result, zones, stations, within, exceedances),
-        exceedances,
-        at_stations.kerbside_increment(fit, network, plan, cores),
-        left_out.at(network.isel(station=within[TOTAL].to_numpy())),
-        list(zones.values()),
-        estimated,
-        any(is_height(name, fit.network) for name in model_inputs(fit)[0]),
-    )
+        **kept,
+        map=result,
+        zones=by_zone,
+        exceedances=outlined,
+        kerbside=at_stations.kerbside_increment(fit, network, plan, cores),
+        left_out=left_out.at(network.isel(station=network["station"].isin(checked.to_numpy(object)).values)),
+        borders=list(zones.values()),
+        estimated=estimated,
+        silence=silence,
+        knows_terrain=any(is_height(name, fit.network) for name in model_inputs(fit)[0]),
+    ).marked()
 
 
-def _zone_names(zones: dict[str, shapely.Geometry], points: np.ndarray) -> list[str]:
-    """Name the zones that each point lies in. The total counts only if it is the one zone."""
-    names = np.array([name for name in zones if name != TOTAL or len(zones) == 1], object)
-    inside = np.column_stack([shapely.intersects(zones[name], points) for name in names])
-    return ["; ".join(names[row]) for row in inside]
+def over(period: Period, options: MapOptions) -> MapOptions:
+    """Return the options of a map of this period."""
+    return replace(options, start=str(period.first.date()), end=str(period.last.date()))
 
 
-def _judge_stations(table: pd.DataFrame, rule: Rule, result: xr.Dataset) -> pd.DataFrame:
-    """Add each station's verdict. Too many days above a limit are an exceedance, whatever the gaps held."""
-    (period,), chance = periods_of(result), table["prob_break"]
-    is_year, enough = bool(result.attrs["whole_year"]), table["coverage"] >= rule.min_coverage
-    broken = pd.Series(False, table.index)
-    if rule.daily_limit is not None and pd.Timestamp(period.last).year == period.year:
-        broken |= table["measured_days_above"] > rule.allowed_days
-    if rule.yearly_threshold is not None and is_year:
-        broken |= enough & (table["measured_mean"] > rule.yearly_threshold)
+def _label_year(result: xr.Dataset, period: Period, unmapped: float) -> None:
+    """Call the map one of the year if the year is what is judged, and say how much of it the map lacks."""
+    if period.is_year and not result.attrs["whole_year"]:
+        note = f"The map lacks {counted(round(unmapped * len(period.days)), 'day')} of the year."
+        result.attrs |= {"whole_year": 1, "notes": result.attrs["notes"].replace(UNSCALED, note)}
+
+
+def _silence(
+    found: StationAssessment, mapped: Rule, network: xr.Dataset, unmapped: float, mixes_kinds: bool
+) -> Silence | None:
+    """Return why the model can give no verdict on the `mapped` part of the rule, or None if it can."""
+    if not found.period.is_year:
+        return Silence("the period is not a calendar year")
+    seen = network["value"].notnull().any("station").to_series().resample("D").max()
+    seen = seen.reindex(found.period.days, method="ffill", tolerance=time_step(network) - pd.Timedelta(seconds=1))
+    if (unwatched := 1 - watched(seen.to_numpy() == 1).mean()) > _MOST_UNWATCHED:
+        return Silence(f"it has no station's readings for {unwatched:.0%} of the year")
+    if unmapped > _MOST_UNMAPPED:
+        return Silence(f"its map lacks {unmapped:.0%} of the year")
+    # The EU judges ozone on one year if there is no other.
+    years = max(each.years for each in mapped.objectives)
+    if years > 1 and (
+        mapped.objectives[0].conventions == "us" or _has_earlier_years(found.measured, found.period, years)
+    ):
+        return Silence(f"the law judges {years} years, and its map shows one", beside_the_point=True)
+    rows = found.objectives
+    if rows["station"][rows["remark"] == WITHIN_BOUNDS].nunique() > _MOST_OPEN * len(found.stations):
+        return Silence("too much depends on readings such as <10 or >1000")
+    return Silence("no covariate tells it the indicative instruments from the others") if mixes_kinds else None
+
+
+def _has_earlier_years(measured: Measured, period: Period, years: int) -> bool:
+    dates = calendar(measured)
+    earlier = (dates < period.first) & (dates.year > period.first.year - years)
+    # A few days before New Year make no valid year.
+    return bool(marked_days(measured, "low", dates)[earlier].any(1).sum() > 31)
+
+
+def _sites_of(network: xr.Dataset, stations: pd.DataFrame) -> xr.Dataset:
+    """Return the network at the assessed stations. One that took over a site also takes its earlier covariates."""
+    network = network.copy(deep=True)
+    for new, earlier in stations.loc[stations["earlier_ids"] != "", ["station", "earlier_ids"]].to_numpy():
+        for old in network.indexes["station"].intersection(earlier.split("; ")):
+            for name in (name for name in covariate_names(network) if "time" in network[name].dims):
+                ours, theirs = (network[name].sel(station=each).values for each in (new, old))
+                network[name].loc[:, new] = np.where(pd.isna(ours) | (ours == ""), theirs, ours)
+    return network.isel(station=network.indexes["station"].isin(stations["station"]))
+
+
+def _with_gaps_filled(stations: pd.DataFrame, objectives: pd.DataFrame, mapped: Rule) -> np.ndarray:
+    """Return the stations' verdicts, with the model's where their readings alone leave it open.
+
+    It cannot show compliance with an objective that it does not model, such as one of hours.
+    """
+    unsettled = objectives[objectives["verdict"] == UNCERTAIN]
+    beyond = unsettled["station"][~unsettled["objective"].isin([each.name for each in mapped.objectives])]
+    is_open = stations["verdict"].isin([UNCERTAIN, NOT_JUDGED]) & ~stations["indicative"]
     cases = {
-        EXCEEDS_MEASURED: broken,
-        NO_VERDICT: np.full(len(table), not is_year),
-        EXCEEDS_MODELLED: chance >= SURE,
-        # Gaps that could not be filled have no chance, and leave the readings to decide.
-        COMPLIES_MEASURED: enough & ~(chance > 1 - SURE),
-        COMPLIES_MODELLED: chance <= 1 - SURE,
+        EXCEEDS_MODELLED: is_open & (stations["prob_break_least"] >= SURE),
+        COMPLIES_MODELLED: is_open & (stations["prob_break_most"] <= 1 - SURE) & ~stations["station"].isin(beyond),
     }
-    return table.assign(verdict=np.select(list(cases.values()), list(cases), UNCERTAIN))
-
-
-def _cell_areas(result: xr.Dataset) -> tuple[np.ndarray, np.ndarray]:
-    """Return the cells that have figures, as polygons, and their chances of breaking the rule: NaN if extrapolated."""
-    points, chance = np.stack(corners(result), -1), result["prob_break"].values
-    rings = np.stack([points[:-1, :-1], points[:-1, 1:], points[1:, 1:], points[1:, :-1]], 2)
-    known = np.isfinite(chance)
-    return shapely.polygons(rings[known]), np.where(result["extrapolated"].values == 1, np.nan, chance)[known]
-
-
-def _exceedances(result: xr.Dataset, zones: dict[str, shapely.Geometry], breaking: np.ndarray) -> pd.DataFrame:
-    """Return each zone's cells that hold a `breaking` station or more likely than not exceed, joined by their basis."""
-    cells, chance = _cell_areas(result)
-    measured = np.zeros(len(cells), bool)
-    measured[shapely.STRtree(cells).query(breaking, "intersects")[1]] = True
-    bases = {
-        "measured": measured,
-        "very likely": ~measured & (chance >= SURE),
-        "likely": ~measured & (chance >= 0.5) & (chance < SURE),
-    }
-    areas = {basis: shapely.union_all(cells[marked]) for basis, marked in bases.items()}
-    rows = [
-        (name, basis, part.area, part)
-        for name, zone in zones.items()
-        for basis, area in areas.items()
-        if (name != TOTAL or len(zones) == 1) and not (part := areas_only(zone.intersection(area))).is_empty
-    ]
-    return pd.DataFrame(rows, columns=["zone", "basis", "km2", "geometry"]).astype({"km2": float})
-
-
-def _judge_zones(
-    result: xr.Dataset,
-    zones: dict[str, shapely.Geometry],
-    stations: pd.DataFrame,
-    within: pd.DataFrame,
-    exceedances: pd.DataFrame,
-) -> pd.DataFrame:
-    """Return the map's table of zones, with the km² in exceedance and each zone's verdict."""
-    table = zone_table(result).set_index("zone")
-    usable = table["area_covered"] * (1 - table["area_extrapolated"].fillna(0))
-    for end in ("", "_lower", "_upper"):
-        table[f"km2_breaking{end}"] = table[f"share_breaking{end}"] * usable * table["area_km2"]
-    table["km2_outlined"] = exceedances.groupby("zone")["km2"].sum().reindex(table.index, fill_value=0.0)
-    if len(zones) > 1:
-        table.loc[TOTAL, "km2_outlined"] = shapely.union_all(exceedances["geometry"]).area
-
-    def count(*verdicts: str) -> pd.Series:
-        return within[stations["verdict"].isin(verdicts)].sum()
-
-    table["stations"], table["stations_breaking"] = within.sum(), count(EXCEEDS_MEASURED)
-    cells, chance = _cell_areas(result)
-    tree = shapely.STRtree(cells)
-    # Shrinking a zone by a metre leaves out the cells that only touch it.
-    worst = np.array(
-        [np.fmax.reduce(chance[tree.query(area.buffer(-1e-3), "intersects")], initial=0) for area in zones.values()]
-    )
-    clear = (worst <= 1 - SURE) & (usable >= 1 - _MOST_UNKNOWN) & (count(UNCERTAIN) == 0)
-    cases = {
-        EXCEEDS_MEASURED: table["stations_breaking"] > 0,
-        NO_VERDICT: np.full(len(table), not result.attrs["whole_year"]),
-        EXCEEDS_MODELLED: (count(EXCEEDS_MODELLED) > 0)
-        | (table["share_breaking_lower"] >= _LEAST_SHARE)
-        | (worst >= SURE),
-        COMPLIES_MEASURED: clear & (count(COMPLIES_MEASURED) > 0),
-        COMPLIES_MODELLED: clear,
-    }
-    table["verdict"] = np.select(list(cases.values()), list(cases), UNCERTAIN)
-    # The total is never better than its worst zone.
-    for verdict in (UNCERTAIN, EXCEEDS_MODELLED):
-        if (table["verdict"] == verdict).any() and table.loc[TOTAL, "verdict"] != EXCEEDS_MEASURED:
-            table.loc[TOTAL, "verdict"] = verdict
-    return table.reset_index()
+    return np.select(list(cases.values()), list(cases), stations["verdict"])

@@ -1,262 +1,164 @@
-"""An assessment in words, and as one page to print and sign."""
+"""The stations' verdicts in words, and as a page to print and sign."""
 
-import base64
 import math
-import re
+from collections.abc import Iterable
+from importlib.metadata import version
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from airkrige.applications.assessment import assessing as verdicts
-from airkrige.applications.assessment.assessing import SURE, Assessment
-from airkrige.applications.maps.labels import TOO_NARROW
-from airkrige.applications.maps.results import periods_of
+from airkrige.applications.assessment.measured import StationAssessment
+from airkrige.applications.assessment.verdicts import plain
 from airkrige.base.names import counted, listing
-from airkrige.evaluation.report.page import templates
-from airkrige.evaluation.report.tables import Cell, Row, Table, number
-from airkrige.evaluation.scoring.coverage import clearly_fails
-from airkrige.evaluation.scoring.directive import DIRECTIVE
-
-# A note that names an option, a column or the sampler is for the technical notes. Quoted text is the user's own.
-_TECHNICAL = re.compile(
-    r"`|(?<!\S)--\w|area_covered|\bdraws?\b|random numbers|CONVERGED|Layers that|pixel|\.(tif|nc)\b"
-)
-_QUOTED = re.compile(r"'[^']*'")
+from airkrige.evaluation.report.frame import Cell, Row, Table, number, templates
+from airkrige.law.judging import COMPLIES, EXCEEDS, NOT_JUDGED, UNCERTAIN
 
 
-def assessment_page(found: Assessment, quality: pd.DataFrame, picture: bytes) -> str:
-    """Return the page. `quality` is the table of `quality_objective`, and `picture` the map as a PNG."""
-    notes = [note for note in found.map.attrs["notes"].splitlines() if note != TOO_NARROW]
-    technical = [note for note in notes if _TECHNICAL.search(_QUOTED.sub("", note))]
-    return (
-        templates()
-        .get_template("assessment.html")
-        .render(
-            found=found,
-            attrs=found.map.attrs,
-            title=_subject(found),
-            verdict=verdict_text(found),
-            alerts=alerts(found, quality),
-            picture="data:image/png;base64," + base64.b64encode(picture).decode(),
-            zones=_zone_table(found),
-            stations=_station_table(found),
-            estimated=_estimated_table(found),
-            quality=_quality_table(quality),
-            check=_check_text(found),
-            caveats=[*(note for note in notes if note not in technical), *_caveats(found)],
-            technical=technical,
-            sure=f"{SURE:.0%}",
-            marks={},
-        )
-    )
+def subject(found: StationAssessment) -> str:
+    """Return what was assessed, as in "PM10 in 2023"."""
+    return f"{found.rule.pollutant or found.measured.value_name} {found.period}"
 
 
-def _subject(found: Assessment) -> str:
-    (span,) = periods_of(found.map)
-    when = f"in {span.year}" if found.map.attrs["whole_year"] else f"from {span.label.partition(': ')[0]}"
-    return f"{found.rule.pollutant or found.map.attrs['value_name']} {when}"
+def of_period(found: StationAssessment, table: pd.DataFrame) -> pd.DataFrame:
+    """Return a table's rows for the headline's period, without the indicative instruments."""
+    fixed = found.measured.stations.index[~found.measured.stations["indicative"].to_numpy(bool)]
+    return table[table["year"].between(found.period.first.year, found.period.last.year) & table["station"].isin(fixed)]
 
 
-def rounded(estimate: float, lower: float, upper: float, whole: float = math.inf) -> tuple[str, str]:
-    """Return an amount and its interval as text, with no more digits than the interval supports, and at most three.
-
-    It gets more only if the interval would otherwise pass the `whole` that the amount is part of.
-    """
-    if np.isnan(estimate):
-        return number(estimate, ""), ""
-    step = 10 ** math.floor(math.log10(max((upper - lower) / 2, estimate / 100, 1)))
-    while step > 1 and round(upper / step) * step > whole + step / 10:
-        step //= 10
-    middle, low, high = (f"{round(each / step) * step:,}" for each in (estimate, lower, upper))
-    return f"under {step:,}" if middle == "0" and upper >= 0.5 else middle, "" if low == high else f"{low} to {high}"
-
-
-def _amount(row: pd.Series, name: str) -> tuple[str, str]:
-    estimate, lower, upper = (row[name + end] for end in ("", "_lower", "_upper"))
-    return rounded(estimate, lower, upper, row["area_km2" if name == "km2_breaking" else "population"])
-
-
-def _in_words(row: pd.Series, name: str, unit: str) -> str:
-    amount, interval = _amount(row, name)
-    return f"{amount} {unit} ({interval})" if interval else f"{amount} {unit}"
-
-
-def verdict_text(found: Assessment) -> list[str]:
-    """Return the verdict in plain sentences. The first is the headline."""
-    total, zones = found.zones.iloc[-1], found.zones.iloc[:-1]
+def station_text(found: StationAssessment) -> list[str]:
+    """Return the stations' verdict in plain sentences. The first is the headline."""
+    stations, what, limit = of_period(found, found.stations), subject(found), f"the {found.rule.standing}"
+    counts, every = plain(stations).value_counts(), counted(len(stations), "station")
+    if EXCEEDS in counts:
+        headline = f"{what} was above {limit}, as measured at {counts[EXCEEDS]:,} of {every}."
+    elif not found.period.is_year:
+        headline = f"There is no verdict on {what}, since that is not a calendar year."
+    elif COMPLIES not in counts:
+        headline = f"It is uncertain whether {what} was within {limit}. No station's readings settle it."
+    elif counts[COMPLIES] == len(stations):
+        headline = f"{what} was within {limit}, as measured at {every}."
+    else:
+        headline = f"{what} was within {limit} at {counts[COMPLIES]:,} of {every}. The others' readings leave it open."
     lines = [
-        {
-            verdicts.EXCEEDS_MEASURED: "{} was above the limit, as measured at {}.",
-            verdicts.EXCEEDS_MODELLED: "{} was very likely above the limit. This rests on the model, and no station's "
-            "readings alone show it.",
-            verdicts.COMPLIES_MEASURED: "{} was within the limit, as measured at the stations and modelled between.",
-            verdicts.COMPLIES_MODELLED: "{} was very likely within the limit. This rests on the model, since no "
-            "station has enough readings.",
-            verdicts.UNCERTAIN: "It is uncertain whether {} was within the limit everywhere. No station's readings "
-            "show an exceedance.",
-            verdicts.NO_VERDICT: "There is no verdict on {}, since that is not a calendar year.",
-        }[total["verdict"]].format(
-            _subject(found), f"{total['stations_breaking']:,} of {counted(int(total['stations']), 'station')}"
-        )
+        " ".join([headline, *qualifications(found, stations["station"])]),
+        *objective_lines(found, stations["station"]),
     ]
-    for verdict, text in (
-        (verdicts.EXCEEDS_MEASURED, "An exceedance was measured in"),
-        (
-            verdicts.EXCEEDS_MODELLED,
-            "The model alone shows one in" if total["stations_breaking"] else "It shows one in",
-        ),
-        (verdicts.UNCERTAIN, "The verdict is uncertain in"),
-    ):
-        if len(names := zones["zone"][zones["verdict"] == verdict]):
-            named = f": {', '.join(names)}" if len(names) <= 12 and len(names) < len(zones) else ""
-            lines.append(f"{text} {len(names):,} of {counted(len(zones), 'zone')}{named}.")
-    if np.isfinite(total["km2_breaking"]):
-        text = f"The model puts {_in_words(total, 'km2_breaking', 'km²')} above the limit"
-        people = f", where {_in_words(total, 'people_above', 'people')} live" if "people_above" in total else ""
-        lines.append(f"{text}{people}.")
-        if "share_breaking_daily" in total and total["share_breaking"] >= 0.005:
-            daily, yearly = (_share(total[f"share_breaking_{part}"]) for part in ("daily", "yearly"))
-            lines.append(f"Of the assessed area, {daily} has too many days above it, and {yearly} too high a mean.")
-        if not found.knows_terrain:
-            lines.append("The model was given no heights, so it gives any mountains the air of the monitored towns.")
-    if found.kerbside is not None:
-        mean, lower, upper = (number(each, ".1f") for each in found.kerbside)
-        units = f" {found.map.attrs['value_units']}".rstrip()
-        lines.append(
-            f"Going by {counted(found.kerbside.attrs['stations'], 'traffic station')}, the kerb adds {mean}{units} "
-            f"({lower} to {upper}) to the background's mean."
-        )
+    others = found.stations[(found.stations["year"] != found.period.last.year) & ~found.stations["indicative"]]
+    for year, rows in others.groupby("year"):
+        lines.append(f"In {year}, of {counted(len(rows), 'station')}: {_tally(rows)}.")
+    return [*lines, *exposure_lines(found)]
+
+
+def _tally(rows: pd.DataFrame) -> str:
+    counts = plain(rows).value_counts()
+    names = {EXCEEDS: "above", COMPLIES: "within", UNCERTAIN: "uncertain", NOT_JUDGED: "not judged"}
+    return ", ".join(f"{counts[verdict]:,} {name}" for verdict, name in names.items() if verdict in counts)
+
+
+def _rows_of(found: StationAssessment, stations: Iterable[str]) -> pd.DataFrame:
+    rows = of_period(found, found.objectives)
+    return rows[rows["station"].isin(stations) & rows["limit"].notna()]
+
+
+def qualifications(found: StationAssessment, stations: pd.Series) -> list[str]:
+    """Return what a headline about these stations must add: the objectives not judged, and if it is provisional."""
+    rows, lines = _rows_of(found, stations), []
+    for (name, why), own in rows[rows["remark"].str.startswith("it needs")].groupby(["objective", "remark"]):
+        where = "" if len(own) >= len(stations) else f" at {counted(len(own), 'station')}"
+        lines.append(f"The {name.replace('_', ' ')} objective is not judged{where}: {why}.")
+    if unverified := rows["station"][rows["provisional"].astype(bool)].nunique():
+        lines.append(f"This is provisional, since readings at {counted(unverified, 'station')} are not yet verified.")
     return lines
 
 
-def _held(found: Assessment) -> tuple[int, int]:
-    """Return how many left-out stations had their mean inside its interval, and how many there are."""
-    covered = found.left_out["covered"][found.left_out["observed"].notnull().any("time")]
-    return int(covered.sum()), covered.size
+def objective_lines(found: StationAssessment, stations: pd.Series) -> list[str]:
+    """Say how many of the stations meet each objective, and what a mean of several years rests on."""
+    rows, lines, held = _rows_of(found, stations), [], found.measured
+    first = min(part.indexes["time"][0] for part in (held.hours, held.steps) if part is not None).year
+    for each in found.rule.objectives if found.period.is_year else ():
+        if (plain(own := rows[rows["objective"] == each.name]) != NOT_JUDGED).any():
+            years = min(found.period.last.year - first + 1, each.years)
+            short = f" The readings hold {years} of its {each.years} years." if years < each.years else ""
+            lines.append(f"Stations on the {each.name.replace('_', ' ')} objective: {_tally(own)}.{short}")
+    return lines
 
 
-def alerts(found: Assessment, quality: pd.DataFrame) -> list[str]:
-    """Return the reasons not to sign the modelled figures."""
-    attrs, (held, stations) = found.map.attrs, _held(found)
-    reasons = {
-        "The model's fit failed its numerical checks.": not attrs["converged"],
-        "The period is not a calendar year, and the limits were not scaled to it.": not attrs["whole_year"],
-        "The model misses the directive's quality objective.": not quality["met"][quality["form"] == DIRECTIVE].all(),
-        f"The model's intervals are too narrow: they held at {held:,} of {stations:,} stations left out.": stations
-        and clearly_fails(held / stations, stations),
-        TOO_NARROW: TOO_NARROW in attrs["notes"],
-    }
-    return [reason for reason, applies in reasons.items() if applies]
+def exposure_lines(found: StationAssessment) -> list[str]:
+    """State the average exposure indicator, if there is one."""
+    if found.average_exposure is None or np.isnan(found.average_exposure):
+        return []
+    return [f"The average exposure indicator of three years is {found.average_exposure:.1f} µg/m³."]
 
 
-def _check_text(found: Assessment) -> str:
-    held, stations = _held(found)
-    if not stations:
-        return "No station lies in the region, so the model could not be checked there."
-    bias = (found.left_out["predicted"] - found.left_out["observed"]).mean("time")
-    return (
-        f"Each station in the region was predicted from the others. The typical error of its mean was "
-        f"{float((bias**2).mean()) ** 0.5:.2g} {found.map.attrs['value_units']}, and the 95% interval held that mean "
-        f"at {held:,} of {counted(stations, 'station')}."
+def station_caveats(found: StationAssessment, stations: pd.DataFrame) -> list[str]:
+    """Return what a reader must know of these rows of the table of stations."""
+    caveats = list(found.notes)
+    if len(names := stations["station"][stations["indicative"]].unique()):
+        caveats.append(f"Indicative instruments decide no verdict: {listing(names, 12)}.")
+    joined = stations[stations["earlier_ids"] != ""].drop_duplicates("station")
+    if len(names := joined["station"] + " after " + joined["earlier_ids"]):
+        caveats.append(f"A station that took over from another at one site continues its record: {listing(names, 12)}.")
+    if found.rule.name.startswith("eu-"):
+        caveats.append("Nothing is deducted for natural sources, or for winter sanding and salting.")
+    return caveats
+
+
+def verdict_cell(verdict: str, detail: str = "") -> Cell:
+    """Return a verdict as its word, with what it rests on set small."""
+    word, _, basis = verdict.partition(" (")
+    return Cell(word, detail or basis.removesuffix(")"), "strong" if word == "exceeds" else "")
+
+
+def percent_covered(coverage: float) -> str:
+    """Round down, so that a station never seems to reach a minimum that it misses."""
+    return f"{math.floor(round(100 * coverage, 6))}%"
+
+
+def objective_table(found: StationAssessment, stations: pd.DataFrame) -> Table:
+    """Return a row for each of these stations and years, with a column for each objective."""
+    rows, names = [], list(found.objectives["objective"].unique())
+    figures = dict(
+        iter(found.objectives.drop_duplicates(["station", "year", "objective"]).groupby(["station", "year"]))
     )
-
-
-def _caveats(found: Assessment) -> list[str]:
-    stations, caveats = found.stations, []
-    if found.kerbside is None:
-        caveats.append(
-            "The model does not tell traffic stations from background ones. The map is of a place like those that are "
-            "monitored, and a busy street can be higher."
+    headings: list[Cell | str] = ["Station", "Verdict"]
+    for name, own in found.objectives.groupby("objective", sort=False):
+        unit, limit = own[["unit", "limit"]].value_counts(dropna=False).index[0]
+        label = name.upper() if np.isnan(limit) else name.replace("_", " ").capitalize()
+        headings.append(Cell(label, unit if np.isnan(limit) else f"{unit}; at most {limit:g}".lstrip("; ")))
+    for station in stations.itertuples():
+        own = figures.get((station.station, station.year), found.objectives[:0])
+        cells = {row.objective: _figure(row, headings[2 + names.index(row.objective)]) for row in own.itertuples()}
+        detail = getattr(station, "zone", "") or (str(station.year) if stations["year"].nunique() > 1 else "")
+        rows.append(
+            Row(station.station, [verdict_cell(station.verdict), *(cells.get(each, "") for each in names)], detail)
         )
-    if "population" in found.zones:
-        caveats.append("People are counted where they live. The intervals leave out any error in the population's map.")
-    for marked, text in (
-        (
-            stations["coverage"] < found.rule.min_coverage,
-            f"Readings cover under {found.rule.min_coverage:.0%} of the year",
-        ),
-        (stations["prob_break"].isna(), "The gaps could not be filled, for want of covariates on those days,"),
-    ):
-        if len(names := stations["station"][marked & (stations["zone"] != "")]):
-            caveats.append(f"{text} at {counted(len(names), 'station')}: {listing(names, 12)}.")
-    if outside := int((stations["zone"] == "").sum()):
-        caveats.append(
-            f"The model also draws on {counted(outside, 'station')} outside the region. They count in no verdict."
-        )
-        breaking = stations[stations["verdict"] == verdicts.EXCEEDS_MEASURED]
-        if len(names := breaking["station"][breaking["zone"] == ""]):
-            caveats[-1] += f" An exceedance was measured at {listing(names, 12)}: check the borders."
-    return [*caveats, "Nothing is deducted for natural sources, or for winter sanding and salting."]
-
-
-def _ranged(row: pd.Series, name: str, form: str) -> Cell:
-    estimate, lower, upper = (number(row[name + end], form) for end in ("", "_lower", "_upper"))
-    return Cell(estimate, "" if lower == upper else f"{lower} to {upper}")
-
-
-def _verdict(row: pd.Series) -> Cell:
-    word, _, basis = row["verdict"].partition(" ")
-    return Cell(word, basis.strip("()"), "strong" if word == "exceeds" else "")
-
-
-def _share(share: float) -> str:
-    # Rounding must not carry a chance across the level at which it gives a verdict.
-    share = min(share, SURE - 0.01) if share < SURE else share
-    share = max(share, 1.01 - SURE) if share > 1 - SURE else share
-    return "<1%" if 0 < share < 0.005 else ">99%" if 0.995 <= share < 1 else number(share, ".0%")
-
-
-def _zone_table(found: Assessment) -> Table:
-    units, has_people = found.map.attrs["value_units"], "people_above" in found.zones
-    headings: list[Cell | str] = ["Zone", "Verdict", Cell("Stations above the limit", "measured")]
-    headings += [Cell("Mean", units)]
-    headings += [Cell("Area above the limit", "km²"), *(["People there"] if has_people else []), "Area not assessed"]
-    rows = []
-    for _, row in found.zones.iterrows():
-        cells: list[Cell | str] = [_verdict(row), f"{row['stations_breaking']:,} of {row['stations']:,}"]
-        cells += [_ranged(row, "period_mean", ".1f"), Cell(*_amount(row, "km2_breaking"))]
-        cells += [Cell(*_amount(row, "people_above"))] if has_people else []
-        unknown = 1 - row["area_covered"] * (1 - np.nan_to_num(row["area_extrapolated"]))
-        rows.append(Row(row["zone"], [*cells, _share(round(unknown, 4))]))
     return Table(headings, rows)
 
 
-def _station_table(found: Assessment) -> Table:
-    units, has_days = found.map.attrs["value_units"], found.rule.daily_limit is not None
-    headings: list[Cell | str] = ["Station", "Verdict", "Year covered", Cell("Mean", f"measured, {units}".rstrip(", "))]
-    headings += [Cell("Mean", "gaps filled")]
-    headings += [Cell(f"Days above {found.rule.daily_limit:g}", how) for how in ("measured", "gaps filled") if has_days]
-    rows = []
-    for _, row in found.stations.query("zone != ''").sort_values("zone", kind="stable").iterrows():
-        # Rounded down, so that a station never seems to reach a minimum that it misses.
-        cells: list[Cell | str] = [_verdict(row), f"{math.floor(100 * row['coverage'])}%"]
-        cells += [number(row["measured_mean"], ".1f"), _ranged(row, "filled_mean", ".1f")]
-        cells += (
-            [number(row["measured_days_above"], ".0f"), _ranged(row, "filled_days_above", ".0f")] if has_days else []
-        )
-        rows.append(Row(row["station"], [*cells, _share(row["prob_break"])], row["zone"]))
-    return Table([*headings, "Chance of exceeding"], rows)
+def _figure(row: Any, heading: Any) -> Cell:
+    if np.isnan(row.value):
+        return Cell(number(row.value, ""), row.verdict)
+    text = number(
+        round(row.value, 2 if abs(row.value) < 10 else 1) if abs(row.value) >= 1 else float(f"{row.value:.3g}"), "g"
+    )
+    if row.value_upper > row.value_lower:
+        text = f"{row.value_lower:.3g} " + ("or more" if np.isinf(row.value_upper) else f"to {row.value_upper:.3g}")
+    said = [] if heading.detail.startswith(row.unit) else [f"{row.unit}, as a percentile"]
+    said += [f"{percent_covered(row.coverage)} covered"] + ([UNCERTAIN] if row.verdict == UNCERTAIN else [])
+    return Cell(text, ", ".join(said), "strong" if row.verdict.startswith("exceeds") else "")
 
 
-def _estimated_table(found: Assessment) -> Table | None:
-    if found.estimated is None or (inside := found.estimated.query("zone != ''")).empty:
-        return None
-    figures = {"estimated_mean": (Cell("Estimated mean", found.map.attrs["value_units"]), ".1f")}
-    if found.rule.daily_limit is not None:
-        figures["estimated_days_above"] = Cell(f"Estimated days above {found.rule.daily_limit:g}"), ".0f"
-    rows = []
-    for _, row in inside.sort_values("zone", kind="stable").iterrows():
-        cells = [_ranged(row, name, form) for name, (_, form) in figures.items()]
-        rows.append(Row(row["station"], [*cells, _share(row["prob_break"])], row["zone"]))
-    return Table(["Station", *(heading for heading, _ in figures.values()), "Chance of exceeding"], rows)
+def render(template: str, found: StationAssessment, **contents: Any) -> bytes:
+    """Return a page about an assessment."""
+    page = templates("airkrige.applications.assessment").get_template(template)
+    text = page.render(found=found, title=subject(found), marks={}, version=version("airkrige"), **contents)
+    # A file's name can hold bytes that are not text.
+    return text.encode(errors="replace")
 
 
-def _quality_table(quality: pd.DataFrame) -> Table:
-    rows = [
-        Row(
-            f"{row['form']}, {row['term']} values",
-            [f"{row['stations']:,}", f"{row['mqi']:.2f}", "met" if row["met"] else "NOT MET"],
-        )
-        for _, row in quality.iterrows()
-    ]
-    return Table(["Form", "Stations", Cell("Indicator", "must be at most 1"), "Objective"], rows)
+def station_page(found: StationAssessment) -> bytes:
+    """Return the page of an assessment that has no map."""
+    stations = found.stations.sort_values("year", ascending=False, kind="stable")
+    contents = {"objectives": objective_table(found, stations), "caveats": station_caveats(found, stations)}
+    return render("stations.html", found, verdict=station_text(found), **contents)

@@ -1,15 +1,14 @@
 """What an assessment computes at the stations: their figures with the gaps filled, and checks of the model there."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from airkrige.applications.maps.figures import Plan, enclose, interval, verdicts
+from airkrige.applications.maps.figures import Plan, enclose, interval, period_figures, statistics, verdicts
 from airkrige.data.kinds import station_kinds
-from airkrige.data.layout import on_axis
-from airkrige.data.network import time_step
+from airkrige.data.layout import RECORD, on_axis
 from airkrige.inference.predictive import Predictive, model_inputs
 from airkrige.models.ops.arrays import pieces
 
@@ -36,81 +35,73 @@ class LeftOutStations(NamedTuple):
     def at(self, network: xr.Dataset) -> xr.Dataset:
         """Return `network`'s stations, as `observed` and `predicted`. `covered` is whether a mean's interval held."""
         (lower, upper), total = interval(np.nansum(self.draws, 1, dtype=float)), np.nansum(self.observed, 0)
-        found = self.observed.to_dataset(name="observed").assign_attrs(network.attrs)
+        found = self.observed.to_dataset(name="observed").assign_attrs(
+            {key: text for key, text in network.attrs.items() if key != RECORD}
+        )
         found["predicted"] = ("time", "station"), self.predicted
         found["covered"] = "station", (lower <= total) & (total <= upper)
         return on_axis(found.sel(station=network.station.values), time=network.time.values)
 
-    def widening(self, network: xr.Dataset) -> np.ndarray:
+    def widening(self, values: xr.DataArray) -> np.ndarray:
         """Return how many times the model understates the error of filling each station's gaps; at least 1.
 
         The model has one variance for all seasons. So each station's gaps are tried at the stations that have readings
         then: their mean error on those steps, less that on the others, is set against its spread in the draws.
         """
         tried = slice(None, None, -(-self.observed.shape[1] // _MOST_TRIED))
-        gaps = network["value"].isnull().sel(time=self.observed.time).values.astype(np.float32)
-        values = np.concatenate([self.observed.values[None, :, tried], self.draws[..., tried]], dtype=np.float32)
-        seen = np.isfinite(values).all(0)
-        values[:, ~seen] = 0
-        inside, sums = seen.T @ gaps, values.mT @ gaps
+        gaps = values.isnull().sel(time=self.observed.time).values.astype(np.float32)
+        both = np.concatenate([self.observed.values[None, :, tried], self.draws[..., tried]], dtype=np.float32)
+        seen = np.isfinite(both).all(0)
+        both[:, ~seen] = 0
+        inside, sums = seen.T @ gaps, both.mT @ gaps
         outside = seen.sum(0)[:, None] - inside
         with np.errstate(invalid="ignore", divide="ignore"):
-            contrast = sums / inside - (values.sum(1)[..., None] - sums) / outside
+            contrast = sums / inside - (both.sum(1)[..., None] - sums) / outside
             scores = np.minimum(np.abs(contrast[0] - contrast[1:].mean(0)) / contrast[1:].std(0, ddof=1), _WILD)
             usable = (inside > gaps.sum(0) / 2) & np.isfinite(scores) & (outside > 0)
             ratio = np.sqrt((scores**2).sum(0, where=usable) / usable.sum(0))
         return np.where(usable.sum(0) >= _FEWEST_TRIED, np.fmax(ratio, 1), 1.0)
 
 
-def as_measured(fit: Predictive) -> xr.DataArray:
-    """Return a fit's readings as they were given. A zero or a suspect that the model did without was still measured."""
-    state: Any = fit.internal
-    state = state.fits[0].internal if hasattr(state, "fits") else state
-    # Fits of formats 1 and 2 keep only the readings that they used.
-    return fit.network["value"].copy(data=state.groups.get("readings", fit.network)["value"].values)
-
-
 def filled_figures(
-    fit: Predictive, network: xr.Dataset, plan: Plan, cores: int | None, widening: np.ndarray | float = 1.0
+    fit: Predictive,
+    network: xr.Dataset,
+    observed: xr.Dataset,
+    plan: Plan,
+    cores: int | None,
+    widening: np.ndarray | float = 1.0,
 ) -> pd.DataFrame:
-    """Return the figures of `network`'s stations as measured, and with their gaps filled by draws joint in time.
+    """Return the figures of `network`'s stations, with the gaps in what was `observed` filled by draws joint in time.
 
     Filling a gap with its mean would miss the high days, and so count too few above a limit. The spread of each
-    station's mean is multiplied by its `widening`.
+    station's mean is multiplied by its `widening`. With every bound such as <10 at its low end, the chance of breaking
+    the rule is `prob_break_least`; at its high end, `prob_break_most`.
     """
-    values, times = network["value"].values, network.indexes["time"]
-    limit = np.nan if plan.threshold is None else plan.threshold
+    steps, count = observed["value"].shape
     engine, rng = fit.internal.predictor(network.time.values[-1], cores=cores), np.random.default_rng(plan.seed)
-    means, days = np.empty((2, plan.draws, values.shape[1]))
-    for part in pieces(values.shape[1], _VALUES_AT_ONCE / (plan.draws * len(times))):
-        draws = engine.draw(network.isel(station=part), plan.draws, rng, "time", True)
-        np.copyto(draws, values[:, part], where=np.isfinite(values[:, part]))
-        means[:, part], days[:, part] = draws.mean(1, dtype=float), (draws > limit).sum(1)
-    means += (widening - 1) * (means - means.mean(0))
-    # A gap with no covariates cannot be drawn.
-    unfilled = np.where(np.isnan(means[0]), np.nan, 0)
-    each = {"period_mean": means, "days_above": days}
-    filled: dict[str, np.ndarray] = {}
-    for name, drawn in each.items():
-        lower, upper = interval(drawn)
-        ends = (np.floor(lower), np.ceil(upper)) if name == "days_above" else (lower, upper)
-        filled |= {
-            name + end: figure + unfilled
-            for end, figure in zip(("", "_lower", "_upper"), (drawn.mean(0), *ends), strict=True)
+    ends, stretch, tables = ("value", "low", "high"), np.broadcast_to(widening, count) - 1, []
+    for part in pieces(count, _VALUES_AT_ONCE / (plan.draws * steps)):
+        draws, each = engine.draw(network.isel(station=part), plan.draws, rng, "time", True), {}
+        known = {end: observed[end].values[:, part] for end in ends}
+        for end in ends if (known["low"] < known["high"]).any() else ends[:1]:
+            np.copyto(draws, known[end], where=~np.isnan(known[end]))
+            each[end] = statistics(draws, plan)
+            with np.errstate(invalid="ignore"):
+                means = each[end]["period_mean"]
+                means += np.nan_to_num(stretch[part] * (means - means.mean(0)))
+        # A gap with no covariates cannot be drawn, which leaves every figure empty.
+        found, unfilled = period_figures(each["value"], plan), 0 * each["value"]["period_mean"][0]
+        found |= {name: values.mean(0) + unfilled for name, values in each["value"].items()}
+        enclose(found)
+        table = {
+            f"filled_{name.removeprefix('period_')}{end}": found.get(name + end, np.nan)
+            for name in ("period_mean", "days_above")
+            for end in ("", "_lower", "_upper")
         }
-    enclose(filled)
-    year = pd.Timedelta(days=365 + times[0].is_leap_year) / time_step(fit.network)
-    table = pd.DataFrame(
-        {
-            "station": network.station.values,
-            "coverage": np.isfinite(values).sum(0) / max(np.floor(year), len(times)),
-            "measured_mean": pd.DataFrame(values).mean(),
-            "measured_days_above": (values > limit).sum(0),
-            **{f"filled_{name.removeprefix('period_')}": figure for name, figure in filled.items()},
-            "prob_break": verdicts(each, plan)["prob_break"].mean(0) + unfilled,
-        }
-    )
-    return table if plan.threshold is not None else table.assign(**dict.fromkeys(table.filter(like="days"), np.nan))
+        for end, name in zip(ends, ("prob_break", "prob_break_least", "prob_break_most"), strict=True):
+            table[name] = verdicts(each.get(end, each["value"]), plan)["prob_break"].mean(0) + unfilled
+        tables.append(pd.DataFrame(table, network.indexes["station"][part]))
+    return pd.concat(tables)
 
 
 def estimated_figures(fit: Predictive, network: xr.Dataset, plan: Plan, cores: int | None) -> pd.DataFrame | None:
@@ -130,10 +121,9 @@ def estimated_figures(fit: Predictive, network: xr.Dataset, plan: Plan, cores: i
     lacking = {
         name: on_axis(network, station=sites.station.values)[name].variable for name in network if name not in sites
     }
-    table = filled_figures(fit, sites.assign(lacking, value=sites["value"] * np.nan), plan, cores)
-    table = table.filter(regex="^(station|filled_|prob_break)").rename(
-        columns=lambda name: name.replace("filled_", "estimated_")
-    )
+    nothing = xr.Dataset(dict.fromkeys(("value", "low", "high"), sites["value"] * np.nan))
+    table = filled_figures(fit, sites.assign(lacking), nothing, plan, cores).loc[:, :"prob_break"].reset_index()
+    table = table.rename(columns=lambda name: name.replace("filled_", "estimated_"))
     table = table.assign(
         secondary_coverage=sites["value"].notnull().mean("time").values, x=sites.x.values, y=sites.y.values
     )

@@ -18,6 +18,7 @@ from airkrige.data.coordinates.projection import DEGREES, convert
 from airkrige.data.grids.grid import Grid
 from airkrige.data.grids.outline import read_outline
 from airkrige.inference.predictive import Predictive
+from airkrige.inference.readings import measured_of
 
 
 class Review:
@@ -32,11 +33,13 @@ class Review:
         self.cells = np.empty(0, int)
         self.numbers = {key: number for number, key in enumerate(identities(fit.network))}
         self.notes = [] if fit.converged else [f"NOT CONVERGED: {'; '.join(fit.problems)}."]
-        for assumed in self.rule.check(self.network) if self.rule else ():
+        for assumed in (
+            self.rule.assumptions(self.network.attrs["value_name"], self.network.attrs["units"]) if self.rule else ()
+        ):
             self.caution(assumed)
         if asked.figure == "period" and lacks_site_effects(fit):
             self.notes.append(TOO_NARROW)
-        self.reasons = protections(self.network, asked, self.rule, self.outline)
+        self.reasons = protections(self.network, measured_of(fit), asked, self.rule, self.outline)
 
     def caution(self, text: str) -> None:
         warn(text)

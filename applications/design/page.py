@@ -13,8 +13,8 @@ from airkrige.applications.design.results import Design
 from airkrige.data.formats.atomic import write_bytes
 from airkrige.data.grids.shapes import to_rows
 from airkrige.evaluation.plots import style
+from airkrige.evaluation.report.frame import templates
 from airkrige.evaluation.report.gallery import picture
-from airkrige.evaluation.report.page import templates
 from airkrige.evaluation.report.tables import Cell, Row, Table, number
 
 # The columns that the page shows, with their headings and formats. People are rounded to two figures.

@@ -37,7 +37,7 @@ def make_design(
 ) -> Design:
     """Review a fit's network; see `fit.design`."""
     _check(fit, asked, options)
-    network, plan = fit.network, make_plan(options, fit.transform)
+    network, plan = fit.network, make_plan(options, fit.transform, fit.network)
     options = replace(read_areas(network, grid, options), seed=plan.seed)
     laid = any(each is not None for each in (grid, options.resolution, options.zones, options.population))
     with ExitStack() as stack:

@@ -1,6 +1,5 @@
 """What is computed at each cell: the plan, and the figures that follow from a predictive distribution and its draws."""
 
-import math
 import secrets
 from collections.abc import Callable
 from dataclasses import dataclass, field, fields
@@ -19,7 +18,10 @@ from airkrige.data.grids.times import Period
 from airkrige.data.transforms import Transform
 from airkrige.inference.prediction.distribution import LEVEL, Distribution
 from airkrige.inference.prediction.predictor import Predictor
-from airkrige.law.rules import Rule, get_rule
+from airkrige.law.catalogue import get_rule
+from airkrige.law.observed import period_mean
+from airkrige.law.rules import Rule
+from airkrige.law.statistics import breaches, period_statistics, rank
 from airkrige.models.kriging.conditional import Joint
 from airkrige.models.kriging.separable import Pairs
 from airkrige.models.ops.arrays import pieces
@@ -44,23 +46,21 @@ class Plan(FigureOptions):
     @property
     def threshold(self) -> float | None:
         """The value above which a step exceeds the limit, allowing for the rule's rounding."""
-        return self.rule.daily_threshold if self.rule and self.rule.daily_limit is not None else self.limit
+        return self.rule.daily.threshold if self.rule and self.rule.daily else self.limit
 
     def rank(self, steps: int) -> int:
-        """Return the index of the percentile among so many values in rising order.
-
-        It is a rank, so that a rule's own percentile is above its limit exactly when too many days are.
-        """
-        position = round(self.percentile * steps / 100, 9)
-        return min(math.floor(position), steps - 1) if self.rule and self.rule.next_rank else math.ceil(position) - 1
+        """Return the index of the percentile among so many values in rising order."""
+        return rank(self.percentile, steps, bool(self.rule and self.rule.objectives[0].next_rank))
 
 
-def make_plan(options: FigureOptions, transform: str) -> Plan:
-    """Check the options for a fit with this `transform`, and settle those that were left open."""
+def make_plan(options: FigureOptions, transform: str, network: xr.Dataset | None = None) -> Plan:
+    """Check the options for a fit with this `transform` and `network`, and settle those that were left open."""
     limit, seed, percentile = options.limit, options.seed, options.percentile
     if limit is not None and limit <= 0 and transform != "none":
         raise InputError(f"`limit` is {limit:g}. Give a concentration above 0, such as 50.")
     rule = None if options.rule is None else get_rule(options.rule)
+    if rule and network is not None:
+        rule = rule.for_network(network)
     if rule and rule.daily_limit is not None:
         if limit not in (None, rule.daily_limit):
             raise InputError(f"Rule {rule.name!r} has the daily limit {rule.daily_limit:g}. Leave out `limit`.")
@@ -164,21 +164,14 @@ def _daily(distribution: Distribution, plan: Plan) -> dict[str, np.ndarray]:
 
 def statistics(draws: np.ndarray, plan: Plan) -> dict[str, np.ndarray]:
     """Reduce (draw, time, cell) to each draw's figures for the period."""
-    values = np.sort(draws.mT, axis=2)
-    with np.errstate(over="ignore", invalid="ignore"):
-        found = {"period_mean": values.mean(2), "percentile": values[..., plan.rank(values.shape[2])]}
-    return found if plan.threshold is None else found | {"days_above": (values > plan.threshold).sum(2)}
+    return period_statistics(draws, plan.threshold, plan.rank(draws.shape[1]))
 
 
 def verdicts(each: dict[str, np.ndarray], plan: Plan) -> dict[str, np.ndarray]:
     """Return which draws break the rule and its parts, or with a bare limit which have a mean above it."""
     if not (rule := plan.rule):
         return {} if plan.limit is None else {"prob_mean_above": each["period_mean"] > plan.limit}
-    broken = {}
-    if rule.daily_limit is not None:
-        broken["prob_break_daily"] = each["days_above"] > rule.allowed_days
-    if rule.yearly_threshold is not None:
-        broken["prob_break_yearly"] = each["period_mean"] > rule.yearly_threshold
+    broken = {f"prob_break_{part}": marked for part, marked in breaches(each, rule).items()}
     return broken | {"prob_break": np.logical_or.reduce(list(broken.values()))}
 
 
@@ -197,9 +190,9 @@ def period_figures(each: dict[str, np.ndarray], plan: Plan) -> dict[str, np.ndar
     return {name: np.where(np.isnan(each["period_mean"][0]), np.nan, values) for name, values in found.items()}
 
 
-def observed_figures(network: xr.Dataset, times: np.ndarray, plan: Plan) -> dict[str, np.ndarray]:
+def observed_figures(observed: xr.Dataset, plan: Plan) -> dict[str, np.ndarray]:
     """Return the stations' readings as `mean` (time, station), and each period figure as (period, station)."""
-    values = network["value"].reindex(time=times).to_numpy()
+    values = observed["value"].values
     found = {"mean": values} if plan.daily else {}
     names = ["period_mean", "percentile"] if plan.limit is None else ["period_mean", "percentile", "days_above"]
     found |= {name: np.full((len(plan.periods), values.shape[1]), np.nan) for name in names if plan.periods}
@@ -208,4 +201,6 @@ def observed_figures(network: xr.Dataset, times: np.ndarray, plan: Plan) -> dict
             if len(seen := series[~np.isnan(series)]) >= _LEAST_COVERAGE * len(series):
                 for name, figure in statistics(seen[None, :, None], plan).items():
                     found[name][number, station] = figure.item()
+        # The law's mean also counts the hours of short days.
+        found["period_mean"][number] = period_mean(observed.isel(time=period.steps)) + 0 * found["percentile"][number]
     return found

@@ -45,6 +45,8 @@ from airkrige.data.network import time_step
 from airkrige.inference.prediction.extrapolation import extrapolated_steps
 from airkrige.inference.prediction.predictor import Predictor
 from airkrige.inference.predictive import Predictive, model_inputs
+from airkrige.inference.readings import measured_of
+from airkrige.law.observed import observed_steps
 
 # About this many figures are kept for each cell and period.
 _PERIOD_FIGURES = 12
@@ -84,8 +86,8 @@ def make_map(
         if Path(out).suffix.lower() != ".nc":
             raise InputError(f"`out` is the NetCDF file to write, such as map.nc, and {out} is not one.")
         check_outputs([Path(out)], True, files_read(network, options, grid))
-    plan = make_plan(options, fit.transform)
-    assumed = plan.rule.check(network) if plan.rule else []
+    plan = make_plan(options, fit.transform, network)
+    assumed = plan.rule.assumptions(network.attrs["value_name"], network.attrs["units"]) if plan.rule else []
     needed, coordinates = model_inputs(fit)
     with ExitStack() as stack:
         grid = stack.enter_context(open_inputs(network, needed, grid, options))
@@ -110,17 +112,19 @@ def make_map(
         require_memory(3 * each_cell, f"Each cell, with {plan.draws:,} draws,", "Lower `draws`.")
         writer = None if out is None else stack.enter_context(netcdf_writer(out))
         figures = _map_tiles(runner, _with_fewer_draws(fit, runner, plan), [*needed, *coordinates], writer)
-        compare_with_stations(grid, plan, needed, figures)
+        observed = observed_steps(measured_of(fit), network, plan.rule.daily if plan.rule else None, grid.times)
+        observed = observed.reindex(station=network["station"].values)
+        compare_with_stations(grid, plan, needed, figures, observed)
         of_period = {name: values for name, values in figures.items() if name not in _BY_STEP}
         by_zone = zones.figures(of_period, extrapolated, runner) if zones else {}
         if plan.rule and not all(period.whole for period in plan.periods):
             grid.notes.append(labels.UNSCALED)
         attrs = labels.attributes(fit, grid, plan, runner.engine, "Map") | {"network_crs": network.attrs["crs"]}
         if writer is None:
-            return _dataset(grid, plan, extrapolated, figures, by_zone, people, attrs)
+            return _dataset(grid, plan, observed, extrapolated, figures, by_zone, people, attrs)
         # These take no memory, and stand for the figures that are in the file already.
         written = {name: np.broadcast_to(np.float32(0), figures[name].shape) for name in _BY_STEP if name in figures}
-        writer.finish(_dataset(grid, plan, extrapolated, of_period | written, by_zone, people, attrs))
+        writer.finish(_dataset(grid, plan, observed, extrapolated, of_period | written, by_zone, people, attrs))
     assert out is not None
     return xr.open_dataset(out, engine="h5netcdf", cache=False)
 
@@ -201,6 +205,7 @@ def _require_room(grid: Grid, daily: bool, periods: int) -> None:
 def _dataset(
     grid: Grid,
     plan: Plan,
+    observed: xr.Dataset,
     extrapolated: np.ndarray,
     figures: dict[str, np.ndarray],
     by_zone: dict[str, np.ndarray],
@@ -212,7 +217,7 @@ def _dataset(
     variables: dict[str, Any] = {}
     for prefix, dims, found in (
         ("", ("y", "x"), {name: figures[name] for name in order}),
-        ("station_", ("station",), observed_figures(network, grid.times, plan)),
+        ("station_", ("station",), observed_figures(observed, plan)),
         ("zone_", ("zone",), by_zone),
     ):
         for name, values in found.items():

@@ -19,17 +19,20 @@ _MOST_NAMED = 10
 _NO_CAUSE = " Where no covariate differs, the likely cause is a local source or shelter, or a faulty monitor."
 
 
-def compare_with_stations(grid: Grid, plan: Plan, covariates: Iterable[str], figures: Mapping[str, np.ndarray]) -> None:
+def compare_with_stations(
+    grid: Grid, plan: Plan, covariates: Iterable[str], figures: Mapping[str, np.ndarray], observed: xr.Dataset
+) -> None:
     """Caution of the stations whose readings their cells contradict, and note those whose covariates they do.
 
     `figures` are the map's, each as (period or time, y, x). The period's are used if there are any.
+    `observed` is what `observed_steps` returns.
     """
     network = on_axis(grid.network, time=grid.times)
     cells = grid.axes.cell_of(*grid.axes.from_network(network.x.values, network.y.values, network))
     mapped = (cells >= 0) & grid.active.flat[cells] & network["value"].notnull().any("time").values
     if not mapped.any():
         return
-    stations, cells = network.isel(station=mapped), cells[mapped]
+    stations, readings, cells = network.isel(station=mapped), observed.isel(station=mapped), cells[mapped]
     causes = _unlike_covariates(grid, stations, cells, list(covariates))
     rows, columns = np.divmod(cells, grid.axes.shape[1])
     wanted = ("period_mean", "prob_break") if plan.periods else ("mean", "lower", "upper")
@@ -39,7 +42,7 @@ def compare_with_stations(grid: Grid, plan: Plan, covariates: Iterable[str], fig
         for name, values in figures.items()
         if name.startswith(wanted)
     }
-    found = _period_conflicts(stations, own, plan) if plan.periods else _daily_conflicts(stations, own)
+    found = _period_conflicts(readings, own, plan) if plan.periods else _daily_conflicts(readings, own)
     names = stations.station.values
     if found:
         why = {n: f" (likely cause: {cause})" for n, cause in causes.items()}
@@ -84,7 +87,7 @@ def _is_far(measured: np.ndarray, mean: np.ndarray, lower: np.ndarray, upper: np
 
 def _period_conflicts(stations: xr.Dataset, cells: dict[str, np.ndarray], plan: Plan) -> dict[int, str]:
     """Describe each station that is far from its cell's mean, or on the other side of the rule."""
-    observed = observed_figures(stations, stations.time.values, plan)
+    observed = observed_figures(stations, plan)
     measured, (mean, lower, upper) = (
         observed["period_mean"],
         (cells[f"period_mean{end}"] for end in ("", "_lower", "_upper")),

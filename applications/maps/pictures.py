@@ -5,11 +5,10 @@ import textwrap
 from typing import Any
 
 import numpy as np
-import shapely
 import xarray as xr
 from matplotlib import colormaps
 from matplotlib.axes import Axes
-from matplotlib.colors import BoundaryNorm, Colormap, ListedColormap, Normalize
+from matplotlib.colors import Colormap, ListedColormap, Normalize
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch, PathPatch
@@ -17,7 +16,6 @@ from matplotlib.path import Path
 from matplotlib.patheffects import withStroke
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
-from airkrige.applications.assessment.assessing import EXCEEDS_MEASURED, EXCEEDS_MODELLED, Assessment
 from airkrige.applications.maps.labels import UNSCALED, coverage_text, is_concentration, is_too_narrow
 from airkrige.applications.maps.results import corners, outline_of, snapshot, zone_borders
 from airkrige.base.errors import InputError
@@ -33,12 +31,9 @@ _LIMIT = "#00A5B8"
 _DAILY = ("mean", "median", "lower", "upper")
 _PANEL_INCHES = 3.7
 # Classes as multiples of a limit: blues below it, and oranges that darken above it, which prints in grey too.
-_CLASS_EDGES = {"period_mean": (0.5, 0.75, 1, 1.25, 1.5, 1.75), "days_above": (0.25, 0.5, 1, 2, 3, 4)}
-_CLASS_COLOURS = ("#A9CBE3", "#CFE3F1", "#EEF5FA", "#FDC98D", "#F79A4B", "#DD5F1B", "#9C3308")
-_MOST_ZONE_NAMES = 40
 
 
-class _Sheet(Figure):
+class Sheet(Figure):
     """A figure that Jupyter shows even if pyplot has not been started."""
 
     def _repr_png_(self) -> bytes:
@@ -102,7 +97,7 @@ def map_sheet(result: xr.Dataset, *, date: Any = None, year: int | None = None) 
     footer = textwrap.wrap(" ".join(notes_of(view, daily)), int(width * 17.5), max_lines=14)
     bottom, top = 0.42 + 0.135 * len(footer), 0.45 + 0.2 * len(alerts)
     total = 2 * height + bottom + top
-    figure = _Sheet(figsize=(width, total), layout="constrained")
+    figure = Sheet(figsize=(width, total), layout="constrained")
     figure.get_layout_engine().set(rect=(0, bottom / total, 1, 2 * height / total))  # type: ignore[union-attr, call-arg]
     for ax, name in zip(figure.subplots(2, columns).flat, names, strict=True):
         _panel(ax, view, name)
@@ -121,75 +116,6 @@ def map_sheet(result: xr.Dataset, *, date: Any = None, year: int | None = None) 
         entries.values(), entries, loc="upper left", bbox_to_anchor=anchor, ncols=4, frameon=False, fontsize=8.5
     )
     return figure
-
-
-def assessment_map(found: Assessment) -> Figure:
-    """Draw the figure that most decides an assessment, in classes that break at its limit, with the zones named."""
-    view, rule = found.map.drop_dims("time", errors="ignore"), found.rule
-    usable, parts = view["extrapolated"] == 0, ("prob_break_daily", "prob_break_yearly")
-    daily, yearly = (float(view[part].where(usable).sum()) if part in view else -1 for part in parts)
-    name = "days_above" if daily > yearly else "period_mean"
-    limit = limit_of(view, name) or 0
-    # Colours change where the rule does, which allows for its rounding.
-    threshold = limit + 0.5 if name == "days_above" else rule.yearly_threshold
-    edges = np.array(_CLASS_EDGES[name]) * (limit or 0.5)
-    edges = np.round(edges) if name == "days_above" and limit >= 4 else edges
-    labels = [f"{edge:.3g}" if edge != edges[2] else f"{limit:g} (limit)" for edge in edges]
-    edges[2] = min(threshold or limit, (edges[2] + edges[3]) / 2)
-    east, north = extent(view)
-    figure = _Sheet(figsize=(7.4, float(np.clip(6.4 * np.ptp(north) / np.ptp(east), 3, 8.5)) + 1), layout="constrained")
-    ax, colours = figure.add_subplot(), ListedColormap(_CLASS_COLOURS)
-    mesh = _layers(ax, view.drop_vars("border_zone"), name, colours, BoundaryNorm(edges, colours.N, extend="both"))[0]
-    bar = figure.colorbar(mesh, ax=ax, shrink=0.6, aspect=16, pad=0.01, extendfrac="auto", extendrect=True)
-    bar.set_ticks(edges.tolist(), labels=labels, size=style.SMALL)
-    bar.ax.axhline(edges[2], color=style.INK, linewidth=2)
-    ax.plot(*np.vstack(zone_borders(view)).T, color=style.INK, linewidth=0.5, zorder=2)
-    places = view[["station_x", "station_y"]].to_dataframe().set_index(view["station_name"].values)
-    inside = found.stations[found.stations["zone"] != ""]
-    breaks, likely = inside["verdict"] == EXCEEDS_MEASURED, inside["verdict"] == EXCEEDS_MODELLED
-    for marked, label, marker, colour in (
-        (~breaks & ~likely, "Other station", "o", "white"),
-        (likely, "Above it once gaps are filled", "^", "white"),
-        # Last, so that a neighbour cannot hide one.
-        (breaks, "Station above the limit", "^", style.INK),
-    ):
-        x, y = places.loc[inside["station"][marked], ["station_x", "station_y"]].to_numpy().T
-        if len(x):
-            edge = "white" if colour == style.INK else style.INK
-            ax.scatter(x, y, 26, colour, marker=marker, edgecolors=edge, linewidths=0.6, zorder=3, label=label)
-    if 1 < len(found.zones) <= _MOST_ZONE_NAMES + 1:
-        _name_zones(ax, found, shapely.points(places[["station_x", "station_y"]].to_numpy()))
-    entries = ax.get_legend_handles_labels()[0]
-    if view["extrapolated"].any():
-        entries.append(Patch(color=FLAGGED, label="Not assessed: too unlike any station's site"))
-    figure.legend(handles=entries, loc="outside lower left", ncols=3, frameon=False, fontsize=style.SMALL)
-    text = title(view, name).replace("Period mean", "Yearly mean" if view.attrs["whole_year"] else "Period mean")
-    heading = [f"{text}, {view.attrs['period_dates'].replace('/', ' to ')}", *alerts_of(view, False)]
-    ax.set_title(style.literal("\n".join(heading)), loc="left", fontsize=11, fontweight="bold", color=style.INK)
-    ax.set_axis_off()
-    return figure
-
-
-def _name_zones(ax: Axes, found: Assessment, stations: np.ndarray) -> None:
-    """Write each zone's name in the widest part of it that has no station."""
-    taken = shapely.union_all(shapely.buffer(stations, np.ptp(ax.get_xlim()) / 80))
-    halo = [withStroke(linewidth=2.2, foreground="white")]
-    for name, area in zip(found.zones["zone"][:-1], found.borders, strict=False):
-        free = area if (area - taken).is_empty else area - taken
-        x, y = shapely.get_coordinates(shapely.maximum_inscribed_circle(free))[0]
-        text = style.literal(textwrap.fill(style.short(name, 48), 12, break_long_words=False))
-        ax.text(
-            x,
-            y,
-            text,
-            size=8,
-            weight="bold",
-            color=style.INK,
-            ha="center",
-            va="center",
-            path_effects=halo,
-            clip_on=True,
-        )
 
 
 def _panels(view: xr.Dataset, daily: bool) -> list[str]:
@@ -290,7 +216,7 @@ def _as_path(rows: np.ndarray) -> Path:
     return Path.make_compound_path(*closed)
 
 
-def _layers(ax: Axes, view: xr.Dataset, name: str, colours: Colormap, norm: Normalize) -> tuple[Any, np.ndarray]:
+def draw_layers(ax: Axes, view: xr.Dataset, name: str, colours: Colormap, norm: Normalize) -> tuple[Any, np.ndarray]:
     """Draw a variable's cells, the borders and a scale bar. Return the mesh, and the values that it shows in colour."""
     values, (east, north) = view[name].values.astype(float), extent(view)
     flagged, edges = (view["extrapolated"].values == 1) & np.isfinite(values), corners(view)
@@ -314,7 +240,7 @@ def _layers(ax: Axes, view: xr.Dataset, name: str, colours: Colormap, norm: Norm
 
 def _panel(ax: Axes, view: xr.Dataset, name: str) -> None:
     colours, norm = scale(view, name)
-    mesh, values = _layers(ax, view, name, colours, norm)
+    mesh, values = draw_layers(ax, view, name, colours, norm)
     readings = observed(view, name)
     own = np.full(view.sizes["station"], np.nan) if readings is None else readings.values
     (east, north), x, y = extent(view), view["station_x"].values, view["station_y"].values

@@ -5,7 +5,6 @@ from collections.abc import Iterable
 from typing import Any
 
 import xarray as xr
-from jinja2 import ChoiceLoader, Environment, PackageLoader, StrictUndefined
 
 from airkrige.base.keywords import as_flags
 from airkrige.base.names import counted
@@ -15,6 +14,7 @@ from airkrige.data.formats.atomic import atomic
 from airkrige.evaluation.comparison.ranking import FAR, NEAR
 from airkrige.evaluation.comparison.verdict import Verdict
 from airkrige.evaluation.report import gallery, tables
+from airkrige.evaluation.report.frame import templates
 from airkrige.evaluation.scoring.coverage import LOW_COVERAGE
 from airkrige.evaluation.scoring.fairmode import STATION_SHARE
 from airkrige.evaluation.validation.baselines import describe_baseline
@@ -25,23 +25,11 @@ from airkrige.inference.sampling.diagnostics import MAX_R_HAT
 _STACK = "a weighted mix of the models that converged"
 
 
-def templates(*packages: str) -> Environment:
-    """Return the shared templates and those of some `packages`. They escape all text."""
-    environment = Environment(
-        loader=ChoiceLoader([PackageLoader(name) for name in (*packages, "airkrige.evaluation.report")]),
-        autoescape=True,
-        undefined=StrictUndefined,
-        trim_blocks=True,
-        lstrip_blocks=True,
-    )
-    environment.filters["as_flags"] = as_flags
-    environment.globals |= {"tables": tables, "figures": gallery}
-    return environment
-
-
 def write_report(comparison: Verdict, path: str | os.PathLike[str], command: str | None = None) -> None:
     """Write the page, atomically. Without a `command` that repeats the comparison, it lists the settings."""
-    page = templates().get_template("report.html").render(_contents(comparison), command=command)
+    environment = templates()
+    environment.globals |= {"tables": tables, "figures": gallery}
+    page = environment.get_template("report.html").render(_contents(comparison), command=command)
     with atomic(path) as scratch:
         # A file's name can hold bytes that are not text.
         scratch.write_text(page, encoding="utf-8", errors="replace")

@@ -1,7 +1,6 @@
 """The report's tables as plain text, before any markup: scores and costs, each fit's estimates, and suspects."""
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -11,47 +10,14 @@ from airkrige.data.coordinates.steps import format_time
 from airkrige.evaluation.comparison.criteria import CRITERIA, DAILY_SCORES, PAIRED_SCORES, named_model, number_format
 from airkrige.evaluation.comparison.scorecard import EPISODES
 from airkrige.evaluation.comparison.verdict import Verdict
+from airkrige.evaluation.report.frame import MISSING, Cell, Row, Table, number
 from airkrige.evaluation.scoring.coverage import clearly_fails
 from airkrige.inference.effects import change_in_words
 from airkrige.inference.fit import Fit
 
-MISSING = "–"
 _UNDER_HEADING = {"behind_best": "%", "nmbf": "NMBF", "mqi_90": "90th percentile", "mqi_year_90": "90th percentile"}
 _PAPER_TERMS = {"omega": "the field", "eta": "the regional level"}
 _MOST_SUSPECTS = 20
-
-
-class Cell(NamedTuple):
-    """`detail` is set small, under the text. `style` is a class of the style sheet."""
-
-    text: str
-    detail: str = ""
-    style: str = ""
-
-
-class Row(NamedTuple):
-    """A row is about the model `name`, or about a station or parameter. One without cells shows its `note` instead."""
-
-    name: str
-    cells: Sequence[Cell | str]
-    detail: str = ""
-    note: str = ""
-
-
-class Table(NamedTuple):
-    """The first heading is that of the rows' names. The row of the `advised` model is marked."""
-
-    headings: Sequence[Cell | str]
-    rows: Sequence[Row]
-    advised: str | None = None
-
-
-def number(value: float, form: str) -> str:
-    """Format a number with a true minus sign, or give a dash if it is missing."""
-    if pd.isna(value):
-        return MISSING
-    text = format(value, form)
-    return f"−{text[1:]}" if text.startswith("-") else text
 
 
 def significant(value: float, figures: int = 3) -> str:

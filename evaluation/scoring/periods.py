@@ -6,24 +6,25 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from airkrige.base.checking import checked
 from airkrige.base.errors import InputError
 from airkrige.inference.prediction.distribution import LEVEL, Distribution
-from airkrige.law.rules import Rule, get_rule, is_number
+from airkrige.law.catalogue import get_rule
+from airkrige.law.rules import Rule
+from airkrige.law.statistics import weighted_mean
 
 PERIOD_SCORES = ("period_rmse", "period_coverage", "period_crps", "days_above_rmse")
 
 
 def choose_limit(network: xr.Dataset, limit: float | None, rule: Rule | str | os.PathLike[str] | None) -> float | None:
     """Return the value above which days count: `limit`, or the highest value that the rule rounds down to its limit."""
-    if limit is not None and not is_number(limit):
-        raise InputError(f"The limit is {limit!r}. Give a concentration, such as 50.")
+    limit = checked("limit", limit, float | None)
     if rule is None:
         return limit
-    rule = get_rule(rule)
-    rule.check(network)
+    rule = get_rule(rule).for_network(network)
     if rule.daily_limit is not None and limit not in (None, rule.daily_limit):
         raise InputError(f"Rule {rule.name!r} has the daily limit {rule.daily_limit:g}. Leave out `limit={limit:g}`.")
-    return limit if rule.daily_limit is None else rule.daily_threshold
+    return rule.daily.threshold if rule.daily else limit
 
 
 def period_table(
@@ -42,7 +43,9 @@ def period_table(
     def total(values: np.ndarray) -> np.ndarray:
         return np.where(scored, values, 0).sum(axis=0)[kept]
 
-    table["observed"], table["mean"] = total(observed) / table["n"], total(prediction["mean"].values) / table["n"]
+    table["observed"], table["mean"] = (
+        weighted_mean(each, scored)[kept] for each in (observed, prediction["mean"].values)
+    )
     table[["lower", "upper", "covered", "crps"]] = np.nan
     if draws is not None:
         ordered, truth, tail = np.sort(draws[:, kept], axis=0), table["observed"].to_numpy(), (1 - LEVEL) / 2

@@ -35,7 +35,7 @@ from airkrige.data.grids.times import parse_dates
 from airkrige.data.network import time_step
 from airkrige.data.options import ReadOptions
 from airkrige.inference.fit import Fit
-from airkrige.law.rules import get_rule
+from airkrige.law.catalogue import get_rule
 
 # No covariate can have this name.
 _PEOPLE = "/population"

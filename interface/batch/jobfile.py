@@ -18,7 +18,7 @@ from airkrige.data.formats.sources import expand
 from airkrige.data.grids.features import split_source
 from airkrige.data.options import ReadOptions, split_layer
 from airkrige.evaluation.comparison.plan import DEFAULT_MODELS
-from airkrige.law.rules import get_rule
+from airkrige.law.catalogue import get_rule
 from airkrige.settings import WAYS_TO_SCORE
 
 # Keys that mean something only beside a way to score.

@@ -15,7 +15,7 @@ from airkrige.data.options import ReadOptions
 from airkrige.data.transforms import check_transform
 from airkrige.evaluation.scoring.fairmode import parse_uncertainty
 from airkrige.inference.sampling.limits import parse_budget
-from airkrige.law.rules import get_rule
+from airkrige.law.catalogue import get_rule
 from airkrige.map_flags import MapFlags, pairs
 from airkrige.models.catalogue import canonical_name
 from airkrige.settings import FitSettings, ScoreSettings

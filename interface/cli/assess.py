@@ -4,32 +4,38 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
-from cyclopts import Parameter
+from cyclopts import Group, Parameter
 
 from airkrige.applications.maps.options import MapFiles, MapOptions, Switch
-from airkrige.base.errors import ConvergenceWarning, InputError, warn
+from airkrige.base.errors import ConvergenceWarning, DataWarning, InputError, collect_warnings, warn
 from airkrige.data.options import ReadOptions
 from airkrige.map_flags import MapFlags
 
 if TYPE_CHECKING:
     import xarray as xr
 
+    from airkrige.data.measured import Measured
     from airkrige.inference.predictive import Predictive
+
+
+_NO_FLAG = Parameter(parse=False)
+
+
+@dataclass(frozen=True)
+class _Reading(ReadOptions):
+    # These choose the period that is assessed. Earlier readings are still read, for the objectives that need them.
+    start: Annotated[str | None, _NO_FLAG] = None
+    end: Annotated[str | None, _NO_FLAG] = None
 
 
 @dataclass(frozen=True, kw_only=True)
 class AssessFlags(MapFlags):
-    """The flags of `map`, as an assessment takes them.
+    """The flags of `map`, as an assessment takes them. Here --daily is an option of reading."""
 
-    Parameters
-    ----------
-    daily
-        Keep the figures of each step in the map's file too.
-    """
-
-    daily: bool = False
-    date: Annotated[tuple[str, ...], Parameter(parse=False)] = ()
-    by_year: Annotated[bool, Parameter(parse=False)] = False
+    daily: Annotated[bool, _NO_FLAG] = False
+    date: Annotated[tuple[str, ...], _NO_FLAG] = ()
+    by_year: Annotated[bool, _NO_FLAG] = False
+    reading: Annotated[_Reading, Parameter(name="*", group=Group("Reading", sort_key=3))] = _Reading()  # type: ignore[assignment]
 
 
 _FLAT = Parameter(name="*")
@@ -41,26 +47,32 @@ def assess(
     /,
     *,
     out: Path,
+    year: int | None = None,
     grid: str | None = None,
     secondary: str | None = None,
+    map_daily: Switch = False,
     flags: Annotated[AssessFlags, _FLAT] = _FLAGS,
     files: Annotated[MapFiles, _FLAT] = _FILES,
     overwrite: Switch = False,
     cores: int | None = None,
     scheduler: str | None = None,
 ) -> int:
-    """Assess a year against a limit value: a verdict for each station and zone, a map, and a page to sign.
+    """Judge each station against a rule, with a page to sign. With zones, also map a year and judge each zone.
 
     Parameters
     ----------
     data
-        A fit.nc that fit or compare wrote. Or readings, to which Model E is fitted: files, or lombardy-2019.
+        Readings, as files or lombardy-2019, to which Model E is fitted if there are zones. Or a saved fit.nc.
     out
         Folder to write to.
+    year
+        Year to assess. By default, each year for stations alone, and the last whole year with zones.
     grid
         NetCDF file, GeoTIFF or table of the cells' covariates. Leave it out to have a grid built.
     secondary
         Second pollutant that informs the fit: its name in the same files, as in PM10, or a file of its own.
+    map_daily
+        Keep the figures of each step in the map's file too.
     overwrite
         Replace an earlier assessment in that folder.
     cores
@@ -68,40 +80,65 @@ def assess(
     scheduler
         Address of a Dask scheduler to make the map.
     """
-    from airkrige.applications.assessment import assessing as assessment
-    from airkrige.applications.assessment.files import FILES, check_files, write_assessment
-    from airkrige.applications.assessment.page import alerts, verdict_text
+    from airkrige.applications.assessment.files import FILES, write_assessment
+    from airkrige.applications.assessment.measured import judge_readings, names_region
+    from airkrige.data.formats.staging import file_set
+    from airkrige.data.measured import as_measured
+
+    reading = flags.reading
+    options = replace(replace(flags, reading=replace(reading, daily=None)).options(), daily=map_daily)
+    if saved := _saved_fit(data):
+        from airkrige.inference.readings import measured_of
+
+        if secondary is not None or reading.daily is not None:
+            raise InputError("A saved fit has its own `secondary` and `daily`. Leave that out, or give the readings.")
+        network, measured = saved.network, measured_of(saved)
+    else:
+        # The options of reading were for the readings. Only the layers serve the map too.
+        network, options = _read(data, reading), replace(options, reading=ReadOptions())
+        measured = as_measured(network)
+    is_mapped = names_region(network, grid, options)
+    found = judge_readings(measured, network, options.rule, year, options.start, options.end, every_year=not is_mapped)
+    sources, paths = [*data, *reading.files(), secondary, options.rule], [out / name for name in FILES]
+    if not is_mapped:
+        with file_set(out, paths, overwrite=overwrite, inputs=sources) as outputs:
+            lines = write_assessment(found.marked(), outputs.stage, files)
+        print("\n".join([*lines, f"Wrote: {out / 'assessment.html'}, with its tables beside it"]))
+        return 0
+
+    from airkrige.applications.assessment import assessing
+    from airkrige.applications.assessment.files import check_files
     from airkrige.applications.maps.inputs import files_read
     from airkrige.cluster import open_executor
-    from airkrige.data.formats.staging import file_set
-    from airkrige.inference.loading import load_fit
 
-    options = flags.options()
-    saved = load_fit(data[0]) if len(data) == 1 and _is_fit(data[0]) else None
-    if saved and secondary is not None:
-        raise InputError("A saved fit has its own secondary, if any. Leave out `secondary`, or give the readings.")
-    network = saved.network if saved else _read(data, flags.reading, options)
-    sources = [*files_read(network, options, grid, *data), *flags.reading.files(), secondary]
     if not saved:
-        # The options of reading were for the readings. Only the layers serve the map too.
-        options = replace(options, reading=ReadOptions())
-    options = assessment.assessment_options(network, grid, options)
+        if measured.hours is not None and reading.daily is None and (wanted := found.rule.statistic) != "mean":
+            network = _read_as(data, reading, measured, wanted)
+        network = assessing.to_fit(network, found)
+    sources += files_read(network, options, grid, *data)
+    options = assessing.assessment_options(network, grid, assessing.over(found.period, options))
     check_files(files, network.attrs["crs"])
-    paths = [out / name for name in (*FILES, *(() if saved else ["fit.nc"]))]
     with (
-        file_set(out, paths, overwrite=overwrite, inputs=sources) as outputs,
+        file_set(out, paths + ([] if saved else [out / "fit.nc"]), overwrite=overwrite, inputs=sources) as outputs,
         open_executor(scheduler=scheduler) as executor,
     ):
         fit = saved or _fit(network, secondary, grid, options, cores)
-        found = assessment.assess(fit, grid, options, cores, executor=executor, progress=True)
-        quality = write_assessment(found, outputs.stage, files)
+        mapped = assessing.assess(fit, grid, options, None, cores, executor=executor, progress=True)
+        lines = write_assessment(mapped, outputs.stage, files)
         if not saved:
             fit.save(outputs.stage / "fit.nc")
-    lines = [*verdict_text(found), *(f"Caution: {text}" for text in alerts(found, quality))]
     print("\n".join([*lines, f"Wrote: {out / 'assessment.html'}, with its tables and maps beside it"]))
     if not fit.converged:
         warn(f"The fit has not converged: {'; '.join(fit.problems)}.", ConvergenceWarning)
     return 0 if fit.converged else 1
+
+
+def _saved_fit(data: list[str]) -> "Predictive | None":
+    if len(data) > 1 or not _is_fit(data[0]):
+        return None
+    from airkrige.inference.loading import load_fit
+
+    return load_fit(data[0])
 
 
 def _is_fit(path: str) -> bool:
@@ -117,29 +154,40 @@ def _is_fit(path: str) -> bool:
         return True
 
 
-def _read(data: list[str], reading: ReadOptions, options: MapOptions) -> "xr.Dataset":
-    """Read the readings, as the daily statistic that the rule judges."""
+def _read(data: list[str], reading: ReadOptions) -> "xr.Dataset":
     from airkrige.data.account import Account
     from airkrige.data.reading import read_network
-    from airkrige.law.rules import get_rule
 
-    statistic = "mean" if options.rule is None else get_rule(options.rule).statistic
-    network = read_network(data, **reading.given(), **({} if statistic == "mean" else {"daily": statistic}))
+    network = read_network(data, **reading.given())
     print(Account.of(network), end="\n\n", flush=True)
     return network
+
+
+def _read_as(data: list[str], reading: ReadOptions, measured: "Measured", daily: str) -> "xr.Dataset":
+    """Read hours again, as the daily statistic that the rule judges."""
+    from airkrige.data.reading import read_network
+
+    if measured.steps is not None and measured.daily != daily:
+        raise InputError(f"Beside the hours there are daily values. If they are what the rule judges, give `{daily=}`.")
+    # The first reading gave these warnings.
+    with collect_warnings(DataWarning):
+        return read_network(data, **reading.given(), daily=daily)
 
 
 def _fit(
     network: "xr.Dataset", secondary: str | None, grid: str | None, options: MapOptions, cores: int | None
 ) -> "Predictive":
     """Fit Model E, once it is plain that the map can be made."""
-    from airkrige.applications.assessment.assessing import require_one_year
-    from airkrige.applications.maps.figures import make_plan
+    from airkrige.applications.assessment.assessing import reference_level
     from airkrige.applications.maps.inputs import open_inputs
     from airkrige.data.layout import covariate_names
     from airkrige.inference.model import Model
 
-    make_plan(options, "log")
-    with open_inputs(network, dict.fromkeys(covariate_names(network), "The trend"), grid, options) as opened:
-        require_one_year(opened.times, network)
+    needed = [
+        name
+        for name in covariate_names(network)
+        if name not in (reference_level(network, covariate_names(network)) or ())
+    ]
+    with open_inputs(network, dict.fromkeys(needed, "The trend"), grid, options):
+        pass
     return Model("E", network, secondary=secondary).fit(seed=options.seed, cores=cores)

@@ -16,11 +16,11 @@ from oracles import noisy_covariance, table
 from synthetic import TRUTH, simulated_network
 
 import airkrige as ak
-from airkrige.applications.assessment.page import _share, rounded, verdict_text
+from airkrige.applications.assessment.picture import assessment_map
+from airkrige.applications.assessment.region_page import _share, rounded, verdict_text
 from airkrige.applications.assessment.stations import LeftOutStations, filled_figures
 from airkrige.applications.maps.figures import make_plan
 from airkrige.applications.maps.options import FigureOptions
-from airkrige.applications.maps.pictures import assessment_map
 from airkrige.cli import main
 from airkrige.evaluation.scoring.directive import quality_objective
 
@@ -47,10 +47,14 @@ def found(year):
     return year.assess(rule=ak.Rule("own", 400, 30, limit, "PM10", min_coverage=0.85), **QUICK)
 
 
+def as_observed(network):
+    return xr.Dataset(dict.fromkeys(("value", "low", "high"), network["value"]))
+
+
 def test_filled_figures_match_the_dense_calculation():
     network = simulated_network("D", stations=4, days=14, gaps=0.4).drop_vars(["wind", "height"])
     plan = make_plan(FigureOptions(rule=ak.Rule("own", 40, 5), draws=8000, seed=1), "log")
-    found = filled_figures(quick_fit("D", network, beta=[3.5]), network, plan, 1)
+    found = filled_figures(quick_fit("D", network, beta=[3.5]), network, as_observed(network), plan, 1)
     z, S = (
         np.log(network.value.values).ravel(),
         noisy_covariance("D", TRUTH["D"], table(range(14), np.c_[network.x, network.y])),
@@ -65,7 +69,6 @@ def test_filled_figures_match_the_dense_calculation():
     np.testing.assert_allclose(found["filled_mean_upper"], np.quantile(days.mean(1), 0.975, axis=0), rtol=0.02)
     np.testing.assert_allclose(found["filled_days_above"], (days > 40).sum(1).mean(0), atol=0.06)
     np.testing.assert_allclose(found["prob_break"], ((days > 40).sum(1) > 5).mean(0), atol=0.025)
-    assert found["coverage"].tolist() == (network.value.count("time").values / 366).tolist()
 
 
 def test_a_gaps_interval_is_widened_by_what_the_other_stations_show_in_its_season():
@@ -74,7 +77,7 @@ def test_a_gaps_interval_is_widened_by_what_the_other_stations_show_in_its_seaso
     values[:20] *= 2
     values[:20, 0] = values[60:, 2] = values[:, 4] = np.nan
     network["value"].values = values
-    widening = LeftOutStations(network["value"], values, draws + 0 * values).widening(network)
+    widening = LeftOutStations(network["value"], values, draws + 0 * values).widening(network["value"])
     # A contrast's variance is that of the mean in the gap, plus that of the mean outside it.
     assert widening[0] == pytest.approx(np.sqrt((4 / 20 + 1 / 60) / (1 / 20 + 1 / 60)), rel=0.12)
     assert widening[2] == pytest.approx(np.sqrt((1 / 20 + 2 / 60) / (1 / 20 + 1 / 60)), rel=0.12)
@@ -83,7 +86,9 @@ def test_a_gaps_interval_is_widened_by_what_the_other_stations_show_in_its_seaso
 
 def test_widening_stretches_the_interval_of_the_mean_about_its_estimate(year):
     plan = make_plan(FigureOptions(rule="eu-pm10", draws=40, seed=1), "log")
-    plain, wide = (filled_figures(year, year.network, plan, 1, times) for times in (1.0, 2.0))
+    plain, wide = (
+        filled_figures(year, year.network, as_observed(year.network), plan, 1, times) for times in (1.0, 2.0)
+    )
     np.testing.assert_allclose(wide["filled_mean"], plain["filled_mean"])
     np.testing.assert_allclose(wide["filled_mean_upper"], 2 * plain["filled_mean_upper"] - plain["filled_mean"])
 
@@ -161,7 +166,7 @@ def test_a_reading_that_the_model_did_without_still_counts(year):
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"rule": None}, "against a limit value"),
+        ({"rule": None}, "against a rule"),
         ({"zones": None}, "Give its `zones`"),
         ({"date": "2024-01-02"}, "Leave out `date`"),
         ({"end": "2025-03-01"}, "of one year"),
@@ -222,7 +227,7 @@ def test_the_directives_indicator_follows_its_definition(count):
     daily, yearly = [], []
     for own, model in zip(observed.T, predicted.T, strict=True):
         own, model = own[~np.isnan(own)], model[~np.isnan(own)]
-        squared = np.where(own < 45.2, 11.3, 0.25 * own) ** 2
+        squared = np.where(own < 45, 4 + (11.25 - 4) * own / 45, 0.25 * own) ** 2
         daily.append(np.sqrt(np.mean((model - own) ** 2) / (1 + 2.2**2) / squared.mean()))
         yearly.append(abs(model.mean() - own.mean()) / np.hypot(1, 1.3) / max(4, 0.2 * own.mean()))
     rank = {4: 3, 20: 17}[count]

@@ -16,6 +16,7 @@ from airkrige.applications.design import opening
 from airkrige.applications.design.options import DesignOptions
 from airkrige.applications.design.protection import protections
 from airkrige.cli.app import main
+from airkrige.data.measured import as_measured
 
 pytestmark = pytest.mark.filterwarnings("ignore::airkrige.DataWarning")
 
@@ -116,7 +117,7 @@ def test_a_rule_protects_the_stations_that_break_it_or_come_near():
     readings[:36, 3] = readings[:20, 4] = readings[:20, 5] = 60
     readings[180:, 5] = np.nan
     rule = ak.Rule("eu", 50, 35, 40)
-    assert protections(network, DesignOptions(), rule, None) == {
+    assert protections(network, as_measured(network), DesignOptions(), rule, None) == {
         "s1": "breaks eu: mean 41.0, 0 of 365 days above 50",
         "s2": "comes near eu: mean 38.0, 0 of 365 days above 50",
         "s3": "breaks eu: mean 23.9, 36 of 365 days above 50",
@@ -125,7 +126,7 @@ def test_a_rule_protects_the_stations_that_break_it_or_come_near():
     two_years = simulated_network("A1", stations=2, days=731, gaps=0)
     two_years["value"].values[:] = 10
     two_years["value"].values[:366, 0] = 45
-    found = protections(two_years, DesignOptions(), ak.Rule("eu", yearly_limit=40), None)
+    found = protections(two_years, as_measured(two_years), DesignOptions(), ak.Rule("eu", yearly_limit=40), None)
     assert found == {"s0": "breaks eu in 2024: mean 45.0"}
 
 

@@ -1,0 +1,128 @@
+"""The values that an objective is judged on, day by day, from readings as they were measured."""
+
+from typing import Literal, NamedTuple
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from numpy.lib.stride_tricks import sliding_window_view
+
+from airkrige.data.coordinates.steps import DAY, HOUR, parse_step
+from airkrige.data.measured import Measured
+from airkrige.law.objectives import DAILY_VALUES, Objective
+
+End = Literal["low", "high"]
+ENDS: tuple[End, ...] = ("low", "high")
+# A day needs 18 of its hours or running means, and an 8-hour mean 6 of its hours. US ozone needs 13 of 17 means.
+_HOURS_A_DAY, _HOURS_OF_EIGHT, _US_MEANS_A_DAY = 18, 6, 13
+# The lowest daily mean that is above the US standard for PM2.5.
+_US_DAILY_PM = 35.5
+
+
+class Days(NamedTuple):
+    """Each day's `value` as (day, station), and its `weight`: how much of the day counts towards the coverage."""
+
+    value: np.ndarray
+    weight: np.ndarray
+
+    def filled(self, other: "Days") -> "Days":
+        """Return these days, but the `other`'s where these lack over a quarter of the day and it has more."""
+        better = (self.weight < _HOURS_A_DAY / 24) & (other.weight > self.weight)
+        return Days(*(np.where(better, theirs, ours) for ours, theirs in zip(self, other, strict=True)))
+
+
+def calendar(measured: Measured) -> pd.DatetimeIndex:
+    """Return every day of the years that the readings touch."""
+    times = [part.indexes["time"] for part in (measured.hours, measured.steps) if part is not None]
+    first, last = min(each[0] for each in times), max(each[-1] for each in times)
+    return pd.date_range(f"{first.year}-01-01", f"{last.year}-12-31", unit="ns")
+
+
+def hourly(measured: Measured, name: str, days: pd.DatetimeIndex) -> np.ndarray:
+    """Return a variable of the hours as (day, hour, station), with NaN in the gaps."""
+    assert measured.hours is not None
+    hours = pd.date_range(days[0], periods=24 * len(days), freq=HOUR, unit="ns")
+    # Where the clock is half an hour from UTC, hours can start on the half hour.
+    own = measured.hours[name].astype(float).assign_coords(time=measured.hours.indexes["time"].floor(HOUR))
+    return own.reindex(time=hours).values.reshape(len(days), 24, -1)
+
+
+def stepwise(steps: xr.Dataset, name: str, days: pd.DatetimeIndex) -> np.ndarray:
+    """Return a variable of the longer readings as (day, station). A week's reading stands on each of its days."""
+    reach = parse_step(steps.attrs["step"]) - HOUR
+    own = steps[name].astype(float).assign_coords(time=steps.indexes["time"].floor(DAY))
+    return own.reindex(time=days, method="ffill", tolerance=reach).values
+
+
+def needs(objective: Objective) -> str:
+    """Say what readings an objective can be judged on."""
+    return "hourly readings" + ("" if objective.averaging == "hour" else f", or {DAILY_VALUES[objective.averaging]}")
+
+
+def steps_serve(measured: Measured, objective: Objective) -> bool:
+    """Return whether an objective can use the readings that were given for a day or longer.
+
+    Daily values that nobody named are taken for means, and never for maxima.
+    """
+    if measured.steps is None:
+        return False
+    held, is_daily = measured.daily or "mean", parse_step(measured.steps.attrs["step"]) == DAY
+    wanted = "max" if objective.averaging == "hour" else objective.averaging
+    return held == wanted and (is_daily or objective.statistic == "mean")
+
+
+def days_for(objective: Objective, measured: Measured, end: End, days: pd.DatetimeIndex) -> Days:
+    """Return the days that an objective is judged on, with every bound such as <10 taken at one `end`.
+
+    For an objective of hours, a day's value is its number of hours above the limit.
+    """
+    shape = len(days), len(measured.stations)
+    found = Days(np.full(shape, np.nan), np.zeros(shape))
+    if measured.hours is not None:
+        found = _from_hours(objective, hourly(measured, end, days))
+    if measured.steps is not None and steps_serve(measured, objective):
+        value = stepwise(measured.steps, end, days)
+        seen = ~np.isnan(value)
+        if objective.averaging == "hour":  # A day whose highest hour is above the limit has 1 to 24 such hours.
+            value = np.where(seen, (value > objective.threshold) * (1 if end == "low" else 24), np.nan)
+        found = found.filled(Days(value, 1.0 * seen))
+    return found
+
+
+def _from_hours(objective: Objective, hours: np.ndarray) -> Days:
+    is_us = objective.conventions == "us"
+    if objective.averaging == "max8h":
+        return _highest_eight(objective, hours)
+    count, total = (~np.isnan(hours)).sum(1), np.nansum(hours, 1)
+    some, enough = np.where(count > 0, count, np.nan), count >= _HOURS_A_DAY
+    if objective.averaging == "hour":
+        return Days((hours > objective.threshold).sum(1) + 0 * some, count / 24)
+    if objective.averaging == "max":
+        # US law also ranks the maxima of short days, though they add nothing to the coverage.
+        return Days(np.where(enough | is_us, np.fmax.reduce(hours, 1), np.nan), 1.0 * enough)
+    if objective.statistic == "mean":
+        return Days(total / some, count / 24)
+    value = np.where(enough, total / some, np.nan)
+    if is_us:  # A short day counts if it is above the daily standard even with zeros in its gaps.
+        value = _cut(np.where(~enough & (total / 24 >= _US_DAILY_PM), total / 24, value), 1)
+    return Days(value, 1.0 * ~np.isnan(value))
+
+
+def _highest_eight(objective: Objective, hours: np.ndarray) -> Days:
+    """Return each day's highest 8-hour mean: of those that end in it, or in the US that start from 7:00."""
+    is_us, (days, _, stations) = objective.conventions == "us", hours.shape
+    series = _cut(hours, objective.decimals or 0) if is_us else hours
+    series = np.pad(series.reshape(-1, stations), [(0, 7) if is_us else (7, 0), (0, 0)], constant_values=np.nan)
+    seen = ~np.isnan(series)
+    total, count = (sliding_window_view(each, 8, 0).sum(-1) for each in (np.where(seen, series, 0), seen))
+    means = total / np.where(count >= _HOURS_OF_EIGHT, count, np.nan)
+    if is_us:  # Too few hours, or too few means, still count if they prove that the day was above the limit.
+        means = np.where(np.isnan(means) & (total / 8 > objective.threshold), total / 8, means)
+    means = means.reshape(days, 24, stations)[:, 7 if is_us else 0 :]
+    highest, valid = np.fmax.reduce(means, 1), (~np.isnan(means)).sum(1)
+    enough = (valid >= _US_MEANS_A_DAY) | (highest > objective.threshold) if is_us else valid >= _HOURS_A_DAY
+    return Days(np.where(enough, highest, np.nan), 1.0 * enough)
+
+
+def _cut(values: np.ndarray, decimals: int) -> np.ndarray:
+    return np.floor(np.round(values * 10**decimals, 6)) / 10**decimals
