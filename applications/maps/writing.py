@@ -20,7 +20,7 @@ from airkrige.applications.maps.results import axes_of, periods_of
 from airkrige.base.errors import InputError
 from airkrige.data.coordinates.projection import km_per_unit, parse_crs
 from airkrige.data.coordinates.steps import format_time, parse_step
-from airkrige.data.formats.atomic import atomic, write_bytes  # noqa: F401  (An assessment takes it from here.)
+from airkrige.data.formats.atomic import atomic
 from airkrige.data.grids.axes import Axes, to_km
 from airkrige.models.ops.arrays import pieces
 

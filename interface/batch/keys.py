@@ -50,7 +50,7 @@ _HINTS = {
     for key, each in keys_of(group).items()
     if (hint := hints_of(group)[each.name]) is not Any
 }
-_LISTS = {key for key, hint in _HINTS.items() if tuple in map(get_origin, (hint, *get_args(hint)))}
+_LISTS = {key for key, hint in _HINTS.items() if any(get_origin(each) is tuple for each in (hint, *get_args(hint)))}
 # The command line takes these as text with commas, where TOML has lists and numbers.
 _JOINED = ("holdout", "time", "fairmode", "crs", "transform", "budget")
 _PARSERS: dict[str, Callable[[str], Any]] = {
