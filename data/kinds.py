@@ -94,7 +94,9 @@ def classes_in(heading: str, labels: Iterable[str]) -> dict[str, set[str]]:
         return {label: yes if text in _YES else no for label, text in texts.items()} if yes or no else {}
     found = {label: _named(text) for label, text in texts.items()}
     # One "Industrial" among "Residential" and "Commercial" is a use of land, and "Traffic Lane" is an address.
-    if _OTHER_COLUMN.search(title) or 2 * sum(map(bool, found.values())) <= len(found):
+    share = sum(map(bool, found.values())) / len(found)
+    needed = 1 / 4 if any(classes & {"traffic", "background"} for classes in found.values()) else 1 / 2
+    if _OTHER_COLUMN.search(title) or share <= needed:
         found = {label: set() for label in texts}
     if any("traffic" in classes for classes in found.values()):
         # Beside traffic, classes such as "urban" and "rural" are of the background too.

@@ -167,7 +167,7 @@ def _tabled(network: xr.Dataset) -> Readings:
     """Return the readings that `value` gives by itself."""
     if "value" not in network:
         return None, None
-    table, step = network["value"].to_pandas(), time_step(network)
+    table, step = pd.DataFrame(network["value"].to_numpy(), network.indexes["time"]), time_step(network)
     length = HOUR if step <= HOUR else max(step, DAY)
     if step < length:
         groups = table.groupby(table.index.floor(length))
@@ -184,7 +184,7 @@ def with_record(network: xr.Dataset, readings: Readings) -> xr.Dataset:
     network = network.copy()
     network.attrs.pop(RECORD, None)
     pairs = zip(readings, _tabled(network), strict=True)
-    if all(one is other or (one is not None and one.identical(other)) for one, other in pairs):
+    if all(one is other or (one and other and one.identical(other)) for one, other in pairs):
         return network
     arrays = {name: network[name].to_numpy() for name in ("time", "value")}
     arrays |= {"station": network["station"].to_numpy().astype(str), "step": np.array(format_step(time_step(network)))}

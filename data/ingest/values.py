@@ -105,7 +105,10 @@ def _unverified(chooser: Chooser, value: str, flag: str | None) -> np.ndarray:
         if column in ratified or re.search(r"\b(is ?)?(verifi|ratifi)ed", title):
             answers = _NO | {"0"}
         codes = table.hints.unverified if column == own else ()
-        said = [t in codes or t.lower() in answers or _UNVERIFIED.search(words(t)) for t in cells.categories]
+        said = [
+            t in codes or t.lower().removesuffix(".0") in answers or _UNVERIFIED.search(words(t))
+            for t in cells.categories
+        ]
         marked |= np.array(said, bool)[cells.codes]
     return marked
 
@@ -204,7 +207,7 @@ def _flagged_below(
     """Return which values become half of `detection_limit` because of the EEA's codes for a reading below its limit."""
     if not column or _flag_name(column, value) != "validity":
         return np.zeros(len(values), bool)
-    low = where(chooser.table.text(column), lambda text: text in ("2", "3")) & ~np.isnan(values)
+    low = where(chooser.table.text(column), lambda text: text.removesuffix(".0") in ("2", "3")) & ~np.isnan(values)
     # That limit is the operator's, and may not be the user's.
     replaced = low & (values <= (chooser.options.detection_limit or -np.inf))
     account.change(replaced.sum(), "flagged as below the detection limit; now half of that limit")

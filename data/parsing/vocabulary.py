@@ -138,7 +138,7 @@ _STATISTIC = (
     r"(?:\d+[ -]?(?:g|h|hrs?|hours?|min)|hourly|daily|running|rolling|mean|average|avg|max(?:imum)?(?! [A-Z])|"
     r"conc|concentration)"
 )
-_ANNOTATION = re.compile(r"(.+?)\s*[(\[]([^()\[\]]*)[)\]]")
+_ANNOTATION = re.compile(r"(.+?)\s*[(\[（]([^()\[\]（）]*)[)\]）]")
 _UNIT = re.compile(
     r"(?<![a-z])(?:(μ|u|mc|micro|m|milli|n|nano)g(?:ram(?:me)?s?)?[ _.·/-]*"
     r"(?:per[ _])?(?:n?m\^?[-−]?3|mc|cubic met(?:er|re))"

@@ -14,6 +14,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::airkrige.base.errors.DataWarnin
 COLUMNS = [
     ("type", ["Urban Traffic", "Fondo suburbano", "Industrial", "-"], "urban traffic,suburban background,industrial,"),
     ("class", ["kerbside", "urban", "rural-nearcity", ""], "traffic,urban background,rural background,"),
+    ("tipo", ["Traffico", "Speciale", "Speciale", "Mobile"], "traffic,,,"),
     ("Setting", ["URBAN AND CENTER CITY", "SUBURBAN", "RURAL", "RURAL"], "urban,suburban,rural,rural"),
     ("traffic", [1, 0, 0, 1], "traffic,background,background,traffic"),
     ("instrument", ["reference", "low-cost sensor", "Diffusion tube", "non-indicative"], ",indicative,indicative,"),

@@ -183,6 +183,7 @@ def test_running_means_are_no_hours(one_station):
     ("column", "cells", "expected"),
     [
         ("Verification", [1, 2, 3], [0, 1, 1]),
+        ("Verification", ["1.0", "2.0", "3.0"], [0, 1, 1]),
         ("status", ["ratified", "provisional", "Not verified"], [0, 1, 1]),
         ("Ratified", ["TRUE", "FALSE", "TRUE"], [0, 1, 0]),
         ("is provisional", [0, 0, 1], [0, 0, 1]),
