@@ -48,6 +48,12 @@ def test_an_exact_solver_turns_neighbourhoods_off():
     assert counts == [13, 1]
 
 
+def test_only_a_sum_of_fields_has_the_narrow_neighbourhoods():
+    network = simulated_network(stations=6, days=4)
+    widths = [ak.Model(name, network, solver="composite").internal.problem.neighbours for name in ("E", "A3-1")]
+    assert widths == [80, 180]
+
+
 def test_too_many_stations_are_refused(monkeypatch):
     monkeypatch.setattr("airkrige.inference.preparation.MOST_STATIONS", 7)
     with pytest.raises(InputError, match="8 stations with readings, and a fit takes at most 7"):
