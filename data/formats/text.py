@@ -10,7 +10,6 @@ from typing import IO
 import numpy as np
 import pandas as pd
 import pyarrow as pa
-from charset_normalizer import from_bytes
 from pyarrow import csv as arrow_csv
 
 from airkrige.base.errors import InputError
@@ -41,6 +40,8 @@ def text_blocks(stream: IO[bytes], name: str, encoding: str | None, account: Acc
 
 def _to_utf8(raw: bytes, name: str, encoding: str | None, account: Account) -> bytes:
     """Decode as UTF-8, UTF-16, or the `encoding`, which is cp1252 by default. One `encoding` serves all the files."""
+    from charset_normalizer import from_bytes
+
     try:
         page = codecs.lookup(encoding or "cp1252").name
     except LookupError:

@@ -61,7 +61,7 @@ def _dates(data: xr.Dataset, name: str) -> dict[str, xr.Variable]:
     if " since " not in units and not _holds_times(variable):
         return {}
     attrs = {key: value for key, value in variable.attrs.items() if key not in ("units", "calendar")}
-    attrs |= {"bounds": bounds} if (bounds := stated.get("bounds")) in data.variables else {}
+    attrs |= {"bounds": bounds} if (bounds := str(stated.get("bounds"))) in data.variables else {}
     own = {name: variable} | ({bounds: data.variables[bounds]} if bounds in data.variables else {})
     for key, each in own.items():
         coding = {"units": units, "calendar": stated.get("calendar", "standard")}
