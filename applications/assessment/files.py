@@ -9,6 +9,7 @@ from airkrige.applications.assessment.measured import StationAssessment
 from airkrige.applications.assessment.page import station_page, station_text
 from airkrige.applications.maps.options import MapFiles
 from airkrige.base.errors import InputError, warn
+from airkrige.data.formats.atomic import write_bytes
 from airkrige.data.formats.staging import file_set
 from airkrige.data.formats.writing import write_table
 
@@ -53,7 +54,7 @@ def write_assessment(found: StationAssessment, folder: Path, files: MapFiles) ->
     write_table(found.stations, folder / "stations.csv")
     if hasattr(found, "map"):
         return _write_region(cast("Assessment", found), folder, files)
-    (folder / "assessment.html").write_bytes(station_page(found))
+    write_bytes(folder / "assessment.html", station_page(found))
     return station_text(found)
 
 
@@ -72,13 +73,13 @@ def _write_region(found: "Assessment", folder: Path, files: MapFiles) -> list[st
         if table is not None:
             write_table(table, folder / f"{name}.csv")
     assessment_map(found).savefig(picture := io.BytesIO(), format="png", dpi=150)
-    (folder / "assessment.png").write_bytes(picture.getvalue())
-    (folder / "assessment.html").write_bytes(region_page(found, quality, picture.getvalue()))
+    write_bytes(folder / "assessment.png", picture.getvalue())
+    write_bytes(folder / "assessment.html", region_page(found, quality, picture.getvalue()))
     if crs:
         areas = found.exceedances.drop(columns="geometry")
         areas.attrs = dict(result.attrs)
         content = writing.geopackage(areas, found.exceedances["geometry"], crs, "exceedances")
-        (folder / "exceedances.gpkg").write_bytes(content)
+        write_bytes(folder / "exceedances.gpkg", content)
     else:
         warn("The areas in exceedance were not written as a GeoPackage. Fit with a `crs` to get it.")
     writing.save_map(result, folder / "map.nc")
@@ -87,7 +88,7 @@ def _write_region(found: "Assessment", folder: Path, files: MapFiles) -> list[st
     if files.geotiff:
         writing.save_map(result.drop_dims("time", errors="ignore"), folder / "map.tif")
     if files.geopackage:
-        (folder / "zones.gpkg").write_bytes(writing.geopackage(found.zones, found.borders, crs))
+        write_bytes(folder / "zones.gpkg", writing.geopackage(found.zones, found.borders, crs))
     if files.html:
         save_map_page(result, folder / "map.html")
     return [*verdict_text(found), *(f"Caution: {text}" for text in alerts(found, quality))]

@@ -52,8 +52,9 @@ def test_a_record_keeps_the_names_of_its_format(tmp_path):
     assert reasons(tmp_path) == ["map_daily changed"]
 
 
-def test_a_job_over_its_budget_is_skipped_and_stays_due(tmp_path, capsys):
-    jobs = write_batch(tmp_path, MONTHLY + 'budget = "0.001s"', days=20)
+def test_a_job_over_its_budget_is_skipped_and_stays_due(tmp_path, capsys, monkeypatch):
+    monkeypatch.setenv("AIRKRIGE_PACE", "1000")
+    jobs = write_batch(tmp_path, MONTHLY + 'budget = "1s"', days=20)
     assert main(["batch", str(jobs), "--out", str(tmp_path / "out"), "--cores", "1"]) == 0
     assert "SKIPPED 'town/2024-01/fit-a1': The budget is too small" in capsys.readouterr().err
     assert reasons(tmp_path) == ["new"]
