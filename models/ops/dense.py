@@ -28,9 +28,6 @@ class Dense(StationarySolver):
     def largest_matrix(self) -> int:
         return self.readings
 
-    def explained_seconds(self, days: int, joint: bool) -> float:
-        return days * self.readings * (2e-8 + 4e-11 * self.readings) * (2 if joint else 1)
-
     def sites_at_once(self, days: int) -> float:
         return 2**22 / (self.observed.size * days)
 

@@ -111,10 +111,6 @@ class StationarySolver(Solver):
         return self.days * self.stations**2
 
     @abstractmethod
-    def explained_seconds(self, days: int, joint: bool) -> float:
-        """Estimate the factor's `explained` for one site on so many days."""
-
-    @abstractmethod
     def sites_at_once(self, days: int) -> float:
         """Return how many sites `explained` may take in one call, so that its arrays stay small."""
 

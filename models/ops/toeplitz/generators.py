@@ -42,11 +42,6 @@ class Toeplitz(StationarySolver):
     def largest_matrix(self) -> int:
         return max(self.stations, self.gaps)
 
-    def explained_seconds(self, days: int, joint: bool) -> float:
-        if days <= _FEW_DAYS:
-            return self.observed.size * 2.5e-8 * days
-        return self.observed.size * (2e-7 + 7e-10 * self.gaps) * (2.5 if joint else 1)
-
     def sites_at_once(self, days: int) -> float:
         return 2**20 / (self.days * max(4 * self.stations, self.gaps, days))
 
