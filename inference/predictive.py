@@ -6,17 +6,18 @@ from collections.abc import Mapping
 from concurrent.futures import Executor
 from functools import partial
 from importlib import import_module
-from typing import Any, Literal
+from typing import Annotated, Any, Literal
 
 import numpy as np
 import xarray as xr
+from annotated_types import Ge
 
-from airkrige.base.errors import InputError, warn
+from airkrige.base.checking import checked
+from airkrige.base.errors import warn
 from airkrige.base.keywords import takes_options
 from airkrige.base.machine import require_memory
 from airkrige.base.runtime.display import Displayed
 from airkrige.base.runtime.progress import progress_bar
-from airkrige.data.grids.lattice import is_number
 from airkrige.data.grids.layers import Layers
 from airkrige.data.layout import covariate_names
 from airkrige.data.options import ReadOptions
@@ -134,8 +135,7 @@ class Predictive(Displayed):
         >>> prediction["mean"].shape
         (90, 12)
         """
-        if limit is not None and not is_number(limit):
-            raise InputError(f"`limit` is {limit!r}. Give a concentration, such as 50.")
+        limit = checked("limit", limit, float | None)
         sites = self._sites(sites, {"layers": layers, **options})
         far = flag_sites(self.network, sites, list(model_inputs(self)[0]))
         prediction = predict_unchecked(self, sites, noise, components, cores, progress, executor)
@@ -172,8 +172,8 @@ class Predictive(Displayed):
         xarray.DataArray
             The concentrations, on (draw, time, station).
         """
-        if joint not in ("time", "space", "both") or draws < 1:
-            raise InputError(f"Give 1 or more draws, joint in 'time', 'space' or 'both'; not {draws} and {joint!r}.")
+        checked("joint", joint, Literal["time", "space", "both"])
+        checked("draws", draws, Annotated[int, Ge(1)])
         sites = self._sites(sites, {"layers": layers, **options})
         flag_sites(self.network, sites, list(model_inputs(self)[0]))
         self._steps_ahead(sites)

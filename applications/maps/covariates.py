@@ -24,8 +24,6 @@ _VALUES_AT_ONCE = 2**19
 
 def held_covariates(network: xr.Dataset, given: Mapping[str, Any]) -> dict[str, str | float]:
     """Check the option `set`, and return its values as numbers or as the stations' own classes."""
-    if not isinstance(given, Mapping):
-        raise InputError("Give `set` as covariates and their values, as in `set={'kind': 'traffic'}`.")
     known, held = covariate_names(network), dict[str, str | float]()
     for name, value in given.items():
         if name not in known:

@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 import shapely
 import xarray as xr
-from jinja2 import Environment, PackageLoader, StrictUndefined
 from matplotlib.colors import to_hex
 
 from airkrige.applications.maps import pictures as maps
 from airkrige.applications.maps.results import axes_of, outline_of, periods_of, step_label, zone_borders, zone_table
 from airkrige.data.formats.atomic import write_bytes
 from airkrige.data.grids.shapes import from_rows, rings
+from airkrige.evaluation.report.frame import templates
 
 _PIXELS = 900
 # The most values on a page. Each takes about 2 bytes of it.
@@ -56,22 +56,23 @@ def save_map_page(result: xr.Dataset, path: str | os.PathLike[str]) -> None:
         "figures": [_figure(result, name, cells) for name in _FIGURES if name in result],
         "grey": maps.FLAGGED,
     }
-    templates = Environment(
-        loader=PackageLoader("airkrige.applications.maps"), autoescape=True, undefined=StrictUndefined
-    )
     outline, length = outline_of(result), maps.bar_length(east)
-    page = templates.get_template("map.html").render(
-        data=data,
-        title=result.attrs["title"],
-        alerts=maps.alerts_of(result, not periods),
-        omissions=omissions,
-        notes=maps.notes_of(result, not periods),
-        box=(east[0], -north[1], np.ptp(east), np.ptp(north)),
-        bar=(length, 100 * length / np.ptp(east)),
-        outline="" if outline is None else _path(outline),
-        borders=[(result["zone_name"].values[n], _path(rows)) for n, rows in enumerate(zone_borders(result))],
-        stations=zip(*(result[f"station_{part}"].values for part in ("name", "x", "y")), strict=True),
-        table=_table(result) if "zone_name" in result else [],
+    page = (
+        templates("airkrige.applications.maps")
+        .get_template("map.html")
+        .render(
+            data=data,
+            title=result.attrs["title"],
+            alerts=maps.alerts_of(result, not periods),
+            omissions=omissions,
+            notes=maps.notes_of(result, not periods),
+            box=(east[0], -north[1], np.ptp(east), np.ptp(north)),
+            bar=(length, 100 * length / np.ptp(east)),
+            outline="" if outline is None else _path(outline),
+            borders=[(result["zone_name"].values[n], _path(rows)) for n, rows in enumerate(zone_borders(result))],
+            stations=zip(*(result[f"station_{part}"].values for part in ("name", "x", "y")), strict=True),
+            table=_table(result) if "zone_name" in result else [],
+        )
     )
     write_bytes(path, page.encode(errors="replace"))
 

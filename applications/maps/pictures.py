@@ -30,7 +30,6 @@ FLAGGED = "#D4D4D4"
 _LIMIT = "#00A5B8"
 _DAILY = ("mean", "median", "lower", "upper")
 _PANEL_INCHES = 3.7
-# Classes as multiples of a limit: blues below it, and oranges that darken above it, which prints in grey too.
 
 
 class Sheet(Figure):

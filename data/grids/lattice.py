@@ -1,9 +1,5 @@
 """Making a grid: from a table of cells, or from a resolution."""
 
-import math
-from numbers import Real
-from typing import Any
-
 import numpy as np
 import shapely
 import xarray as xr
@@ -21,11 +17,6 @@ _ROUNDING = 0.05
 # Scattered points with rounded positions also lie on a lattice, but fill less than this share of it.
 _LEAST_FILLED = 0.02
 _USUAL_CELLS = 50
-
-
-def is_number(given: Any, kind: type = Real) -> bool:
-    """Return whether something is a finite number of that kind. True and False are not."""
-    return isinstance(given, kind) and not isinstance(given, bool) and -math.inf < given < math.inf  # type: ignore[operator]
 
 
 def build_axes(network: xr.Dataset, resolution: float | None, outline: shapely.Geometry | None) -> Axes:

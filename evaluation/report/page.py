@@ -10,7 +10,7 @@ from airkrige.base.keywords import as_flags
 from airkrige.base.names import counted
 from airkrige.data.account import Account
 from airkrige.data.coordinates.steps import format_time
-from airkrige.data.formats.atomic import atomic
+from airkrige.data.formats.atomic import write_bytes
 from airkrige.evaluation.comparison.ranking import FAR, NEAR
 from airkrige.evaluation.comparison.verdict import Verdict
 from airkrige.evaluation.report import gallery, tables
@@ -30,9 +30,8 @@ def write_report(comparison: Verdict, path: str | os.PathLike[str], command: str
     environment = templates()
     environment.globals |= {"tables": tables, "figures": gallery}
     page = environment.get_template("report.html").render(_contents(comparison), command=command)
-    with atomic(path) as scratch:
-        # A file's name can hold bytes that are not text.
-        scratch.write_text(page, encoding="utf-8", errors="replace")
+    # A file's name can hold bytes that are not text.
+    write_bytes(path, page.encode(errors="replace"))
 
 
 def _contents(comparison: Verdict) -> dict[str, Any]:

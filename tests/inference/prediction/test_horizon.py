@@ -40,5 +40,5 @@ def test_the_probability_of_passing_a_limit_agrees_with_draws(network):
     limit = float(fit.predict(sites)["mean"].mean())
     drawn = (fit.sample(sites, 4000, seed=0) > limit).mean("draw")
     np.testing.assert_allclose(fit.predict(sites, limit=limit)["prob_exceed"], drawn, atol=0.03)
-    with pytest.raises(ak.InputError, match="`limit` is nan"):
+    with pytest.raises(ak.InputError, match="`limit` must be a finite number"):
         fit.predict(sites, limit=np.nan)
