@@ -29,7 +29,7 @@ _BESIDE = 1e-6
 def correlation_cloud(network: xr.Dataset, transform: str = "log", ax: Axes | None = None) -> Axes:
     """Plot the residual correlation of each pair of stations against their distance, with a lowess curve.
 
-    A pair needs 10 times with readings in common, and the curve needs 10 pairs.
+    A pair needs 10 times with readings in common, and the curve needs pairs at 10 different distances.
     """
     pairs = empirical.pair_correlations(empirical.trend_residuals(network, transform))
     if pairs.empty:
@@ -41,8 +41,12 @@ def correlation_cloud(network: xr.Dataset, transform: str = "log", ax: Axes | No
     possible = math.comb(network.sizes["station"], 2)
     counted = f"{len(x):,}" if len(x) == possible else f"{len(x):,} of {possible:,}; the rest overlap too little"
     entries = {f"Pair of stations ({counted})": Line2D([], [], color=style.BLUE, marker="o", markersize=4, ls="")}
-    if len(x) >= _FEWEST_TO_SMOOTH:
-        (entries["Lowess curve"],) = ax.plot(*empirical.lowess(x, y), color=style.RED, linewidth=2.2)
+    if len(np.unique(x)) >= _FEWEST_TO_SMOOTH:
+        from statsmodels.nonparametric.smoothers_lowess import lowess
+
+        # With `delta` it fits only about 80 points, so its cost stays in step with the pairs.
+        curve, grid = lowess(y, x, delta=np.ptp(x) / 80), np.linspace(x.min(), x.max(), 80)
+        (entries["Lowess curve"],) = ax.plot(grid, np.interp(grid, *curve.T), color=style.RED, linewidth=2.2)
     ax.set_xlim(0, 1.03 * x.max() or 1)
     style.correlation_axis(ax, y)
     style.legend(ax, entries)

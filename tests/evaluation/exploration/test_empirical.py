@@ -2,12 +2,10 @@ from itertools import combinations
 
 import numpy as np
 import pytest
-from statsmodels.nonparametric.smoothers_lowess import lowess as reference_lowess
 
 from airkrige.base.errors import DataWarning, InputError
 from airkrige.data.coordinates.geometry import distances
 from airkrige.evaluation.exploration import empirical
-from airkrige.evaluation.exploration.empirical import lowess
 
 
 @pytest.fixture
@@ -70,19 +68,3 @@ def test_the_lasting_share_finds_site_effects(simulated, site_sd):
     assert empirical.lasting_share(empirical.trend_residuals(network)) == pytest.approx(
         expected, abs=0.01 + site_sd / 4
     )
-
-
-@pytest.mark.parametrize(("passes", "tolerance"), [(0, 1e-6), (3, 2e-3)])
-def test_lowess_matches_statsmodels(passes, tolerance):
-    rng = np.random.default_rng(0)
-    x = rng.uniform(0, 100, 200)
-    y = np.exp(-x / 40) + 0.05 * rng.standard_t(2, 200)
-    grid, smooth = lowess(x, y, passes=passes)
-    np.testing.assert_allclose(smooth, reference_lowess(y, x, it=passes, xvals=grid), atol=tolerance)
-
-
-@pytest.mark.filterwarnings("error")
-def test_lowess_survives_tied_distances():
-    np.testing.assert_allclose(lowess(np.full(12, 5.0), np.full(12, 0.3))[1], 0.3)
-    x = np.repeat([1.0, 2.0], [10, 2])
-    assert lowess(x, x)[1][[0, -1]] == pytest.approx([1, 2])

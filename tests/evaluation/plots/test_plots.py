@@ -77,6 +77,12 @@ def test_every_plot_draws_sparse_data_and_odd_names_literally(name, ax, simulate
     assert (r"_a $\x$ &lt;b&gt;" in picture.getvalue()) == shows_names
 
 
+def test_the_clouds_curve_follows_the_true_correlation(ax, simulated):
+    network = simulated(30, 1000)
+    apart, curve = plots.correlation_cloud(network, ax=ax).lines[0].get_data()
+    np.testing.assert_allclose(curve, TrueFit(network).correlation(apart, 0), atol=0.1)
+
+
 def test_without_axes_a_pyplot_figure_is_made(simulated):
     with plt.ioff():
         ax = plots.gap_chart(simulated())
