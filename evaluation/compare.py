@@ -8,6 +8,7 @@ from typing import Any, Literal
 import pandas as pd
 import xarray as xr
 
+from airkrige.base.checking import checked
 from airkrige.base.errors import ConvergenceWarning, FitError, OverBudget, warn
 from airkrige.base.runtime.scheduler import Result
 from airkrige.data.formats.staging import file_set
@@ -17,7 +18,7 @@ from airkrige.evaluation.comparison.plan import DEFAULT_MODELS, Models, plan_com
 from airkrige.evaluation.comparison.running import ModelRun, run_models, why_skipped
 from airkrige.evaluation.comparison.verdict import Verdict, judge
 from airkrige.evaluation.scoring.fairmode import Uncertainty, parse_uncertainty
-from airkrige.evaluation.scoring.scores import ScoreScale, check_scale
+from airkrige.evaluation.scoring.scores import ScoreScale
 from airkrige.evaluation.validation.predicting import SplitFit
 from airkrige.inference.model import sampling_options
 from airkrige.inference.sampling.limits import parse_budget
@@ -191,7 +192,7 @@ def compare(
     >>> comparison.recommended, list(comparison.criteria.index)
     ('A1', ['A1', 'trend', 'idw'])
     """
-    check_scale(scale)
+    checked("scale", scale, ScoreScale)
     uncertainty, seconds = parse_uncertainty(fairmode), parse_budget(budget)
     sampling = sampling_options(sampler, seed, draws, min_ess)
     rule = None if rule is None else get_rule(rule)

@@ -20,7 +20,7 @@ class Separability:
     """How far the correlation C(distance, lag) between different stations departs from a product.
 
     `excess` is C(far, lag) − C(far, 0) × C(near, lag) / C(near, 0), where near and far are the nearest and farthest
-    thirds of the pairs of stations, `near_km` and `far_km` apart on average. It is 0 under any separable covariance,
+    thirds of the pairs of stations, the latter `far_km` apart on average. It is 0 under any separable covariance,
     whatever the measurement noise, and above 0 if wide patterns outlast local ones. `lower` and `upper` bound it with
     95% confidence. It is one contrast at one lag: it can show that separability fails, but never that it holds.
     """
@@ -29,7 +29,6 @@ class Separability:
     lower: float
     upper: float
     lag: int
-    near_km: float
     far_km: float
 
     @property
@@ -85,4 +84,4 @@ def separability(residuals: xr.DataArray, *, seed: int | None = 0) -> Separabili
     freedom = times / block - 1
     margin = stdtrit(freedom, 0.975) * np.sqrt(1 + 1 / freedom) * np.nanstd(excess[1:])
     estimate = float(excess[0])
-    return Separability(estimate, estimate - float(margin), estimate + float(margin), lag, *apart[[0, -1]].tolist())
+    return Separability(estimate, estimate - float(margin), estimate + float(margin), lag, float(apart[-1]))

@@ -8,6 +8,7 @@ import xarray as xr
 from annotated_types import Ge
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
+from matplotlib.ticker import PercentFormatter
 
 from airkrige.base.checking import checked
 from airkrige.base.errors import InputError
@@ -141,7 +142,7 @@ def score_boxplots(scores: pd.DataFrame, score: str = "rmse", ax: Axes | None = 
     if target is not None:
         entries["Target"] = ax.axvline(target, color=style.INK, linestyle="--", linewidth=1, zorder=2.5)
     if score == "coverage":
-        ax.xaxis.set_major_formatter(_percent)
+        ax.xaxis.set_major_formatter(PercentFormatter(1))
     style.name_rows(ax, list(groups))
     style.legend(ax, entries)
     return ax
@@ -203,11 +204,7 @@ def pit_histogram(prediction: xr.Dataset, held_out: xr.Dataset, bins: int = 10, 
     flat = ax.axhline(1 / bins, color=style.RED, linestyle="--", linewidth=1.5)
     ax.set_xlim(0, 1)
     ax.margins(y=0.15)
-    ax.yaxis.set_major_formatter(_percent)
+    ax.yaxis.set_major_formatter(PercentFormatter(1))
     ax.grid(False, axis="x")
     style.legend(ax, {f"Held-out readings ({len(places):,})": bars, "If calibrated": flat})
     return ax
-
-
-def _percent(share: float, _position: float) -> str:
-    return f"{100 * share:g}%"

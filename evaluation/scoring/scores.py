@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from airkrige.base.errors import InputError, warn
+from airkrige.base.checking import checked
+from airkrige.base.errors import warn
 from airkrige.base.names import listing
 from airkrige.data.transforms import Transform, get_transform
 from airkrige.evaluation.scoring.crps import crps
@@ -75,7 +76,7 @@ def pointwise(
     The transformed scale is that of `transform`. By default it is the prediction's own, or the log if it mixes
     powers. On a scale other than its own, a concentration below a thousandth of the predicted mean counts as that.
     """
-    check_scale(scale)
+    checked("scale", scale, ScoreScale)
     prediction, readings = match(prediction, held_out)
     distribution, observed = Distribution.of(prediction), readings.values
     shown = get_transform(transform) if transform else distribution.transform or get_transform("log")
@@ -133,12 +134,6 @@ def _mean_on(shown: Transform, own: Transform, m: np.ndarray, s: np.ndarray, flo
     nodes, weights = np.polynomial.hermite_e.hermegauss(24)
     values = (shown.forward(np.maximum(own.inverse(m + s * node), floor)) for node in nodes)
     return np.asarray(sum(weight * value for weight, value in zip(weights / weights.sum(), values, strict=True)))
-
-
-def check_scale(scale: str) -> None:
-    """Refuse any scale but the two on which predictions are scored."""
-    if scale not in ("concentration", "transformed"):
-        raise InputError(f"There is no scale {scale!r}. Choose concentration or transformed.")
 
 
 def by_station(cells: xr.Dataset, least: float = -np.inf) -> pd.DataFrame:

@@ -110,12 +110,6 @@ def trend_baseline(
     not fitted, and are predicted as NaN. The variance at a row x is s² (1 + x′(X′X)⁻¹x).
     """
     z = transformed_readings(network, transform).values
-    site_shape = (sites.sizes["time"], sites.sizes["station"], design.shape[-1])
-    if design.shape[:-1] != z.shape or site_design.shape != site_shape:
-        raise InputError(
-            f"The design matrices have shapes {design.shape} and {site_design.shape}. "
-            f"They must be (time, station, k): {(*z.shape, site_shape[-1])} and {site_shape}."
-        )
     rows = np.isfinite(z) & np.isfinite(design).all(axis=-1)
     if lost := int(np.isfinite(z).sum() - rows.sum()):
         warn(f"{lost} readings lack a covariate, and are left out of the trend.")
@@ -124,7 +118,7 @@ def trend_baseline(
     lengths[lengths == 0] = 1
     columns = np.where(rows[..., None], np.dstack([design / lengths, z]), 0).transpose(1, 0, 2)
     products, counts = columns.transpose(0, 2, 1) @ columns, rows.sum(axis=0)
-    mean, sd = np.empty((2, *site_shape[:2]))
+    mean, sd = np.empty((2, *site_design.shape[:2]))
     for used, predicted in _used_and_predicted(groups):
         gram, count = products[used].sum(axis=0), counts[used].sum()
         sizes, directions = np.linalg.eigh(gram[:-1, :-1])

@@ -240,7 +240,7 @@ def test_a_failed_or_unconverged_model_is_reported_and_stops_no_other(network, m
         ({"forecast": 30}, "too few"),
         ({"holdout": "s99"}, "no station 's99'"),
         ({"trend": "wnd"}, "Did you mean 'wind'"),
-        ({"scale": "log"}, "no scale"),
+        ({"scale": "log"}, "`scale` must be"),
         ({"fairmode": "0.2,50"}, "Ur,RV,alpha"),
         ({"sampler": "gibbs"}, "`sampler` must be 'auto'"),
         ({"transform": "cube"}, "no transform"),

@@ -85,7 +85,7 @@ def test_mismatched_labels_are_refused(predicted):
             score(wrong, held_out)
     with pytest.raises(InputError, match="`value`"):
         score(held_out, prediction)
-    with pytest.raises(InputError, match="no scale"):
+    with pytest.raises(InputError, match="`scale` must be"):
         score(prediction, held_out, scale="log")
 
 

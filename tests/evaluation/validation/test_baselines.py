@@ -37,8 +37,6 @@ def test_redundant_columns_change_nothing(split, designs):
 
 
 def test_a_trend_that_cannot_be_fitted_is_refused(split, designs):
-    with pytest.raises(InputError, match="shapes"):
-        trend_baseline(*split, "log", *designs[::-1])
     network, sites = split
     with pytest.raises(InputError, match="too few"):
         trend_baseline(network.isel(time=[1], station=[0, 1]), sites, "log", designs[0][1:2, :2], designs[1])
