@@ -80,13 +80,15 @@ def days_for(objective: Objective, measured: Measured, end: End, days: pd.Dateti
     found = Days(np.full(shape, np.nan), np.zeros(shape))
     if measured.hours is not None:
         found = _from_hours(objective, hourly(measured, end, days))
-    if measured.steps is not None and steps_serve(measured, objective):
-        value = stepwise(measured.steps, end, days)
-        seen = ~np.isnan(value)
-        if objective.averaging == "hour":  # A day whose highest hour is above the limit has 1 to 24 such hours.
-            value = np.where(seen, (value > objective.threshold) * (1 if end == "low" else 24), np.nan)
-        found = found.filled(Days(value, 1.0 * seen))
-    return found
+    if measured.steps is None:
+        return found
+    value = stepwise(measured.steps, end, days)
+    seen = ~np.isnan(value)
+    if objective.averaging == "hour" and parse_step(measured.steps.attrs["step"]) == DAY:
+        # A day whose mean or maximum is above the limit has 1 to 24 such hours. Only a maximum shows that it has none.
+        value = np.where(seen, (value > objective.threshold) * (1 if end == "low" else 24), np.nan)
+        found = found._replace(value=np.where(np.isnan(found.value) & (value > 0), value, found.value))
+    return found.filled(Days(value, 1.0 * seen)) if steps_serve(measured, objective) else found
 
 
 def _from_hours(objective: Objective, hours: np.ndarray) -> Days:

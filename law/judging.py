@@ -26,7 +26,7 @@ def rule_for(measured: Measured, rule: Rule) -> Rule:
         wanted, cure = rule.statistic, "Give hourly readings"
         if measured.daily or wanted == "mean":
             step = "" if measured.steps is None else measured.steps.attrs["step"]
-            held = f"these are {DAILY_VALUES[measured.daily]}" if step == "1D" else f"these are of {step}"
+            held = f"these are {DAILY_VALUES[measured.daily or wanted]}" if step == "1D" else f"these are of {step}"
         else:
             held, cure = "nothing says what these daily values are", f"If they are those, give `daily={wanted!r}`"
         raise InputError(f"Rule {rule.name!r} judges {needs(rule.objectives[0])}, and {held}. {cure}.")
@@ -114,9 +114,8 @@ def _rows(objective: Objective, low: Year, high: Year, units: str) -> pd.DataFra
 
 def _mark_unjudged(table: pd.DataFrame, objective: Objective, measured: Measured, days: Days) -> None:
     """Take the verdict from the stations that lack the objective's kind of reading, and from indicative ones."""
-    has_hours = (
-        np.zeros(len(table), bool) if measured.hours is None else measured.hours.low.notnull().any("time").values
-    )
-    lacking = ~days.weight.any(0) & ~has_hours & (not steps_serve(measured, objective))
+    lacking = ~days.weight.any(0) & (table["verdict"] != EXCEEDS) & (not steps_serve(measured, objective))
+    if measured.hours is not None:
+        lacking &= measured.hours.low.isnull().all("time").values
     table.loc[lacking, ["verdict", "remark"]] = NOT_JUDGED, f"it needs {needs(objective)}"
     table.loc[measured.stations["indicative"].to_numpy(bool), ["verdict", "remark"]] = NOT_JUDGED, INDICATIVE

@@ -48,7 +48,8 @@ def judged_years(objective: Objective, days: Days, dates: pd.DatetimeIndex, due:
 def scheduled(objective: Objective, days: Days, dates: pd.DatetimeIndex) -> np.ndarray:
     """Return the readings that are due on each day, as (day, station): 1, or 1/3 for a sampler of one day in three.
 
-    A quarter's schedule is its commonest interval between readings, if half of its intervals are that one.
+    A quarter's schedule is its commonest interval between readings, if half of its intervals are that one. In the EU
+    it must hold all year, or the year's percentile would lean towards the seasons with more readings.
     """
     due = np.ones(days.weight.shape)
     for _, within in _quarters(dates) if objective.sampling else ():
@@ -57,6 +58,8 @@ def scheduled(objective: Objective, days: Days, dates: pd.DatetimeIndex) -> np.n
             usual = intervals.argmax()
             if usual in _SCHEDULES[objective.conventions] and 2 * intervals[usual] >= intervals.sum():
                 due[within, station] = 1 / usual
+    for within in (dates.year == year for year in dates.year.unique() if objective.conventions == "eu"):
+        due[within] = np.where(np.ptp(due[within], axis=0) == 0, due[within], 1)
     return due
 
 
@@ -82,7 +85,7 @@ def _one_year(objective: Objective, days: Days, dates: pd.DatetimeIndex, due: np
     proven = np.ones(len(coverage), bool)
     if objective.statistic == "count":
         above = np.nan_to_num(value) if objective.averaging == "hour" else value > objective.threshold
-        figure = np.where(weight.any(0), above.sum(0), np.nan)
+        figure = np.where(weight.any(0) | above.any(0), above.sum(0), np.nan)
     elif objective.statistic == "mean":
         figure, proven = weighted_mean(value, weight / due), valid
     elif objective.statistic == "quarters":
@@ -93,7 +96,8 @@ def _one_year(objective: Objective, days: Days, dates: pd.DatetimeIndex, due: np
         figure = _peak_season(objective, days, dates, year)
     else:
         figure = np.fmax(_ranked(objective, value), _ranked(objective, np.where(weight > 0, value, np.nan)))
-        proven = valid | (objective.statistic == "highest") | (objective.conventions == "us")
+        too_many = (objective.allowed > 0) & ((value > objective.threshold).sum(0) > objective.allowed)
+        proven = valid | too_many | (objective.statistic == "highest") | (objective.conventions == "us")
     return Year(figure, coverage, np.where(proven & ~np.isnan(figure), figure, 0), valid & ~np.isnan(figure))
 
 

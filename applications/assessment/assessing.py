@@ -102,6 +102,16 @@ def assessment_options(network: xr.Dataset, grid: Any, options: MapOptions) -> M
     return options
 
 
+def daily_to_read(found: StationAssessment, given: str | None) -> str | None:
+    """Return the daily statistic that hours must be read again as, for a model of what the rule judges; or None."""
+    held, daily = found.measured, found.rule.statistic
+    if held.hours is None or given is not None or daily == "mean":
+        return None
+    if held.steps is not None and held.daily != daily:
+        raise InputError(f"Beside the hours there are daily values. If they are what the rule judges, give `{daily=}`.")
+    return daily
+
+
 def to_fit(network: xr.Dataset, found: StationAssessment) -> xr.Dataset:
     """Return the period of a network that a model should be fitted to, with what the rule needs of earlier years."""
     step, times, period = time_step(network), network.indexes["time"], found.period
@@ -110,7 +120,9 @@ def to_fit(network: xr.Dataset, found: StationAssessment) -> xr.Dataset:
         before, after = (times[0] - period.first) // step, (period.last - times[-1]) // step
         times = pd.date_range(times[0] - max(before, 0) * step, times[-1] + max(after, 0) * step, freq=step, unit="ns")
     own = on_axis(network, time=times[times.normalize().isin(period.days)].to_numpy())
-    if (years := max(each.years for each in found.rule.objectives)) > 1:
+    # The average exposure indicator takes three years, whatever the objectives do.
+    years = max(1 if found.average_exposure is None else 3, *(each.years for each in found.rule.objectives))
+    if period.is_year and years > 1:
         own = with_history(own, network.sel(time=slice(str(period.first.year - years + 1), None)))
     if reference_level(own, covariate_names(own)) is None:
         own["indicative"] = "station", station_classes(own)["indicative"].to_numpy(float)

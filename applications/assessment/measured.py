@@ -148,12 +148,16 @@ def judge_readings(
     rule = rule_for(measured, get_rule(rule))
     sites, earlier = as_sites(measured)
     every_year &= year is None and start is None and end is None
-    period = _choose_period(sites, year, start, end, every_year)
+    period = _choose_period(sites, network.indexes["time"][0], year, start, end, every_year)
     periods = [Period.of_year(each) for each in calendar(sites).year.unique()] if every_year else [period]
     judged = sites if period.is_year else _cut(sites, period)
     objectives = judge(judged, rule)
     if not period.is_year:
-        objectives.loc[objectives["verdict"] == COMPLIES, ["verdict", "remark"]] = NOT_JUDGED, "not a calendar year"
+        # The days that were cut off could undo any verdict, except that of too many days or hours in one year.
+        counts = [each.name for each in rule.objectives if each.statistic == "count" and each.years == 1]
+        stands = (objectives["verdict"] == EXCEEDS) & objectives["objective"].isin(counts)
+        undone = objectives["verdict"].isin([COMPLIES, EXCEEDS]) & ~stands
+        objectives.loc[undone, ["verdict", "remark"]] = NOT_JUDGED, "not a calendar year"
     objectives = objectives[objectives["year"].between(periods[0].first.year, periods[-1].last.year)]
     stations = pd.concat([_station_table(sites, rule, objectives, each) for each in periods], ignore_index=True)
     stations["earlier_ids"] = ["; ".join(earlier.get(name, ())) for name in stations["station"]]
@@ -181,11 +185,17 @@ def watched(seen: np.ndarray) -> np.ndarray:
     return np.convolve(seen, np.ones(2 * _NEAR_DAYS + 1), "same") > 0
 
 
-def _choose_period(measured: Measured, year: int | None, start: Any, end: Any, calendar_only: bool) -> Period:
-    """Return the period that was asked for, or else the last whole year, or else all of a shorter record."""
+def _choose_period(
+    measured: Measured, since: pd.Timestamp, year: int | None, start: Any, end: Any, calendar_only: bool
+) -> Period:
+    """Return the period that was asked for, or else the last whole year, or else all of a shorter record.
+
+    Readings from before `since` are a fit's history, which it cannot map.
+    """
     dates = calendar(measured)
     seen = marked_days(measured, "low", dates).max(1)
-    whole, shares = Period(dates[seen][0], dates[seen][-1]), pd.Series(watched(seen)).groupby(dates.year).mean()
+    own = seen & (dates >= since.normalize())
+    whole, shares = Period(dates[own][0], dates[own][-1]), pd.Series(watched(own)).groupby(dates.year).mean()
     if year is not None and (start is not None or end is not None):
         raise InputError("Give `year`, or `start` and `end`, but not both.")
     if year is not None:

@@ -69,7 +69,9 @@ class MapInput:
                 raise InputError(f"The grid {job.settings['grid']} is several files. Join them into one.")
         if rule := given.get("rule"):
             given["rule"] = get_rule(locate(job.base, rule) if rule.lower().endswith(".toml") else rule)
-        if job.period.start and not given.keys() & {"date", "start", "end"}:
+        if job.task == "assess":
+            given["start"], given["end"] = str(job.period.start), str(job.period.end)
+        elif job.period.start and not given.keys() & {"date", "start", "end"}:
             given["start"], given["end"] = (time.isoformat() for time in network.indexes["time"][[0, -1]])
         given = {key.removeprefix("map_"): value for key, value in given.items()}
         rasters = layer_sources(job.settings.get("layers")) | layer_sources(reading.pop("layers", None))

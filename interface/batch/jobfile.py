@@ -23,6 +23,7 @@ from airkrige.settings import WAYS_TO_SCORE
 
 # Keys that mean something only beside a way to score.
 _COMPANIONS = {"folds": "spatial_folds", "forecast": "lead"}
+_ALIASES = {"model": "models", "year": "periods"}
 _EXCLUSIVE = (("grid", "resolution"), ("date", "start"), ("date", "end"))
 
 
@@ -105,9 +106,10 @@ class _Checker:
         if not isinstance(table, Mapping):
             self.mistakes.append(f"{place}: This must be a table, not {table!r}. Put its keys under the heading.")
             return {}
-        if "model" in table and "models" in table:
-            self.mistakes.append(f"{place}: model and models are one key. Give one of them.")
-        found, table = {}, {"models" if key == "model" else key: value for key, value in table.items()}
+        for alias, key in _ALIASES.items():
+            if alias in table and key in table:
+                self.mistakes.append(f"{place}: {alias} and {key} are one key. Give one of them.")
+        found, table = {}, {_ALIASES.get(key, key): value for key, value in table.items()}
         for key, value in table.items():
             with self._at(f"{place}, {key}"):
                 if key in ("start", "end") and not (self.has_maps and key in more):

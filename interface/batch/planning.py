@@ -9,6 +9,8 @@ from typing import Any
 import xarray as xr
 
 from airkrige import runs
+from airkrige.applications.assessment.assessing import daily_to_read, to_fit
+from airkrige.applications.assessment.measured import StationAssessment, judge_readings
 from airkrige.base.errors import InputError, collect_warnings, warn
 from airkrige.base.names import listing
 from airkrige.base.runtime.scheduler import explain
@@ -17,6 +19,7 @@ from airkrige.batch.jobs import MAP_TASKS, Job, locate
 from airkrige.batch.periods import DateRange
 from airkrige.batch.worker import JobInput
 from airkrige.data.account import Account
+from airkrige.data.measured import as_measured
 from airkrige.data.network import data_hash, split_stations
 from airkrige.data.options import ReadOptions
 from airkrige.data.reading import names_pollutant, read_network
@@ -90,13 +93,29 @@ class Planner:
     def _cut(self, data: xr.Dataset, period: DateRange, what: str) -> tuple[xr.Dataset, str]:
         return self._once(("cut", id(data), period), _cut, data, period, what)
 
+    def _judge(self, job: Job, whole: xr.Dataset) -> tuple[xr.Dataset, StationAssessment]:
+        """Return the readings as an assessment must model them, and the stations' verdicts in the job's period."""
+        days = job.settings.get("start", job.period.start), job.settings.get("end", job.period.end)
+        found = judge_readings(as_measured(whole), whole, job.group(ScoreSettings).rule, None, *days)
+        if daily := daily_to_read(found, job.settings.get("daily")):
+            whole = self._network(replace(job, settings={**job.settings, "daily": daily}))
+        return whole, found
+
     def _prepare(self, job: Job, whole: xr.Dataset) -> Planned:
         reading, scoring, hashes = job.group(ReadOptions), job.group(ScoreSettings), {}
-        network, hashes["network"] = self._cut(whole, job.period, job.data)
+        period, found = job.period, None
+        if job.task == "assess":
+            whole, found = self._judge(job, whole)
+            period = DateRange(period.name, found.period.first.date(), found.period.last.date())
+        network, hashes["network"] = self._cut(whole, period, job.data)
+        if found:
+            # The verdicts also rest on hours, bounds and earlier years, which the network's hash leaves out.
+            network, verdicts = to_fit(whole, found), f"{found.objectives.to_csv()}{found.average_exposure}"
+            hashes["verdicts"] = hashlib.sha256(verdicts.encode()).hexdigest()
         validation = None
         if source := runs.validation_source(job.files, scoring):
             sites = self._once(("sites", id(whole), source), runs.read_validation, source, whole, reading)
-            validation, hashes["validation"] = self._cut(sites, job.period, f"The validation set of {job.data}")
+            validation, hashes["validation"] = self._cut(sites, period, f"The validation set of {job.data}")
         arguments = runs.compare_arguments(replace(job.group(FitSettings), seed=job.seed), scoring, validation)
         if named := arguments["secondary"]:
             # A name such as PM10 is a pollutant, unless a file beside the job file has it.
@@ -104,13 +123,13 @@ class Planner:
             source = named if names_pollutant(named) and not Path(beside).exists() else beside
             secondary = self._once(("secondary", id(whole), source), secondary_network, source, whole)
             what = f"The secondary of {job.data}"
-            arguments["secondary"], hashes["secondary"] = self._cut(secondary, job.period, what)
+            arguments["secondary"], hashes["secondary"] = self._cut(secondary, period, what)
         if job.fold and scoring.folds:
             groups = station_folds(network, scoring.folds, spatial=scoring.spatial_folds, seed=job.fold_seed)
             arguments |= {"holdout": groups[job.fold - 1], "folds": None, "spatial_folds": False}
         elif scoring.holdout is not None:
             arguments["holdout"] = _present(split_stations(whole, scoring.holdout)[1], network, job.period)
-        mapping = MapInput.of(job, network) if job.task in MAP_TASKS else None
+        mapping = MapInput.of(replace(job, period=period), network) if job.task in MAP_TASKS else None
         if rule := mapping.options.rule if mapping else arguments["rule"]:
             hashes["rule"] = hashlib.sha256(repr(astuple(rule)).encode()).hexdigest()
         given = JobInput(job.task, job.models, network, arguments, self._command, mapping)

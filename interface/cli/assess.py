@@ -14,7 +14,6 @@ from airkrige.map_flags import MapFlags
 if TYPE_CHECKING:
     import xarray as xr
 
-    from airkrige.data.measured import Measured
     from airkrige.inference.predictive import Predictive
 
 
@@ -82,8 +81,10 @@ def assess(
     """
     from airkrige.applications.assessment.files import FILES, write_assessment
     from airkrige.applications.assessment.measured import judge_readings, names_region
+    from airkrige.data.account import Account
     from airkrige.data.formats.staging import file_set
     from airkrige.data.measured import as_measured
+    from airkrige.data.reading import read_network
 
     reading = flags.reading
     options = replace(replace(flags, reading=replace(reading, daily=None)).options(), daily=map_daily)
@@ -95,7 +96,8 @@ def assess(
         network, measured = saved.network, measured_of(saved)
     else:
         # The options of reading were for the readings. Only the layers serve the map too.
-        network, options = _read(data, reading), replace(options, reading=ReadOptions())
+        network, options = read_network(data, **reading.given()), replace(options, reading=ReadOptions())
+        print(Account.of(network), end="\n\n", flush=True)
         measured = as_measured(network)
     is_mapped = names_region(network, grid, options)
     found = judge_readings(measured, network, options.rule, year, options.start, options.end, every_year=not is_mapped)
@@ -112,8 +114,9 @@ def assess(
     from airkrige.cluster import open_executor
 
     if not saved:
-        if measured.hours is not None and reading.daily is None and (wanted := found.rule.statistic) != "mean":
-            network = _read_as(data, reading, measured, wanted)
+        if daily := assessing.daily_to_read(found, reading.daily):
+            with collect_warnings(DataWarning):  # The first reading gave them.
+                network = read_network(data, **reading.given(), daily=daily)
         network = assessing.to_fit(network, found)
     sources += files_read(network, options, grid, *data)
     options = assessing.assessment_options(network, grid, assessing.over(found.period, options))
@@ -154,26 +157,6 @@ def _is_fit(path: str) -> bool:
         return True
 
 
-def _read(data: list[str], reading: ReadOptions) -> "xr.Dataset":
-    from airkrige.data.account import Account
-    from airkrige.data.reading import read_network
-
-    network = read_network(data, **reading.given())
-    print(Account.of(network), end="\n\n", flush=True)
-    return network
-
-
-def _read_as(data: list[str], reading: ReadOptions, measured: "Measured", daily: str) -> "xr.Dataset":
-    """Read hours again, as the daily statistic that the rule judges."""
-    from airkrige.data.reading import read_network
-
-    if measured.steps is not None and measured.daily != daily:
-        raise InputError(f"Beside the hours there are daily values. If they are what the rule judges, give `{daily=}`.")
-    # The first reading gave these warnings.
-    with collect_warnings(DataWarning):
-        return read_network(data, **reading.given(), daily=daily)
-
-
 def _fit(
     network: "xr.Dataset", secondary: str | None, grid: str | None, options: MapOptions, cores: int | None
 ) -> "Predictive":
@@ -183,11 +166,8 @@ def _fit(
     from airkrige.data.layout import covariate_names
     from airkrige.inference.model import Model
 
-    needed = [
-        name
-        for name in covariate_names(network)
-        if name not in (reference_level(network, covariate_names(network)) or ())
-    ]
+    names = covariate_names(network)
+    needed = [name for name in names if name not in (reference_level(network, names) or ())]
     with open_inputs(network, dict.fromkeys(needed, "The trend"), grid, options):
         pass
     return Model("E", network, secondary=secondary).fit(seed=options.seed, cores=cores)

@@ -75,6 +75,17 @@ def test_daily_values_judge_hours_only_as_far_as_their_maxima_show():
     assert found == [[verdict, "not judged"] for verdict in (COMPLIES, UNCERTAIN, EXCEEDS)]
 
 
+def test_daily_means_above_the_hourly_limit_prove_as_many_hours():
+    found = [row("eu-no2", "hourly", with_highs(20, count, 250)) for count in (18, 19)]
+    assert [verdict for _, verdict in found] == ["not judged", EXCEEDS]
+
+
+def test_a_rule_of_hours_alone_refuses_daily_values():
+    rule = ak.Rule("own", objectives=[{"name": "hourly", "averaging": "hour", "statistic": "count", "limit": 9}])
+    with pytest.raises(ak.InputError, match="these are daily means"):
+        judged(rule, np.full(365, 5))
+
+
 def test_a_years_mean_and_coverage_count_the_hours_of_short_days():
     hours = np.full((365, 24), 39.0)
     hours[:20, :12], hours[:20, 12:] = 150, np.nan
@@ -154,6 +165,19 @@ def test_eu_pm10_that_is_sampled_on_a_schedule_is_judged_by_its_percentile():
     days[::3] = with_highs(20, 13, 60, 122)
     assert row("eu-pm10", "daily", days) == [60, EXCEEDS]
     assert row("eu-pm10", "yearly", days)[1] == UNCERTAIN
+
+
+def test_a_schedule_hides_no_days_above_the_limit():
+    thin_winter = np.full(365, 20.0)
+    thin_winter[:90] = np.nan
+    thin_winter[:90:3] = with_highs(20, 20, 60, 30)
+    assert row("eu-pm10", "daily", thin_winter) == [20, UNCERTAIN]
+    stopped = np.full(365, np.nan)
+    stopped[:150:3] = 60
+    assert row("eu-pm10", "daily", stopped) == [50, EXCEEDS]
+    thin = np.full(365, np.nan)
+    thin[::3] = np.where(np.arange(122) % 4, 60, np.nan)
+    assert row("eu-pm10", "daily", thin) == [60, EXCEEDS]
 
 
 def test_an_indicative_instrument_has_figures_and_no_verdict():

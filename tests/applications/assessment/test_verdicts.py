@@ -110,6 +110,30 @@ def test_a_fit_of_one_year_keeps_the_earlier_ones_and_its_map_gives_no_verdict(t
     assert set(found.zones["verdict"]) == {COMPLIES} and found.exceedances.empty
 
 
+def test_part_of_a_year_exceeds_only_by_one_years_count():
+    def verdicts(rule, readings, **options):
+        found = fitted(read(readings, **options)).assess(rule=rule, start="2023-01-01", end="2023-11-30")
+        return found.objectives.query("station == 'A' and limit > 0")["verdict"].tolist()
+
+    ozone = table("O3", 70, "2021-01-01")
+    ozone.loc[ozone["date"].between("2023-06-01", "2023-07-05"), "O3"] = 300
+    assert verdicts("eu-o3", ozone, daily="max8h") == ["not judged"]
+    assert verdicts("eu-pm10", table(level=70)) == [EXCEEDS, "not judged"]
+
+
+def test_a_fit_of_one_year_keeps_its_average_exposure():
+    network = read(table("PM2.5", 12, "2021-01-01").assign(type="urban background"))
+    whole = ak.assess_stations(network, "eu-pm2.5")
+    found = fitted(to_fit(network, whole)).assess(rule="eu-pm2.5", **QUICK)
+    assert found.average_exposure == whole.average_exposure == pytest.approx(12, abs=0.2)
+
+
+def test_a_fit_of_an_unfinished_year_is_not_assessed_on_its_history():
+    network = read(table("O3", 70, "2022-01-01", "2023-09-30"), daily="max8h")
+    one = to_fit(network, ak.assess_stations(network, "eu-o3", year=2023))
+    assert fitted(one).assess(rule="eu-o3").period.last.year == 2023
+
+
 def test_cheap_sensors_inform_the_model_and_decide_nothing():
     readings = table("PM2.5", 5).assign(
         instrument=lambda each: np.where(each["station"] == "A", "low-cost sensor", "reference")
