@@ -32,7 +32,7 @@ from airkrige.inference.predictive import Predictive, model_inputs
 from airkrige.inference.readings import measured_of
 from airkrige.law.days import calendar
 from airkrige.law.indicators import average_exposure
-from airkrige.law.judging import NOT_JUDGED, UNCERTAIN, WITHIN_BOUNDS, marked_days
+from airkrige.law.judging import EXCEEDS, NOT_JUDGED, UNCERTAIN, WITHIN_BOUNDS, marked_days
 from airkrige.law.observed import observed_steps
 from airkrige.law.rules import Rule
 from airkrige.models.similarity import is_height
@@ -171,12 +171,13 @@ def assess(
     within, places = membership(zones, sites.stations), sites.stations[["x", "y"]]
     ashore = within[TOTAL] & ~shapely.intersects_xy(zones[TOTAL], places["x"], places["y"])
     table = table.join(filled, "station").join(places.assign(zone=zone_names(within), ashore=ashore), "station")
+    unseen = found.objectives[~found.objectives["objective"].isin([each.name for each in plan.rule.objectives])]
     if not silence:
-        table["verdict"] = _with_gaps_filled(table, found.objectives, plan.rule)
+        table["verdict"] = _with_gaps_filled(table, unseen)
     if (estimated := at_stations.estimated_figures(fit, network, plan, cores)) is not None:
         estimated.insert(1, "zone", zone_names(membership(zones, estimated)))
     outlined = exceedances(result, zones, table, silence)
-    by_zone = judge_zones(result, zones, table, within, outlined, silence)
+    by_zone = judge_zones(result, zones, table, within, outlined, silence, (unseen["verdict"] == EXCEEDS).any())
     exposure = average_exposure(sites, found.rule, found.period.last.year, within) if found.period.is_year else None
     if exposure is not None:
         by_zone["average_exposure"] = exposure.to_numpy()
@@ -253,13 +254,12 @@ def _sites_of(network: xr.Dataset, stations: pd.DataFrame) -> xr.Dataset:
     return network.isel(station=network.indexes["station"].isin(stations["station"]))
 
 
-def _with_gaps_filled(stations: pd.DataFrame, objectives: pd.DataFrame, mapped: Rule) -> np.ndarray:
+def _with_gaps_filled(stations: pd.DataFrame, unseen: pd.DataFrame) -> np.ndarray:
     """Return the stations' verdicts, with the model's where their readings alone leave it open.
 
-    It cannot show compliance with an objective that it does not model, such as one of hours.
+    It cannot show compliance with the `unseen` objectives, which it does not model, such as one of hours.
     """
-    unsettled = objectives[objectives["verdict"] == UNCERTAIN]
-    beyond = unsettled["station"][~unsettled["objective"].isin([each.name for each in mapped.objectives])]
+    beyond = unseen["station"][unseen["verdict"] == UNCERTAIN]
     is_open = stations["verdict"].isin([UNCERTAIN, NOT_JUDGED]) & ~stations["indicative"]
     cases = {
         EXCEEDS_MODELLED: is_open & (stations["prob_break_least"] >= SURE),

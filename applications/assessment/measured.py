@@ -148,8 +148,11 @@ def judge_readings(
     rule = rule_for(measured, get_rule(rule))
     sites, earlier = as_sites(measured)
     every_year &= year is None and start is None and end is None
-    period = _choose_period(sites, network.indexes["time"][0], year, start, end, every_year)
-    periods = [Period.of_year(each) for each in calendar(sites).year.unique()] if every_year else [period]
+    # A fit may hold years from before its own. They serve its year, but lack the earlier ones that they would need.
+    dates = calendar(sites)
+    seen = pd.Series(marked_days(sites, "low", dates).any(1), dates)[str(network.indexes["time"][0].year) :]
+    period = _choose_period(seen, year, start, end, every_year)
+    periods = [Period.of_year(each) for each in seen.index.year.unique()] if every_year else [period]
     judged = sites if period.is_year else _cut(sites, period)
     objectives = judge(judged, rule)
     if not period.is_year:
@@ -185,17 +188,10 @@ def watched(seen: np.ndarray) -> np.ndarray:
     return np.convolve(seen, np.ones(2 * _NEAR_DAYS + 1), "same") > 0
 
 
-def _choose_period(
-    measured: Measured, since: pd.Timestamp, year: int | None, start: Any, end: Any, calendar_only: bool
-) -> Period:
-    """Return the period that was asked for, or else the last whole year, or else all of a shorter record.
-
-    Readings from before `since` are a fit's history, which it cannot map.
-    """
-    dates = calendar(measured)
-    seen = marked_days(measured, "low", dates).max(1)
-    own = seen & (dates >= since.normalize())
-    whole, shares = Period(dates[own][0], dates[own][-1]), pd.Series(watched(own)).groupby(dates.year).mean()
+def _choose_period(seen: pd.Series, year: int | None, start: Any, end: Any, calendar_only: bool) -> Period:
+    """Return the period that was asked for, or else the last whole year, or else all of a shorter record."""
+    dates = pd.DatetimeIndex(seen.index)
+    whole, shares = Period(*dates[seen][[0, -1]]), pd.Series(watched(seen.to_numpy())).groupby(dates.year).mean()
     if year is not None and (start is not None or end is not None):
         raise InputError("Give `year`, or `start` and `end`, but not both.")
     if year is not None:

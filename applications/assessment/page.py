@@ -12,7 +12,7 @@ from airkrige.applications.assessment.measured import StationAssessment
 from airkrige.applications.assessment.verdicts import plain
 from airkrige.base.names import counted, listing
 from airkrige.evaluation.report.frame import Cell, Row, Table, number, templates
-from airkrige.law.judging import COMPLIES, EXCEEDS, NOT_JUDGED, UNCERTAIN
+from airkrige.law.judging import COMPLIES, EXCEEDS, NOT_JUDGED, UNCERTAIN, has_bounds
 
 
 def subject(found: StationAssessment) -> str:
@@ -81,6 +81,8 @@ def objective_lines(found: StationAssessment, stations: pd.Series) -> list[str]:
             years = min(found.period.last.year - first + 1, each.years)
             short = f" The readings hold {years} of its {each.years} years." if years < each.years else ""
             lines.append(f"Stations on the {each.name.replace('_', ' ')} objective: {_tally(own)}.{short}")
+    if has_bounds(held):
+        lines.append("Readings such as <10 or >1000 are judged as ranges. Only a model halves them or sets them aside.")
     return lines
 
 

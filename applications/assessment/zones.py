@@ -76,8 +76,12 @@ def judge_zones(
     within: pd.DataFrame,
     outlined: pd.DataFrame,
     silence: Silence | None,
+    exceeds_unseen: bool,
 ) -> pd.DataFrame:
-    """Return the map's table of zones, with the km² in exceedance and each zone's verdict."""
+    """Return the map's table of zones, with the km² in exceedance and each zone's verdict.
+
+    If a station `exceeds_unseen`, on an objective that the map cannot show, the map alone clears no zone.
+    """
     table, within = zone_table(result).set_index("zone"), within.loc[stations["station"]]
     usable = table["area_covered"] * (1 - table["area_extrapolated"].fillna(0))
     for end in ("", "_lower", "_upper"):
@@ -110,7 +114,7 @@ def judge_zones(
         EXCEEDS_MODELLED: have(EXCEEDS_MODELLED) | placed & (not silence),
         UNCERTAIN: have(UNCERTAIN) | ~clear,
         COMPLIES: have(COMPLIES),
-        COMPLIES_MODELLED: np.full(len(table), not silence),
+        COMPLIES_MODELLED: np.full(len(table), not silence and not exceeds_unseen),
     }
     table["verdict"] = np.select(list(cases.values()), list(cases), UNCERTAIN)
     if len(zones) > 1 and table.loc[TOTAL, "verdict"] not in (EXCEEDS, NO_VERDICT):

@@ -131,7 +131,18 @@ def test_a_fit_of_one_year_keeps_its_average_exposure():
 def test_a_fit_of_an_unfinished_year_is_not_assessed_on_its_history():
     network = read(table("O3", 70, "2022-01-01", "2023-09-30"), daily="max8h")
     one = to_fit(network, ak.assess_stations(network, "eu-o3", year=2023))
-    assert fitted(one).assess(rule="eu-o3").period.last.year == 2023
+    found = fitted(one).assess(rule="eu-o3")
+    assert found.period.last.year == 2023 and set(found.objectives["year"]) == {2023}
+
+
+def test_the_map_clears_no_zone_of_an_objective_that_it_cannot_show():
+    def verdicts(level):
+        fit = quick_fit("D", read(table("O3", level).query("x < 450"), daily="max8h"), beta=[np.log(level)])
+        return fit.assess(rule=rule, **QUICK).zones["verdict"].tolist()[:2]
+
+    season = {"name": "peak_season", "averaging": "max8h", "statistic": "peak_season", "limit": 60}
+    rule = ak.Rule("own", daily_limit=5000, statistic="max8h", objectives=[season])
+    assert [verdicts(40), verdicts(80)] == [[COMPLIES, "complies (modelled)"], [EXCEEDS, "uncertain"]]
 
 
 def test_cheap_sensors_inform_the_model_and_decide_nothing():
