@@ -7,11 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import xarray as xr
-from scipy.spatial.distance import pdist, squareform
 
 from airkrige.base.errors import InputError
 from airkrige.base.names import counted, listing, nearest
-from airkrige.data.coordinates.geometry import positions
 from airkrige.data.coordinates.steps import format_time
 from airkrige.data.grids.grid import Grid
 from airkrige.data.grids.interpolation import OFTEN, far_outside, fitted_ranges
@@ -42,27 +40,13 @@ def held_covariates(network: xr.Dataset, given: Mapping[str, Any]) -> dict[str, 
 
 
 def height_cautions(grid: Grid) -> list[str]:
-    """Say how wrong each interpolated height can be, by interpolating each station's own from the others."""
-    cautions = []
-    for name in grid.interpolated:
-        if not is_height(name, grid.network) or grid.network[name].dtype == object:
-            continue
-        heights = np.fmax.reduce(in_cells(grid.network, name))
-        known = np.flatnonzero(np.isfinite(heights))
-        misses = ""
-        if len(known) > 1:
-            weights = 1 / np.maximum(squareform(pdist(positions(grid.network)[known], "sqeuclidean")), 1e-12)
-            np.fill_diagonal(weights, 0)
-            errors = np.abs(weights @ heights[known] / weights.sum(1) - heights[known])
-            misses = (
-                f" Done for each station from the others, it misses by {errors.mean():.3g} on average, and by "
-                f"{errors.max():.4g} at {grid.network.station.values[known[errors.argmax()]]!r}."
-            )
-        cautions.append(
-            f"Interpolating {name} flattens the land: no cell tops the highest station's {np.nanmax(heights):.4g}, "
-            f"so a mountain gets the air of its valleys.{misses} Give a terrain file with `layers={ {name: 'FILE'} }`."
-        )
-    return cautions
+    """Warn of each height that is interpolated from the stations."""
+    return [
+        f"Interpolating {name} flattens the land: no cell tops the highest station's {grid.network[name].max():.4g}, "
+        f"so a mountain gets the air of its valleys. Give a terrain file with `layers={ {name: 'FILE'} }`."
+        for name in grid.interpolated
+        if is_height(name, grid.network) and grid.network[name].dtype != object
+    ]
 
 
 def screen_cells(grid: Grid, names: list[str]) -> np.ndarray:

@@ -109,9 +109,9 @@ def test_reading_points_out_a_column_of_kinds(tmp_path):
         assert ("'type' tells background stations from others" in str(account)) == is_noted
 
 
-def test_interpolating_a_height_says_how_wrong_it_can_be():
+def test_interpolating_a_height_warns_that_the_land_is_flattened():
     network = NETWORK.assign(height=("station", [100.0] * 7 + [900.0]))
-    with pytest.warns(ak.DataWarning, match="highest station's 900.* by 800 at 's7'"):
+    with pytest.warns(ak.DataWarning, match="highest station's 900.*terrain file"):
         quick_fit("D", network).map(resolution=40, interpolate=True, **QUICK)
 
 
