@@ -155,21 +155,19 @@ def data_hash(network: xr.Dataset) -> str:
     return digest.hexdigest()
 
 
-def screen(network: xr.Dataset, transform: str | float, detection_limit: float | None = None) -> xr.Dataset:
+def screen(network: xr.Dataset, transform: str | float) -> xr.Dataset:
     """Deal with the values that the transform cannot take, with a counted warning.
 
     The log sets zeros and negatives aside. Any other power below 1 takes zeros, and makes negatives zero: setting
-    them aside would lose the cleanest days. Given a detection limit, here or when the network was read, such values
-    become half of it instead.
+    them aside would lose the cleanest days. If the network was read with a detection limit, such values become half
+    of it instead.
     """
     # Imported here because it loads SciPy, which reading alone does not need.
     from airkrige.data.transforms import LEARNT, get_transform
 
     chosen = get_transform("sqrt" if transform == LEARNT else transform)
     forward, transform = chosen.forward, LEARNT if transform == LEARNT else chosen.name
-    if detection_limit is None:
-        detection_limit = ReadOptions.of(network).detection_limit
-    limit = ReadOptions(detection_limit=detection_limit).detection_limit
+    limit = ReadOptions.of(network).detection_limit
     if "value" not in network:
         return network
     values = network["value"].to_numpy()

@@ -91,9 +91,9 @@ class _LeaveOutErrors:
         return filled[..., 0], np.where(used, given_rest, np.nan), np.where(used, given_neighbours, np.nan)
 
 
-def _median(values: np.ndarray, axis: int, otherwise: float = 0.0) -> np.ndarray:
+def _median(values: np.ndarray, axis: int) -> np.ndarray:
     """Return the median of what is not NaN, keeping the axis."""
-    return np.nanmedian(np.where(np.isnan(values).all(axis, keepdims=True), otherwise, values), axis, keepdims=True)
+    return np.nanmedian(np.where(np.isnan(values).all(axis, keepdims=True), 0.0, values), axis, keepdims=True)
 
 
 def _robust_sd(errors: np.ndarray) -> np.ndarray:

@@ -1,7 +1,6 @@
 """The files of the paper's Piemonte data, which cannot ship with the package, and its grid and outline."""
 
 import os
-from collections.abc import Mapping
 from pathlib import Path
 
 import numpy as np
@@ -39,31 +38,23 @@ def is_altitude(name: str, network: xr.Dataset) -> bool:
     return name == "A" and (named or any(other in network.data_vars for other in ("WS", "HMIX", "EMI", "UTMX")))
 
 
-def piemonte_file(
-    relative_name: str,
-    *,
-    base_url: str = BASE_URL,
-    cache: str | os.PathLike[str] | None = None,
-    checksums: Mapping[str, str] = CHECKSUMS,
-) -> Path:
+def piemonte_file(relative_name: str) -> Path:
     """Return the path of one of the Piemonte files, checked against its checksum.
 
     It is taken from `piemonte/` in the folder that `AIRKRIGE_DATA` names. If that is unset, it is downloaded once into
-    `cache`, by default the user's cache folder.
+    the user's cache folder.
     """
     import pooch
 
-    if relative_name not in checksums:
-        raise InputError(f"Piemonte has no file {relative_name!r}. It has {', '.join(checksums)}.")
-    url = f"{base_url.rstrip('/')}/{relative_name}"
+    url = f"{BASE_URL.rstrip('/')}/{relative_name}"
     if folder := os.environ.get("AIRKRIGE_DATA"):
         path = Path(folder).expanduser() / "piemonte" / relative_name
         if not path.is_file():
             raise InputError(f"AIRKRIGE_DATA is set, but {path} is missing. Save {url} there, or unset AIRKRIGE_DATA.")
-        if pooch.file_hash(str(path)) != checksums[relative_name]:
+        if pooch.file_hash(str(path)) != CHECKSUMS[relative_name]:
             raise InputError(f"{path} fails its checksum, so it is not the published file. Save {url} there unchanged.")
         return path
-    store = pooch.create(cache or pooch.os_cache("airkrige") / "piemonte", base_url, registry=dict(checksums))
+    store = pooch.create(pooch.os_cache("airkrige") / "piemonte", BASE_URL, registry=CHECKSUMS)
     cure = f"Save {url} as FOLDER/piemonte/{relative_name} by other means, and set AIRKRIGE_DATA to FOLDER."
     try:
         return Path(store.fetch(relative_name))

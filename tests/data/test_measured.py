@@ -78,7 +78,7 @@ def test_nothing_that_serves_the_model_changes_them(step, seed):
         read_network(plain, step="2D", min_coverage=0.2),
         add_layers(plain, {"urban": layer}),
         screen(plain, "log"),
-        screen(screen(plain, "sqrt"), "log", 2),
+        screen(screen(read_network(frame, step=step, detection_limit=2), "sqrt"), "log"),
     ]
     for network in others:
         assert_same(as_measured(network), as_measured(plain))

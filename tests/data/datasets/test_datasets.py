@@ -10,7 +10,8 @@ import pytest
 
 import airkrige as ak
 from airkrige.base.errors import InputError
-from airkrige.data.datasets.catalogue import dataset_outline, piemonte_file, piemonte_grid
+from airkrige.data.datasets import piemonte
+from airkrige.data.datasets.catalogue import dataset_outline, piemonte_grid
 from airkrige.data.reading import load_dataset
 
 needs_piemonte = pytest.mark.skipif(
@@ -65,8 +66,10 @@ def served(tmp_path, monkeypatch):
     handler = functools.partial(http.server.SimpleHTTPRequestHandler, directory=tmp_path / "site")
     with http.server.HTTPServer(("127.0.0.1", 0), handler) as server:
         threading.Thread(target=server.serve_forever, args=(0.01,), daemon=True).start()
-        where = {"base_url": f"http://127.0.0.1:{server.server_port}/", "cache": tmp_path / "cache"}
-        yield file, functools.partial(piemonte_file, "Folder/file.csv", checksums=CHECKSUMS, **where)
+        monkeypatch.setattr(piemonte, "BASE_URL", f"http://127.0.0.1:{server.server_port}/")
+        monkeypatch.setattr(piemonte, "CHECKSUMS", CHECKSUMS)
+        monkeypatch.setattr("pooch.os_cache", lambda name: tmp_path / "cache")
+        yield file, functools.partial(piemonte.piemonte_file, "Folder/file.csv")
         server.shutdown()
 
 
