@@ -6,7 +6,8 @@ from airkrige.base.threads import spare_map
 from airkrige.models.covariance.field import lagged
 from airkrige.models.covariance.parameters import NOISE
 from airkrige.models.covariance.terms import Values
-from airkrige.models.ops.cosine import NODES, Cosines, Spectra, refined
+from airkrige.models.ops.cosine import NODES, Cosines, Spectra, refinement
+from airkrige.models.ops.evidence import Evidence
 from airkrige.models.structure import Structure
 
 # Enough bands to find a mode with, and enough that few exact values correct what is left.
@@ -40,18 +41,27 @@ class Rough:
         self._groups, self._parts = zip(*structure.groups, strict=True)
         self._placed = None if structure.covariance.similar else _place([part.distance for part in self._parts])
 
+    def _nodes_and_places(self, values: Values) -> tuple[np.ndarray, list[np.ndarray]]:
+        return self._placed or _place([part.distance_at(values) for part in self._parts])
+
+    def _factors(self, values: Values, nodes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return two matrices whose product is each band's covariance: own, together, and then at the `nodes`.
+
+        Values of shape (n, 1, 1) give n such pairs.
+        """
+        distance, same = np.concatenate([[0.0, 0.0], nodes]), np.arange(NODES + 2) == 0
+        if not (fields := self.structure.fields):
+            return self.cosines.weights, self.structure.covariance(values, distance, self._lags, same)
+        in_time = [self.cosines.weights @ lagged(each.coefficient(values), self._lags) for each in fields]
+        in_space = [np.atleast_2d(each.in_space(values, distance, same)) for each in fields]
+        return np.concatenate(np.broadcast_arrays(*in_time), -1), np.concatenate(in_space, -2)
+
     def spectra(self, values: Values) -> list[Spectra]:
         """Return each group's spectra, which share one table."""
-        nodes, places = self._placed or _place([part.distance_at(values) for part in self._parts])
-        distance, same = np.concatenate([[0.0, 0.0], nodes]), np.arange(NODES + 2) == 0
-        if fields := self.structure.fields:
-            in_time = self.cosines.weights @ lagged(np.array([each.coefficient(values) for each in fields]), self._lags)
-            in_space = np.array([each.in_space(values, distance, same) for each in fields])
-            table, apart = in_time @ in_space[:, :2], in_time @ refined(in_space[:, 2:])
-        else:
-            table = self.cosines.weights @ self.structure.covariance(values, distance, self._lags, same)
-            apart = refined(table[:, 2:])
-        own, together = table[:, 0] + values[NOISE.name], table[:, 1].copy()
+        nodes, places = self._nodes_and_places(values)
+        in_time, in_space = self._factors(values, nodes)
+        own, together = (in_time @ in_space[:, :2] + [values[NOISE.name], 0]).T.copy()
+        apart = np.linalg.multi_dot([in_time, in_space[:, 2:], refinement()])
         return [Spectra(own, together, apart, place) for place in places]
 
     def gram(self, values: Values, rotated: np.ndarray) -> tuple[float, np.ndarray]:
@@ -60,6 +70,35 @@ class Rough:
             lambda spectra, group: self.cosines.gram(spectra, rotated, group), self.spectra(values), self._groups
         )
         return sum(logdet for logdet, _ in found), np.sum([gram for _, gram in found], axis=0)
+
+    def changes(self, near: Values, rotated: np.ndarray, found: Evidence) -> tuple[np.ndarray, np.ndarray]:
+        """Return how the log-likelihood changes, to first order, from the first of some `near` values to each.
+
+        The derivatives in the bands' matrices are analytic, so this costs about two likelihoods however many values
+        there are. `found` is the evidence at the first. The (T, d) gradient in the readings' mean is returned too.
+        """
+        values, kappas = {name: each[0] for name, each in near.items()}, self.structure.covariance.kappas
+        nodes, _ = self._nodes_and_places(values)
+        # The coefficients are integrated out: the residual is at their mean, and the other columns span their spread.
+        mixing = np.block([[1.0, np.zeros(len(found.mean))], [-found.mean[:, None], found.root]])
+        pulled = spare_map(
+            lambda spectra, group: self.cosines.pullback(spectra, rotated[group] @ mixing),
+            self.spectra(values),
+            self._groups,
+        )
+        d_own, d_together, d_apart = (sum(each[index] for each, _ in pulled) for index in range(3))
+        table = np.matmul(*self._factors({name: each[:, None, None] for name, each in near.items()}, nodes))
+        deviance = np.tensordot(table - table[0], np.column_stack([d_own, d_together, d_apart @ refinement().T]), 2)
+        deviance += d_own.sum() * (near[NOISE.name] - values[NOISE.name])
+        d_mean = np.empty(rotated.shape[:2])
+        for (d_spectra, solved), group, part in zip(pulled, self._groups, self._parts, strict=True):
+            d_mean[group] = solved
+            for axis, kappa in enumerate(kappas, 2):
+                # A kappa moves each pair's place, which is the log of its distance as a share of the nodes' span.
+                steps = part.positions[:, axis, None] - part.positions[:, axis]
+                moves = (steps / np.maximum(part.distance_at(values), nodes[0])) ** 2 / np.log(nodes[-1] / nodes[0])
+                deviance += np.vdot(d_spectra.place, moves) * (near[kappa] ** 2 - values[kappa] ** 2) / 2
+        return -deviance / 2, self.cosines.restore(d_mean)
 
     def left_out(self, values: Values, rotated: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Predict each station's cosines from the rest of its group. Return the errors, and (band, d) variances."""

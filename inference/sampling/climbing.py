@@ -8,9 +8,7 @@ import numpy as np
 from airkrige.inference.sampling.space import Space
 from airkrige.inference.sampling.target import Target
 
-# Differences are quicker than compiling the gradient until one set of them takes about this many seconds.
-_DIFFERENCES_UP_TO = 0.06
-_STEP, _CURVATURE_STEP = 1e-5, 1e-2
+_CURVATURE_STEP = 1e-2
 # A flat direction is given this standard deviation, which spans most of any bounded prior.
 _WIDEST = 2.0
 # A step moves no coordinate of the covariance further than this, or than its prior's sd.
@@ -54,18 +52,6 @@ def starting_point(space: Space, typical: Mapping[str, float]) -> np.ndarray:
     return point
 
 
-def _gradient_is_quicker(target: Target) -> bool:
-    is_cheaper = target.has_gradient and target.structure.solver.gradient_cost < target.size
-    return is_cheaper and target.seconds * target.size > _DIFFERENCES_UP_TO
-
-
-def _slope(target: Target, point: np.ndarray, height: float) -> np.ndarray:
-    if _gradient_is_quicker(target):
-        return target.space.with_gradient(point)[1]
-    with np.errstate(invalid="ignore"):
-        return (target.log_density(point + _STEP * np.eye(target.size)) - height) / _STEP
-
-
 def _information(target: Target, point: np.ndarray, own: np.ndarray) -> np.ndarray:
     """Return roughly how the log posterior curves, without computing a likelihood.
 
@@ -88,8 +74,8 @@ def climb(
 
     This is Fisher scoring with BFGS updates. The density is −inf if it or its gradient is not finite at the start.
     """
-    beyond, height = target.space.beyond_covariance, target.log_density(point[None])[0]
-    slope, own = _slope(target, point, height), np.zeros(target.size)
+    beyond, ((height,), (found,)) = target.space.beyond_covariance, target.evaluate(point[None])
+    slope, own = target.slope(point, found), np.zeros(target.size)
     if not np.isfinite([height, *slope]).all():
         return point, -np.inf
     if beyond.any():
@@ -108,13 +94,14 @@ def climb(
             break
         step /= max(1, np.abs(step / np.maximum(target.space.widths, _LONGEST_STEP))[~beyond].max(initial=0))
         for _ in range(10):
-            if (reached := target.log_density((point + step)[None])[0]) > height + 0.1 * step @ slope:
+            (reached,), (found,) = target.evaluate((point + step)[None])
+            if reached > height + 0.1 * step @ slope:
                 break
             step *= 0.35
         else:
             break
         point, height, before = point + step, reached, slope
-        if stop(point) or not np.isfinite(slope := _slope(target, point, height)).all():
+        if stop(point) or not np.isfinite(slope := target.slope(point, found)).all():
             break
         if step @ (before - slope) > 1e-6:
             history.append((step, before - slope))
@@ -124,8 +111,9 @@ def climb(
 def mode_at(target: Target, point: np.ndarray, height: float) -> Mode:
     """Measure the curvature at the top of a climb."""
     steps = _CURVATURE_STEP * np.eye(target.size)
-    if _gradient_is_quicker(target):
-        slopes = np.array([target.space.with_gradient(each)[1] for each in (*(point + steps), point)])
+    if target.has_gradient:
+        points = np.vstack([point + steps, point])
+        slopes = np.array(list(map(target.slope, points, target.evaluate(points)[1])))
         hessian = (slopes[:-1] - slopes[-1]) / _CURVATURE_STEP
     else:
         i, j = np.triu_indices(target.size)

@@ -21,7 +21,7 @@ NODES, _TABLE = 72, 1024
 
 
 class Spectra(NamedTuple):
-    """Each band's covariance: of a station with itself, of two at one spot, and in a `refined` table of distances.
+    """Each band's covariance: of a station with itself, of two at one spot, and in a fine table of distances.
 
     `place` (d, d) is each pair's position among those distances, from 0 to 1, or negative for two at one spot.
     """
@@ -33,13 +33,9 @@ class Spectra(NamedTuple):
 
 
 @cache
-def _refinement() -> np.ndarray:
+def refinement() -> np.ndarray:
+    """Return the matrix that turns a covariance at `NODES` distances into the finer table."""
     return CubicSpline(np.linspace(0, 1, NODES), np.eye(NODES))(np.linspace(0, 1, _TABLE)).T.copy()
-
-
-def refined(at_nodes: np.ndarray) -> np.ndarray:
-    """Return the finer table of each band's covariance, given it at `NODES` distances."""
-    return at_nodes @ _refinement()
 
 
 @kernel
@@ -72,6 +68,25 @@ def _whiten(
             break
         divide(room, U, True, B[:, edges[band] * c : edges[band + 1] * c])
     return logdet
+
+
+@kernel
+def _pull(
+    d_matrix: np.ndarray, table: np.ndarray, place: np.ndarray, d_table: np.ndarray, d_place: np.ndarray
+) -> float:
+    """Carry a derivative in one band's matrix back through the look-up of `_factor`. Return that in `together`."""
+    d_together, span = 0.0, len(table) - 1.000001
+    for i in range(len(place)):
+        for j in range(i + 1, len(place)):
+            at, both = place[i, j] * span, 2 * d_matrix[i, j]
+            if at < 0:
+                d_together += both
+            else:
+                low = int(at)
+                d_table[low] += both * (low + 1 - at)
+                d_table[low + 1] += both * (at - low)
+                d_place[i, j] += both * span * (table[low + 1] - table[low])
+    return d_together
 
 
 class Cosines:
@@ -108,6 +123,19 @@ class Cosines:
         flat = white.reshape(len(white), -1)
         logdet = _whiten(own, together, apart, place, self.edges, flat, white.shape[2])
         return checked(logdet), inner(white, white)
+
+    def pullback(self, spectra: Spectra, rotated: np.ndarray) -> tuple[Spectra, np.ndarray]:
+        """Return the derivatives of log|S| + tr B′S⁻¹B in the spectra, and half of those in the first column of B."""
+        found, solved = Spectra(*(np.zeros(each.shape) for each in spectra)), np.empty(rotated.shape[:2])
+        for index, (band, root) in enumerate(zip(self.bands, self.roots(spectra), strict=True)):
+            precision = root @ root.T
+            A = precision @ rotated[:, band].reshape(len(root), -1)
+            d_matrix = (band.stop - band.start) * precision - A @ A.T
+            found.own[index], solved[:, band] = d_matrix.trace(), A[:, :: rotated.shape[2]]
+            found.together[index] = _pull(
+                d_matrix, spectra.apart[index], spectra.place, found.apart[index], found.place
+            )
+        return found, solved
 
     def roots(self, spectra: Spectra) -> np.ndarray:
         """Return R (band, d, d), where RR′ is the inverse of a band's covariance."""

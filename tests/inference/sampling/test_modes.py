@@ -9,8 +9,12 @@ from scipy import stats
 from synthetic import TRUTH, simulated_network
 
 import airkrige as ak
+from airkrige.base.threads import spare_map
 from airkrige.inference.power import RoughMode, best_power
 from airkrige.inference.sampling import modes, proposal, quick
+from airkrige.inference.sampling.climbing import starting_point
+from airkrige.inference.sampling.space import Space
+from airkrige.inference.sampling.target import RoughTarget, Target
 from airkrige.models.compat import group
 
 pytestmark = pytest.mark.filterwarnings("ignore::airkrige.DataWarning")
@@ -109,3 +113,28 @@ def test_d_finds_the_long_memory_of_real_stations(subset, long, share):
     network = xr.concat(ak.load_dataset("lombardy"), "station").isel(station=stations)
     fit = ak.Model("D", network).fit(seed=1, progress=False)
     assert fit.converged and np.mean(group(fit.idata, "posterior")[long] > 0.85) == pytest.approx(share, abs=0.04)
+
+
+def own_mean(sites):
+    return pm.Normal("size", 0, 1) ** 3 * np.sin(sites.time.dt.day.values / 2)[:, None]
+
+
+@pytest.mark.parametrize(
+    ("model", "options"),
+    [
+        ("E", {"transform": 0.5}),
+        ("E", {"transform": 0.5, "solver": "composite"}),
+        ("A3-1", {}),
+        ("B", {"trend": "1", "mean": own_mean, "priors": {"beta": pm.Laplace.dist(0, 3)}}),
+    ],
+)
+def test_the_rough_gradient_is_that_of_differences(model, options, monkeypatch):
+    monkeypatch.setattr("airkrige.models.structure.GROUP", 6)
+    network = ak.load_dataset("lombardy")[0].isel(station=slice(14), time=slice(30))
+    twins = {axis: network[axis].copy(data=network[axis].values[[0, *range(13)]]) for axis in ("x", "y")}
+    model = ak.Model(model, network.assign_coords(twins), **options)
+    space = Space(model._declaration)
+    point = starting_point(space, model.internal.typical) + np.random.default_rng(0).normal(0, 0.3, space.size)
+    rough, steps = RoughTarget(Target(space, spare_map), 8, point, seed=0), 1e-3 * np.eye(space.size)
+    expected = (rough.log_density(point + steps) - rough.log_density(point - steps)) / 2e-3
+    np.testing.assert_allclose(rough.slope(point, rough.evaluate(point[None])[1][0]), expected, rtol=2e-3, atol=0.03)
