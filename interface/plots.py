@@ -4,9 +4,7 @@ Each function draws on `ax`, or on a new pyplot figure if none is given, and ret
 `map_sheet` is a whole page, and returns its Figure.
 """
 
-from airkrige.applications.maps.pictures import concentration_map, map_sheet
-from airkrige.evaluation import plots as _plots
+from airkrige.applications.maps.pictures import concentration_map, map_sheet  # noqa: F401
 from airkrige.evaluation.plots import *  # noqa: F403
 
-__all__ = ["concentration_map", "map_sheet"]
-__all__ += _plots.__all__
+__all__ = sorted(name for name, each in globals().items() if callable(each))

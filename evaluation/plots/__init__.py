@@ -3,6 +3,7 @@
 Each function draws on `ax`, or on a new pyplot figure if none is given, and returns the Matplotlib Axes.
 """
 
+# ruff: noqa: F401
 from airkrige.evaluation.plots.correlation import (
     autocorrelation_boxplots,
     correlation_check,
@@ -19,20 +20,3 @@ from airkrige.evaluation.plots.validation import (
     prediction_series,
     score_boxplots,
 )
-
-__all__ = [
-    "autocorrelation_boxplots",
-    "behind_best",
-    "correlation_check",
-    "correlation_cloud",
-    "correlation_surface",
-    "daily_variograms",
-    "gap_chart",
-    "period_means",
-    "pit_histogram",
-    "prediction_series",
-    "score_boxplots",
-    "separability_check",
-    "station_boxplots",
-    "station_map",
-]
