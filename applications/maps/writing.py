@@ -40,7 +40,7 @@ def save_map(result: xr.Dataset, path: str | os.PathLike[str]) -> None:
         What `Predictive.map` returned, or some of its variables and dates.
     path
         Ends in .nc for CF NetCDF, or in .tif for a GeoTIFF. That has a named band for each variable and each of its
-        dates or years, so select those that are wanted first.
+        dates or years, so select those that are wanted first. An extrapolated cell has no figure in it.
     """
     suffix = Path(path).suffix.lower()
     if suffix not in (".nc", ".tif", ".tiff"):
@@ -245,6 +245,15 @@ def _as_stored(result: xr.Dataset) -> xr.Dataset:
     return result
 
 
+def _unless_extrapolated(band: xr.DataArray, result: xr.Dataset) -> np.ndarray:
+    """Blank a band's figures where they are extrapolated, since a GIS shows it without the band of flags."""
+    flags = result.get("extrapolated_daily") if band.name in DAILY else None
+    flags = result.get("extrapolated") if flags is None else flags
+    if flags is None or band.dtype.kind != "f" or band.name == "population":
+        return band.values
+    return np.where((flags.sel(time=band.time) if "time" in flags.dims else flags) == 1, np.nan, band.values)
+
+
 def _write_geotiff(result: xr.Dataset, path: str | os.PathLike[str]) -> None:
     """Write one band at a time, in compressed tiles, so that a lazily opened map is never held whole."""
     axes = axes_of(result)
@@ -277,7 +286,7 @@ def _write_geotiff(result: xr.Dataset, path: str | os.PathLike[str]) -> None:
             with rasterio.open(scratch, "w", opener=opener, **profile) as file:
                 file.update_tags(**result.attrs)
                 for number, (name, band) in enumerate(bands.items(), 1):
-                    values = band.values[np.ix_(np.argsort(-axes.y), np.argsort(axes.x))]
+                    values = _unless_extrapolated(band, result)[np.ix_(np.argsort(-axes.y), np.argsort(axes.x))]
                     file.write(values.astype(np.float32), number)
                     file.set_band_description(number, name)
                     tags = {key: band.attrs[key] for key in ("long_name", "units") if key in band.attrs}

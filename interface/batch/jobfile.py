@@ -150,7 +150,7 @@ class _Checker:
 
     def _expand(self, task: str, data: str, given: dict[str, Any], own: Mapping[str, Any], place: str) -> list[Job]:
         files, name, periods = given.pop("files"), given.pop("name", None), given.pop("periods", [WHOLE])
-        models = given.pop("models", DEFAULT_MODELS if task == "compare" else ("E" if task == "assess" else "C",))
+        models = given.pop("models", DEFAULT_MODELS if task == "compare" else ("E",))
         given = {key: value for key, value in given.items() if key in SHARED or (task in MAP_TASKS and key != "data")}
         if task == "assess":
             # A station that was held out of the fit would be missing from the verdicts.

@@ -10,7 +10,7 @@ def fit(
     /,
     *,
     out: Path,
-    model: str = "C",
+    model: str = "E",
     overwrite: bool = False,
     cores: int | None = None,
     fitting: Fitting = FITTING,

@@ -43,6 +43,16 @@ def test_gdal_places_the_map(fit, tmp_path, case, suffix):
         assert file.read(band)[row, column] == result.period_mean[2, 1]
 
 
+def test_a_geotiff_has_no_figure_where_it_is_extrapolated(fit, tmp_path):
+    result = fit.map(GRID).isel(time=[0, 1])
+    result["extrapolated"][2, 0] = result["extrapolated_daily"][1, 2, 1] = 1
+    ak.save_map(result, tmp_path / "map.tif")
+    with rasterio.open(tmp_path / "map.tif") as file:
+        blank = {name: np.argwhere(np.isnan(file.read(n))).tolist() for n, name in enumerate(file.descriptions, 1)}
+    assert blank["period_mean"] == blank["period_mean_lower"] == [[0, 0]] and blank["mean 2024-01-02"] == [[0, 1]]
+    assert blank["mean 2024-01-01"] == blank["extrapolated"] == []
+
+
 def test_netcdf_keeps_everything(fit, tmp_path):
     result = fit.map(GRID, rule="eu-pm10")
     ak.save_map(result, tmp_path / "map.nc")

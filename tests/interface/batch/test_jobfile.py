@@ -130,7 +130,7 @@ def test_all_mistakes_are_reported_together_before_any_work(tmp_path, capsys):
         "seed: `seed` must be a whole number, not True",
         "'2024-13' is not a period",
         "Did you mean 'town'?",
-        "lombardy/all/fit-c is asked for twice",
+        "lombardy/all/fit-e is asked for twice",
         "holdout and forecast are different ways",
         "spatial_folds goes with folds",
         "[[compare]] 1, folds: `folds` must be 2 or more",
