@@ -30,8 +30,13 @@ def test_pyproject_lists_every_package():
 def test_pyproject_lists_every_file_that_is_not_python():
     files = source_files()
     folders = {package: path.parent for path, package in files.items()}
-    patterns = [(folders[package], pattern) for package, each in SETUP["package-data"].items() for pattern in each]
-    listed = {path for folder, pattern in patterns for path in folder.glob(pattern)}
+    listed = {
+        path
+        for wanted, patterns in SETUP["package-data"].items()
+        for folder in (folders.values() if wanted == "*" else [folders[wanted]])
+        for pattern in patterns
+        for path in folder.glob(pattern)
+    }
     assert not {path for path in files if path.suffix != ".py"} - listed
 
 
