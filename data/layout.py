@@ -12,6 +12,8 @@ POSITIONS = ("x", "y", "lon", "lat")
 RESERVED = ("station", "time", "value", *POSITIONS)
 # The attributes that hold the readings as they were measured, and the classes of the stations.
 RECORD, CLASSES = "airkrige_measured", "station_classes"
+# A covariate's attributes: the layer whose surroundings it averages, and the class of a site that states none.
+AROUND, UNASKED = "around", "unless_stated"
 _ATTRS = {
     "value_name": "value",
     "units": "",
@@ -25,6 +27,16 @@ _ATTRS = {
 def covariate_names(network: xr.Dataset) -> list[str]:
     """Return the names of the covariates, in order."""
     return [str(name) for name in network.data_vars if name != "value"]
+
+
+def layer_of(network: xr.Dataset, name: str) -> str:
+    """Return the name of the layer that can give a covariate: its own, unless it is of a layer's surroundings."""
+    return network[name].attrs.get(AROUND, name)
+
+
+def on_scale(values: np.ndarray, power: float) -> np.ndarray:
+    """Raise to a power, keeping the sign."""
+    return np.sign(values) * np.abs(values) ** power
 
 
 def time_step(network: xr.Dataset) -> pd.Timedelta:

@@ -18,7 +18,7 @@ from airkrige.base.checking import check_fields, hints_of
 from airkrige.base.errors import InputError
 from airkrige.base.names import nearest
 
-_LISTS = ("covariates", "categorical", "valid")
+_LISTS = ("covariates", "categorical", "valid", "around")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -47,6 +47,8 @@ class ReadOptions:
         Covariates whose numbers are class codes.
     layers
         Covariate to sample from a raster or NetCDF file, as in altitude=dem.tif or wind=era5.nc:si10. Can be repeated.
+    around
+        Layers to take as their means over 1, 3 and 10 km round each place, as in population,roads.
     stations
         Second file, with a row a station: positions and fixed covariates.
     stations_sheet
@@ -119,6 +121,7 @@ class ReadOptions:
     covariates: tuple[str, ...] | None = None
     categorical: tuple[str, ...] = ()
     layers: Annotated[tuple[str, ...], Parameter(name="--layer")] = ()
+    around: tuple[str, ...] = ()
     stations: str | None = None
     stations_sheet: str | None = None
     stations_encoding: str | None = None

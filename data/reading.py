@@ -15,7 +15,8 @@ from airkrige.data.datasets.catalogue import DATASETS, check_name, dataset_sourc
 from airkrige.data.formats.sources import Source, expand
 from airkrige.data.grids.layers import add_layers, layer_sources
 from airkrige.data.ingest.entry import ingest_network, ingest_sites, own_layers
-from airkrige.data.layout import covariate_names, has_layout
+from airkrige.data.kinds import station_classes
+from airkrige.data.layout import UNASKED, covariate_names, has_layout, layer_of
 from airkrige.data.network import check_network
 from airkrige.data.options import ReadOptions, parse_rule, split_layer
 from airkrige.data.parsing.vocabulary import is_pollutant, pollutant_named
@@ -56,8 +57,8 @@ def read_network(source: Source, **options: Any) -> xr.Dataset:
     layered = layer_sources(given.layers)
     columns = given.covariates and tuple(name for name in given.covariates if name not in layered)
     network = ingest_network(source, replace(given, covariates=columns), alias)
-    if layered:
-        network = check_network(add_layers(network, given.layers, categorical=given.categorical))
+    if layered or given.around:
+        network = check_network(add_layers(network, given.layers, categorical=given.categorical, around=given.around))
     if given.files():
         network.encoding = {"files": [str(Path(file).expanduser().absolute()) for file in given.files()]}
     # For `read_secondary`. Like the paths above, this is never saved.
@@ -128,13 +129,19 @@ def read_sites(source: Source, like: xr.Dataset, **options: Any) -> xr.Dataset:
     source, given, alias = _resolve(source, ReadOptions.from_mapping(options), validation=True)
     # A layer given now is always used. One of the network's own is used only if the sites lack that column.
     asked, own = {split_layer(layer)[0]: layer for layer in given.layers}, own_layers(like, expand(source))
-    if strays := [name for name in asked if name not in covariate_names(like)]:
-        hint = nearest(strays[0], covariate_names(like))
+    layered = {name: layer_of(like, name) for name in covariate_names(like)}
+    if strays := [name for name in asked if name not in layered.values()]:
+        hint = nearest(strays[0], list(dict.fromkeys(layered.values())))
         raise InputError(f"`layers` names {strays[0]!r}, which is no covariate of the network. {hint}")
-    plain = like.drop_vars(list(asked))
-    sites = ingest_sites(source, plain, given, alias, optional=tuple(name for name in own if name in plain))
-    layers = [layer for name, layer in (own | asked).items() if name in like and name not in sites]
-    return add_layers(sites, layers, like=like) if layers else sites
+    plain = like.drop_vars([name for name in layered if layered[name] in asked])
+    unasked = [name for name in covariate_names(plain) if UNASKED in like[name].attrs]
+    optional = [name for name in covariate_names(plain) if layered[name] in own]
+    sites = ingest_sites(source, plain, replace(given, around=()), alias, optional=(*optional, *unasked))
+    for name in (name for name in unasked if name not in sites):
+        sites[name] = "station", station_classes(sites)["kind"].replace("", like[name].attrs[UNASKED]).to_numpy(object)
+    lacking = {layered[name] for name in layered if name not in sites}
+    layers = [layer for name, layer in (own | asked).items() if name in lacking]
+    return add_layers(sites, layers, like=like, around=given.around) if layers or given.around else sites
 
 
 def load_dataset(name: str) -> tuple[xr.Dataset, xr.Dataset]:

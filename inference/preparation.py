@@ -23,6 +23,7 @@ from airkrige.models.priors import choose_priors, data_scale
 from airkrige.models.problem import Problem
 from airkrige.models.rough import COARSE, rough_seconds
 from airkrige.models.trend.design import Trend
+from airkrige.models.trend.shrinkage import shrinking_priors
 
 MeanFunction = Callable[[xr.Dataset], Any]
 # The power is estimated a second time, at new modes, if the first estimate moved it by more than this.
@@ -85,7 +86,8 @@ class Setup:
 
 def _priors(problem: Problem, given: str | Mapping[str, Any]) -> tuple[str, dict[str, Any]]:
     scale = data_scale(problem.z, problem.structure)
-    return choose_priors(problem.covariance.parameters, problem.trend.names, scale, given)
+    base, priors = choose_priors(problem.covariance.parameters, problem.trend.names, scale, given)
+    return base, priors | (shrinking_priors(problem, given) if base == "default" else {})
 
 
 def rough_modes(setup: Setup, mean: MeanFunction | None, cores: int | None) -> list[RoughMode]:

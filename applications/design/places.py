@@ -17,7 +17,7 @@ from airkrige.data.coordinates.geometry import positions
 from airkrige.data.grids import times
 from airkrige.data.grids.interpolation import OFTEN, interpolate
 from airkrige.data.grids.layers import layer_sources
-from airkrige.data.layout import covariate_names, in_cells
+from airkrige.data.layout import covariate_names, in_cells, layer_of
 from airkrige.data.network import time_step
 from airkrige.data.reading import read_sites
 from airkrige.inference.prediction.distribution import CELL_DIMS
@@ -29,7 +29,7 @@ from airkrige.models.ops.arrays import pieces
 def _read_sites(review: Review, source: Any) -> xr.Dataset:
     """Read sites without the covariates that change in time, on which no variance here depends."""
     network, layers = review.network, review.options.layers or ()
-    names = [name for name in covariate_names(network) if name not in layer_sources(layers)]
+    names = [name for name in covariate_names(network) if layer_of(network, name) not in layer_sources(layers)]
     changing = [name for name in names if pd.DataFrame(in_cells(network, name)).nunique().max() > 1]
     sites = read_sites(source, network.drop_vars(changing), **review.options.reading.given() | {"layers": layers})
     sites = sites.drop_vars("value", errors="ignore").reindex(time=network.time, method="nearest")

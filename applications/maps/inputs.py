@@ -24,12 +24,12 @@ from airkrige.data.datasets.catalogue import (
 )
 from airkrige.data.grids.features import parse_where, split_source
 from airkrige.data.grids.grid import Grid
-from airkrige.data.grids.layers import layer_sources
+from airkrige.data.grids.layers import layer_sources, layers_around
 from airkrige.data.grids.opening import Dates, open_grid
 from airkrige.data.grids.outline import Rings, read_outline, read_rows, read_zones
 from airkrige.data.grids.shapes import merged
 from airkrige.data.ingest.entry import own_layers
-from airkrige.data.layout import covariate_names
+from airkrige.data.layout import covariate_names, layer_of
 
 Options = TypeVar("Options", bound=GridOptions)
 
@@ -78,7 +78,8 @@ def _fitted_layers(network: xr.Dataset, needed: Collection[str]) -> dict[str, tu
     A data set may bring its own.
     """
     shipped = {"altitude": f"altitude={YEAR_TERRAIN}"} if network.attrs["source"] == YEAR else {}
-    return layer_sources([layer for name, layer in (shipped | own_layers(network)).items() if name in needed])
+    wanted = {layer_of(network, name) for name in needed}
+    return layer_sources([layer for name, layer in (shipped | own_layers(network)).items() if name in wanted])
 
 
 @contextmanager
@@ -90,7 +91,9 @@ def open_inputs(network: xr.Dataset, needed: Mapping[str, str], grid: Any, optio
     options = read_areas(network, grid, options)
     held = held_covariates(network, options.set or {})
     free = {name: reason for name, reason in needed.items() if name not in held}
-    layers = (_fitted_layers(network, free) if grid is None else {}) | layer_sources(options.layers)
+    # A grid of the user's has its own covariates, but no surroundings.
+    wanted = [name for name in free if grid is None or layer_of(network, name) in layers_around(network)]
+    layers = _fitted_layers(network, wanted) | layer_sources(options.layers)
     with open_grid(
         piemonte.piemonte_grid() if named else grid,
         network,

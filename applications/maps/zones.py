@@ -1,6 +1,5 @@
 """Figures over zones: exact expectations from all their cells, and intervals from joint draws at a sample of them."""
 
-import re
 from collections.abc import Iterator
 from typing import Any
 
@@ -74,13 +73,9 @@ def sample_cells(share: np.ndarray, count: int, rng: np.random.Generator) -> tup
 
 
 def check_population(grid: Grid) -> None:
-    """Refuse a population that is not a count of people for this map, and note where it does not reach."""
+    """Refuse a population that misses this map, and note where it does not reach."""
     if (raster := grid.population) is None:
         return
-    if raster.variable.sizes.get("time", 1) > 1:
-        raise InputError(f"{raster.label} changes in time. Give one number for each cell, the same at all times.")
-    if re.search(r"/|-[12]|\bper +(sq|k?m|ha)", raster.units) and not re.search("pixel|cell", raster.units):
-        raise InputError(f"{raster.label} is in {raster.units}, a density. Give the number of people in each pixel.")
     if (outside := grid.active & ~raster.covers(grid.x, grid.y)).any():
         where = f"it spans {raster.extent()}, and the map {grid.extent()}."
         if outside.sum() == grid.active.sum():

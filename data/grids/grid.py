@@ -1,6 +1,6 @@
 """A grid of cells whose covariates are read in bands of rows, so that none is held whole in memory."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -9,16 +9,21 @@ import shapely
 import xarray as xr
 
 from airkrige.base.errors import InputError
+from airkrige.base.machine import require_memory
 from airkrige.data.coordinates.geometry import extent
 from airkrige.data.formats.cells import as_text
 from airkrige.data.grids import interpolation
 from airkrige.data.grids.axes import Axes
 from airkrige.data.grids.files import reading
+from airkrige.data.grids.layers import RasterCovariate
 from airkrige.data.grids.raster import Raster
 from airkrige.data.grids.shapes import shares
+from airkrige.data.layout import on_scale
 
 # Rows are read in bands of this many values, since a compressed file may have to be unpacked whole for each read.
 _BAND = 2**24
+# A cell's people have its own covariates if theirs differ by less than this share of the stations' sd.
+_ALIKE = 0.02
 
 
 @dataclass
@@ -41,6 +46,7 @@ class Grid:
     outline: shapely.Geometry | None = None
     zones: dict[str, shapely.Geometry] = field(default_factory=dict)
     population: Raster | None = None
+    layers: list[RasterCovariate] = field(default_factory=list)
     interpolated: list[str] = field(default_factory=list)
     positional: dict[str, tuple[str, float]] = field(default_factory=dict)
     held: dict[str, str | float] = field(default_factory=dict)
@@ -66,6 +72,27 @@ class Grid:
             {name: (("time", "station")[-values.ndim :], values) for name, values in found.items()},
             {"time": self.times, "station": names, "x": ("station", x), "y": ("station", y)},
         )
+
+    def resampled(self, layer: RasterCovariate, people: Raster | None = None) -> tuple[xr.Variable, str]:
+        """Return a layer on the cells, as `Raster.on_cells` does. Surroundings are averaged on the trend's scale."""
+        raster, power = layer.on(self.times)[0], float(self.network[layer.name].attrs.get("power", 1))
+        size = 48.0 * raster.variable.sizes.get("time", 1) * self.active.size
+        require_memory(size, f"Bringing {raster.label} onto the map's cells", "Use larger cells or fewer dates.")
+        if power != 1:
+            raster = replace(raster, variable=raster.variable.copy(data=on_scale(raster.variable.values, power)))
+        values, how = raster.on_cells(self.axes, self.x, self.y, layer.classes, people)
+        found = xr.Variable(("time", "y", "x"), on_scale(values, 1 / power))
+        return found[0] if layer.bins is None else found, how
+
+    def at_homes(self) -> tuple["Grid", np.ndarray]:
+        """Return the grid with its layers averaged over each cell's people, and the cells in which that matters."""
+        data, moved = self.data.copy(), np.zeros(self.axes.shape, bool)
+        for layer in (layer for layer in self.layers if layer.raster.is_finer(self.axes)):
+            usual, lived = data[layer.name].variable, self.resampled(layer, self.population)[0]
+            least = 0 if layer.classes else _ALIKE * float(self.network[layer.name].std())
+            moved |= (abs(lived - usual) > least).values.reshape(-1, *moved.shape).any(0)
+            data[layer.name] = lived.fillna(usual)
+        return replace(self, data=data, active=self.active.copy(), _band=(0, 0, {})), moved & self.active
 
     @property
     def band_rows(self) -> int:

@@ -6,7 +6,7 @@ from scipy.spatial.distance import cdist
 
 from airkrige.data.coordinates.geometry import positions
 from airkrige.data.coordinates.projection import DEGREES, convert
-from airkrige.data.layout import in_cells, is_missing
+from airkrige.data.layout import AROUND, in_cells, is_missing
 
 # A covariate is far outside the fitted range if it is beyond an end by more than this share of the range's width.
 MARGIN = 0.5
@@ -46,10 +46,14 @@ def interpolate(stations: xr.Dataset, name: str, x: np.ndarray, y: np.ndarray) -
 
 
 def fitted_ranges(network: xr.Dataset, names: list[str]) -> dict[str, tuple[float, float]]:
-    """Return the least and the greatest of each numeric covariate, over the readings."""
+    """Return the least and the greatest of each numeric covariate, over the readings.
+
+    A layer's surroundings have no bounds, since the trend itself cuts them off where they would be far outside.
+    """
     seen = network["value"].notnull().to_numpy()
     numbers = {name: in_cells(network, name)[seen] for name in names if network[name].dtype != object}
-    return {name: (float(values.min()), float(values.max())) for name, values in numbers.items()}
+    found = {name: (float(values.min()), float(values.max())) for name, values in numbers.items()}
+    return found | {name: (-np.inf, np.inf) for name in found if AROUND in network[name].attrs}
 
 
 def far_outside(values: np.ndarray, fitted: tuple[float, float]) -> np.ndarray:

@@ -11,19 +11,22 @@ import pandas as pd
 import xarray as xr
 
 from airkrige.base.errors import InputError
-from airkrige.base.names import counted, listing, name_key
+from airkrige.base.names import counted, listing, name_key, nearest
 from airkrige.data.account import Account
 from airkrige.data.coordinates.clock import CLOCK_ATTRS
 from airkrige.data.coordinates.steps import format_time
 from airkrige.data.formats.cells import as_text
 from airkrige.data.grids.binning import TimeBins, to_steps
 from airkrige.data.grids.files import masked
+from airkrige.data.grids.people import PEOPLE, as_people
 from airkrige.data.grids.raster import Raster, open_raster
+from airkrige.data.grids.surroundings import RADII, least_skewed, surroundings
 from airkrige.data.ingest.gridding import drop_uncovered
-from airkrige.data.layout import RESERVED, in_cells
+from airkrige.data.layout import AROUND, RESERVED, covariate_names, in_cells
 from airkrige.data.options import split_layer
 
 Layers = Mapping[str, Any] | Iterable[str] | str
+_DIMS = ("time", "station")
 
 # The ratio of a layer's values to the stations' that each common mix-up of units gives.
 _FACTORS = {
@@ -45,6 +48,8 @@ class RasterCovariate:
     raster: Raster
     bins: TimeBins | None
     classes: bool
+    # The layer whose surroundings it averages, if it does.
+    around: str = ""
 
     def on(self, times: np.ndarray) -> tuple[Raster, np.ndarray]:
         """Return the raster on those of the `times` that it has, and which those are."""
@@ -62,6 +67,17 @@ class RasterCovariate:
         if had.any():
             found[had] = raster.at(sites.x.values, sites.y.values, self.classes)
         return found
+
+    def as_variable(self, values: np.ndarray) -> xr.Variable:
+        """Return what `at` gave as a variable of a network."""
+        attrs: dict[str, Any] = {"layer": self.raster.label} | (
+            {"units": self.raster.units} if self.raster.units else {}
+        )
+        if self.around:
+            attrs |= {AROUND: self.around, "power": least_skewed(values)}
+        if self.classes:
+            values = np.asarray(as_text(pd.Series(values.ravel()))).reshape(values.shape)
+        return xr.Variable("station", values[0], attrs) if self.bins is None else xr.Variable(_DIMS, values, attrs)
 
     def mismatch(self, network: xr.Dataset) -> list[str]:
         """Return a warning if the layer's values or stated units plainly differ from the network's."""
@@ -141,8 +157,40 @@ def open_layer(
     return RasterCovariate(name, replace(raster, variable=variable, times=None), bins, classes)
 
 
+def layers_around(network: xr.Dataset) -> list[str]:
+    """Return the layers whose surroundings are among a network's covariates."""
+    return list(dict.fromkeys(filter(None, (network[name].attrs.get(AROUND) for name in covariate_names(network)))))
+
+
+def check_around(asked: Iterable[str], known: Collection[str]) -> None:
+    """Refuse to take the surroundings of anything but the `known` layers."""
+    for name in (name for name in asked if name not in known):
+        raise InputError(
+            f"`around` names {name!r}, which is no layer of the readings. Read them with `layers={ {name: 'FILE'} }` "
+            f"and `around`. {nearest(name, known) if known else ''}".strip()
+        )
+
+
+def open_around(name: str, raster: Raster, x: np.ndarray, y: np.ndarray, cautions: list[str]) -> list[RasterCovariate]:
+    """Return a layer's surroundings as covariates, for the area of these points. People are taken per km²."""
+    if raster.variable.sizes.get("time", 1) > 1 or {"flag_values", "flag_meanings"} & set(raster.variable.attrs):
+        raise InputError(
+            f"`around` takes amounts that are fixed in time, and {raster.label} has classes or changes. Give a mean "
+            "over time, or a layer of 0 and 1 for one class."
+        )
+    fixed = masked(raster.variable.isel(time=0, missing_dims="ignore"), raster.label, cautions)
+    raster = as_people(raster, cautions, True) if name == PEOPLE else replace(raster, variable=fixed, times=None)
+    found = zip(RADII, surroundings(raster, x, y), strict=True)
+    return [RasterCovariate(f"{name}_{km}km", means, None, False, name) for km, means in found]
+
+
 def add_layers(
-    dataset: xr.Dataset, layers: Layers, *, like: xr.Dataset | None = None, categorical: Collection[str] = ()
+    dataset: xr.Dataset,
+    layers: Layers,
+    *,
+    like: xr.Dataset | None = None,
+    categorical: Collection[str] = (),
+    around: Collection[str] = (),
 ) -> xr.Dataset:
     """Sample raster or NetCDF files at the stations of a network, or at sites, as further covariates.
 
@@ -156,6 +204,8 @@ def add_layers(
         The network, if `dataset` is sites. It decides the steps, and which layers are classes.
     categorical
         The layers whose numbers are class codes.
+    around
+        The layers to take as their means over 1, 3 and 10 km, such as `roads_3km`. Sites get those of `like`.
 
     Returns
     -------
@@ -167,23 +217,28 @@ def add_layers(
     network = dataset.drop_vars([name for name in dataset.data_vars if name != "value"]) if like is None else like
     # Newer readings may be on summer time, which the network never saw.
     network = network.assign_attrs({key: dataset.attrs[key] for key in CLOCK_ATTRS if key in dataset.attrs})
-    for name, source in layer_sources(layers).items():
+    sources, fitted = layer_sources(layers), [] if like is None else layers_around(like)
+    around = [around] if isinstance(around, str) else around
+    check_around(around, sources if like is None else fitted)
+    for name, source in sources.items():
         if name in RESERVED or "/" in name:
             raise InputError(f"A layer cannot be called {name!r}. Give it another name, as in altitude=dem.tif.")
         with ExitStack() as files:
             cautions: list[str] = []
-            layer = open_layer(name, source, network, files, cautions, name_key(name) in map(name_key, categorical))
-            values = layer.at(dataset)
-            _account_for(layer, values, dataset, account)
-            if like is not None and name in like:
-                cautions += layer.mismatch(network)
+            if name in (*around, *fitted):
+                raster = open_raster(*source, name, network, files)
+                opened = open_around(name, raster, dataset.x.values, dataset.y.values, cautions)
+            else:
+                classes = name_key(name) in map(name_key, categorical)
+                opened = [open_layer(name, source, network, files, cautions, classes)]
+            for layer in opened:
+                values = layer.at(dataset)
+                if layer is opened[0]:
+                    _account_for(layer, values, dataset, account)
+                    cautions += layer.mismatch(network) if like is not None and layer.name in like else []
+                dataset = dataset.assign({layer.name: layer.as_variable(values)})
         for caution in cautions:
             account.note(caution, warn=True)
-        if layer.classes:
-            values = np.asarray(as_text(pd.Series(values.ravel()))).reshape(values.shape)
-        attrs = {"layer": layer.raster.label} | ({"units": layer.raster.units} if layer.raster.units else {})
-        shaped = ("station", values[0]) if layer.bins is None else (("time", "station"), values)
-        dataset = dataset.assign({name: (*shaped, attrs)})
     return account.attach(drop_uncovered(dataset, account))
 
 
@@ -216,4 +271,5 @@ def _account_for(layer: RasterCovariate, values: np.ndarray, dataset: xr.Dataset
     for note in layer.bins.notes if layer.bins else ():
         account.note(note)
     units = f", in {raster.units}" if raster.units else ""
-    account.state("Layers", f"{layer.name} from {raster.label}{units}")
+    name = f"the surroundings of {layer.around}" if layer.around else layer.name
+    account.state("Layers", f"{name} from {raster.label}{units}")

@@ -1,7 +1,6 @@
 """From whatever a user has to a `Grid`: its cells, its steps, and where each covariate comes from."""
 
 import os
-import re
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
@@ -15,7 +14,6 @@ import shapely
 import xarray as xr
 
 from airkrige.base.errors import InputError
-from airkrige.base.machine import require_memory
 from airkrige.base.names import counted, listing, nearest
 from airkrige.data.account import Account
 from airkrige.data.formats.sources import expand
@@ -23,24 +21,29 @@ from airkrige.data.grids import lattice
 from airkrige.data.grids.axes import Axes, on_axes, require_near
 from airkrige.data.grids.binning import to_steps
 from airkrige.data.grids.cf import decode, time_axis
-from airkrige.data.grids.files import derived_variable, masked, open_lazily
+from airkrige.data.grids.files import masked, open_lazily
 from airkrige.data.grids.grid import Grid
 from airkrige.data.grids.interpolation import as_position
-from airkrige.data.grids.layers import RasterCovariate, layer_sources, open_layer
+from airkrige.data.grids.layers import (
+    RasterCovariate,
+    check_around,
+    layer_sources,
+    layers_around,
+    open_around,
+    open_layer,
+)
+from airkrige.data.grids.people import PEOPLE, as_people
 from airkrige.data.grids.raster import Raster, alike, one_level, open_raster
+from airkrige.data.grids.surroundings import RADII
 from airkrige.data.grids.times import choose_steps, span
 from airkrige.data.ingest.entry import ingest_sites
 from airkrige.data.kinds import station_kinds
-from airkrige.data.layout import covariate_names, variable_name
+from airkrige.data.layout import covariate_names, layer_of, variable_name
 from airkrige.data.options import ReadOptions
 from airkrige.data.parsing.tables import load_tables
 from airkrige.data.parsing.vocabulary import rank
 
 _FOR_DATASETS = {"x", "y", "lon", "lat", "time", "crs", "xy_unit", "allow_far"}
-# WorldPop marks its densities with _pd_.
-_DENSITY = re.compile(r"densi|dichte|_pd_|per.?(sq.?)?km", re.IGNORECASE)
-# A pixel is implausible if it holds more people than this for each km of its side.
-_MOST_PEOPLE = 1e6
 
 
 class Dates(NamedTuple):
@@ -71,7 +74,10 @@ def open_grid(
 
     `population` is the name of a layer or of a variable of the grid, or else a layer's file or xarray object.
     """
-    rename, sources, known = dict(rename or {}), dict(layers or {}), covariate_names(network)
+    rename, sources = dict(rename or {}), dict(layers or {})
+    known = [*covariate_names(network), *layers_around(network)]
+    check_around(options.around, layers_around(network))
+    options = replace(options, around=())
     people = population if isinstance(population, str) else None
     for option, names in (("rename", rename), ("layers", [each for each in sources if each != people])):
         if unknown := [each for each in names if each not in known]:
@@ -80,7 +86,9 @@ def open_grid(
     if source is not None and resolution is not None:
         raise InputError("A grid has its own cells. Leave out `resolution`, or leave out the grid to build one.")
     counts = None if population is None else population_source(population, sources, source is not None)
-    own = [each for each in needed if each not in sources]
+    layered, given = {each: layer_of(network, each) for each in needed}, set(sources)
+    given |= {PEOPLE} & set(layers_around(network)) if population is not None else set()
+    own = [each for each in needed if layered[each] not in given]
     name = name or (str(source) if isinstance(source, str | os.PathLike) else "the grid")
     with ExitStack() as files:
         if source is None:
@@ -97,43 +105,25 @@ def open_grid(
         grid = Grid(name, network, axes, x, y, active, network.time.values, xr.Dataset(), outline)
         if source is None and outline is not None:
             grid.active = grid.shares(outline) > 1e-9
-        if unused := [each for each in sources if each not in needed and each != people]:
-            grid.notes.append(f"Layers that the model does not use: {', '.join(unused)}.")
-        used = [open_layer(each, sources[each], network, files, grid.cautions) for each in needed if each in sources]
-        _add_covariates(grid, data, {each: needed[each] for each in own}, used, rename, interpolate, *dates)
         if counts is not None:
-            grid.population = _as_people(open_raster(*counts, "population", network, files), grid.cautions)
+            grid.population = as_people(open_raster(*counts, PEOPLE, network, files), grid.cautions)
         elif people is not None:
             label = f"{name}: {people!r}"
             variable = one_level(data, str(_find(data, people, name, required=True)), label)
             variable = variable.set_dims(dict(zip("yx", axes.shape, strict=True)) | dict(variable.sizes))
-            grid.population = _as_people(Raster(label, variable, axes, None, network), grid.cautions)
+            grid.population = as_people(Raster(label, variable, axes, None, network), grid.cautions)
+        if unused := [each for each in sources if each not in (*layered.values(), people)]:
+            grid.notes.append(f"Layers that the model does not use: {', '.join(unused)}.")
+        used: list[RasterCovariate] = []
+        for each in dict.fromkeys(layered[key] for key in needed if key not in own):
+            if each not in layers_around(network):
+                used.append(open_layer(each, sources[each], network, files, grid.cautions))
+                continue
+            raster = open_raster(*sources[each], each, network, files) if each in sources else grid.population
+            assert raster is not None
+            used += [found for found in open_around(each, raster, x, y, grid.cautions) if found.name in needed]
+        _add_covariates(grid, data, {each: needed[each] for each in own}, used, rename, interpolate, *dates)
         yield grid
-
-
-def _as_people(raster: Raster, cautions: list[str]) -> Raster:
-    """Return a raster of people, adding to `cautions` if its name, or a pixel that is read, does not fit a count."""
-    counts, label = masked(raster.variable, raster.label, cautions), raster.label
-    if named := _DENSITY.search(
-        f"{Path(label).name} {counts.attrs.get('long_name')} {counts.attrs.get('standard_name')}"
-    ):
-        cautions.append(
-            f"{label} is named as a density ({named[0]!r}), and was summed as the people in each pixel. If it is a "
-            "density, multiply it by each pixel's area first."
-        )
-    side = raster.axes.cell_km(raster.network)
-    crowded = (
-        f"{label} has a pixel of {side:.2g} km with over {_MOST_PEOPLE * side:,.0f} people, more than any city has. It "
-        "was counted. Check the file's units and its no-data value."
-    )
-
-    def read(part: dict[Any, Any]) -> np.ndarray:
-        values = counts.isel(part).to_numpy().astype(float)
-        if (values > _MOST_PEOPLE * side).any() and crowded not in cautions:
-            cautions.append(crowded)
-        return values
-
-    return replace(raster, variable=derived_variable(counts, read))
 
 
 def population_source(population: Any, layers: dict[str, Any], has_grid: bool) -> tuple[Any, str | None] | None:
@@ -257,7 +247,7 @@ def _lacking(grid: Grid, data: xr.Dataset, needed: dict[str, str]) -> str:
     causes = " ".join(
         f"{reason} needs {listing(names)}, which {grid.source} lacks." for reason, names in reasons.items()
     )
-    layers, rename = {first: grid.network[first].attrs.get("layer", "FILE")}, {first: "NAME"}
+    layers, rename = {layer_of(grid.network, first): grid.network[first].attrs.get("layer", "FILE")}, {first: "NAME"}
     cure = f"Give a file for each, as in `layers={layers}`"
     if own := [str(name) for name, variable in data.items() if {"y", "x"} <= set(variable.dims)]:
         cure += f", or name it among the grid's {listing(own)} with `rename={rename}`"
@@ -310,20 +300,23 @@ def _schedule(grid: Grid, data: xr.Dataset, layers: list[RasterCovariate], date:
 
 
 def _resample(grid: Grid, layer: RasterCovariate) -> None:
-    raster = layer.on(grid.times)[0]
-    size = 48.0 * raster.variable.sizes.get("time", 1) * grid.active.size
-    require_memory(size, f"Bringing {raster.label} onto the map's cells", "Use larger cells or fewer dates.")
-    values, how = raster.on_cells(grid.axes, grid.x, grid.y, layer.classes)
-    outside = grid.active & np.isnan(values).all(0) & ~raster.covers(grid.x, grid.y)
+    raster = layer.raster
+    grid.data[layer.name], how = grid.resampled(layer)
+    grid.layers.append(layer)
+    if layer.around and layer.name != f"{layer.around}_{RADII[0]}km":
+        return  # The nearest surroundings speak for all.
+    empty = grid.data[layer.name].isnull().all([dim for dim in grid.data[layer.name].dims if dim == "time"]).values
+    outside = grid.active & empty & (bool(layer.around) | ~raster.covers(grid.x, grid.y))
     if outside.any():
         count, whole = int(outside.sum()), int(grid.active.sum())
         part = "the map" if count == whole else f"{count:,} of {counted(whole, 'cell')}"
-        text = f"{raster.label} does not cover {part}: it spans {raster.extent()}, and the map {grid.extent()}."
+        spans = "" if layer.around else f": it spans {raster.extent()}, and the map {grid.extent()}"
+        text = f"{raster.label} does not cover {part}{spans}."
         if count == whole:
             raise InputError(f"{text} Give a file of the map's region.")
         grid.cautions.append(text)
-    grid.data[layer.name] = (("y", "x"), values[0]) if layer.bins is None else (("time", "y", "x"), values)
     grid.cautions += layer.mismatch(grid.network)
     fitted = grid.network[layer.name].attrs.get("layer", raster.label)
     other = f"; the fit took it from {fitted}" if fitted != raster.label else ""
-    grid.notes.append(f"{layer.name} is from {raster.label}, {how}{other}.")
+    how = "averaged over each place's surroundings" if layer.around else how
+    grid.notes.append(f"{layer.around or layer.name} is from {raster.label}, {how}{other}.")

@@ -78,21 +78,32 @@ class Raster:
             found[:, points[own]] = self._mean(tile((row[own], column[own])), classes)
         return found
 
-    def on_cells(self, cells: Axes, x: np.ndarray, y: np.ndarray, classes: bool) -> tuple[np.ndarray, str]:
+    def is_finer(self, cells: Axes) -> bool:
+        """Return whether a cell holds several pixels."""
+        return cells.cell_km(self.network) > _FINER * self.axes.cell_km(self.network)
+
+    def on_cells(
+        self, cells: Axes, x: np.ndarray, y: np.ndarray, classes: bool, people: "Raster | None" = None
+    ) -> tuple[np.ndarray, str]:
         """Return the values on cells centred at `x` and `y`, as (time, y, x), and the name of the method.
 
-        GDAL's average is not used: it takes a cell for an upright box, which is far out if the systems are at an angle.
+        A cell's pixels are weighted by their area, or by the `people` on them. GDAL's average is not used: it takes a
+        cell for an upright box, which is far out if the systems are at an angle.
         """
-        across = cells.cell_km(self.network) / self.axes.cell_km(self.network)
-        if across <= _FINER:
+        if not self.is_finer(cells):
             found = self.at(x.ravel(), y.ravel(), classes)
             return found.reshape(-1, *cells.shape), "by the class at each centre" if classes else "interpolated"
         steps = self.variable.sizes.get("time", 1)
         sums: dict[Any, np.ndarray] = {}
         box = self.axes.from_network(*cells.corners().positions(self.network, self.label), self.network)
-        for rows, columns, parts, pixel in self._bands(*box, int(np.ceil(_PARTS / across - 1e-6))):
+        # A part is no larger than a pixel of people, so that no village falls between the parts' centres.
+        part_km = min(cells.cell_km(self.network) / _PARTS, people.axes.cell_km(self.network) if people else np.inf)
+        cuts = int(np.ceil(self.axes.cell_km(self.network) / part_km - 1e-6))
+        for rows, columns, parts, pixel in self._bands(*box, cuts):
             cell = cells.cell_of(*self._project_centres(parts, cells)).ravel()
             hit, areas = cell >= 0, parts.areas().ravel()
+            if people:
+                areas = areas * people._pixels_at(*self._project_centres(parts, people.axes)).ravel()
             shape = x.size, (rows.stop - rows.start) * (columns.stop - columns.start)
             matrix = sparse.csr_array((areas[hit], (cell[hit], pixel.ravel()[hit])), shape)
             values = self._read(rows, columns)
@@ -140,6 +151,22 @@ class Raster:
         rows, columns = self._window(*self.axes.from_network(x, y, self.network), 2)
         axes = replace(self.axes, x=self.axes.x[columns], y=self.axes.y[rows])
         return replace(self, variable=self.variable.isel(y=rows, x=columns), axes=axes)
+
+    def pixel_km2(self, rows: Any, columns: Any) -> np.ndarray:
+        """Return the areas of the pixels in these rows and columns, which are slices, numbers or arrays."""
+        up, across = (np.atleast_1d(np.arange(n)[at]) for n, at in zip(self.axes.shape, (rows, columns), strict=True))
+        edges = self.axes.corners()
+        box = replace(edges, x=edges.x[across.min() : across.max() + 2], y=edges.y[up.min() : up.max() + 2])
+        # A quadrilateral's area is half the cross product of its diagonals.
+        (a, b), (c, d) = ((v[1:, 1:] - v[:-1, :-1], v[1:, :-1] - v[:-1, 1:]) for v in self._project_centres(box, None))
+        return np.abs(a * d - b * c)[np.ix_(up - up.min(), across - across.min())] / 2
+
+    def _pixels_at(self, east: np.ndarray, north: np.ndarray) -> np.ndarray:
+        """Return the value of the pixel that holds each point of these axes, or 0."""
+        (rows, columns), pixel = self._window(east, north, 0), self.axes.cell_of(east, north)
+        row, column = np.divmod(pixel, len(self.axes.x))
+        place = np.where(pixel >= 0, (row - rows.start) * (columns.stop - columns.start) + column - columns.start, -1)
+        return np.append(np.nan_to_num(self._read(rows, columns)[0]), 0)[place]
 
     def _window(self, east: np.ndarray, north: np.ndarray, margin: int) -> tuple[slice, slice]:
         rows, columns = (

@@ -6,6 +6,8 @@ import xarray as xr
 from formulaic.errors import FormulaicError
 
 from airkrige.base.errors import InputError, warn
+from airkrige.data.grids.interpolation import MARGIN
+from airkrige.data.layout import AROUND, UNASKED, on_scale
 from airkrige.data.network import covariate_names
 from airkrige.models.trend.formula import FUNCTIONS, parse, restore_names
 
@@ -21,6 +23,8 @@ class Trend:
     Each column but the intercept and the indicators of categories is centred and scaled by its mean and sample
     standard deviation over the network's rows, those with no reading included. A column that is constant or
     repeats earlier ones at the readings is left out, and `notes` says so.
+
+    A layer's surroundings enter at their own power, and are cut off where they would count as extrapolated.
     """
 
     def __init__(self, network: xr.Dataset, formula: str | None = None) -> None:
@@ -35,12 +39,18 @@ class Trend:
         self.variables, self.aliases = parsed.variables, parsed.aliases
         self.covariates = [name for name in self.variables if name in covariates]
         frame, seen = self.frame(network).dropna(), network.value.notnull().values.ravel()
+        self._scales = {}
+        for name in (name for name in self.covariates if AROUND in network[name].attrs):
+            values = on_scale(frame[name][seen[frame.index]].to_numpy(), power := float(network[name].attrs["power"]))
+            self._scales[name] = power, values.min() - MARGIN * np.ptp(values), values.max() + MARGIN * np.ptp(values)
         # A category with no reading has no coefficient, and must not be taken for the baseline.
         self.levels = {
             name: sorted(set(frame[name][seen[frame.index]]))
             for name in frame
             if frame[name].dtype.kind != "f" or name in parsed.categories
         }
+        # Nobody asked for such a covariate, so a class that no reading has must not cost a prediction.
+        self._usual = {name: network[name].attrs.get(UNASKED) for name in self.levels if name in covariates}
         for name, levels in self.levels.items():
             frame = frame[frame[name].isin(levels)]
         try:
@@ -93,6 +103,8 @@ class Trend:
     def _typed(self, frame: pd.DataFrame) -> pd.DataFrame:
         texts = [name for name in self.levels if frame[name].dtype.kind != "f"]
         frame = frame.astype({name: pd.CategoricalDtype(self.levels[name]) for name in texts})
+        for name, (power, low, high) in self._scales.items():
+            frame[name] = on_scale(frame[name].to_numpy(), power).clip(low, high)
         return frame.assign(**{alias: frame[name] for alias, name in self.aliases.items() if name in frame})
 
     def design(self, sites: xr.Dataset) -> np.ndarray:
@@ -109,7 +121,9 @@ class Trend:
         frame = frame.dropna()
         for name, levels in self.levels.items():
             unseen = ~frame[name].isin(levels)
-            if unseen.any():
+            if usual := self._usual.get(name):
+                frame = frame.assign(**{name: frame[name].mask(unseen, usual if usual in levels else levels[0])})
+            elif unseen.any():
                 found = ", ".join(map(repr, sorted(set(frame[name][unseen]))[:5]))
                 message = f"{unseen.sum()} cells are not predicted: no fitted reading has {name} = {found}."
                 warn(message)

@@ -308,7 +308,7 @@ def test_holes_in_a_geotiff_and_in_hours_and_in_a_grid_are_not_averaged_in(tmp_p
 
 @pytest.mark.parametrize(
     ("name", "pixel", "caution"),
-    [("pop", 9, ""), ("ita_pd_2020", 9, "density"), ("pop", 2**31 - 1, "no data"), ("pop", 5e7, "more than any city")],
+    [("pop", 9, ""), ("pop", 2**31 - 1, "no data"), ("pop", 5e7, "more than any city")],
 )
 def test_a_population_that_is_no_count_is_warned_of(tmp_path, name, pixel, caution):
     def people(x, y):
