@@ -156,11 +156,10 @@ def data_hash(network: xr.Dataset) -> str:
 
 
 def screen(network: xr.Dataset, transform: str | float) -> xr.Dataset:
-    """Deal with the values that the transform cannot take, with a counted warning.
+    """Make a table that the transform can take, for scores and plots on its scale. A fit censors such values instead.
 
-    The log sets zeros and negatives aside. Any other power below 1 takes zeros, and makes negatives zero: setting
-    them aside would lose the cleanest days. If the network was read with a detection limit, such values become half
-    of it instead.
+    The log sets zeros and negatives aside. Any other power below 1 takes zeros, and makes negatives zero. If the
+    network was read with a detection limit, such values become half of it instead. All are counted in a warning.
     """
     # Imported here because it loads SciPy, which reading alone does not need.
     from airkrige.data.transforms import LEARNT, get_transform
@@ -185,6 +184,6 @@ def screen(network: xr.Dataset, transform: str | float) -> xr.Dataset:
     elif chosen.power:
         account.change(unusable.sum(), f"{cause}; now 0")
     else:
-        account.drop(unusable.sum(), f"{cause}; `detection_limit` would replace them")
+        account.drop(unusable.sum(), f"{cause}; a fit still counts them, as censored")
     screened = np.where(unusable, limit / 2 if limit is not None else 0.0 if chosen.power else np.nan, values)
     return account.attach(with_values(network, screened))

@@ -25,7 +25,7 @@ from airkrige.inference.prediction.member import Link
 from airkrige.inference.prediction.posterior import Posterior, pooled
 from airkrige.inference.prediction.predictor import Posteriors
 from airkrige.inference.predictive import Predictive
-from airkrige.inference.readings import take_in
+from airkrige.inference.readings import at_rows, given_network, listed_suspects, settle, take_in
 from airkrige.inference.storage import RECORD_ATTRIBUTE, Record, write_tree
 from airkrige.inference.suspects import find_suspects
 from airkrige.models.compat import inference_data
@@ -180,15 +180,15 @@ class Fit(Predictive):
         """Return a fit whose predictions also use newer readings. The parameters are not sampled again.
 
         The arguments are as for `predict`, with values. `newer` may repeat readings that the fit has. A revised one
-        replaces the old, and is counted in a warning. A dropped suspect stays out unless its value was revised.
-        Refit once the new readings are about as many as the old.
+        replaces the old, and is counted in a warning. A fit that drops suspects drops new ones too, and an earlier one
+        stays out unless its value was revised. Refit once the new readings are about as many as the old.
 
         A fit with a secondary needs its newer readings too. Give `secondary` their source, or the pollutant's name if
         `newer` holds both. With `newer=None`, only the secondary's are taken in.
         """
         state, newest = self.internal, self._taken_in(newer, secondary, {"layers": layers, **options})
         groups = {"fitted_network": state.groups["network"], **state.groups, **newest}
-        updated = type(self)(state.record, groups, state.covariance, state.mean)
+        updated = settled(type(self)(state.record, groups, state.covariance, state.mean), self.network)
         if unused := int(updated.network.value.count()) - int(updated.internal.posterior.problem.observed.sum()):
             warn(f"{unused:,} new readings are not used: the trend cannot be computed there.")
         return updated
@@ -220,10 +220,15 @@ class Fit(Predictive):
         Returns
         -------
         pandas.DataFrame
-            `station time observed expected z reason`, the most implausible first. Nothing is removed from the fit.
+            `station time observed expected z reason`, the most implausible first. If the fit drops its suspects, as D
+            and E do by default, these are the ones that it dropped.
         """
-        posterior = self.internal.posterior.central(1)
-        return find_suspects(posterior.problem, posterior.values[0], next(posterior.fitted_own_means()))
+        if (table := listed_suspects(self.internal.groups.get("readings"))) is None:
+            posterior = self.internal.posterior.central(1)
+            table = find_suspects(posterior.problem, posterior.values[0], next(posterior.fitted_own_means())).table
+        given = at_rows(given_network(self).value, table)
+        table = table.assign(observed=np.where(np.isnan(given), table["observed"], given))
+        return table.sort_values("z", key=abs, ascending=False, kind="stable", ignore_index=True)
 
     def correlation(self, distance: ArrayLike, lag: ArrayLike) -> np.ndarray:
         """Return the posterior mean correlation of two readings `distance` km and `lag` steps apart, noise included."""
@@ -287,3 +292,12 @@ class Fit(Predictive):
             facts["notes"] = "\n".join(record.notes)
         table = self.summary().drop(columns=["median", "ess_tail", "too_narrow"], errors="ignore")
         return Facts(f"Fit of model {self.name}", facts, table, self._alert())
+
+
+def settled(fit: Fit, before: xr.Dataset | None, drop: bool = False) -> Fit:
+    """Return the fit once `settle` has treated the readings that the network `before` lacks."""
+    state = fit.internal
+    if not (changed := settle(state.posterior, state.groups.get("readings"), before, drop)):
+        return fit
+    groups = {"fitted_network": state.groups["network"], **state.groups, **changed}
+    return type(fit)(state.record, groups, state.covariance, state.mean)

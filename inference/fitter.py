@@ -10,6 +10,8 @@ import xarray as xr
 from airkrige.base.errors import FitError, warn
 from airkrige.base.runtime.progress import LONG, as_duration, pace, progress_bar
 from airkrige.base.threads import thread_count
+from airkrige.data.transforms import LEARNT
+from airkrige.inference.censoring import Bounds
 from airkrige.inference.fit import Fit
 from airkrige.inference.prediction.derived import follows_its_prior
 from airkrige.inference.prediction.posterior import Posterior, pooled
@@ -43,7 +45,7 @@ class Sampling(NamedTuple):
 
 @dataclass(eq=False)
 class Fitter:
-    """A `setup` as it was given, on the screened readings of the network `given`. `notes` go into its fits."""
+    """A `setup` on the network `given`, with a guess at each censored reading. `notes` go into its fits."""
 
     setup: Setup
     given: xr.Dataset
@@ -56,16 +58,20 @@ class Fitter:
     def name(self) -> str:
         return self.setup.specification.name
 
+    @cached_property
+    def _bounds(self) -> Bounds:
+        return Bounds.of(self.given, LEARNT if self.learns_power else self.setup.problem.transform.name)
+
     def prepared(self, cores: int | None = None) -> Setup:
         """Return the setup that is sampled. It takes seconds to make, so it is made on first use and kept."""
         if self._prepared is None:
-            self._prepared = prepare(self.setup, self.learns_power, self.drops_suspects, cores)
+            self._prepared = prepare(self.setup, self.learns_power, self.drops_suspects, self._bounds, cores)
         return self._prepared
 
     @property
     def network(self) -> xr.Dataset:
         """The readings that are fitted."""
-        return (self.prepared() if self.drops_suspects else self.setup).problem.network
+        return (self.prepared() if self.drops_suspects or self._bounds.cells.any() else self.setup).problem.network
 
     @cached_property
     def declaration(self) -> "Declaration":
@@ -157,14 +163,13 @@ class Fitter:
             neighbours=problem.neighbours,
             likelihood_error=float(stats.attrs.get("likelihood_error", 0.0)),
         )
-        screened = self.setup.problem.network
-        dropped = screened.value.notnull() & problem.network.value.isnull()
+        dropped = self.setup.problem.network.value.notnull() & problem.network.value.isnull()
         groups = {
             "posterior": posterior,
             "sample_stats": stats,
             "observed_data": problem.observed_data(),
             "summary": summary.to_xarray(),
             "network": problem.network,
-            "readings": raw_readings(self.given, screened, dropped.values),
+            "readings": raw_readings(self.given, problem.network, dropped.values, setup.suspects),
         }
         return Fit(record, groups, covariance, mean)

@@ -10,12 +10,11 @@ import xarray as xr
 
 from airkrige.data.reading import names_pollutant
 from airkrige.data.transforms import Transform, get_transform
-from airkrige.inference.fit import Fit, FitState
-from airkrige.inference.prediction.member import Link, readings_at
-from airkrige.inference.readings import Status
+from airkrige.inference.fit import Fit, FitState, settled
+from airkrige.inference.prediction.member import Link
+from airkrige.inference.readings import listed_suspects
 from airkrige.inference.secondary import check_overlap, paired, warnings_about, with_covariate
 from airkrige.inference.storage import SECONDARY, Record
-from airkrige.inference.suspects import without_suspects
 from airkrige.models.catalogue import restore
 from airkrige.models.covariance.terms import Covariance
 
@@ -65,7 +64,10 @@ class InformedFit(Fit):
             source, value = (secondary, None) if has_own_file else (newer, secondary)
             with warnings_about(name):
                 sites = paired(first._sites(source, {**options, "value": value}), network)
-                first = without_new_suspects(first.update(sites), first.network)
+                before, first = first.network, first.update(sites)
+                # A secondary of an earlier release does not say that it drops its suspects.
+                if listed_suspects(first.internal.groups.get("readings")) is None:
+                    first = settled(first, before, drop=True)
         check_overlap(network, first.network, name, self.network)
         return groups | secondary_groups(first) | {"network": with_covariate(network, name, first.internal.posterior)}
 
@@ -86,15 +88,3 @@ def informed_by(secondary: Fit, covariate: str, primary: Fit) -> InformedFit:
 def secondary_groups(secondary: Fit) -> dict[str, xr.Dataset]:
     """Return a fit's groups under the names that they have in the fit that it informs."""
     return {SECONDARY + name: data for name, data in secondary.internal.groups.items()}
-
-
-def without_new_suspects(fit: Fit, checked: xr.Dataset | None = None) -> Fit:
-    """Return a fit that predicts without its suspects. Readings that were `checked` before are not judged again."""
-    state, posterior = fit.internal, fit.internal.posterior.central(1)
-    among = True if checked is None else readings_at(checked, fit.network) != fit.network.value.values
-    network = without_suspects(posterior.problem, posterior.values[0], 0.0, among)
-    groups = {"fitted_network": fit.network, **state.groups, "network": network}
-    if readings := groups.get("readings"):
-        dropped = fit.network.value.notnull().values & network.value.isnull().values
-        groups["readings"] = readings.assign(status=readings.status.where(~dropped, np.int8(Status.SUSPECT)))
-    return Fit(state.record, groups, state.covariance)

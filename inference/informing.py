@@ -7,11 +7,11 @@ import xarray as xr
 
 from airkrige.base.errors import InputError
 from airkrige.base.names import listing
-from airkrige.data.account import Account
-from airkrige.inference.fit import Fit
+from airkrige.inference.fit import Fit, settled
 from airkrige.inference.fitter import Fitter, Sampling
-from airkrige.inference.informed_fit import informed_by, without_new_suspects
+from airkrige.inference.informed_fit import informed_by
 from airkrige.inference.preparation import Setup
+from airkrige.inference.readings import dropped_suspects
 from airkrige.inference.secondary import (
     called,
     check_overlap,
@@ -21,7 +21,6 @@ from airkrige.inference.secondary import (
     warnings_about,
     with_covariate,
 )
-from airkrige.inference.suspects import DROPPED
 from airkrige.models.catalogue import restore
 from airkrige.models.ops.solver import Cost
 
@@ -113,4 +112,4 @@ def secondary_fit(primary: Fitter, given: Fit) -> Fit:
     name = covariate_name(given.network, network)
     check_overlap(network, given.network, name)
     with warnings_about(name):
-        return given if DROPPED in Account.of(given.network).set_aside else without_new_suspects(given)
+        return given if dropped_suspects(given.network) else settled(given, None, drop=True)

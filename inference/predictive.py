@@ -28,6 +28,7 @@ from airkrige.inference.prediction.horizon import Horizon
 from airkrige.inference.prediction.posterior import COMPONENTS
 from airkrige.inference.prediction.predictor import Posteriors, Predictor
 from airkrige.inference.prediction.workers import Workers
+from airkrige.inference.readings import given_network
 
 _FOR_TREND = "The trend"
 _FOR_SIMILAR = "The model counts a difference in a `similar` covariate as distance, so it"
@@ -196,9 +197,12 @@ class Predictive(Displayed):
         -------
         xarray.Dataset
             `value`, and `filled` to mark the gaps. `median`, `lower` and `upper` give each gap's median and 95%
-            interval. Where there is a reading, they equal it.
+            interval. Where there is a reading, even a suspect one, they equal it.
         """
-        prediction, value = predict_unchecked(self, self._sites(self.network, {}), cores=cores), self.network.value
+        prediction, value = (
+            predict_unchecked(self, self._sites(self.network, {}), cores=cores),
+            given_network(self).value,
+        )
         if unfilled := int((value.isnull() & prediction["mean"].isnull()).sum()):
             warn(f"{unfilled:,} gaps stay empty, since their covariates are missing too.")
         filled = {name: value.fillna(prediction[name]) for name in ("mean", "median", "lower", "upper")}

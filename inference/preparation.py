@@ -1,20 +1,22 @@
-"""Preparing a model for sampling: its problem and priors, the Box-Cox power, and the suspects to drop."""
+"""Preparing a model for sampling: its problem and priors, the power, censored readings and suspects."""
 
 from collections.abc import Callable, Mapping
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from airkrige.base.errors import InputError, warn
 from airkrige.base.machine import require_memory
 from airkrige.base.threads import thread_count, thread_map
 from airkrige.data.transforms import get_transform
+from airkrige.inference.censoring import Bounds
 from airkrige.inference.power import RoughMode, best_power
 from airkrige.inference.sampling.limits import Deadline
-from airkrige.inference.suspects import without_suspects
+from airkrige.inference.suspects import find_suspects, without_suspects
 from airkrige.models.compat import import_pymc
 from airkrige.models.covariance.terms import Covariance
 from airkrige.models.identifiability import check_identifiable
@@ -31,6 +33,8 @@ _SMALL_MOVE = 0.1
 # Above this many parameters, a mean is only rescaled for each power, since each would add a column to the regression.
 _MOST_REFITTED = 200
 _STEP = 1e-4
+# Above this share of censored readings, drawing them moves the parameters, so the two are refined in so many rounds.
+_FEW_CENSORED, _ROUNDS = 0.05, 3
 
 
 class Specification(NamedTuple):
@@ -52,6 +56,8 @@ class Setup:
     problem: Problem
     prior_set: str
     priors: dict[str, Any]
+    # The readings that were dropped, if suspects are.
+    suspects: pd.DataFrame | None = None
 
     @classmethod
     def of(cls, specification: Specification, network: xr.Dataset, transform: str) -> "Setup":
@@ -117,20 +123,26 @@ def rough_modes(setup: Setup, mean: MeanFunction | None, cores: int | None) -> l
     return found
 
 
-def prepare(setup: Setup, learn_power: bool, drop_suspects: bool, cores: int | None = None) -> Setup:
-    """Return the setup at its estimated power and without its suspects, as asked. This takes seconds."""
-    if learn_power or drop_suspects:
+def prepare(setup: Setup, learn_power: bool, drop_suspects: bool, bounds: Bounds, cores: int | None = None) -> Setup:
+    """Return the setup at its estimated power and without its suspects, as asked, with its censored readings drawn."""
+    censored = bounds.cells.sum() / setup.problem.observed.sum()
+    if learn_power or drop_suspects or censored:
         check_identifiable(setup.problem, quietly=True)
     mean, modes = setup.specification.mean, list[RoughMode]()
     if learn_power:
         setup, modes = _at_best_power(_at_guessed_power(setup), [], cores)
+    # Draws and suspects depend only on the covariance's shape, which a nearby power shares. A user's mean has a scale.
+    for again in range(_ROUNDS if censored > _FEW_CENSORED else bool(censored)):
+        modes = modes if modes and mean is None and not again else rough_modes(setup, mean, cores)
+        setup = setup.on(bounds.drawn(setup.problem, modes[0].values, modes[0].own_mean), setup.problem.transform.name)
+        setup = _at_power_of(setup, modes) if learn_power else setup
     if drop_suspects:
-        # Suspects depend only on the covariance's shape, which a nearby power shares. A user's mean has a scale too.
         modes = modes if modes and mean is None else rough_modes(setup, mean, cores)
-        network = without_suspects(setup.problem, modes[0].values, modes[0].own_mean)
-        setup = setup.on(network, setup.problem.transform.name)
-        if learn_power:
-            setup = _at_best_power(setup, modes, cores)[0]
+        found = find_suspects(setup.problem, modes[0].values, modes[0].own_mean)
+        if found.cells.any():
+            setup = setup.on(without_suspects(setup.problem.network, found.cells), setup.problem.transform.name)
+            setup = _at_best_power(setup, modes, cores)[0] if learn_power else setup
+        setup = replace(setup, suspects=found.table)
     return setup
 
 

@@ -16,12 +16,14 @@ from airkrige.base.keywords import takes_options
 from airkrige.base.runtime.display import Facts
 from airkrige.data.grids.layers import Layers
 from airkrige.data.options import ReadOptions
+from airkrige.inference.censoring import Bounds
 from airkrige.inference.fit import Fit
 from airkrige.inference.prediction.distribution import MIXED
 from airkrige.inference.prediction.member import Link
 from airkrige.inference.prediction.posterior import Posterior
 from airkrige.inference.prediction.predictor import Posteriors
 from airkrige.inference.predictive import Predictive
+from airkrige.inference.readings import given_network
 from airkrige.inference.storage import PERIOD_ATTRIBUTE, STACK_ATTRIBUTE, write_tree
 
 _Fitted = TypeVar("_Fitted", Fit, "Stack")
@@ -68,7 +70,7 @@ class Stack(Predictive):
         first = next(iter(self.fits.values()))
         self.network = max((fit.network for fit in self.fits.values()), key=lambda network: int(network.value.count()))
         self.transform = first.transform if len({fit.transform for fit in self.fits.values()}) == 1 else MIXED
-        if not all(_same_readings(fit.network, self.network) for fit in self.fits.values()):
+        if not all(_same_readings(given_network(fit), given_network(first)) for fit in self.fits.values()):
             raise InputError("The fits of a stack must share one network. Fit them to the same readings.")
         self.internal = _Members(list(self.fits.values()), self.weights.tolist())
         self.problems = [f"{name}: {problem}" for name, fit in self.fits.items() for problem in fit.problems]
@@ -114,10 +116,10 @@ def with_period_coverage(fit: _Fitted, coverage: float, stations: int) -> _Fitte
 
 
 def _same_readings(one: xr.Dataset, other: xr.Dataset) -> bool:
-    """Compare two fits' networks, except at readings that either may have set aside or replaced."""
+    """Compare two fits' networks, except at readings that a fit of format 1 or 2 may have set aside or replaced."""
     if not one.drop_vars("value").equals(other.drop_vars("value")):
         return False
     a, b = one.value.values, other.value.values
     halved = (ReadOptions.of(one).detection_limit or 0) / 2
-    compared = (a > 0) & (b > 0) & (a != halved) & (b != halved)
-    return bool(np.array_equal(a[compared], b[compared]))
+    differ = (a > 0) & (b > 0) & (a != halved) & (b != halved) & (a != b)
+    return not differ.any() or bool(Bounds.of(one, "log").cells[differ].all())

@@ -24,7 +24,7 @@ from airkrige.models.rough import FINE, Rough
 from airkrige.models.structure import Structure
 
 COLUMNS = ["station", "time", "observed", "expected", "z", "reason"]
-DROPPED = "suspect, and left out of the fit as asked"
+DROPPED = "suspect, and left out of the fit; `suspects='keep'` would keep them"
 # The robust sds beyond which a reading, or a change in a station's level, is suspect.
 _READING_SDS, _CHANGE_SDS = 6.5, 4.0
 _PASSES, _NEIGHBOURS = 8, 6
@@ -36,22 +36,15 @@ _SHARED = 0.6
 _STUCK, _SIDE = 7, 10
 
 
-class _Suspects(NamedTuple):
+class Suspects(NamedTuple):
+    # A row for each suspect reading, and one for each station that changes level.
     table: pd.DataFrame
-    # The readings to drop, as (T, d): those listed, and the suspect stretch of each station that changed level.
+    # The network's cells to drop, as (T, d): those listed, and the suspect stretch of each station that changed level.
     cells: np.ndarray
 
 
-def find_suspects(problem: Problem, values: Values, own_mean: np.ndarray | float = 0.0) -> pd.DataFrame:
-    """Return a row for each suspect reading, and one for each station that changes level, at these parameters."""
-    return _search(problem, values, own_mean).table
-
-
-def without_suspects(
-    problem: Problem, values: Values, own_mean: np.ndarray | float, among: np.ndarray | bool = True
-) -> xr.Dataset:
-    """Return the network without its suspects `among` some cells. They are counted in its account and in a warning."""
-    network, cells = problem.network, problem.widen(_search(problem, values, own_mean).cells, False) & among
+def without_suspects(network: xr.Dataset, cells: np.ndarray) -> xr.Dataset:
+    """Return the network without these suspects. They are counted in its account and in a warning."""
     if not cells.any():
         return network
     account = Account.of(network)
@@ -109,7 +102,8 @@ def _standardised(errors: np.ndarray) -> np.ndarray:
     return np.nan_to_num((errors - _median(errors, 0)) / _robust_sd(errors))
 
 
-def _search(problem: Problem, values: Values, own_mean: np.ndarray | float) -> _Suspects:
+def find_suspects(problem: Problem, values: Values, own_mean: np.ndarray | float = 0.0) -> Suspects:
+    """Search the problem's readings at these parameters."""
     seen, y, times = problem.observed, problem.y, problem.network.time.values
     coefficients = np.linalg.lstsq(problem.X[seen], (problem.z - own_mean)[seen], rcond=None)[0]
     level = np.nan_to_num(problem.X @ coefficients + own_mean)
@@ -126,7 +120,8 @@ def _search(problem: Problem, values: Values, own_mean: np.ndarray | float) -> _
     rows += [(t, i, scores[t, i], f"far {sides[t, i]} what the other readings imply") for t, i in np.argwhere(scores)]
     aside |= scores != 0
     for _ in range(max(_PASSES, z.shape[1] // _STATIONS_A_CHANGE)):
-        if not (change := _largest_change(without(aside).given_neighbours)):
+        errors = without(aside).given_neighbours
+        if not (change := _largest_change(errors, _lasting) or _largest_change(errors, _passing)):
             break
         station, days, start, score, kind = change
         aside[days, station], stretch = True, " to ".join(format_time(times[t]) for t in days[[0, -1]])
@@ -139,7 +134,7 @@ def _search(problem: Problem, values: Values, own_mean: np.ndarray | float) -> _
     table = pd.DataFrame(
         [(names[i], times[t], y[t, i], expected[t, i], score, reason) for t, i, score, reason in rows], columns=COLUMNS
     ).astype({"time": times.dtype, "observed": float, "expected": float, "z": float})
-    return _Suspects(table.sort_values("z", key=abs, ascending=False, kind="stable", ignore_index=True), aside)
+    return Suspects(table, problem.widen(aside, False))
 
 
 def _far_readings(problem: Problem, z: np.ndarray, without: Callable[[np.ndarray], _LeaveOutErrors]) -> np.ndarray:
@@ -181,7 +176,20 @@ def _in_episode(z: np.ndarray, near: np.ndarray) -> np.ndarray:
     return (second >= _SHARED * np.abs(change)) & (np.abs(change) > 2 * np.median(np.abs(change)))
 
 
-def _largest_change(errors: np.ndarray) -> tuple[int, np.ndarray, int, float, str] | None:
+def _lasting(sums: np.ndarray, cuts: np.ndarray, n: int) -> tuple[int, int]:
+    """Return the stretch after the likeliest single change, given the errors' cumulative sums at the cuts."""
+    return cuts[np.argmax(sums**2 / (cuts * (n - cuts)))], n
+
+
+def _passing(sums: np.ndarray, cuts: np.ndarray, n: int) -> tuple[int, int]:
+    """Return the stretch between a change and the change back, as when a monitor is repaired."""
+    first, last = sorted(cuts[[sums.argmin(), sums.argmax()]])
+    return (first, last) if last - first >= _SIDE else (first, n)
+
+
+def _largest_change(
+    errors: np.ndarray, stretch: Callable[[np.ndarray, np.ndarray, int], tuple[int, int]]
+) -> tuple[int, np.ndarray, int, float, str] | None:
     """Return the station whose level changes most, if that stands out among the stations and among its own days.
 
     The result is (station, suspect days, day of the change, score, kind of change). The suspect days are those on
@@ -194,15 +202,16 @@ def _largest_change(errors: np.ndarray) -> tuple[int, np.ndarray, int, float, st
         if n < 2 * _SIDE:
             continue
         cuts = np.arange(max(_SIDE, n // 20), n - max(_SIDE, n // 20) + 1)
-        sums = np.cumsum(e - e.mean())[cuts - 1]
-        cut = cuts[np.argmax(sums**2 / (cuts * (n - cuts)))]
-        before, after = np.median(e[:cut]), np.median(e[cut:])
-        rest = e - np.where(np.arange(n) < cut, before, after)
+        cut, end = stretch(np.cumsum(e - e.mean())[cuts - 1], cuts, n)
+        changed = (cut <= np.arange(n)) & (np.arange(n) < end)
+        before, after = np.median(e[~changed]), np.median(e[changed])
+        rest = e - np.where(changed, after, before)
         straight = np.polyval(np.polyfit(days, e, 1), days)
         drifts = np.mean((e - straight) ** 2) < rest.var()
         step = straight[-1] - straight[0] if drifts else after - before
-        later = abs(after) > abs(before)
-        side = days[cut:] if later else days[:cut]
+        # After a change back, the level that was returned to is taken as the right one.
+        later = abs(after) > abs(before) or end < n
+        side = days[changed == later]
         scatter = (e - straight if drifts else rest).std()
         found.append((abs(after - before), step, scatter, station, side, side[0 if later else -1], drifts))
     if len(found) < 3:

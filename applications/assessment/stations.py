@@ -10,6 +10,7 @@ from airkrige.applications.maps.figures import Plan, enclose, interval, period_f
 from airkrige.data.kinds import station_kinds
 from airkrige.data.layout import RECORD, on_axis
 from airkrige.inference.predictive import Predictive, model_inputs
+from airkrige.inference.readings import given_network
 from airkrige.models.ops.arrays import pieces
 
 _VALUES_AT_ONCE = 2e7
@@ -27,10 +28,12 @@ class LeftOutStations(NamedTuple):
 
     @classmethod
     def of(cls, fit: Predictive, times: np.ndarray, plan: Plan, cores: int | None) -> "LeftOutStations":
-        steps = fit.network.indexes["time"].isin(times)
-        found = fit.internal.predictor(cores=cores, quick=True).left_out(_LEFT_OUT_DRAWS, plan.seed)
+        steps, given = fit.network.indexes["time"].isin(times), given_network(fit)["value"]
+        found = fit.internal.predictor(cores=cores, quick=True).left_out(
+            _LEFT_OUT_DRAWS, plan.seed, given.notnull().values
+        )
         predicted = found.distribution[steps].mean
-        return cls(fit.network["value"][steps].where(~np.isnan(predicted)), predicted, found.draws[:, steps])
+        return cls(given[steps].where(~np.isnan(predicted)), predicted, found.draws[:, steps])
 
     def at(self, network: xr.Dataset) -> xr.Dataset:
         """Return `network`'s stations, as `observed` and `predicted`. `covered` is whether a mean's interval held."""

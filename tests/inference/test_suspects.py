@@ -50,7 +50,11 @@ def test_a_stuck_monitor_is_listed(network, scatter):
 
 @pytest.mark.parametrize(
     ("factor", "kind"),
-    [(np.where(np.arange(120) < 80, 1, 0.55), "jumps down"), (np.geomspace(1, 2.2, 120), "drifts up")],
+    [
+        (np.where(np.arange(120) < 80, 1, 0.55), "jumps down"),
+        (np.geomspace(1, 2.2, 120), "drifts up"),
+        (np.where(abs(np.arange(120) - 60) < 20, 3, 1), "jumps up"),
+    ],
 )
 def test_a_station_that_changes_against_its_neighbours_is_listed(network, factor, kind):
     network["value"][:, 7] *= factor

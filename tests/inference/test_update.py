@@ -61,11 +61,11 @@ def test_revised_readings_are_taken_and_counted(whole, fit, tmp_path):
     for cell, value in {(7, 2): 30, (3, 0): 20, (1, 1): 44, (2, 2): 0, (5, 4): 25}.items():
         whole["value"][cell] = value
     newer, said = updated(fit, whole)
-    assert len(said) == 2 and "Set aside 1 reading" in said[0] and "4 readings: revised" in said[1]
+    assert len(said) == 2 and "1 reading: censored" in said[0] and "4 readings: revised" in said[1]
     newer.save(tmp_path / "fit.nc")
     newer = ak.load_fit(tmp_path / "fit.nc")
-    np.testing.assert_allclose(newer.network.value, whole.value.where(whole.value > 0))
-    assert set_aside(newer) == {(2, 2): Status.UNUSABLE}
+    np.testing.assert_allclose(newer.network.value.where(whole.value > 0), whole.value.where(whole.value > 0))
+    assert set_aside(newer) == {(2, 2): Status.REPLACED} and 0 < newer.network.value[2, 2] < 5
     assert newer.internal.fitted.problem.network.value.equals(fit.network.value)
 
 
@@ -79,5 +79,5 @@ def test_a_fit_without_raw_readings_takes_a_value_that_it_replaced(whole):
 def test_a_fit_without_raw_readings_warns_that_its_suspects_may_return(whole):
     network = whole.assign(value=whole.value.where((whole.value > 0) & (whole.value < 1e5)))
     fit = fixed_fit("C", Account(set_aside={DROPPED: 1}).attach(network))
-    assert any("1 reading at the fit's gaps" in each for each in updated(fit, whole)[1])
+    assert any("2 readings at the fit's gaps" in each for each in updated(fit, whole)[1])
     assert not updated(fit, network)[1]

@@ -1,0 +1,129 @@
+"""Readings that are known only to lie within bounds: <5, >1000, and zeros and negatives under a power.
+
+The solvers need a number in each cell, so each gets one draw from the model, given its bounds and all the other
+readings. A conditional mean in its place would shrink the fitted variances.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from airkrige.base.errors import InputError
+from airkrige.data.account import Account
+from airkrige.data.cleaned import step_bounds
+from airkrige.data.layout import RECORD, covariate_names, in_cells, is_missing
+from airkrige.data.measured import as_measured, with_values
+from airkrige.data.options import ReadOptions
+from airkrige.models.covariance.terms import Values
+from airkrige.models.problem import Problem
+from airkrige.models.rough import COARSE, Rough
+
+# The sampler's steps, their length as a share of the longest stable one, and the share of its momentum that each keeps.
+_STEPS, _STRIDE, _MOMENTUM = 200, 0.4, 0.95
+
+
+class Bounds(NamedTuple):
+    """The concentrations between which each censored cell of a network lies, as (T, d). Other cells are NaN."""
+
+    low: np.ndarray
+    high: np.ndarray
+
+    @classmethod
+    def of(cls, given: xr.Dataset, transform: str) -> "Bounds":
+        values = given["value"].values
+        low = high = np.full(values.shape, np.nan)
+        if RECORD in given.attrs:
+            low, high, _ = (each.values for each in step_bounds(given, as_measured(given)).values())
+        censored = high > low
+        if transform != "none" and (zeros := (values <= 0) | (high <= 0)).any():
+            low, high = np.where(zeros, -np.inf, low), np.where(zeros, np.fmax(high, _zero_limit(given)), high)
+            censored |= zeros
+        for name in covariate_names(given) if censored.any() else ():
+            censored &= ~is_missing(in_cells(given, name))
+        return cls(np.where(censored, low, np.nan), np.where(censored, high, np.nan))
+
+    @property
+    def cells(self) -> np.ndarray:
+        return ~np.isnan(self.high)
+
+    @property
+    def guess(self) -> np.ndarray:
+        return np.where(np.isinf(self.high), self.low, (np.maximum(self.low, 0) + self.high) / 2)
+
+    def among(self, cells: np.ndarray) -> "Bounds":
+        """Return the bounds of these cells alone."""
+        return Bounds(*np.where(cells, self, np.nan))
+
+    def guessed(self, network: xr.Dataset) -> xr.Dataset:
+        """Return the network with a first guess in each censored cell. They are counted in a warning."""
+        if not self.cells.any():
+            return network
+        account = Account.of(network)
+        account.change(self.cells.sum(), "censored, as a bound or a zero; a model draws each within its bounds")
+        return account.attach(with_values(network, np.where(self.cells, self.guess, network["value"].values)))
+
+    def drawn(self, problem: Problem, values: Values, own_mean: np.ndarray | float = 0.0) -> xr.Dataset:
+        """Return the problem's network with a draw in each censored cell. The same input gives the same draw."""
+        cells = problem.narrow(self.cells) & problem.observed
+        if not cells.any():
+            return problem.network
+        low, high = (problem.transform.forward(problem.narrow(each)) for each in self)
+        if problem.transform.power < 1:  # Every z below that of zero stands for zero.
+            low = np.where(problem.narrow(self.low) > 0, low, -np.inf)
+        low, high = np.where(cells, low, -np.inf) - own_mean, np.where(cells, high, np.inf) - own_mean
+        z = own_mean + _draw(problem, values, problem.z - own_mean, cells | ~problem.observed, low, high)
+        found = problem.widen(np.where(cells, problem.transform.inverse(z), np.nan))
+        return with_values(problem.network, np.where(np.isnan(found), problem.network["value"].values, found))
+
+
+def _zero_limit(given: xr.Dataset) -> float:
+    """Return what a zero is taken to be under: the detection limit, or half of what 99% of the readings reach.
+
+    The least reading would serve for rounded data, but one of 0.001 would make every zero wild under the log.
+    """
+    values = given["value"].values
+    if not (values > 0).any():
+        source = given.attrs.get("source", "The network")
+        raise InputError(f"{source}: every value is zero or negative. Check `value`, or give `transform='none'`.")
+    return ReadOptions.of(given).detection_limit or float(np.quantile(values[values > 0], 0.01)) / 2
+
+
+def _draw(
+    problem: Problem, values: Values, z: np.ndarray, free: np.ndarray, low: np.ndarray, high: np.ndarray
+) -> np.ndarray:
+    """Draw the `free` cells of z from the rough likelihood, with the coefficients and the overall variance refitted.
+
+    This is Langevin dynamics (Leimkuhler and Matthews's BAOAB) that bounces off the bounds. A Gibbs sampler would take
+    thousands of sweeps to move a clean spell in which every station is censored.
+    """
+    rough, rng, seen = Rough(problem.structure, COARSE), np.random.default_rng(0), problem.observed
+    cosines, centre, spread = rough.cosines, np.nanmean(z), np.nanstd(z) or 1.0
+    precisions = [roots @ roots.mT for roots in map(cosines.roots, rough.spectra(values))]
+
+    def solve(table: np.ndarray) -> np.ndarray:
+        rotated = cosines.rotate(table)
+        for (group, _), precision in zip(problem.structure.groups, precisions, strict=True):
+            rotated[group] = cosines.times(precision, rotated[group])
+        return cosines.restore(rotated)
+
+    columns = np.dstack([z - centre, np.ones(z.shape), problem.X])
+    filled = rough.fill(values, np.where(seen[..., None], columns, 0.0))
+    x, X = filled[..., 0].ravel(), filled[..., 1:].reshape(z.size, -1)
+    solved = solve(filled[..., 1:]).reshape(X.shape)
+    # The coefficients are integrated out under priors as wide as the default ones.
+    inverse = np.linalg.inv(X.T @ solved + np.eye(X.shape[1]) / (2.5 * spread) ** 2)
+
+    def gradient() -> np.ndarray:
+        return solve(x.reshape(*z.shape, 1)).ravel() - solved @ (inverse @ (x @ solved))
+
+    sd, moving = np.sqrt(x @ gradient() / seen.sum()), np.flatnonzero(free)
+    step = 2 * _STRIDE / np.sqrt(max(np.linalg.eigvalsh(each).max() for each in precisions))
+    low, high, speed = low[free] - centre, high[free] - centre, sd * rng.standard_normal(len(moving))
+    for _ in range(_STEPS):
+        kicked = speed - step * gradient()[moving]
+        speed = _MOMENTUM * kicked + sd * np.sqrt(1 - _MOMENTUM**2) * rng.standard_normal(len(moving))
+        moved = x[moving] + step * (kicked + speed) / 2
+        inside = moved.clip(low, high)
+        x[moving], speed = (2 * inside - moved).clip(low, high), np.where(inside == moved, speed, -speed)
+    return centre + x.reshape(z.shape)
