@@ -44,6 +44,9 @@ class Measured:
         What was measured. Here and in `stations`, "" means that nobody said.
     daily
         What the daily values are known to be: mean, max, max8h or "".
+    short_maxima
+        The maxima that were given for days under 75% complete, as `low` on the axes of such `steps`, which lack them.
+        In the record they are steps whose `high` is NaN.
     """
 
     hours: xr.Dataset | None
@@ -52,6 +55,7 @@ class Measured:
     value_name: str
     units: str
     daily: str
+    short_maxima: xr.Dataset | None = None
 
 
 # The hours and the steps of a `Measured`.
@@ -65,12 +69,17 @@ def as_measured(network: xr.Dataset) -> Measured:
     name, units, daily = network.attrs["value_name"], network.attrs["units"], network.attrs.get("daily", "mean")
     # "mean" is also the default, so only the options show that someone said so.
     stated = ReadOptions.of(network).daily or statistic_in(name) or ""
+    (hours, steps), short = recorded(network), None
+    if steps is not None and (lacking := steps["high"].isnull() & steps["low"].notnull()).any():
+        short, steps = steps[["low"]].where(lacking), steps.assign(low=steps["low"].where(~lacking))
     return Measured(
-        *recorded(network),
+        hours,
+        steps,
         stations.join(station_classes(network)),
         name,
         unit_in(units or name) or units,
         stated if daily == "mean" else daily,
+        short,
     )
 
 
@@ -192,7 +201,7 @@ def with_record(network: xr.Dataset, readings: Readings) -> xr.Dataset:
         if part is not None:
             low, high = part["low"].to_numpy(), part["high"].to_numpy()
             arrays |= {f"{name}_{key}": part[key].to_numpy() for key in ("time", "low", "unverified")}
-            bounded = np.flatnonzero(high > low)
+            bounded = np.flatnonzero((high != low) & ~np.isnan(low))
             arrays |= {f"{name}_bounded": bounded, f"{name}_high": high.ravel()[bounded]}
             arrays[f"{name}_step"] = np.array(part.attrs["step"])
     return network.assign_attrs({RECORD: pack(arrays)})

@@ -88,9 +88,9 @@ class ReadOptions:
     detection_limit
         Readings that the transform cannot take, or that are flagged as below the limit, become half of this.
     min_value
-        Set aside values below this, after any averaging.
+        Set aside readings below this, before any averaging.
     max_value
-        Set aside values above this, after any averaging.
+        Set aside readings above this, before any averaging.
     units
         Units of the concentrations, for labels.
     crs

@@ -144,6 +144,22 @@ def read_sites(source: Source, like: xr.Dataset, **options: Any) -> xr.Dataset:
     return add_layers(sites, layers, like=like, around=given.around) if layers or given.around else sites
 
 
+def read_newer(source: Source, like: xr.Dataset, **options: Any) -> xr.Dataset:
+    """Read further readings of a network. What it took from a layer comes from there again, and not from a column."""
+    if isinstance(source, xr.Dataset):
+        return read_sites(source, like, **options)
+    given = ReadOptions.from_mapping(options)
+    layered = [name for name in covariate_names(like) if "layer" in like[name].attrs]
+    own, asked = own_layers(like, expand(_resolve(source, given, True)[0])), layer_sources(given.layers)
+    again = [own[name] for name in {layer_of(like, name) for name in layered} & own.keys() - asked.keys()]
+    sites = read_sites(source, like, **options | {"layers": [*given.layers, *sorted(again)]})
+    for name in (name for name in layered if like[name].dims == sites[name].dims == ("station",)):
+        # The layer's file may be gone, but the network has its values at the stations.
+        known = like[name].variable.isel(station=(places := like.indexes["station"].get_indexer(sites["station"])))
+        sites[name] = known.where(places >= 0, sites[name].variable)
+    return sites
+
+
 def load_dataset(name: str) -> tuple[xr.Dataset, xr.Dataset]:
     """Read one of the two data sets that have names.
 

@@ -27,7 +27,7 @@ class Days(NamedTuple):
 
     def filled(self, other: "Days") -> "Days":
         """Return these days, but the `other`'s where these lack over a quarter of the day and it has more."""
-        better = (self.weight < _HOURS_A_DAY / 24) & (other.weight > self.weight)
+        better = (self.weight < _HOURS_A_DAY / 24) & ((other.weight > self.weight) | np.isnan(self.value))
         return Days(*(np.where(better, theirs, ours) for ours, theirs in zip(self, other, strict=True)))
 
 
@@ -84,6 +84,11 @@ def days_for(objective: Objective, measured: Measured, end: End, days: pd.Dateti
         return found
     value = stepwise(measured.steps, end, days)
     seen = ~np.isnan(value)
+    if measured.short_maxima is not None and objective.conventions == "us":
+        # As in `_from_hours`: a short day's highest hour is ranked, and its 8-hour mean counts if it is too high.
+        short = stepwise(measured.short_maxima, "low", days)
+        proves = (short > objective.threshold) & (objective.averaging == "max8h")
+        value, seen = np.where(proves | (~seen & (objective.averaging == "max")), short, value), seen | proves
     if objective.averaging == "hour" and parse_step(measured.steps.attrs["step"]) == DAY:
         # A day whose mean or maximum is above the limit has 1 to 24 such hours. Only a maximum shows that it has none.
         value = np.where(seen, (value > objective.threshold) * (1 if end == "low" else 24), np.nan)

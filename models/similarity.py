@@ -1,6 +1,5 @@
 """Covariates that count as distance: choosing them, and placing sites by them."""
 
-import re
 from collections.abc import Sequence
 
 import numpy as np
@@ -11,10 +10,7 @@ from airkrige.base.names import nearest
 from airkrige.data.coordinates.geometry import positions
 from airkrige.data.datasets import piemonte
 from airkrige.data.layout import covariate_names
-
-_HEIGHT_WORDS = {"altitude", "altitud", "altitudine", "elevation", "elev", "quota", "hoehe", "höhe"}
-# These name other things too when they are part of a longer name, as in mixing_height.
-_HEIGHT_NAMES = {"alt", "dem", "height"}
+from airkrige.data.parsing.vocabulary import names_height
 
 
 def _by_station(sites: xr.Dataset, name: str) -> np.ndarray | None:
@@ -39,10 +35,7 @@ def _fault(network: xr.Dataset, name: str) -> str | None:
 
 def is_height(name: str, network: xr.Dataset) -> bool:
     """Return whether a covariate's name plainly means height above sea level."""
-    if piemonte.is_altitude(name, network):
-        return True
-    words = re.findall(r"[^\W\d_]+", name.lower())
-    return bool(_HEIGHT_WORDS & set(words)) or "".join(word for word in words if word != "m") in _HEIGHT_NAMES
+    return piemonte.is_altitude(name, network) or names_height(name)
 
 
 def find_height(network: xr.Dataset) -> list[str]:

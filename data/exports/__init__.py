@@ -28,4 +28,4 @@ def read_page(page: Page) -> Table:
             table.hints.export = export.NAME
             page.account.state("Export", export.NAME)
             return table
-    return page.table()
+    return page.table_at(page.header - page.has_stations_above())

@@ -9,6 +9,7 @@ import pandas as pd
 from airkrige.base.errors import InputError
 from airkrige.base.names import name_key
 from airkrige.data.formats.cells import Table, combine, where
+from airkrige.data.measured import COVERAGE
 from airkrige.data.parsing.numbers import parse_numbers
 from airkrige.data.parsing.tables import Page
 
@@ -36,7 +37,7 @@ def read(page: Page) -> Table | None:
     elif page.has("Year", "Arithmetic Mean"):
         raise InputError(f"{table.name} holds AQS's annual summaries, and a year is not a day. Use its daily files.")
     elif count := table.named("Daily Obs Count"):
-        table.hints.filter_rows = partial(_complete_days, table, page, count)
+        table.hints.filter_rows = lambda: setattr(table.hints, "coverage", _coverage(table, page, count))
     return table
 
 
@@ -68,11 +69,12 @@ def _one_row_a_day(table: Table, page: Page) -> None:
     durations, standards = _text(table, "Sample Duration"), _text(table, "Pollutant Standard")
     keys = ["Site ID", "POC", "Parameter Code", "Parameter Name", "Parameter", "Date Local"]
     days = pd.DataFrame({key: _text(table, key).codes for key in keys})
-    short = _short_days(table, page, "Observation Count")
+    coverage = _coverage(table, page, "Observation Count")
+    short = coverage < COVERAGE
     # A day of few hours is still valid if it exceeds the standard with zeros for the rest (40 CFR 50, Appendix N).
     # AQS then has its 24-hour block mean. That is no substitute for the coverage of a user who asks for more.
     kinds = [where(durations, re.compile(kind, re.IGNORECASE).search) for kind in ("24.*BLK", "BLK", "RUN")]
-    preference = np.select([*kinds, short & (page.options.min_coverage <= 0.75)], [1, 4, 3, 2], 0)
+    preference = np.select([*kinds, short], [1, 4, 3, 2], 0)
     # Prefer rows that include exceptional events, then plain hourly means, then the newest standard.
     order = np.lexsort(
         (
@@ -84,25 +86,18 @@ def _one_row_a_day(table: Table, page: Page) -> None:
     spare = days.iloc[order].duplicated().sort_index().to_numpy()
     account.drop(spare.sum(), "another summary of the same monitor's day; exceptional events are included", warn=False)
     table.keep(~spare)
+    has_short = pd.Series(short).groupby([days[key] for key in keys]).transform("any").to_numpy()
+    table.hints.coverage = np.where(kinds[0] & has_short, np.fmin(coverage, COVERAGE), coverage)[~spare]
     if daily == "mean" and where(_text(table, "Sample Duration"), lambda text: "RUN" in text.upper()).any():
         account.note(
             f"{table.name}: some values are a day's mean of running means. For ozone's standard, give `daily='max8h'`.",
             warn=True,
         )
-    _complete_days(table, page, "Observation Count")
 
 
-def _short_days(table: Table, page: Page, count: str) -> np.ndarray:
-    """Return which days have too few observations. One sample of 24 hours is a whole day."""
+def _coverage(table: Table, page: Page, count: str) -> np.ndarray:
+    """Return the share of its observations that each day has. One sample of 24 hours is a whole day."""
     share = _numbers(table, page, "Observation Percent", "Percent Complete") / 100
     hourly = where(_text(table, "Sample Duration"), lambda text: text.upper() == "1 HOUR")
     hours = _numbers(table, page, count) / 24
-    return np.where(hourly & ~np.isnan(hours), hours, share) < page.options.min_coverage - 1e-9
-
-
-def _complete_days(table: Table, page: Page, count: str) -> None:
-    short = _short_days(table, page, count)
-    page.account.drop(
-        short.sum(), f"a day with fewer than {page.options.min_coverage:.0%} of its observations; see `min_coverage`"
-    )
-    table.keep(~short)
+    return np.where(hourly & ~np.isnan(hours), hours, share)

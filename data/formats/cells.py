@@ -51,6 +51,8 @@ class Hints:
         Whether times that have no offset are in UTC.
     filter_rows
         Removes the rows that should not count. It is called after the user's selection.
+    coverage
+        The share of its day that each row covers, once the rows are filtered.
     blocks
         How many times the header occurs.
     """
@@ -69,6 +71,7 @@ class Hints:
     days_end: bool = False
     utc: bool = False
     filter_rows: Callable[[], None] | None = None
+    coverage: np.ndarray | None = None
     blocks: int = 1
 
 

@@ -49,7 +49,9 @@ def _to_utf8(raw: bytes, name: str, encoding: str | None, account: Account) -> b
     # Free to choose any code page, the library reads German as Chinese.
     allowed = ["utf_8", "utf_16", page] if encoding else ["utf_8", "utf_16", "utf_16_le", "utf_16_be", page]
     # The header is judged, since the numbers below it look alike in any encoding. One that is given may look odd.
-    oddest = math.inf if encoding else 0.2
+    # So may valid UTF-8, such as ΜG/M³ with its Greek capital.
+    is_utf8 = b"\0" not in raw[:200] and len(raw.decode(errors="ignore").encode()) == len(raw)
+    allowed, oddest = ["utf_8"] if is_utf8 else allowed, math.inf if encoding or is_utf8 else 0.2
     found = from_bytes(raw, steps=1, threshold=oddest, cp_isolation=allowed, preemptive_behaviour=False).best()
     assumed = found is not None and not encoding and found.encoding == page
     # In a file that is partly UTF-8, a name would be spelt two ways and make two stations.

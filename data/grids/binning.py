@@ -16,6 +16,7 @@ from airkrige.data.grids.cf import BOUNDS, LOCAL, require_dates
 from airkrige.data.grids.files import derived_variable, lazy_variable, reading
 from airkrige.data.network import time_step
 from airkrige.data.options import ReadOptions
+from airkrige.data.units import as_vector, bearing, full_turn
 
 _VALUES_AT_ONCE = 2**23
 _MARGIN = np.timedelta64(2, "D")
@@ -55,13 +56,13 @@ class TimeBins:
                 some = members[first : first + count]
                 block = part.isel(time=np.concatenate(some)).load().transpose("time", *others).to_numpy()
                 for step, own in enumerate(np.split(block, np.cumsum([len(each) for each in some])[:-1]), first):
-                    found[step] = self._reduce(own, self.weights[members[step]], classes, is_bearing(variable))
+                    found[step] = self._reduce(own, self.weights[members[step]], classes, full_turn("", variable.attrs))
             return found
 
         shape = (len(self.steps), *(variable.sizes[dim] for dim in others))
         return lazy_variable(("time", *others), shape, read, variable.attrs)
 
-    def _reduce(self, values: np.ndarray, weights: np.ndarray, classes: bool, direction: bool) -> np.ndarray:
+    def _reduce(self, values: np.ndarray, weights: np.ndarray, classes: bool, turn: float) -> np.ndarray:
         known = np.isfinite(values)
         weights = known * weights.reshape(-1, *[1] * (values.ndim - 1))
         if classes:
@@ -69,25 +70,11 @@ class TimeBins:
             from scipy import stats
 
             typical = stats.mode(values, 0, nan_policy="omit").mode
-        elif direction:
-            typical = bearing((weights * np.where(known, as_vector(values), 0)).sum(0))
+        elif turn:
+            typical = bearing((weights * as_vector(values, turn)).sum(0), turn)
         else:
             typical = (weights * np.where(known, values, 0)).sum(0) / np.maximum(weights.sum(0), 1)
         return np.where(weights.sum(0) >= self.least, typical, np.nan)
-
-
-def is_bearing(variable: xr.Variable) -> bool:
-    """Return whether a variable is a compass bearing, for which the mean of 350° and 10° is 0°."""
-    names = f"{variable.attrs.get('standard_name')} {variable.attrs.get('long_name')}".lower()
-    return "direction" in names and str(variable.attrs.get("units", "")).lower().startswith("deg")
-
-
-def as_vector(degrees: np.ndarray) -> np.ndarray:
-    return np.exp(1j * np.radians(degrees))
-
-
-def bearing(vectors: np.ndarray) -> np.ndarray:
-    return np.angle(vectors, deg=True).round(9) % 360
 
 
 def to_steps(

@@ -16,7 +16,10 @@ from airkrige.data.formats.frames import NETCDF_ENGINES
 from airkrige.data.formats.sources import open_binary
 from airkrige.data.grids.cf import decode
 from airkrige.data.grids.missing import STORAGE, Storage
+from airkrige.data.parsing.vocabulary import names_height
 
+# In metres.
+_HIGHEST_LAND = 9_000
 _TIFF = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 _CONVERSIONS = {
     b"PK": "It is a ZIP archive, whatever its name: unzip it, and give the file inside.",
@@ -62,13 +65,17 @@ def derived_variable(like: xr.Variable, read: Callable[[dict[Hashable, Any]], np
     return xr.Variable(like.dims, indexing.LazilyIndexedArray(array), like.attrs)
 
 
-def masked(variable: xr.Variable, label: str, cautions: list[str]) -> xr.Variable:
+def masked(variable: xr.Variable, label: str, cautions: list[str], name: str = "") -> xr.Variable:
     """Return a lazy variable with NaN where it has no value. Reading a code that is not declared adds to `cautions`."""
     if variable.dtype.kind not in "iuf":
         return variable
+    units, names = str(variable.attrs.get("units", "")), (name, str(variable.attrs.get("long_name")))
+    highest = _HIGHEST_LAND if re.fullmatch(r"m|met(re|er)s?|", units) and any(map(names_height, names)) else np.inf
 
     def read(part: dict[Hashable, Any]) -> np.ndarray:
-        values, codes = variable.attrs.get(STORAGE, Storage()).mask(variable.isel(part).to_numpy().astype(float))
+        values, codes = variable.attrs.get(STORAGE, Storage()).mask(
+            variable.isel(part).to_numpy().astype(float), highest
+        )
         for code in codes:
             text = (
                 f"{label} holds {code:.10g}, a usual code for no data that it does not declare. It was taken as "

@@ -7,6 +7,7 @@ from scipy.spatial.distance import cdist
 from airkrige.data.coordinates.geometry import positions
 from airkrige.data.coordinates.projection import DEGREES, convert
 from airkrige.data.layout import AROUND, in_cells, is_missing
+from airkrige.data.units import as_vector, bearing, full_turn
 
 # A covariate is far outside the fitted range if it is beyond an end by more than this share of the range's width.
 MARGIN = 0.5
@@ -41,6 +42,8 @@ def interpolate(stations: xr.Dataset, name: str, x: np.ndarray, y: np.ndarray) -
         nearest = [row[np.where(has[:, None], squared, np.inf).argmin(0)] for row, has in rows]
         return np.array(nearest, object).reshape(*values.shape[:-1], len(x))
     weights = 1 / np.maximum(squared, 1e-12)
+    if turn := full_turn(name, stations[name].attrs, values):
+        return bearing(as_vector(values, turn) @ weights, turn)
     with np.errstate(invalid="ignore"):
         return np.where(known, values, 0) @ weights / (known @ weights)
 

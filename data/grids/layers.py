@@ -17,13 +17,14 @@ from airkrige.data.coordinates.clock import CLOCK_ATTRS
 from airkrige.data.coordinates.steps import format_time
 from airkrige.data.formats.cells import as_text
 from airkrige.data.grids.binning import TimeBins, to_steps
-from airkrige.data.grids.files import masked
+from airkrige.data.grids.files import derived_variable, masked
 from airkrige.data.grids.people import PEOPLE, as_people
 from airkrige.data.grids.raster import Raster, open_raster
 from airkrige.data.grids.surroundings import RADII, least_skewed, surroundings
 from airkrige.data.ingest.gridding import drop_uncovered
 from airkrige.data.layout import AROUND, RESERVED, covariate_names, in_cells
 from airkrige.data.options import split_layer
+from airkrige.data.units import conversion, full_turn
 
 Layers = Mapping[str, Any] | Iterable[str] | str
 _DIMS = ("time", "station")
@@ -80,11 +81,11 @@ class RasterCovariate:
         return xr.Variable("station", values[0], attrs) if self.bins is None else xr.Variable(_DIMS, values, attrs)
 
     def mismatch(self, network: xr.Dataset) -> list[str]:
-        """Return a warning if the layer's values or stated units plainly differ from the network's."""
+        """Return a warning if the layer's values plainly differ from the network's."""
         if self.classes:
             return []
         label, ours, theirs = self.raster.label, network[self.name].attrs.get("units", ""), self.raster.units
-        cure = "Nothing was converted. Convert it, or fit with the same `layers`."
+        cure = "State both units, as in the heading wind (m/s), or fit with the same `layers`."
         # A month is enough to tell, and spares reading a year twice.
         times = network.time.values if self.bins is None else np.intersect1d(network.time, self.bins.steps)
         some = network[[self.name, "value"]].sel(time=times[:31])
@@ -96,8 +97,6 @@ class RasterCovariate:
                 f"The units of {label} look unlike those of the stations' {self.name} ({cause}): at the stations it "
                 f"averages {its[both].mean():.4g}{stated[0]}, and they have {mine[both].mean():.4g}{stated[1]}. {cure}"
             ]
-        if ours and theirs and name_key(ours) != name_key(theirs) and not both.any():
-            return [f"The units of {label} are {theirs}, and those of the stations' {self.name} are {ours}. {cure}"]
         return []
 
 
@@ -129,6 +128,22 @@ def layer_sources(layers: Layers | None) -> dict[str, tuple[Any, str | None]]:
     return {name: (file, variable) for name, file, variable in split}
 
 
+def as_covariate(variable: xr.Variable, name: str, network: xr.Dataset, label: str, cautions: list[str]) -> xr.Variable:
+    """Return a grid's variable with its gaps masked, in the unit of the network's covariate `name`."""
+    given = masked(variable, label, cautions, name).copy(deep=False)
+    if full_turn(name, {}):
+        given.attrs["long_name"] = name
+    if name not in network or network[name].dtype == object or given.dtype.kind not in "iuf":
+        return given
+    ours, theirs = (str(each.attrs.get("units", "")) for each in (network[name], given))
+    if turn := full_turn(name, network[name].attrs, network[name].to_numpy()):
+        ours = given.attrs["units"] = ours or ("degrees" if turn == 360 else "rad")
+    if not (change := conversion(theirs, ours, label)):
+        return given
+    given.attrs["units"] = ours
+    return derived_variable(given, lambda part: given.isel(part).to_numpy() * change[0] + change[1])
+
+
 def open_layer(
     name: str,
     source: tuple[Any, str | None],
@@ -142,7 +157,7 @@ def open_layer(
     What a user must be warned of is added to `cautions`, now or when the values are read.
     """
     raster = open_raster(*source, name, network, files)
-    raster = replace(raster, variable=masked(raster.variable, raster.label, cautions))
+    raster = replace(raster, variable=as_covariate(raster.variable, name, network, raster.label, cautions))
     if name in network:
         classes = network[name].dtype == object
     else:
@@ -178,7 +193,7 @@ def open_around(name: str, raster: Raster, x: np.ndarray, y: np.ndarray, caution
             f"`around` takes amounts that are fixed in time, and {raster.label} has classes or changes. Give a mean "
             "over time, or a layer of 0 and 1 for one class."
         )
-    fixed = masked(raster.variable.isel(time=0, missing_dims="ignore"), raster.label, cautions)
+    fixed = masked(raster.variable.isel(time=0, missing_dims="ignore"), raster.label, cautions, name)
     raster = as_people(raster, cautions, True) if name == PEOPLE else replace(raster, variable=fixed, times=None)
     found = zip(RADII, surroundings(raster, x, y), strict=True)
     return [RasterCovariate(f"{name}_{km}km", means, None, False, name) for km, means in found]

@@ -55,8 +55,11 @@ class Storage:
         unset = stated.get("_FillValue") is None and dtype.itemsize > 1
         return cls(scale or 1, offset, whole, tuple(codes), low, high, default if unset else np.nan)
 
-    def mask(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return values with NaN for those that are missing, and the codes among those that were not declared."""
+    def mask(self, values: np.ndarray, highest: float = np.inf) -> tuple[np.ndarray, np.ndarray]:
+        """Return values with NaN for those that are missing, and the codes among those that were not declared.
+
+        No true value is as far from zero as `highest`.
+        """
         with np.errstate(over="ignore"):
             stored = (values - self.offset) / self.scale
             stored = np.rint(stored) if self.whole else stored
@@ -75,7 +78,7 @@ class Storage:
             others = stored[~declared & ~suspect & np.isfinite(stored)]
             for code in np.unique(stored[suspect]):
                 # A true value has others near it, as a depth of 999 m has in a map of the sea bed.
-                if (np.abs(others - code) < abs(code) / 2).any():
+                if abs(code * self.scale) < highest and (np.abs(others - code) < abs(code) / 2).any():
                     suspect &= stored != code
         return np.where(declared | suspect, np.nan, values), np.unique(stored[suspect])
 

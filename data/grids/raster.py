@@ -20,16 +20,17 @@ from airkrige.base.errors import InputError
 from airkrige.base.names import listing, nearest
 from airkrige.data.coordinates.geometry import extent
 from airkrige.data.grids.axes import Axes, on_axes
-from airkrige.data.grids.binning import as_vector, bearing, is_bearing
 from airkrige.data.grids.cf import decode, time_axis
 from airkrige.data.grids.files import conversion, derived_variable, open_lazily, reading
 from airkrige.data.grids.shapes import shares
 from airkrige.data.options import ReadOptions
 from airkrige.data.parsing.vocabulary import bare_key
+from airkrige.data.units import as_vector, bearing, full_turn
 
 # The attribute that names a layer which is given as an object.
 LABEL = "airkrige_layer"
 _VALUES_AT_ONCE = 2**21
+_MOST_PIXELS = 1e9
 # Pixels are cut into parts, so that a cell is at least this many parts across.
 _PARTS = 8
 # A raster is finer than some cells if a cell is more than this many pixels across.
@@ -168,6 +169,15 @@ class Raster:
         place = np.where(pixel >= 0, (row - rows.start) * (columns.stop - columns.start) + column - columns.start, -1)
         return np.append(np.nan_to_num(self._read(rows, columns)[0]), 0)[place]
 
+    def require_size(self, x: np.ndarray, y: np.ndarray) -> None:
+        """Refuse a raster that has too many pixels round these points of its own axes to be read."""
+        rows, columns = (span.stop - span.start for span in self._window(x, y, 0))
+        if rows * columns > _MOST_PIXELS:
+            raise InputError(
+                f"{self.label} has {rows:,} by {columns:,} pixels in the map's area, and at most {_MOST_PIXELS:,.0f} "
+                "are read. Make it coarser, as with gdalwarp -tr and -r average, or -r sum for people."
+            )
+
     def _window(self, east: np.ndarray, north: np.ndarray, margin: int) -> tuple[slice, slice]:
         rows, columns = (
             slice(max(0, int(place.min()) - margin), min(len(axis), int(np.ceil(place.max())) + 1 + margin))
@@ -181,6 +191,7 @@ class Raster:
 
         A band is its rows and columns, the axes of the parts, and the flat index in the band of each part's pixel.
         """
+        self.require_size(x, y)
         (window, columns), edges = self._window(x, y, 0), self.axes.corners()
         width = columns.stop - columns.start
         height = max(1, _VALUES_AT_ONCE // (width * max(cuts**2, self.variable.sizes.get("time", 1))))
@@ -217,14 +228,15 @@ class Raster:
     def _parts(self, values: np.ndarray, classes: bool) -> np.ndarray:
         """Return a row for each pixel, to be weighted: its values with 0 in the gaps, and then 1 for each it has."""
         known = np.isfinite(values)
-        values = as_vector(values) if is_bearing(self.variable) and not classes else values
+        turn = 0 if classes else full_turn("", self.variable.attrs)
+        values = as_vector(values, turn) if turn else values
         return np.vstack([np.where(known, values, 0), known]).T
 
     def _mean(self, sums: np.ndarray, classes: bool) -> np.ndarray:
         """Return, as (time, row), the mean of the pixels that have a value, from weighted sums of their `_parts`."""
-        total, known = np.split(sums.T, 2)
+        (total, known), turn = np.split(sums.T, 2), 0 if classes else full_turn("", self.variable.attrs)
         with np.errstate(invalid="ignore", divide="ignore"):
-            mean = bearing(total) if is_bearing(self.variable) and not classes else total / known
+            mean = bearing(total, turn) if turn else total / known
         return np.where(known.real > 0, mean, np.nan)
 
 

@@ -97,7 +97,7 @@ def settle_indicative(records: pd.DataFrame, request: Request, metadata: Metadat
         request.account.note(
             f"At {listing(ids[some & others])}, the indicative readings inform a model, and only the others are judged."
         )
-    return records.assign(unjudged=marked & others[codes])
+    return records.assign(unjudged=(marked & others[codes]) | (records.get("unjudged", 0) > 0))
 
 
 def state_classes(classes: pd.DataFrame, request: Request) -> None:

@@ -153,7 +153,7 @@ class Chooser:
                 named = [text for text in cells if not text[0].isdigit() and is_pollutant(text)]
                 # A lone "CO" or "NO" is as likely a state or an answer.
                 lone = len(named) == len(cells) and len("".join(named)) > 2
-                if lone or (len(named) > 2 and len(named) >= len(cells) / 4):
+                if lone or (len(named) >= len(cells) / 4 and (len(named) > 2 or any(len(text) > 2 for text in named))):
                     return column
         return None
 

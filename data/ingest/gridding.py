@@ -15,7 +15,7 @@ from airkrige.data.ingest.request import PREFIX, Request
 from airkrige.data.ingest.timeline import Schedule
 from airkrige.data.layout import covariate_names, in_cells, is_missing
 from airkrige.data.measured import with_values
-from airkrige.data.parsing.vocabulary import is_direction
+from airkrige.data.units import as_vector, bearing, full_turn
 
 _HOUR = 3_600
 _WINDOWS = {"max": 1, "max8h": 8}
@@ -78,19 +78,18 @@ def _covariate(
         values = _scatter(known, shape, np.nan)
     if categorical:
         values = np.array([*column.cat.categories, ""], dtype=object)[np.nan_to_num(values, nan=-1).astype(int)]
-    return xr.Variable(("time", "station")[-values.ndim :], values)
+    return xr.Variable(("time", "station")[-values.ndim :], values, request.attrs_of(name))
 
 
 def _mean_of(name: str, known: pd.Series, request: Request) -> pd.Series:
     """Return a covariate's mean in each cell. That of 350 and 10 degrees is 0."""
-    # 888 and 999 are codes for a calm or a fault.
-    angles = known[known.between(-180, 360)]
-    if not is_direction(name) or len(angles) < len(known) / 2 or angles.abs().max() <= 2 * np.pi:
+    if not (turn := full_turn(name, request.attrs_of(name), known.to_numpy())):
         return _mean(known)
-    skipped = f", leaving out {len(known) - len(angles):,} that are not angles" if len(angles) < len(known) else ""
-    request.account.note(f"Covariate {name!r} is a direction in degrees, so it was averaged on the circle{skipped}.")
-    east, north = (_mean(part(np.radians(angles))) for part in (np.sin, np.cos))
-    return np.degrees(np.arctan2(east, north)).round(9) % 360
+    vectors = pd.Series(as_vector(known.to_numpy(), turn), known.index)
+    skipped = f", leaving out {count:,} that are not angles" if (count := (vectors == 0).sum()) else ""
+    request.account.note(f"Covariate {name!r} is a direction, so it was averaged on the circle{skipped}.")
+    east, north = (_mean(pd.Series(part(vectors), known.index)) for part in (np.real, np.imag))
+    return pd.Series(bearing((east + 1j * north).to_numpy(), turn), east.index)
 
 
 def _mean(known: pd.Series) -> pd.Series:
@@ -175,7 +174,7 @@ def _in_order(records: pd.DataFrame, request: Request) -> tuple[np.ndarray, pd.D
     Where there were several, also return their mean and number, indexed by the place in that order.
     """
     values, instants = records["value"].to_numpy(), records["instant"].to_numpy()
-    rows = np.flatnonzero(~np.isnan(values)).astype(np.int32)
+    rows = np.flatnonzero(~np.isnan(values) & (records.get("unmodelled", 0) != 1)).astype(np.int32)
     keys = records["series"].to_numpy()[rows] * (np.ptp(instants) + 1) + (instants[rows] - instants.min())
     rows = rows[np.argsort(keys)]
     keys.sort()

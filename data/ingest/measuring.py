@@ -30,7 +30,7 @@ class _Series(NamedTuple):
 def measure(
     network: xr.Dataset, records: pd.DataFrame, plan: Schedule, request: Request, metadata: Metadata
 ) -> xr.Dataset:
-    """Return the network with its readings as measured, and without those beyond `min_value` and `max_value`."""
+    """Return the network with its readings as measured."""
     if not (earlier := metadata.networks):
         readings = _readings(records, plan)
         if plan.days:
@@ -43,24 +43,23 @@ def measure(
         )
     else:
         readings = readings_of(network, *earlier)
-    values, kept = network["value"].to_numpy(), xr.ones_like(network["value"], bool)
-    for beyond, side, option in ((np.less, "below", "min_value"), (np.greater, "above", "max_value")):
-        if (limit := getattr(request.options, option)) is not None:
-            request.account.drop(beyond(values, limit).sum(), f"{side} `{option}={limit:g}`")
-            kept &= ~beyond(_filled(network, readings, side, plan.step), limit)
+    kept = xr.ones_like(network["value"], bool)
+    for part in filter(None, readings if earlier else ()):
+        # An earlier network's steps are not averaged again, so one that holds an invalid reading goes whole.
+        least, most = request.options.min_value, request.options.max_value
+        beyond = (part["high"] < (-np.inf if least is None else least)) | (
+            part["low"] > (np.inf if most is None else most)
+        )
+        table, times = beyond.to_pandas(), network.indexes["time"]
+        table = table.groupby(table.index - (table.index - times[0]) % plan.step).any()
+        kept &= ~table.reindex(times, fill_value=False).to_numpy()
+    request.account.drop(
+        int(network["value"].where(~kept).count()), "holds a reading beyond `min_value` or `max_value`"
+    )
     hours, steps = (within(part, kept, plan.step, network) for part in readings)
     if count := sum(int(part["unverified"].sum()) for part in filter(None, (hours, steps))):
         request.account.facts["Unverified"] = [f"{counted(count, 'reading')}, so a verdict on them is provisional"]
     return with_record(network.assign(value=network["value"].where(kept)), (hours, steps))
-
-
-def _filled(network: xr.Dataset, readings: Readings, side: str, step: pd.Timedelta) -> np.ndarray:
-    """Return the values, and at their gaps the mean of any readings there, such as a few hours or a >1000."""
-    values = network["value"].to_pandas()
-    for part in filter(None, readings):
-        own = part["high" if side == "below" else "low"].to_pandas()
-        values = values.fillna(own.groupby(own.index - (own.index - values.index[0]) % step).mean())
-    return values.to_numpy()
 
 
 def _readings(records: pd.DataFrame, plan: Schedule) -> Readings:
@@ -108,7 +107,7 @@ def _each_series(records: pd.DataFrame, on_steps: bool) -> Iterator[tuple[int, i
             numbers[:, 2] = columns["unverified"][rows] > 0
         present = ~np.isnan(numbers[:, 0])
         if "unjudged" in columns:
-            present &= ~columns["unjudged"][rows]
+            present &= columns["unjudged"][rows] != 1
         if (rows := rows[present]).size:
             instants = columns["instant"][rows]
             series = _Series(instants, numbers[present])
@@ -154,7 +153,11 @@ def _table(found: dict[int, list[_Series]], ids: np.ndarray, step: pd.Timedelta)
     unverified = np.zeros(low.shape, bool)
     while found:
         station, own = found.popitem()
-        series = own[0] if len(own) == 1 else _means(_Series(*map(np.concatenate, zip(*own, strict=True))))
+        starts, numbers = map(np.concatenate, zip(*own, strict=True))
+        # A short day's maximum counts only if no instrument has the whole day.
+        short = np.isnan(numbers[:, 1])
+        short[short] = np.isin(starts[short], starts[~short])
+        series = _means(_Series(starts[~short], numbers[~short]))
         places = (series.starts - first) // length
         low[station, places], high[station, places], unverified[station, places] = series.numbers.T
     return bounds(times, ids, low.T, high.T, unverified.T, step)

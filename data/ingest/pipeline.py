@@ -18,10 +18,12 @@ from airkrige.data.ingest import stations
 from airkrige.data.ingest.classes import settle_indicative, state_classes
 from airkrige.data.ingest.gridding import drop_uncovered, grid_variables
 from airkrige.data.ingest.measuring import measure
+from airkrige.data.ingest.mixtures import refuse_unnamed_mixture
 from airkrige.data.ingest.places import locate
 from airkrige.data.ingest.records import concatenate, extract, no_values, require_covariates
 from airkrige.data.ingest.request import PREFIX, Metadata, Request
 from airkrige.data.ingest.review import review
+from airkrige.data.ingest.screening import screen_records
 from airkrige.data.ingest.station_file import StationFile
 from airkrige.data.ingest.timeline import Schedule, schedule, within_period
 from airkrige.data.kinds import station_classes, with_classes
@@ -56,6 +58,13 @@ def _assemble(parts: list[Part], request: Request, metadata: Metadata) -> xr.Dat
     else:
         records, times = _site_times(records, like, request)
     _check_days_are_local(places, plan, request)
+    if {"value", "series"} <= set(records):
+        points = np.column_stack([places["x"], places["y"]])
+        records = screen_records(records, points, plan, request)
+        if plan.days:
+            plan = replace(plan, days=(screen_records(plan.days[0], points, plan.days[1], request), plan.days[1]))
+        if metadata.unnamed:
+            refuse_unnamed_mixture(records)
     coords = {"time": times, "station": ids} | {name: ("station", places[name]) for name in POSITIONS if name in places}
     # Daily values are known to be a statistic if someone said so, or if they were all worked out here.
     known = request.options.daily or metadata.statistics or plan.is_subdaily
@@ -84,7 +93,7 @@ def _assemble(parts: list[Part], request: Request, metadata: Metadata) -> xr.Dat
     if like is None:
         if dataset["value"].isnull().all():
             raise no_values(request)
-        review(dataset, account)
+        review(dataset, account, averaged=bool((plan.due > 1).any()))
     elif "value" in dataset and dataset["value"].isnull().all() and not account.set_aside:
         dataset = dataset.drop_vars("value")
     return account.attach(dataset)

@@ -2,7 +2,8 @@
 
 Its columns are `source` and `row`, which say where the row came from; `station`; `time`, still as text; `ending`;
 and, where the tables have them, `value`, `instrument`, `period`, `end`, positions and covariates. `low`, `high`,
-`unverified` and `indicative` are there only if some row needs them, and are NaN in the rows of other tables.
+`unverified`, `indicative`, `unmodelled` (no model takes the reading) and `unjudged` (no verdict does) are there only
+if some row needs them, and are NaN in the rows of other tables.
 """
 
 import re
@@ -22,6 +23,7 @@ from airkrige.data.formats.cells import Table, place_of, recode, where
 from airkrige.data.ingest import shapes
 from airkrige.data.ingest.classes import note_labels, read_classes
 from airkrige.data.ingest.columns import Chooser
+from airkrige.data.ingest.mixtures import refuse_labelled_mixture
 from airkrige.data.ingest.request import ALL_END, PREFIX, UNKNOWN, Metadata, Request
 from airkrige.data.ingest.selection import find_value, note_pollutant, select_pollutant, select_rows, value_column
 from airkrige.data.ingest.station_file import StationFile
@@ -31,6 +33,7 @@ from airkrige.data.parsing.dates import join_time
 from airkrige.data.parsing.melting import melt_hours
 from airkrige.data.parsing.numbers import NUMBER, OTHER, parse_numbers, require_numbers
 from airkrige.data.parsing.vocabulary import is_pollutant, is_running, is_running_day, rank, statistic_in
+from airkrige.data.units import conversion, heading_unit
 
 _NO_CLASS = ("NA", "N/A", "#N/A", "n/a", "NaN", "nan", "NULL", "null", "n.d.", "-999", "-9999")
 
@@ -44,15 +47,14 @@ def extract(table: Table, file: StationFile | None, request: Request, metadata: 
     if not request.options.stations and chooser.positions():
         file = None
     station = _station_column(chooser, time, file)
-    if _lacks_pollutant(chooser):
+    labelled = bool(chooser.pollutant() or (file and file.chooser.pollutant()))
+    if _lacks_pollutant(chooser, bool(table.hints.export) or (request.like is None and not chooser.pollutant())):
         asked = str(request.options.value)
         cause = f"{table.name} has no column {asked!r} for `value`. {nearest(asked, table.columns)}"
         metadata.why_empty = metadata.why_empty or cause
         account.note(f"Left out {table.name}, which has no {asked}.", warn=True)
         return pd.DataFrame()
-    value, wanted = value_column(
-        chooser, request, time, bool(chooser.pollutant() or (file and file.chooser.pollutant()))
-    )
+    value, wanted = value_column(chooser, request, time, labelled)
     rules = request.options.select or (_inherited_rules(chooser, station, file) if value else ())
     note_labels(chooser, station, metadata)
     cause = select_rows(chooser, rules, station, file, request)
@@ -105,7 +107,10 @@ def extract(table: Table, file: StationFile | None, request: Request, metadata: 
         if (indicative := read_classes(chooser, station, others, metadata.classes)).any():
             records["indicative"] = indicative
         warn_of_unused(chooser, value, taken, account)
-        _warn_of_repeats(table, records, taken, request)
+        listed = list(map(chooser.find, request.selected_columns()))
+        spare = [column for column in table.columns if column not in (*taken, *listed, *MARKS)]
+        known = refuse_labelled_mixture(table, records | places, spare) or set(listed) - {station}
+        metadata.unnamed |= not (known or wanted or used.get("pollutant") or rank(value, "value") in (2, 3))
     account.state("Columns", ", ".join(f"{role} = {column!r}" for role, column in chosen.items()))
     if unused := [column for column in table.columns if column not in (*taken, *MARKS)]:
         account.state("Unused columns", listing(unused, 30))
@@ -156,7 +161,9 @@ def _station_column(chooser: Chooser, time: list[str], file: StationFile | None)
                 f"{table.name} has {table.hints.blocks} blocks under the same header, with the same times, and no "
                 "column says whose each is. Add a column of station IDs, or save each block as a file of its own."
             )
-    stem = Path(table.name).name.split(".")[0]
+    stem = re.sub(r"(?i)(\.[a-z]\w*)??(\.(gz|bz2|xz))?$", "", Path(table.name).name, count=1)
+    if file and "." in stem and not file.lists([stem]) and file.lists([stem.split(".")[0]]):
+        stem = stem.split(".")[0]  # As in Bexley.2024.csv.
     if column and not chooser.named("station") and "station" not in table.hints.roles:
         column = _usable_ids(table, column, file if chooser.options.stations else None)
         # An agency's file of one station may be listed under the file's name, and not the agency's own.
@@ -179,32 +186,13 @@ def _usable_ids(table: Table, best: str, file: StationFile | None) -> str:
     return best
 
 
-def _warn_of_repeats(table: Table, records: dict[str, Any], used: list[str], request: Request) -> None:
-    """Warn of an unused column that tells apart rows of one station and time, since it may name pollutants."""
-    if not {"station", "time"} <= records.keys():
-        return
-    keys = [records[role].codes for role in ("station", "time", "instrument", "period") if role in records]
-    rows = np.flatnonzero(keys[0] == keys[0][0])[:50_000]
-    sample = pd.DataFrame({number: codes[rows] for number, codes in enumerate(keys)})
-    if sample.duplicated().mean() < 0.25:
-        return
-    for column in (c for c in table.columns if c not in used and c not in request.selected_columns()):
-        cells = table.text(column)[rows]
-        if len(labels := list(cells.unique())) <= 40 and not sample.assign(cell=cells).duplicated().any():
-            request.account.note(
-                f"Rows of one station and time differ in column {column!r}, which has {listing(labels)}, and were "
-                f"averaged. If they measure different things, give `select={f'{column}={labels[0]}'!r}`.",
-                warn=True,
-            )
-            return
-
-
-def _lacks_pollutant(chooser: Chooser) -> bool:
-    """Return whether a table has columns for other pollutants only, as one of an agency's stations may."""
+def _lacks_pollutant(chooser: Chooser, may_lack: bool) -> bool:
+    """Return whether a table has columns for other pollutants only, as the file of one station may."""
     table, wanted = chooser.table, chooser.options.value
-    if not (wanted and table.hints.export and is_pollutant(wanted)) or find_value(chooser, wanted):
+    if not (may_lack and wanted and is_pollutant(wanted)) or "value" in table.hints.roles:
         return False
-    return "value" not in table.hints.roles and not any(rank(column, "value") in (0, 1) for column in table.columns)
+    ranks = {rank(column, "value") for column in table.columns}
+    return bool(table.hints.export or ranks & {2, 3}) and not ranks & {0, 1} and not find_value(chooser, wanted)
 
 
 def _inherited_rules(chooser: Chooser, station: str | None, file: StationFile | None) -> tuple[str, ...]:
@@ -247,12 +235,19 @@ def read_covariates(chooser: Chooser, request: Request, metadata: Metadata) -> t
     """Return those of the wanted covariates that a table has, and the columns that hold them."""
     metadata.columns += chooser.table.columns
     found = {name: column for name in request.options.covariates or () if (column := chooser.find(name))}
-    covariates = {
-        PREFIX + request.variable_name(name): _read_covariate(
-            chooser, column, request.is_categorical(name), request.account
+    covariates, table = {}, chooser.table
+    for wanted, column in found.items():
+        name = request.variable_name(wanted)
+        covariates[PREFIX + name] = cells = _read_covariate(
+            chooser, column, request.is_categorical(wanted), request.account
         )
-        for name, column in found.items()
-    }
+        if isinstance(cells, np.ndarray) and (unit := table.units.get(column) or heading_unit(column)):
+            ours = request.units.setdefault(
+                name, unit if request.like is None else request.like[name].attrs.get("units", "")
+            )
+            if change := conversion(unit, ours, f"{column!r} in {table.name}"):
+                covariates[PREFIX + name] = cells * change[0] + change[1]
+                request.account.note(f"Covariate {name!r} was converted from {unit} to {ours}.")
     return covariates, list(found.values())
 
 

@@ -28,6 +28,8 @@ class Request:
         When sites are read, their network and the options that it was read with.
     optional
         The covariates that sites may lack.
+    units
+        The unit of each covariate: the network's, or else the first that a table states.
     """
 
     options: ReadOptions
@@ -37,6 +39,7 @@ class Request:
     like: xr.Dataset | None = None
     inherited: ReadOptions = field(default_factory=ReadOptions)
     optional: tuple[str, ...] = ()
+    units: dict[str, str] = field(default_factory=dict)
 
     def with_options(self, **changes: Any) -> "Request":
         """Return the request with some options changed."""
@@ -50,6 +53,10 @@ class Request:
         """Return a covariate's name in the result. Sites follow their network, which may have been made by hand."""
         known = self.like is not None and covariate in covariate_names(self.like)
         return covariate if known else variable_name(covariate)
+
+    def attrs_of(self, name: str) -> dict[str, str]:
+        """Return a covariate's unit as an attribute, if it has one."""
+        return {"units": self.units[name]} if self.units.get(name) else {}
 
     def is_categorical(self, covariate: str) -> bool | None:
         """Return whether a covariate must hold classes, or None if its cells are to decide."""
@@ -72,6 +79,8 @@ class Metadata:
         As in a table's `Hints`.
     crs, xy_unit
         Those of x and y, if they are stated.
+    unnamed
+        Whether some table does not say what its values are of.
     why_empty
         Why the first table that gave no rows gave none.
     classes
@@ -92,6 +101,7 @@ class Metadata:
     utc: bool = False
     crs: str = ""
     xy_unit: str | None = None
+    unnamed: bool = False
     why_empty: str = ""
     classes: dict[str, set[str]] = field(default_factory=lambda: defaultdict(set))
     labels: dict[str, set[str]] = field(default_factory=lambda: defaultdict(set))

@@ -13,13 +13,16 @@ from airkrige.data.coordinates.steps import format_time
 from airkrige.data.layout import covariate_names, in_cells
 
 _NEIGHBOURS = 5
-_SPIKE_RATIO = 6
+SPIKE_RATIO = 6
 _LOW_RATIO = 100
 _SHORTEST_RUN = 7
 
 
-def review(network: xr.Dataset, account: Account) -> None:
-    """Add the findings to the account, with a warning for those that could spoil a fit."""
+def review(network: xr.Dataset, account: Account, averaged: bool) -> None:
+    """Add the findings to the account, with a warning for those that could spoil a fit.
+
+    If the values were `averaged` from shorter readings, no bound is offered for them, since it would apply to those.
+    """
     values, ids = network["value"].to_numpy(), network["station"].to_numpy()
     seen = ~np.isnan(values)
     if not seen.any(axis=0).all():
@@ -27,7 +30,7 @@ def review(network: xr.Dataset, account: Account) -> None:
     shared = pd.DataFrame(positions(network)).duplicated(keep=False).to_numpy()
     if shared.any():
         account.note(f"Stations {listing(ids[shared])} each share a position with another.")
-    for finding in (_spikes(network), _lows(network), _stuck(network)):
+    for finding in (_spikes(network, averaged), _lows(network, averaged), _stuck(network)):
         if finding:
             account.note(finding, warn=True)
     for finding in _covariate_findings(network):
@@ -49,39 +52,41 @@ def _between(low: float, high: float) -> str:
     return next((f"{float(t):g}" for n in range(1, 7) if low < float(t := f"{middle:.{n}g}") < high), f"{middle:.17g}")
 
 
-def _spikes(network: xr.Dataset) -> str:
-    """Find values far above both the 90th percentile and their neighbours, whom a real episode would reach too."""
-    values, points = network["value"].to_numpy(), positions(network)
-    usual = np.nanquantile(values, 0.9, method="lower")
-    if usual <= 0:
-        return ""
-    cells = []
-    for station in np.flatnonzero((values > _SPIKE_RATIO * usual).any(axis=0)):
-        times = np.flatnonzero(values[:, station] > _SPIKE_RATIO * usual)
+def above_neighbours(values: np.ndarray, points: np.ndarray, least: float) -> np.ndarray:
+    """Return which values on (time, station) are over `least`, and far above those of the nearest stations."""
+    found = np.zeros(values.shape, bool)
+    for station in np.flatnonzero((values > least).any(axis=0)):
+        times = np.flatnonzero(values[:, station] > least)
         order = np.argsort(np.hypot(*(points - points[station]).T), kind="stable")
         others = values[np.ix_(times, order[order != station])]
         near = ~np.isnan(others) & (np.cumsum(~np.isnan(others), axis=1) <= _NEIGHBOURS)
-        alone = values[times, station] > _SPIKE_RATIO * np.max(others, axis=1, where=near, initial=0)
-        cells += list(times[alone] * values.shape[1] + station)
-    top = np.nanmax(values)
-    if top in (999, 999.9) and top > 2 * np.max(values, where=values < top, initial=0):
-        return f"The largest value, {top:g}, is far above the rest. If it marks a gap, give `missing={top:g}`."
-    if not cells:
+        found[times, station] = values[times, station] > SPIKE_RATIO * np.max(others, axis=1, where=near, initial=0)
+    return found
+
+
+def _spikes(network: xr.Dataset, averaged: bool) -> str:
+    """Find values far above both the 90th percentile and their neighbours, whom a real episode would reach too."""
+    values = network["value"].to_numpy()
+    usual = np.nanquantile(values, 0.9, method="lower")
+    if (
+        usual <= 0
+        or not (cells := np.flatnonzero(above_neighbours(values, positions(network), SPIKE_RATIO * usual))).size
+    ):
         return ""
-    spikes = np.array(sorted(cells, key=lambda cell: -values.flat[cell]))
+    spikes = cells[np.argsort(-values.flat[cells], kind="stable")]
     rest = np.nanmax(np.delete(values, spikes))
     beyond = values.flat[spikes][values.flat[spikes] > rest]
     cure = "If they are faults, remove them from the file."
-    if beyond.size and rest > 0:
+    if beyond.size and rest > 0 and not averaged:
         which = "them" if beyond.size == spikes.size else f"the highest {beyond.size:,}"
         cure = f"If they are faults, `max_value={_between(rest, beyond.min())}` sets {which} aside."
     return (
-        f"Extremely high: {counted(len(spikes), 'value')} over {_SPIKE_RATIO} times those of the nearest "
+        f"Extremely high: {counted(len(spikes), 'value')} over {SPIKE_RATIO} times those of the nearest "
         f"stations, such as {_examples(network, spikes)}. {cure}"
     )
 
 
-def _lows(network: xr.Dataset) -> str:
+def _lows(network: xr.Dataset, averaged: bool) -> str:
     """Find positive values so small that their logarithms would outweigh all the others."""
     values = network["value"].to_numpy()
     logs = np.log(values[values > 0])
@@ -98,8 +103,7 @@ def _lows(network: xr.Dataset) -> str:
     return (
         f"Extremely low: {counted(len(lows), 'value')} under a hundredth of the median, such as "
         f"{_examples(network, lows)}. They can spoil a fit on the log scale. If they are faults, "
-        f"`min_value={limit}` sets them aside."
-    )
+    ) + ("remove them from the file." if averaged else f"`min_value={limit}` sets them aside.")
 
 
 def _runs(values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:

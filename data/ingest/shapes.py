@@ -13,14 +13,16 @@ from airkrige.data.parsing.dates import looks_like_date
 from airkrige.data.parsing.melting import melt
 from airkrige.data.parsing.numbers import holds_words
 from airkrige.data.parsing.vocabulary import (
+    is_pollutant,
     looks_like_flag,
     pollutant_in,
     pollutant_named,
     rank,
-    split_annotation,
     split_heading,
     unit_in,
+    without_unit,
 )
+from airkrige.data.units import heading_unit
 
 _SUMMARY = re.compile(
     r"(?i)(grand )?(totale?|sum|mean|average|avg|media|(min|max)(imum|date|time)?|count|num|std|data(?= ?\[?%))\b"
@@ -39,6 +41,8 @@ def trim_margins(chooser: Chooser, time: str, account: Account) -> dict[str, pd.
         cells = frame.iloc[start].map(cell_text)
         if role := next((role for role in ("x", "y", "lon", "lat") if rank(label, role) is not None), None):
             positions[role] = frame.iloc[start]
+        elif any(is_pollutant(without_unit(cell)) for cell in cells) and is_wide(chooser, [time]):
+            _join_headings(table, cells, time)
         elif not any(re.fullmatch(r"[-+\d.,]*\d", cell) for cell in cells):
             table.units |= {column: cell.strip("()[]") for column, cell in cells.items() if _is_unit(cell)}
             account.note(f"{table.name}: took {table.row_word} {frame.index[start]} for units, not data.")
@@ -62,8 +66,19 @@ def trim_margins(chooser: Chooser, time: str, account: Account) -> dict[str, pd.
     return positions
 
 
+def _join_headings(table: Table, cells: pd.Series, time: str) -> None:
+    """Add to each station's heading what the row under it says is measured. A blank heading is the one before it."""
+    names, station = [], ""
+    for column, cell in cells.items():
+        station = station if re.fullmatch(r"column \d+", column) else table.repeats.get(column, column)
+        plain = column == time or not cell or rank(cell, "hour") is not None
+        names.append(column if plain else f"{station} {pollutant_named(cell) or cell} {unit_in(cell)}")
+    table.repeats.clear()
+    table.name_columns(names)
+
+
 def _is_unit(cell: str) -> bool:
-    return bool(unit_in(cell)) or cell.strip("()[]") in ("m", "km")
+    return bool(unit_in(cell) or heading_unit(f"_({cell.strip('()[]')})"))
 
 
 def is_wide(chooser: Chooser, time: list[str]) -> bool:
@@ -100,8 +115,10 @@ def melt_stations(chooser: Chooser, kept: list[str], positions: dict[str, pd.Ser
     if ignored := [column for column in dict.fromkeys(others) if column not in (*kept, *flags)]:
         account.state("Unused columns", listing(ignored))
     headers = [table.repeats.get(column, column) for column in stations]
-    units = [unit_in(split_annotation(h)[1]) or unit_in(table.units.get(h, "")) for h in headers]
-    names = [split_annotation(h)[0] if unit_in(split_annotation(h)[1]) else h for h in headers]
+    names = list(map(without_unit, headers))
+    units = [
+        unit_in(h) if h != name else unit_in(table.units.get(h, "")) for h, name in zip(headers, names, strict=True)
+    ]
     long, which = melt(table, kept, {"value": stations} | ({"flag": flags} if flags else {}))
     frame = long.frame
     if all(pollutants := [pollutant_in(name) for name in names]):

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from airkrige.base.errors import InputError
-from airkrige.base.names import counted
+from airkrige.base.names import counted, listing
 from airkrige.data.account import Account
 from airkrige.data.coordinates.clock import offsets_by_date
 from airkrige.data.coordinates.steps import DAY, DAY_SECONDS, format_step, format_time, infer_step, off_grid, parse_step
@@ -21,6 +21,8 @@ from airkrige.data.parsing.vocabulary import is_running_day, period_in
 
 _YEAR = np.timedelta64(365, "D")
 SUBDAILY = 0.8 * DAY_SECONDS
+# Daily samples are taken as rarely as one day in twelve. Readings further apart than this are means.
+_TUBE_SECONDS = 20 * DAY_SECONDS
 
 
 @dataclass(frozen=True)
@@ -100,6 +102,9 @@ def schedule(records: pd.DataFrame, request: Request, metadata: Metadata) -> tup
     instants = stamps.clock - np.nan_to_num(stamps.offset).astype(np.int64)
     longest = np.full(series.max() + 1, np.nan) if spans is None else pd.Series(spans).groupby(series).max().to_numpy()
     interval, length = _intervals(series, instants[stamps.codes], longest)
+    if (tubes := _monthly_means(records, stamps, longest, interval, request, metadata)).any():
+        kept = records[~tubes]
+        return schedule(kept.assign(station=in_use(kept["station"])), request, metadata)
     if (kept := _check_statistic(records, interval, step, daily, request, metadata)) is not None:
         return schedule(records[kept], request, metadata)
     # What is stamped at its end is moved back to its start. A day's value at 24:00 is that day's.
@@ -241,6 +246,35 @@ def _too_long(
     return long
 
 
+def _monthly_means(
+    records: pd.DataFrame,
+    stamps: Stamps,
+    stated: np.ndarray,
+    interval: np.ndarray,
+    request: Request,
+    metadata: Metadata,
+) -> np.ndarray:
+    """Return the rows of series whose readings are all weeks apart, as tubes' are, beside more frequent series."""
+    series = records["series"].to_numpy()
+    tubes, step = np.zeros(len(stated), bool), request.options.step or request.inherited.step
+    if "value" not in records or metadata.networks or (step and parse_step(step) == DAY):
+        return tubes[series]
+    present = records["value"].notna().to_numpy()
+    counts = np.bincount(series, present)
+    few = (counts >= 3) & (counts <= np.ptp(stamps.clock) / _TUBE_SECONDS + 2) & np.isnan(stated)
+    rows = present & few[series]
+    times = pd.Series(stamps.clock[stamps.codes[rows]], series[rows]).sort_values()
+    gaps = times.groupby(level=0).diff().groupby(level=0).agg(["min", "median"])
+    tubes[gaps.index[(gaps["min"] > _TUBE_SECONDS / 2) & (gaps["median"] > _TUBE_SECONDS)]] = True
+    tubes &= ((counts > 0) & ~tubes & (interval < _TUBE_SECONDS / 2)).any()
+    request.account.drop(
+        counts[tubes].sum(),
+        f"at {listing(records['station'][tubes[series]].unique())}, whose readings are weeks apart, like the means of "
+        "diffusion tubes; if each is that of one day, give `step='1D'`",
+    )
+    return tubes[series]
+
+
 def _series(records: pd.DataFrame, spans: np.ndarray | None) -> np.ndarray:
     """Number the series: a station has one for each instrument, and for hours apart from days."""
     keys = np.zeros(len(records), dtype=np.int64) if spans is None else (spans >= SUBDAILY).astype(np.int64)
@@ -377,7 +411,7 @@ def _check_strays(records: pd.DataFrame, stamps: Stamps, request: Request) -> No
 
 def _default_step(days: np.ndarray, interval: np.ndarray, stated: bool, request: Request) -> pd.Timedelta:
     distinct = np.unique(days)
-    gaps = np.diff(distinct) / DAY.to_timedelta64()
+    gaps, apart = np.diff(distinct) / DAY.to_timedelta64(), np.median(interval)
     step = infer_step(distinct) if interval.min() > SUBDAILY else DAY
     firsts = (distinct.astype("datetime64[M]") == distinct).all()
     if len(gaps) > (not firsts) and gaps.min() >= 28 and (step < gaps.min() * DAY or firsts):
@@ -390,12 +424,10 @@ def _default_step(days: np.ndarray, interval: np.ndarray, stated: bool, request:
         request.account.note(
             "Most dates are a week apart, but not all, so the step is a day. See `step='7D'`.", warn=True
         )
-    elif not stated and max(20, 2 * step.days) < (apart := np.median(interval) / DAY_SECONDS) < np.inf:
-        request.account.note(
-            f"A station's dates are about {apart:.0f} days apart, and each value was taken for that of one "
-            f"{format_step(step)} step. If they are means over the time between, as from diffusion tubes, a fit will "
-            "be wrong. If not, give `step`.",
-            warn=True,
+    elif not stated and len(gaps) > 1 and max(_TUBE_SECONDS, 2 * step.total_seconds()) < apart < np.inf:
+        raise InputError(
+            f"{request.source}: a station's dates are about {apart / DAY_SECONDS:.0f} days apart, like the means of "
+            "diffusion tubes. Give daily or weekly values. Only if each value is that of one day, give `step='1D'`."
         )
     return step
 

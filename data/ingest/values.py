@@ -10,6 +10,8 @@ from airkrige.base.names import listing, name_key
 from airkrige.data.account import Account
 from airkrige.data.formats.cells import as_text, where
 from airkrige.data.ingest.columns import Chooser
+from airkrige.data.measured import COVERAGE
+from airkrige.data.options import ReadOptions
 from airkrige.data.parsing.numbers import ABOVE, BELOW, MARKER, parse_numbers, require_numbers
 from airkrige.data.parsing.vocabulary import bare_key, looks_like_flag, pollutant_named, rank, unit_in, unit_of, words
 
@@ -66,6 +68,8 @@ def read_values(
         given = valid & ~np.isnan(low)
         readings["low"] = np.where(given, low, readings.get("low", np.nan))
         readings["high"] = np.where(given, np.where(np.isnan(high), np.inf, high), readings.get("high", np.nan))
+    if table.hints.coverage is not None:
+        _mark_short_days(readings, table.hints.coverage + 1e-9, options, account)
     account.drop(above.sum(), "given only as above a limit")
     account.drop(
         (below & np.isnan(values)).sum(), "below a limit that is not stated; `detection_limit` would keep them"
@@ -79,6 +83,22 @@ def read_values(
         spellings = as_text(table.frame[unit][~np.isnan(values) | below | above]).categories
         units |= {unit_in(text) or text for text in spellings}
     return readings, units - {""}, consulted
+
+
+def _mark_short_days(
+    readings: dict[str, np.ndarray], coverage: np.ndarray, options: ReadOptions, account: Account
+) -> None:
+    """Keep the days under `min_coverage` from the model, and the means of legally short days from a verdict."""
+    values, short, share = readings["value"], coverage < COVERAGE, options.min_coverage
+    readings["unmodelled"] = (coverage < share) & ~np.isnan(values)
+    account.drop(
+        readings["unmodelled"].sum(), f"a day with fewer than {share:.0%} of its observations; see `min_coverage`"
+    )
+    if options.daily in ("max", "max8h"):
+        readings["low"] = np.where(short, values, readings.get("low", np.nan))
+        readings["high"] = np.where(short, np.nan, readings.get("high", np.nan))
+    else:
+        readings["unjudged"] = short
 
 
 def _bound(chooser: Chooser, side: str, account: Account) -> np.ndarray:

@@ -20,7 +20,7 @@ from airkrige.data.formats.sources import Part, load_raw, short_names
 from airkrige.data.formats.text import parse_rows, split_line
 from airkrige.data.options import ReadOptions
 from airkrige.data.parsing.dates import looks_like_date
-from airkrige.data.parsing.vocabulary import is_known, rank
+from airkrige.data.parsing.vocabulary import is_known, is_pollutant, rank, without_unit
 
 _SEPARATOR_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
 LOOK_AHEAD = 200
@@ -61,6 +61,15 @@ class Page:
     def above(self, index: int) -> list[list[str]]:
         """Return the rows above one, trimmed."""
         return [[cell_text(cell) for cell in row] for row in self.head[:index]]
+
+    def has_stations_above(self) -> bool:
+        """Return whether the likeliest header repeats a pollutant, under a row that tells those columns apart."""
+        if self.options.header_line or not self.header:
+            return False
+        pairs = zip(*self.above(self.header + 1)[-2:], strict=False)
+        named = {(upper, lower) for upper, lower in pairs if upper and is_pollutant(without_unit(lower))}
+        lowers = [cell for cell in self.head[self.header] if is_pollutant(without_unit(cell_text(cell)))]
+        return len({upper for upper, _ in named}) > 1 and len(set(lowers)) < len(lowers)
 
     def table(self) -> Table:
         """Return the table under the likeliest header."""
@@ -164,6 +173,9 @@ def _separator(lines: list[str], name: str, options: ReadOptions) -> str:
             at, known = find_header(rows, options)
             if len(rows[at]) > 1:
                 scores[separator] = (known, sum(abs(len(row) - len(rows[at])) <= 1 < len(row) for row in rows))
+    # Notes above the header can hold known names between their spaces.
+    if " " in scores and 2 * scores[" "][1] < max(rows for _, rows in scores.values()):
+        del scores[" "]
     if not scores:
         raise InputError(f"{name} has only one column, starting {lines[0][:60].strip()!r}. Give its `separator`.")
     return max(scores, key=lambda separator: scores[separator])

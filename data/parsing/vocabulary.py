@@ -80,7 +80,13 @@ _NOUNS = {
 }
 _STATION_PREFIX = re.compile(r"^(site|station|gps|wgs84)|(wgs84|deg|dd)$")
 _FLAG_WORD = re.compile(r"\b(qc|qa|qaqc|flags?|status|stato|(in)?valid\w*|qualifiers?|(?<!air )qualit(y|e|a|at))\b")
-_DIRECTION = re.compile(r"\b(wd\d*|wdir|dv|dir|direc\w*|direz\w*|winddir\w*|\w*richtung)\b|風向|风向|풍향")
+_INSTRUMENT = re.compile(
+    r"meth?od|[sn]trument|sensor|monitor|sampler|analy[sz]er|device|serial|gerat|equip|replicate|provider|source|\bpoc\b"
+)
+_HEIGHT_WORDS = {"altitude", "altitud", "altitudine", "elevation", "elev", "quota", "hoehe", "höhe"}
+# These name other things too when they are part of a longer name, as in mixing_height.
+_HEIGHT_NAMES = {"alt", "dem", "height"}
+_DIRECTION = re.compile(r"\b(wd\d*m?|wdir\w*|dv|dir|direc(?!t\b)\w*|direz\w*|winddir\w*|\w*richtung)\b|風向|风向|풍향")
 
 _POLLUTANT = r"pm[ _.-]?_?(?:10|2[.,_ p]?5|1)|no_?2|nox|no|so2|o_?3|ozone|co|nh3|c6h6|benzene|bc|tsp|pb"
 _POLLUTANT_WORD = re.compile(rf"(?<![a-z0-9])({_POLLUTANT})(?![a-z0-9])", re.IGNORECASE)
@@ -136,7 +142,7 @@ _METHOD = re.compile(
 # What a heading may say of its values, beside the station and the pollutant.
 _STATISTIC = (
     r"(?:\d+[ -]?(?:g|h|hrs?|hours?|min)|hourly|daily|running|rolling|mean|average|avg|max(?:imum)?(?! [A-Z])|"
-    r"conc|concentration)"
+    r"conc|concentration|(?:day|hour)$)"
 )
 _ANNOTATION = re.compile(r"(.+?)\s*[(\[（]([^()\[\]（）]*)[)\]）]")
 _UNIT = re.compile(
@@ -207,6 +213,17 @@ def looks_like_flag(header: str) -> bool:
     """Return whether a column's name suggests that it tells good readings from bad."""
     spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", header)
     return rank(header, "flag") is not None or bool(_FLAG_WORD.search(words(spaced)))
+
+
+def names_instrument(header: str) -> bool:
+    """Return whether a column's name says that it tells one instrument, method or supplier from another."""
+    return bool(_INSTRUMENT.search(words(header)))
+
+
+def names_height(name: str) -> bool:
+    """Return whether a name plainly means height above sea level."""
+    parts = re.findall(r"[^\W\d_]+", name.lower())
+    return bool(_HEIGHT_WORDS & set(parts)) or "".join(part for part in parts if part != "m") in _HEIGHT_NAMES
 
 
 def is_direction(header: str) -> bool:
@@ -283,6 +300,12 @@ def unit_in(text: str) -> str:
     if match[1]:
         return {"m": "m", "milli": "m", "n": "n", "nano": "n"}.get(match[1], "µ") + "g/m³"
     return match[2] or "pp" + (match[3] or {"n": "b", "p": "t"}.get(match[4], "m"))[0]
+
+
+def without_unit(heading: str) -> str:
+    """Return a heading without the unit of concentration in it, whether that is in brackets or not."""
+    name, note = split_annotation(heading)
+    return name if unit_in(note) else " ".join(word for word in heading.split() if not unit_in(word)) or heading
 
 
 def unit_of(heading: str) -> str:

@@ -208,7 +208,9 @@ def test_the_provisional_rows_of_uk_air_are_marked(save):
 
 
 @pytest.mark.parametrize("daily", ["mean", "max", "max8h"])
-def test_the_bounds_of_a_step_are_its_statistic_of_the_bounds(daily):
+def test_the_bounds_of_a_step_are_its_statistic_of_the_bounds(daily, monkeypatch):
+    # The bounds are read as values below, where they would be set aside as spikes.
+    monkeypatch.setattr("airkrige.data.ingest.screening.SPIKE_RATIO", np.inf)
     frame = awkward("1h")
     network = read_network(frame, daily=daily, covariates="wind")
     found = step_bounds(network, as_measured(network))

@@ -96,7 +96,7 @@ def test_aqs_keeps_a_short_day_that_is_valid_because_it_is_high():
     day = [(1, "2023-02-01", "1 HOUR", "", "None", 16, 67, 150, 200)]
     frame = aqs_daily([*day, (1, "2023-02-01", "24-HR BLK AVG", "PM25 24-hour 2012", "None", 1, 100, 100, 100)])
     assert read_network(frame)["value"].item() == 100
-    assert read_network(frame, min_coverage=0.5)["value"].item() == 150
+    assert read_network(frame, min_coverage=0.5)["value"].item() == 100
     with pytest.raises(InputError, match="fewer than 90%"):
         read_network(frame, min_coverage=0.9)
 
@@ -443,12 +443,12 @@ def test_layouts_of_agencies_that_have_no_module(header, row, save, places):
     assert not [reason for reason in Account.of(read).changed if "same station" in reason]
 
 
-def test_pollutants_under_codes_are_refused_or_pointed_out(save, places):
+def test_pollutants_under_codes_are_refused(save, places):
     rows = [f"A,2023-02-0{day},{code},{day * code}" for day in (1, 2) for code in (7, 8)]
     with pytest.raises(InputError, match="`select='ID_PARAM=7'`"):
         read_network(save(lines("COD_STAZ,DATA,ID_PARAM,VALORE", *rows)), stations=places)
     file = save(lines("site,date,grootheid,value", *rows))
-    with pytest.warns(DataWarning, match="differ in column 'grootheid'.*`select='grootheid=7'`"):
+    with pytest.raises(InputError, match=r"differ in column 'grootheid'.*`select='grootheid=8'`"):
         read_network(file, stations=places)
     assert read_network(file, stations=places, select="grootheid=7")["value"].values.ravel().tolist() == [7, 14]
 

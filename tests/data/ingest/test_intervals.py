@@ -123,7 +123,7 @@ def test_diffusion_tubes_are_not_weeks():
         read_network(frame.rename(columns={"date": "Date On"}).assign(**{"Date Off": changes[1:]}))
     with pytest.raises(InputError, match="a month or more apart"):
         read_network(frame)
-    with pytest.warns(DataWarning, match="about 28 days apart"):
+    with pytest.raises(InputError, match="about 28 days apart"):
         read_network(pd.concat([frame, frame.assign(station="B", x=510, date=changes[:-1] + 24 * HOUR)]))
 
 

@@ -62,10 +62,10 @@ def test_readings_beyond_a_limit(one_station):
     assert_values(one_station(values=cells, detection_limit=2), [2.5, 0.25, 1, nan, 7])
 
 
-def test_a_suspect_999_is_pointed_out(one_station):
-    with pytest.warns(DataWarning, match="`missing=999`"):
-        one_station(values=[20, 999, 30])
-    assert_values(one_station(values=[20, 999, 30], missing=999), [20, nan, 30])
+def test_a_lone_999_is_a_gap(one_station):
+    assert_values(one_station(values=[20, 999, 30]), [20, nan, 30])
+    assert_values(one_station(values=[800, 999, 900]), [800, 999, 900])
+    assert_values(one_station(values=[800, 999, 900], missing=999), [800, nan, 900])
 
 
 @pytest.mark.parametrize(
