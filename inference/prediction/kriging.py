@@ -78,6 +78,7 @@ class Kriging:
         times = network.time.values
         last = times[-1] if through is None else max(times[-1], through)
         self.times = pd.date_range(times[0], last, freq=time_step(network), unit="ns")
+        self._fitted_steps = np.arange(len(times))
         if len(self.times) > len(times):
             # A forecast is a prediction on days that are all gaps.
             posterior = posterior.on(on_axis(network, time=self.times.to_numpy()))
@@ -229,6 +230,17 @@ class Kriging:
             mean += own
         means[..., unknown] = sds[..., unknown] = np.nan
         return Distribution(means, sds, self.posterior.weights, self.problem.transform)
+
+    def level_variances(self, sites: xr.Dataset, noise: bool, own_steps: bool = False) -> np.ndarray:
+        """Return the variance of each site's mean error over the fitted period, and if asked over its `own_steps`.
+
+        It only divides an error into two parts, so one posterior draw is enough.
+        """
+        found = np.empty((1 + own_steps, sites.sizes["station"]))
+        for number, which, located in self.split(sites)[0]:
+            spans = [self._fitted_steps, located.days][: len(found)]
+            found[:, which] = self.separable(0, number).level_variances(located, spans, noise)
+        return found
 
     def sample(
         self, sites: xr.Dataset, n: int, rng: np.random.Generator, joint: Joint = "time", noise: bool = True

@@ -5,6 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
+from scipy.sparse.csgraph import connected_components
+from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
 from airkrige.base.errors import warn
@@ -25,6 +27,10 @@ from airkrige.models.structure import Structure
 # year. A larger network's always are. The rule does not depend on the model, so that models are compared on one task.
 _MOST_FOR_SINGLES = REGIONAL_WORK
 _GROUPS = 6
+# Stations within so many km are one site, since one would give the other's readings away.
+TWINS = 0.1
+# Each such site needs the rest conditioned on afresh, so beyond this many they share groups.
+_TWIN_GROUPS = 12
 
 
 class LeftOut(NamedTuple):
@@ -52,12 +58,22 @@ def group_count(days: int, stations: int) -> int:
     return stations if alone else min(_GROUPS, stations)
 
 
+def site_labels(places: np.ndarray) -> np.ndarray:
+    """Number the sites from 0. Stations within 100 m of one another, or in a chain of such, share a number."""
+    tree = KDTree(places)
+    return connected_components(tree.sparse_distance_matrix(tree, TWINS, output_type="coo_matrix"), directed=False)[1]
+
+
 def station_groups(network: xr.Dataset) -> np.ndarray:
-    """Return the group that each station is left out with. Near neighbours are in different ones."""
-    where = positions(network)
-    if len(where) > REGIONAL_STATIONS:
-        return np.arange(len(where))
-    return _spread_out(cdist(where, where), group_count(network.sizes["time"], network.sizes["station"]))
+    """Return the group that each station is left out with. A site's stations share one, and near sites do not."""
+    sites = site_labels(where := positions(network))
+    labels, first, sizes = np.unique(sites, return_index=True, return_counts=True)
+    count = group_count(network.sizes["time"], len(sites))
+    shared, count = (sizes > 1, _TWIN_GROUPS) if count == len(sites) else (sizes > 0, count)
+    if shared.sum() > count:
+        places = where[first[shared]]
+        labels[shared] = labels[shared][_spread_out(cdist(places, places), count)]
+    return labels[sites]
 
 
 def leave_stations_out(
@@ -74,7 +90,7 @@ def leave_stations_out(
     means, sds = np.empty((2, count, T, d))
     drawn, own = np.empty((draws, T, d), np.float32), list(posterior.fitted_own_means())
     generator = np.random.default_rng(seed)
-    rows = posterior.allocate(draws, generator)
+    rows, site = posterior.allocate(draws, generator), site_labels(positions(problem.network))[problem.measured]
 
     def at_draw(task: tuple[int, _Set], rng: np.random.Generator) -> None:
         draw, (number, stations, each_alone) = task
@@ -93,9 +109,10 @@ def leave_stations_out(
             mean = problem.z[:, stations] - errors
             found = mean + spread
         else:
-            # A lone station stays in the structure, with no readings.
-            kept = ~held | held.all()
-            observed = (structure.observed & ~held)[:, kept]
+            # A station's twin may be in another core. A lone site stays in the structure, with no readings.
+            hidden = np.isin(site[hoods.members[number]], site[stations])
+            kept = ~hidden | hidden.all()
+            observed = (structure.observed & ~hidden)[:, kept]
             rest = Structure(problem.covariance, structure.positions[kept], observed, predicting=True)
             gram = elsewhere + rest.factor(values).gram(B[:, kept])[1] if grams else None
             given = rest.conditional(values, B[:, kept], prior, gram)
@@ -143,14 +160,15 @@ def _plan(problem: Problem) -> tuple[list[_Set], Cost]:
     ]
     each = hoods.largest.kriging.leave_out_cost(solver, max(len(some.stations) for some in sets))
     at_once = Cost(len(sets) * each.seconds, each.memory)
-    if groups == stations and at_once.seconds < afresh.seconds and at_once.memory < max(2e9, 4 * cost.memory):
-        return sets, at_once
+    shares = groups == stations and at_once.seconds < afresh.seconds and at_once.memory < max(2e9, 4 * cost.memory)
     label = station_groups(problem.network)[problem.measured]
-    return [
+    alone = shares & (np.bincount(label)[label] == 1)
+    sets = [some._replace(stations=some.stations[alone[some.stations]]) for some in sets if alone[some.stations].any()]
+    return sets + [
         _Set(number, core[label[core] == group], False)
         for number, core in enumerate(hoods.cores)
-        for group in np.unique(label[core])
-    ], afresh
+        for group in np.unique(label[core[~alone[core]]])
+    ], at_once if shares else afresh
 
 
 def _spread_out(distance: np.ndarray, groups: int) -> np.ndarray:

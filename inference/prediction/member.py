@@ -21,6 +21,7 @@ from airkrige.data.transforms import Transform
 from airkrige.inference.prediction.distribution import CELL_DIMS, Distribution
 from airkrige.inference.prediction.kriging import SAME_SITE, Kriging
 from airkrige.inference.prediction.leave_out import LeftOut, leave_stations_out, station_groups
+from airkrige.inference.prediction.observation import Observation, mean_of_known
 from airkrige.inference.prediction.posterior import Posterior
 from airkrige.models.kriging.conditional import Joint
 from airkrige.models.kriging.separable import Pairs
@@ -41,17 +42,28 @@ class Link(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Member:
-    """A model of a `Predictor`, which mixes all the draws of this `posterior`. Its methods are those of `Kriging`."""
+    """A model of a `Predictor`, which mixes all the draws of this `posterior`. Its methods are those of `Kriging`.
+
+    They rescale the Gaussian's errors as the `observation` says, which the last two fields describe.
+    """
 
     posterior: Posterior
     link: Link | None
     through: np.datetime64 | None
     cores: int | None
+    calibration: xr.Dataset | None = None
+    lasting_share: float = 0.0
+
+    @cached_property
+    def observation(self) -> Observation:
+        """How a reading relates to the model's Gaussian."""
+        problem = self.posterior.problem
+        return Observation(problem.transform, problem.network, self.calibration, self.lasting_share)
 
     @property
     def transform(self) -> Transform:
         """How the model's scale relates to concentrations."""
-        return self.posterior.problem.transform
+        return self.observation.transform
 
     @cached_property
     def kriging(self) -> Kriging:
@@ -60,9 +72,9 @@ class Member:
 
     @cached_property
     def secondary(self) -> "Member":
-        """The model of the secondary pollutant."""
+        """The model of the secondary pollutant. Its errors are rescaled with the primary's, of which they are part."""
         assert self.link is not None
-        return replace(self, posterior=self.link.posterior, link=None)
+        return Member(self.link.posterior, None, self.through, self.cores)
 
     def changed(self, change: Callable[[Posterior], Posterior]) -> "Member":
         """Return this model with the same change made to its posterior and to its secondary's."""
@@ -77,6 +89,12 @@ class Member:
         self, sites: xr.Dataset, noise: bool = True, done: Callable[[], None] = lambda: None
     ) -> Distribution:
         """Return each cell's distribution: of a measurement if `noise`, else of the truth."""
+        found = self._gaussian(sites, noise, done)
+        if self.calibration is None:
+            return found
+        return self.observation.scale(sites).distribution(found, self.kriging.level_variances(sites, noise)[0])
+
+    def _gaussian(self, sites: xr.Dataset, noise: bool, done: Callable[[], None] = lambda: None) -> Distribution:
         if self.link is None:
             return self.kriging.distribution(sites, noise, done)
         mean, sd = self.secondary.as_covariate(sites, noise)
@@ -87,6 +105,38 @@ class Member:
         self, sites: xr.Dataset, n: int, rng: np.random.Generator, joint: Joint = "time", noise: bool = True
     ) -> np.ndarray:
         """Return (n, time, station) draws."""
+        draws = self._gaussian_draws(sites, n, rng, joint, noise)
+        if self.calibration is not None:
+            mean, share = self._gaussian(sites, noise).transformed_mean, self._share_that_lasts(sites, noise)
+            self.observation.scale(sites).stretch(draws, mean, share, rng)
+        elif self.lasting_share:
+            lasting = self._lasting_errors(sites, n, rng, joint, noise)[0]
+            self.observation.add_lasting(draws, self._gaussian(sites, noise).transformed_mean, lasting)
+        return draws
+
+    def _share_that_lasts(self, sites: xr.Dataset, noise: bool) -> np.ndarray:
+        """Return the lasting part's share in the variance of each site's mean error over its steps."""
+        lasting, whole = self.kriging.level_variances(sites, noise, own_steps=True)
+        return np.minimum(lasting / whole, 1)
+
+    def _lasting_errors(
+        self, sites: xr.Dataset, n: int, rng: np.random.Generator, joint: Joint, noise: bool
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Draw (n, station) errors like those of a step with the usual number of readings. Return their sds too."""
+        counts = self.posterior.problem.network.value.count("station").reindex(time=sites.time.values, fill_value=0)
+        step = sites.isel(time=[counts.values.argsort(kind="stable")[len(counts) // 2]])
+        found = self._gaussian(step, noise)
+        mean, sd = found.transformed_mean[0], found.transformed_sd[0]
+        if np.isnan(sd).any():  # A site may lack a covariate on this step alone.
+            sd = np.where(np.isnan(sd), mean_of_known(self._gaussian(sites, noise).transformed_sd), sd)
+        errors = sd * rng.standard_normal((n, 1 if joint == "common" else len(sd)))
+        if joint in ("space", "both"):
+            np.copyto(errors, self._gaussian_draws(step, n, rng, "space", noise)[:, 0] - mean, where=~np.isnan(mean))
+        return errors, sd
+
+    def _gaussian_draws(
+        self, sites: xr.Dataset, n: int, rng: np.random.Generator, joint: Joint, noise: bool
+    ) -> np.ndarray:
         if self.link is None:
             return self.kriging.sample(sites, n, rng, joint, noise)
         theirs, ours = rng.spawn(2)
@@ -102,6 +152,19 @@ class Member:
 
     def pairs(self, sites: xr.Dataset, n: int, rng: np.random.Generator, joint: Joint, noise: bool) -> list[Pairs]:
         """Return n antithetic pairs of draws, in parts."""
+        parts = self._gaussian_pairs(sites, n, rng, joint, noise)
+        if self.calibration is not None:
+            scale, share = self.observation.scale(sites), self._share_that_lasts(sites, noise)
+            return [scale.pairs(part, share, rng) for part in parts]
+        if self.lasting_share:
+            errors, sd = self._lasting_errors(sites, n, rng, joint, noise)
+            each = np.split(errors, np.cumsum([len(part.offsets) for part in parts])[:-1])
+            return [self.observation.with_lasting(part, own, sd) for part, own in zip(parts, each, strict=True)]
+        return parts
+
+    def _gaussian_pairs(
+        self, sites: xr.Dataset, n: int, rng: np.random.Generator, joint: Joint, noise: bool
+    ) -> list[Pairs]:
         if self.link is None:
             return self.kriging.pairs(sites, n, rng, joint, noise)
         theirs = self.secondary.pairs(sites, n, rng, joint, noise)
@@ -132,6 +195,7 @@ class Member:
         found = leave_stations_out(self.posterior, self.cores, n, rng)
         if self.link is not None:
             found = self._leave_secondary_out(found, self.link, rng)
+        found = self.observation.left_out(found, rng)
         self._add_set_aside(found, wanted, rng)
         found.distribution.means[:, ~wanted] = found.draws[:, ~wanted] = np.nan
         if found.paired is not None:

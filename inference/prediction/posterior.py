@@ -77,6 +77,8 @@ class Posterior:
         Each draw's weight, if the draws were chosen from several modes.
     error
         How far a prediction from these draws is from one that mixes `COMPONENTS`, as `rank_draws` measures it.
+    calibration
+        What `calibrate` learnt from leaving stations out, if the model is calibrated.
     """
 
     problem: Problem
@@ -86,6 +88,7 @@ class Posterior:
     modes: np.ndarray | None = None
     unequal_weights: np.ndarray | None = None
     error: float = 0.0
+    calibration: xr.Dataset | None = None
 
     def __len__(self) -> int:
         return self.draws.sizes["sample"]

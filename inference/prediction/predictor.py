@@ -3,11 +3,13 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import xarray as xr
 
 from airkrige.data.transforms import Transform
+from airkrige.inference.prediction.calibration import lacks_site_term, lasting_share
 from airkrige.inference.prediction.distribution import Distribution
 from airkrige.inference.prediction.kriging import Kriging
 from airkrige.inference.prediction.leave_out import LeftOut, alone_in_class
@@ -45,7 +47,8 @@ class Predictor:
             # A model has draws in proportion to its weight, so a stack costs about as much as one model.
             count = int(np.ceil(weight * most))
             draws = posterior.enough(count) if components is None else posterior.stratified(count)
-            members.append(Member(draws, link and link._replace(posterior=link.posterior.enough(most)), through, cores))
+            link = link and link._replace(posterior=link.posterior.enough(most))
+            members.append(Member(draws, link, through, cores, posterior.calibration))
         return cls(np.array([weight for weight, _ in posteriors]), members)
 
     def given(self, network: xr.Dataset, through: np.datetime64 | None = None) -> "Predictor":
@@ -151,10 +154,20 @@ class Posteriors(ABC):
         components: int | None = None,
         cores: int | None = None,
         quick: bool = False,
+        lasting: bool = False,
     ) -> Predictor:
         """Return the predictor for times up to `through`, by default the network's last.
 
         It mixes `components` posterior draws, by default enough. A `quick` one mixes at most 8, for a job that
-        conditions afresh many times.
+        conditions afresh many times. With `lasting`, as for maps and verdicts, the draws of a model with no lasting
+        site term get the lasting error that leaving stations out shows.
         """
-        return Predictor.of(self.posteriors, self.links, through, components, cores, quick)
+        found = Predictor.of(self.posteriors, self.links, through, components, cores, quick)
+        if not lasting:
+            return found
+        shares = zip(found.members, self._lasting_shares, strict=True)
+        return replace(found, members=[replace(member, lasting_share=share) for member, share in shares])
+
+    @cached_property
+    def _lasting_shares(self) -> list[float]:
+        return [lasting_share(each) if lacks_site_term(each.problem.covariance) else 0.0 for _, each in self.posteriors]

@@ -266,19 +266,22 @@ class Separable(Conditional):
         return self._levels[key]
 
     def _level(
-        self, sites: Sites, weights: np.ndarray, explained: list[np.ndarray], noise: bool
+        self, days: np.ndarray, weights: np.ndarray, explained: list[np.ndarray], noise: bool
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Return the sd of the sites' levels, given these stations, and (S, ·) the sds of their remainders.
+        """Return the variance of the sites' levels at known coefficients, and (S, ·) the sds of their remainders.
 
         The last remainder is the `noise`.
         """
-        (D, S, _), firsts = sites.X.shape, [elements.start for elements in self.solver.fields]
+        S, firsts = len(weights), [elements.start for elements in self.solver.fields]
         sds = np.sqrt(np.column_stack([*self._remainders(explained), np.full(S, noise * self.noise)]))
-        covariance, kept = self._level_covariance(sites.days)
-        columns = weights @ self.state[_as_slice(sites.days)].mean(0).T + np.nan_to_num(sites.X).mean(0) @ self.trend
-        variance = (weights @ covariance * weights).sum(1) + (columns[:, 1:] ** 2).sum(1)
-        variance += sds**2 @ [*kept[firsts], 1 / D]
-        return np.sqrt(np.maximum(variance, 1e-12 * self.noise)), sds
+        covariance, kept = self._level_covariance(days)
+        variance = (weights @ covariance * weights).sum(1) + sds**2 @ [*kept[firsts], 1 / len(days)]
+        return np.maximum(variance, 1e-12 * self.noise), sds
+
+    def level_variances(self, sites: Sites, spans: Sequence[np.ndarray], noise: bool) -> list[np.ndarray]:
+        """Return the variance of the sites' mean errors over each span of days, at known coefficients."""
+        projected = self._project(sites)
+        return [self._level(days, *projected, noise)[0] for days in spans]
 
     def common_draws(self, sites: Sites, n: int, noise: bool, rng: np.random.Generator) -> Pairs:
         """Return n pairs that are joint in time, with common random numbers at all sites.
@@ -286,7 +289,9 @@ class Separable(Conditional):
         Each remainder, and the `noise`, is then one series for all sites, which they weight as they do the state.
         """
         (weights, explained), (state, beta) = self._project(sites), self.state_errors(n, rng)
-        state, (sd, sds) = state[_as_slice(sites.days)], self._level(sites, weights, explained, noise)
+        state, (variance, sds) = state[_as_slice(sites.days)], self._level(sites.days, weights, explained, noise)
+        columns = weights @ self.state[_as_slice(sites.days)].mean(0).T + np.nan_to_num(sites.X).mean(0) @ self.trend
+        sd = np.sqrt(variance + (columns[:, 1:] ** 2).sum(1))
         rhos = [self.factor.rho[elements.start] for elements in self.solver.fields]
         each = (np.broadcast_to(_series(sites.days, rho, (n, 1), rng), (len(state), n, 1)) for rho in [*rhos, 0.0])
         series = np.concatenate(list(each), 2).transpose(1, 2, 0)
