@@ -17,8 +17,8 @@ from airkrige.models.catalogue import resolve, restore
 from airkrige.models.covariance.terms import Covariance, Term
 
 _GROUPS = ("posterior", "sample_stats", "observed_data", "summary", "network")
-# Only an updated fit has the first. Formats 1 and 2 lack the second.
-_OPTIONAL_GROUPS = ("fitted_network", "readings")
+# Only an updated fit has the first. Formats 1 and 2 lack the second. The third is new in format 4.
+_OPTIONAL_GROUPS = ("fitted_network", "readings", "calibration")
 
 
 def load_fit(

@@ -18,7 +18,7 @@ from airkrige.base.runtime.executors import off_cluster
 from airkrige.data.formats.atomic import atomic
 
 # Format 2 adds covariates that count as distance, and any power. Format 3 adds "readings" and a secondary.
-# In format 4, a network records its readings as they were measured.
+# In format 4, a network records its readings as they were measured, and D and E have a "calibration".
 FORMAT_VERSION = 4
 RECORD_ATTRIBUTE = "airkrige_record"
 STACK_ATTRIBUTE, PERIOD_ATTRIBUTE = "airkrige_stack", "airkrige_period_coverage"

@@ -34,7 +34,7 @@ class Runner:
 
     def __init__(self, fit: Predictive, grid: Grid, cores: int | None, executor: Any, bar: Bar) -> None:
         self.grid, self.cores, self.executor, self.bar = grid, cores, executor, bar
-        make_engine = partial(fit.internal.predictor, grid.times[-1], None)
+        make_engine = partial(fit.internal.predictor, grid.times[-1], None, lasting=True)
         self.engine = make_engine(cores)
         self.workers = Workers(executor, make_engine, cores or 1)
         self.is_separable = can_stratify(self.engine)

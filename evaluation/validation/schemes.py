@@ -7,13 +7,13 @@ from typing import Any, Literal
 import numpy as np
 import xarray as xr
 
-from airkrige.base.errors import InputError
+from airkrige.base.errors import InputError, warn
 from airkrige.base.names import counted, listing
 from airkrige.data.coordinates.geometry import positions
 from airkrige.data.network import check_network, split_stations
 from airkrige.data.options import ReadOptions
 from airkrige.data.reading import read_sites
-from airkrige.inference.prediction.leave_out import station_groups
+from airkrige.inference.prediction.leave_out import site_labels, station_groups
 
 Kind = Literal["validation", "folds", "leave-one-out", "forecast"]
 # With fewer, a station that is left out leaves no pair to predict it from.
@@ -103,6 +103,8 @@ def how_left_out(network: xr.Dataset) -> str:
     groups, stations = len(set(station_groups(network))), network.sizes["station"]
     if groups == stations:
         return "each station in turn"
+    if groups == len(set(site_labels(positions(network)))):
+        return "each site in turn, with all its stations within 100 m"
     return f"the {stations} stations in {groups} groups, since one at a time would take too long"
 
 
@@ -122,6 +124,13 @@ def _at_stations(network: xr.Dataset, held_out: xr.Dataset) -> Scheme:
             f"{source} repeats readings of the fitted stations {listing(repeated)}, so its scores would be too good. "
             "Remove them from one of the two, or use `holdout`."
         )
+    fitted, held = np.split(site_labels(np.vstack([positions(network), positions(held_out)])), [len(network.station)])
+    twins = np.isin(fitted, held) & ~np.isin(network.station, held_out.station)
+    if twins.all():
+        raise InputError("Every station is within 100 m of a validation station. Use `folds`, or hold out fewer.")
+    if twins.any():
+        warn(f"{listing(network.station.values[twins])}: within 100 m of a validation station, so not fitted either.")
+        network = network.isel(station=~twins)
     stations = counted(stations_with_readings(held_out), "validation station")
     return Scheme("validation", [Split(network, held_out)], held_out, f"Scored at {stations} that no model has seen.")
 
@@ -142,23 +151,24 @@ def _ahead(network: xr.Dataset, steps: int, lead: int) -> Scheme:
 
 
 def station_folds(network: xr.Dataset, k: int, *, spatial: bool = False, seed: int | None = 0) -> list[list[str]]:
-    """Put each station in one of `k` folds, whose sizes differ by at most one.
+    """Put each station in one of `k` folds, whose sizes differ by at most one. Stations within 100 m count as one.
 
     Random folds test prediction among stations. With `spatial`, each fold is a compact block, which tests prediction
     into an area that has none; the blocks follow from the coordinates alone, whatever the seed.
     """
     names = [str(name) for name in network["station"].values]
-    if len(names) < 2:
-        raise InputError(f"Cross-validation needs at least 2 stations, and there are {len(names)}. Add stations.")
-    if isinstance(k, bool) or not isinstance(k, int | np.integer) or not 2 <= k <= len(names):
-        raise InputError(
-            f"{len(names)} stations cannot make {k!r} folds. Choose a whole number from 2 to {len(names)}."
-        )
+    sites = site_labels(positions(network))
+    places = positions(network)[np.unique(sites, return_index=True)[1]]
+    count, what = len(places), "stations" if len(places) == len(names) else "sites over 100 m apart"
+    if count < 2:
+        raise InputError(f"Cross-validation needs at least 2 {what}, and there are {count}. Add stations.")
+    if isinstance(k, bool) or not isinstance(k, int | np.integer) or not 2 <= k <= count:
+        raise InputError(f"{count} {what} cannot make {k!r} folds. Choose a whole number from 2 to {count}.")
     if spatial:
-        folds = _blocks(positions(network), np.arange(len(names)), k)
+        folds = _blocks(places, np.arange(count), k)
     else:
-        folds = np.array_split(np.random.default_rng(seed).permutation(len(names)), k)
-    return [[names[i] for i in sorted(fold)] for fold in folds]
+        folds = np.array_split(np.random.default_rng(seed).permutation(count), k)
+    return [[names[i] for i in np.flatnonzero(np.isin(sites, fold))] for fold in folds]
 
 
 def _blocks(points: np.ndarray, members: np.ndarray, k: int) -> list[np.ndarray]:

@@ -84,7 +84,7 @@ def calibrate(posterior: Posterior, cores: int | None = None) -> xr.Dataset | No
 def _most_likely(
     errors: np.ndarray, terms: np.ndarray, count: float, tail_bounds: list[tuple[float, float]]
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return the terms' weights in the log of the errors' scale, and the tails. The errors are worth `count` readings."""
+    """Return the terms' weights in the log of the errors' scale, and the tails. The errors are worth `count`."""
     kept = np.random.default_rng(0).permutation(np.flatnonzero(np.isfinite(errors)))[:_MOST_READINGS]
     # No normal explains a faulty reading, so it must not pull the scale without limit.
     squares = np.minimum(errors.ravel()[kept] ** 2, (2 * _WILD) ** 2)

@@ -87,7 +87,7 @@ class Scale(NamedTuple):
 class Observation:
     """A model's `transform`, and what leaving out showed of the errors at the stations of the `network`.
 
-    A calibrated model has a `calibration`, as `calibrate` returns it. Only its errors at the `network`'s readings count,
+    A calibrated model has a `calibration`, from `calibrate`. Only its errors at the `network`'s readings count,
     so a prediction without some readings does not see them in its scale either. A model with no lasting site term may
     have a `lasting_share`: the part of each error's variance that its draws are to hold through the whole period.
     """
