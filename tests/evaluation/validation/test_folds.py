@@ -9,14 +9,16 @@ from airkrige.evaluation.validation.schemes import make_scheme, station_folds
 
 
 @settings(max_examples=50, deadline=None, derandomize=True, database=None)
-@given(stations=st.integers(2, 40), spatial=st.booleans(), extent=st.sampled_from([1, 3, 1000]), data=st.data())
+@given(stations=st.integers(2, 40), spatial=st.booleans(), extent=st.sampled_from([3, 1000]), data=st.data())
 def test_folds_are_a_balanced_partition(network_of, stations, spatial, extent, data):
-    network = network_of(np.ones((1, stations)), np.random.default_rng(0).integers(extent, size=(stations, 2)))
-    k = data.draw(st.integers(2, stations))
+    points = np.random.default_rng(0).integers(extent, size=(stations, 2))
+    network, site = network_of(np.ones((1, stations)), points), {f"s{i}": tuple(xy) for i, xy in enumerate(points)}
+    k = data.draw(st.integers(2, len(set(site.values()))))
     folds = station_folds(network, k, spatial=spatial, seed=1)
     assert len(folds) == k
     assert sorted(name for fold in folds for name in fold) == sorted(network["station"].values)
-    assert np.ptp([len(fold) for fold in folds]) <= 1
+    sizes = [len({site[name] for name in fold}) for fold in folds]
+    assert np.ptp(sizes) <= 1 and sum(sizes) == len(set(site.values()))
 
 
 def test_the_seed_decides_random_folds(simulated):
