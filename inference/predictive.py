@@ -22,7 +22,7 @@ from airkrige.data.grids.layers import Layers
 from airkrige.data.layout import covariate_names
 from airkrige.data.options import ReadOptions
 from airkrige.data.reading import read_sites
-from airkrige.inference.prediction.distribution import CELL_DIMS, Distribution
+from airkrige.inference.prediction.distribution import CELL_DIMS, LEVEL, Distribution
 from airkrige.inference.prediction.extrapolation import flag_sites
 from airkrige.inference.prediction.horizon import Horizon
 from airkrige.inference.prediction.posterior import COMPONENTS
@@ -89,6 +89,7 @@ class Predictive(Displayed):
         *,
         noise: bool = True,
         limit: float | None = None,
+        level: float = LEVEL,
         components: int | None = None,
         executor: Executor | Any = None,
         cores: int | None = None,
@@ -106,9 +107,12 @@ class Predictive(Displayed):
             If true, predict a new measurement. Otherwise predict the true concentration, whose interval is narrower.
         limit
             A concentration. The result's `prob_exceed` is the probability of lying above it.
+        level
+            The probability that the interval from `lower` to `upper` holds.
         components
             The number of posterior draws that are mixed. By default 32, or fewer if each is expensive and more would
-            not change the answer. Each mode with 1% of the posterior has at least one.
+            not change the answer. Each mode with 1% of the posterior has at least one. A calibrated model merges them,
+            and its result has three components, for the tails.
         executor
             An executor or a Dask client to compute the neighbourhoods of a large network. The result is the same.
         cores
@@ -121,7 +125,7 @@ class Predictive(Displayed):
         Returns
         -------
         xarray.Dataset
-            On (time, station): `mean`, `median` and the 95% interval `lower` to `upper`, as concentrations;
+            On (time, station): `mean`, `median` and the interval `lower` to `upper`, as concentrations;
             `transformed_mean` and `transformed_sd`; and the whole distribution, a Gaussian mixture on the
             transformed scale, in `component_mean`, `component_sd` and `component_weight`. A stack whose members
             differ in power adds `component_power`, and has no one scale for the `transformed_` figures, which are NaN.
@@ -139,7 +143,7 @@ class Predictive(Displayed):
         limit = checked("limit", limit, float | None)
         sites = self._sites(sites, {"layers": layers, **options})
         far = flag_sites(self.network, sites, list(model_inputs(self)[0]))
-        prediction = predict_unchecked(self, sites, noise, components, cores, progress, executor)
+        prediction = predict_unchecked(self, sites, noise, components, cores, progress, executor, level)
         if limit is not None:
             prediction["prob_exceed"] = CELL_DIMS, 1 - Distribution.of(prediction).cdf(limit), {"limit": float(limit)}
         return prediction.assign(extrapolated=(CELL_DIMS, far), steps_ahead=("time", self._steps_ahead(sites)))
@@ -236,6 +240,7 @@ def predict_unchecked(
     cores: int | None = None,
     progress: bool = False,
     executor: Any = None,
+    level: float = LEVEL,
 ) -> xr.Dataset:
     """Predict at sites that are already read, without checking their covariates for extrapolation."""
     predictor = fit.internal.predictor(sites.time.values[-1], components, cores)
@@ -254,7 +259,7 @@ def predict_unchecked(
             distribution = Workers(executor, make_predictor, cores or 1).distribution(
                 predictor, sites, noise, bar.advance
             )
-    return distribution.dataset(*prediction_labels(fit, sites))
+    return distribution.dataset(*prediction_labels(fit, sites), level)
 
 
 def _predictor(fit: Predictive, through: np.datetime64, components: int | None, cores: int) -> Predictor:

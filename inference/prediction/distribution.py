@@ -173,12 +173,12 @@ class Distribution:
         means, sds, powers = (np.array(array.reshape(len(array), -1).T, order="C") for array in arrays)
         return means, sds, powers, self.weights
 
-    def summary(self) -> dict[str, np.ndarray]:
-        """Return the mean, median and 95% interval, and the mean and sd on the model's own scale.
+    def summary(self, level: float = LEVEL) -> dict[str, np.ndarray]:
+        """Return the mean, median and interval, and the mean and sd on the model's own scale.
 
         A cell whose components differ in power has no such scale, and the last two are NaN there.
         """
-        tail, powers = (1 - LEVEL) / 2, _compact(self.powers)
+        tail, powers = (1 - level) / 2, _compact(self.powers)
         one_scale = (powers == powers[0]).all(0)
         return {
             "mean": self.mean,
@@ -189,9 +189,9 @@ class Distribution:
             "transformed_sd": np.where(one_scale, self.transformed_sd, np.nan),
         }
 
-    def dataset(self, coords: Mapping[Any, Any], attrs: Mapping[Any, Any]) -> xr.Dataset:
+    def dataset(self, coords: Mapping[Any, Any], attrs: Mapping[Any, Any], level: float = LEVEL) -> xr.Dataset:
         """Label (time, station) cells as a prediction. The transform's name is added to `attrs`."""
-        variables: dict[str, Any] = {name: (CELL_DIMS, values) for name, values in self.summary().items()}
+        variables: dict[str, Any] = {name: (CELL_DIMS, values) for name, values in self.summary(level).items()}
         variables["component_mean"] = (("component", *CELL_DIMS), self.means)
         variables["component_sd"] = (("component", *CELL_DIMS), self.sds)
         variables["component_weight"] = ("component", self.weights)

@@ -13,6 +13,7 @@ def predict(
     out: Path,
     noise: bool = True,
     limit: float | None = None,
+    level: float = 0.95,
     newer: str | None = None,
     secondary: str | None = None,
     overwrite: bool = False,
@@ -34,6 +35,8 @@ def predict(
         Predict a measurement; with --no-noise, the true concentration.
     limit
         Concentration. Adds the column prob_exceed, the probability of lying above it.
+    level
+        Probability that the interval from lower to upper holds.
     newer
         File of newer or revised readings to take in first, with no refit.
     secondary
@@ -63,7 +66,9 @@ def predict(
             loaded = loaded.update(newer, secondary=secondary)
         places = read_sites(sites, loaded.network, **reading.given())
         with open_executor(scheduler) as executor:
-            prediction = loaded.predict(places, noise=noise, limit=limit, executor=executor, cores=cores, progress=True)
+            prediction = loaded.predict(
+                places, noise=noise, limit=limit, level=level, executor=executor, cores=cores, progress=True
+            )
         table = prediction_table(prediction, places)
         more = [name for name in ("extrapolated", "steps_ahead", "prob_exceed") if name in prediction]
         table[more] = prediction[more].to_dataframe(["station", "time"])[more].astype({"extrapolated": int})
