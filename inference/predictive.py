@@ -10,7 +10,7 @@ from typing import Annotated, Any, Literal
 
 import numpy as np
 import xarray as xr
-from annotated_types import Ge
+from annotated_types import Ge, Gt, Lt
 
 from airkrige.base.checking import checked
 from airkrige.base.errors import warn
@@ -141,6 +141,7 @@ class Predictive(Displayed):
         (90, 12)
         """
         limit = checked("limit", limit, float | None)
+        level = checked("level", level, Annotated[float, Gt(0), Lt(1)])
         sites = self._sites(sites, {"layers": layers, **options})
         far = flag_sites(self.network, sites, list(model_inputs(self)[0]))
         prediction = predict_unchecked(self, sites, noise, components, cores, progress, executor, level)
