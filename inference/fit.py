@@ -17,6 +17,7 @@ from airkrige.base.keywords import takes_options
 from airkrige.base.runtime.display import Facts
 from airkrige.data.grids.layers import Layers
 from airkrige.data.options import ReadOptions
+from airkrige.data.reading import read_newer
 from airkrige.data.transforms import Transform, get_transform
 from airkrige.inference.effects import effects, effects_in_words
 from airkrige.inference.prediction import derived
@@ -199,7 +200,7 @@ class Fit(Predictive):
             raise InputError(f"Model {self.name} was fitted without a secondary. Leave out `secondary`.")
         if newer is None:
             raise InputError("There are no readings to take in. Give `newer`, or a file of its own as `secondary`.")
-        known, sites = self.internal.groups.get("readings"), self._sites(newer, dict(options))
+        known, sites = self.internal.groups.get("readings"), read_newer(newer, self.network, **options)
         network, readings = take_in(self.network, known, sites, self.transform)
         return {"network": network} | ({} if readings is None else {"readings": readings})
 

@@ -5,11 +5,12 @@ Every loop over the steps compiles to vector instructions. Numba's own log and e
 
 import math
 
-import numba
 import numpy as np
 from numpy import float32, int32
 
-_kernel = numba.njit(cache=True, nogil=True, fastmath={"reassoc", "contract", "nnan", "nsz"}, error_model="numpy")
+from airkrige.base.compiling import compiled
+
+_kernel = compiled(fastmath={"reassoc", "contract", "nnan", "nsz"})
 _LOG_2 = float32(math.log(2))
 _ROOT_HALF_BITS = float32(math.sqrt(0.5)).view(int32)
 # A series is padded to a multiple of so many values, so that no loop ends in scalar instructions.

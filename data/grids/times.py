@@ -13,6 +13,9 @@ from airkrige.base.errors import InputError
 from airkrige.base.names import counted
 from airkrige.data.coordinates.steps import DAY, format_step, format_time, off_grid
 from airkrige.data.network import time_step
+from airkrige.data.options import ReadOptions
+
+_RELATIVE = {"yesterday": -1, "today": 0, "tomorrow": 1}
 
 
 class Period(NamedTuple):
@@ -24,10 +27,19 @@ class Period(NamedTuple):
     label: str
 
 
+def _items(given: Any) -> np.ndarray:
+    return np.atleast_1d(np.asarray(given, dtype=None if hasattr(given, "dtype") else object))
+
+
+def is_relative(given: Any) -> bool:
+    """Return whether any of the dates is a word such as "today"."""
+    return any(isinstance(item, str) and item in _RELATIVE for item in _items(given))
+
+
 def parse_dates(given: Any) -> np.ndarray:
     """Return one or more dates, in order. Text must be ISO, since 01/02/2024 is ambiguous."""
     times = []
-    for item in np.atleast_1d(np.asarray(given, dtype=None if hasattr(given, "dtype") else object)):
+    for item in _items(given):
         iso = isinstance(item, str) and re.fullmatch(r"\d{4}-\d\d-\d\d([T ]\d\d:\d\d(:\d\d)?)?", item)
         try:
             time = (
@@ -53,7 +65,9 @@ def choose_steps(
     if date is not None and (start is not None or end is not None):
         raise InputError("Give `date` for single days, or `start` and `end` for a period, but not both.")
     if date is not None:
-        times = asked = _steps_of_dates(date, origin, step)
+        today = pd.Timestamp.now(ReadOptions.of(network).timezone).date()
+        days = [str(today + datetime.timedelta(_RELATIVE[d])) if is_relative(d) else d for d in _items(date)]
+        times = asked = _steps_of_dates(days, origin, step)
     else:
         low, high = (None if given is None else parse_dates(given)[0] for given in (start, end))
         if high is not None and step < DAY and high == high.astype("datetime64[D]") and len(str(end)) == 10:
@@ -90,7 +104,7 @@ def _steps_of_dates(given: Any, origin: np.datetime64, step: pd.Timedelta) -> np
     found = [parse_dates(given)]
     if step < DAY:
         found = []
-        for item in np.atleast_1d(np.asarray(given, dtype=None if hasattr(given, "dtype") else object)):
+        for item in _items(given):
             start = parse_dates(item)
             first, size = start[0] + (origin - start[0]) % step.to_timedelta64(), step.to_timedelta64()
             found.append(np.arange(first, start[0] + DAY.to_timedelta64(), size) if len(str(item)) == 10 else start)

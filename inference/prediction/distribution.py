@@ -5,12 +5,12 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
-import numba
 import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 from scipy.special import ndtr, ndtri
 
+from airkrige.base.compiling import compiled
 from airkrige.base.errors import InputError
 from airkrige.data import transforms
 from airkrige.data.transforms import Transform, get_transform
@@ -206,7 +206,7 @@ def _compact(array: np.ndarray) -> np.ndarray:
     return array[tuple(slice(1) if stride == 0 else slice(None) for stride in array.strides)] if array.ndim else array
 
 
-scalar = numba.njit(cache=True, nogil=True, error_model="numpy")
+scalar = compiled()
 _forward, inverse, slope = scalar(transforms.forward), scalar(transforms.inverse), scalar(transforms.slope)
 
 

@@ -11,7 +11,9 @@ import numpy as np
 from llvmlite import binding
 from numba.extending import get_cython_function_address
 
-kernel = numba.njit(cache=True, nogil=True, fastmath={"reassoc", "contract"}, error_model="numpy")
+from airkrige.base.compiling import compiled
+
+kernel = compiled(fastmath={"reassoc", "contract"})
 
 
 def _bind(library: str, name: str, arguments: int) -> Any:
