@@ -14,7 +14,8 @@ from numpy.typing import ArrayLike
 from airkrige.base.checking import checked
 from airkrige.base.errors import ConvergenceWarning, InputError, warn
 from airkrige.base.runtime.display import Displayed, Facts
-from airkrige.data.network import check_network, screen
+from airkrige.data.coordinates.steps import DAY
+from airkrige.data.network import check_network, screen, time_step
 from airkrige.data.transforms import LEARNT, check_transform
 from airkrige.inference.fit import Fit
 from airkrige.inference.fitter import Fitter, Sampling
@@ -113,7 +114,7 @@ class Model(Displayed):
             notes += [
                 f"{each} was taken for a height, and counts as distance; `similar` changes that." for each in similar
             ]
-        resolved = resolve(covariance)
+        resolved = resolve(covariance, network.sizes["time"], time_step(network) / DAY)
         similar = resolved.similar if similar is None else check_similar(network, similar)
         self.covariance = Covariance(*resolved.terms, similar=similar)
         specification = Specification(self.name, self.covariance, trend, priors, mean, solver)

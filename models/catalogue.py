@@ -17,6 +17,8 @@ class Named(NamedTuple):
     non_conjugate: int
     # Whether, by default, it learns its Box-Cox power and counts height as distance.
     adapts: bool = False
+    # Whether, over a long period, it has a slow level that all stations share.
+    wanders: bool = False
 
 
 _PAPER_NAMES = {"theta": "theta", "rho": "rho"}
@@ -49,15 +51,22 @@ MODELS = {
         2,
     ),
     "D": Named(
-        _THREE_SCALES, "a regional and a local field that carry over, and a lasting difference between sites", 5
+        _THREE_SCALES,
+        "a regional and a local field that carry over, and a lasting difference between sites",
+        5,
+        wanders=True,
     ),
     "E": Named(
         _THREE_SCALES + Field("station", "independent", "constant"),
         "Model D with a learnt power, height as distance, and a lasting effect of each site alone",
         5,
         adapts=True,
+        wanders=True,
     ),
 }
+
+# The name of the slow level, the days of its memory, and the days above which a period has it.
+SLOW_LEVEL, _SLOW_DAYS, _LONG_DAYS = "slow", 365, 400
 
 PAPER_MODELS = ("A1", "A2", "A3-1", "A3-2", "B", "C")
 
@@ -84,11 +93,15 @@ def canonical_name(name: str) -> str:
     raise InputError(f"There is no model {name!r}. Choose among {', '.join(MODELS)}.")
 
 
-def resolve(model: str | Term | Covariance) -> Covariance:
-    """Return the covariance of a model that is given by name, as one term, or as a sum of terms."""
-    if isinstance(model, Covariance):
-        return model
-    return Covariance(model) if isinstance(model, Term) else MODELS[canonical_name(model)].covariance
+def resolve(model: str | Term | Covariance, steps: int = 1, step_days: float = 1.0) -> Covariance:
+    """Return the covariance of a model that is given by name, as one term, or as a sum of terms, over so many steps."""
+    if isinstance(model, Term | Covariance):
+        return Covariance(model) if isinstance(model, Term) else model
+    named = MODELS[canonical_name(model)]
+    if named.wanders and steps * step_days > _LONG_DAYS:
+        # Without it, years that differ at random would pass for a trend in `day`.
+        return named.covariance + Field(SLOW_LEVEL, "constant", "exponential", memory=_SLOW_DAYS / step_days)
+    return named.covariance
 
 
 def restore(definitions: list[dict[str, Any]]) -> Covariance | None:

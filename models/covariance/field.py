@@ -1,6 +1,7 @@
 """A separable term: a spatial correlation times a temporal one."""
 
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,6 +14,7 @@ from airkrige.models.covariance.parameters import (
     Parameter,
     autocorrelation,
     field_variance,
+    known_decay,
     local_decay,
     spatial_decay,
     temporal_decay,
@@ -90,6 +92,9 @@ class Field(Term):
     local
         Centre the default prior on a range of a tenth of the usual one, and narrow it, since few pairs of
         stations stand close enough to tell short ranges apart.
+    memory
+        With time="exponential", centre the default prior on a memory of so many steps, and narrow it, so that a slow
+        field cannot take a quick one's place.
     rename
         Other names for the parameters, by the keys "sigma2", "theta" and "rho".
     """
@@ -105,29 +110,33 @@ class Field(Term):
         innovation: bool = False,
         shorter_than: str | None = None,
         local: bool = False,
+        memory: float | None = None,
         rename: Mapping[str, str] | None = None,
     ) -> None:
         for choice, choices, what in ((space, SPATIAL, "space"), (time, TEMPORAL, "time")):
             if choice not in choices:
                 raise InputError(f"Field {name!r} has {what}={choice!r}. Choose one of {', '.join(choices)}.")
         self.name, self.space, self.time = name, space, time
-        self.innovation, self.shorter_than, self.local = innovation, shorter_than, local
+        self.innovation, self.shorter_than, self.local, self.memory = innovation, shorter_than, local, memory
         self.spatial, self.temporal = SPATIAL[space], TEMPORAL[time]
         if innovation and time != "ar1":
             raise InputError(f"Field {name!r} has no innovations: `innovation=True` needs `time='ar1'`.")
         if (shorter_than or local) and self.spatial.default is None:
             raise InputError(f"Field {name!r} has no range with space={space!r}. Leave out `shorter_than` and `local`.")
+        if memory is not None and not (time == "exponential" and memory > 0):
+            raise InputError(f"Field {name!r}: `memory` is a positive number of steps, and needs `time='exponential'`.")
         if unknown := set(rename or {}) - {"sigma2", "theta", "rho"}:
             raise InputError(f"Field {name!r} cannot rename {min(unknown)!r}. The keys are sigma2, theta and rho.")
-        memory = f"{'decay' if time == 'exponential' else 'rho'}_{name}"
-        self.names = {"sigma2": f"sigma2_{name}", "theta": f"theta_{name}", "rho": memory, **(rename or {})}
+        in_time = f"{'decay' if time == 'exponential' else 'rho'}_{name}"
+        self.names = {"sigma2": f"sigma2_{name}", "theta": f"theta_{name}", "rho": in_time, **(rename or {})}
         parameters = [Parameter(self.names["sigma2"], field_variance)]
         if self.spatial.default:
             parameters.append(
                 Parameter(self.names["theta"], local_decay if local else self.spatial.default, shorter_than)
             )
         if self.temporal.default:
-            parameters.append(Parameter(self.names["rho"], self.temporal.default))
+            default = partial(known_decay, memory) if memory else self.temporal.default
+            parameters.append(Parameter(self.names["rho"], default))
         self.parameters = tuple(parameters)
 
     def coefficient(self, values: Values) -> Value:
@@ -150,7 +159,8 @@ class Field(Term):
         return " ".join(filter(None, parts)).format(**self.names)
 
     def definition(self) -> dict[str, Any]:
-        arguments = ("name", "space", "time", "innovation", "shorter_than", "local")
+        arguments: tuple[str, ...] = ("name", "space", "time", "innovation", "shorter_than", "local")
+        arguments += ("memory",) if self.memory else ()
         return {"term": "field", **{key: getattr(self, key) for key in arguments}, "rename": self.names}
 
     def __reduce__(self) -> tuple[Any, ...]:

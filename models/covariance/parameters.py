@@ -77,6 +77,11 @@ def temporal_decay(scale: DataScale) -> Default:
     return log_normal(scale.length**-0.5)
 
 
+def known_decay(memory: float, scale: DataScale) -> Default:
+    """Hold the memory within a factor of about three of so many steps."""
+    return log_normal(1 / memory, 0.5)
+
+
 def km_per_unit(covariate: str, scale: DataScale) -> Default:
     """Centre on one standard deviation of the covariate counting as a fortieth of the network's extent."""
     return log_normal(scale.extent / 40 / scale.spreads[covariate])
