@@ -6,6 +6,8 @@ from .applications.assessment.measured import assess_stations as assess_stations
 from .applications.maps.page import save_map_page as save_map_page
 from .applications.maps.results import zone_table as zone_table
 from .applications.maps.writing import save_map as save_map
+from .applications.trends.analysis import trends as trends
+from .applications.trends.page import save_trends as save_trends
 from .base.errors import ConvergenceWarning as ConvergenceWarning
 from .base.errors import DataWarning as DataWarning
 from .base.errors import FitError as FitError

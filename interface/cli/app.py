@@ -23,6 +23,7 @@ from airkrige.cli.explore import explore
 from airkrige.cli.fit import fit
 from airkrige.cli.map import map_command
 from airkrige.cli.predict import predict
+from airkrige.cli.trend import trend
 from airkrige.data.formats.atomic import writing_to
 
 FAILED = 1
@@ -44,6 +45,7 @@ app.command(predict)
 app.command(map_command, name="map")
 app.command(assess)
 app.command(design)
+app.command(trend)
 app.command(batch)
 
 

@@ -1,0 +1,1 @@
+"""Whether the air is getting better, apart from the weather."""
