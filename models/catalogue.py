@@ -66,7 +66,7 @@ MODELS = {
 }
 
 # The name of the slow level, the days of its memory, and the days above which a period has it.
-SLOW_LEVEL, _SLOW_DAYS, _LONG_DAYS = "slow", 365, 400
+_SLOW, _SLOW_DAYS, _LONG_DAYS = "slow", 365, 400
 
 PAPER_MODELS = ("A1", "A2", "A3-1", "A3-2", "B", "C")
 
@@ -100,8 +100,18 @@ def resolve(model: str | Term | Covariance, steps: int = 1, step_days: float = 1
     named = MODELS[canonical_name(model)]
     if named.wanders and steps * step_days > _LONG_DAYS:
         # Without it, years that differ at random would pass for a trend in `day`.
-        return named.covariance + Field(SLOW_LEVEL, "constant", "exponential", memory=_SLOW_DAYS / step_days)
+        return named.covariance + Field(_SLOW, "constant", "exponential", memory=_SLOW_DAYS / step_days)
     return named.covariance
+
+
+def recognise(definitions: list[dict[str, Any]]) -> Named | None:
+    """Return the named model that has these terms, with or without its slow level."""
+    is_slow = definitions[-1].get("name") == _SLOW and "memory" in definitions[-1]
+    for named in MODELS.values():
+        added = is_slow and named.wanders
+        if [term.definition() for term in named.covariance.terms] == definitions[: len(definitions) - added]:
+            return named._replace(non_conjugate=named.non_conjugate + added)
+    return None
 
 
 def restore(definitions: list[dict[str, Any]]) -> Covariance | None:

@@ -13,7 +13,7 @@ from airkrige.evaluation.scoring.scores import pooled
 from airkrige.evaluation.validation.stacking import STACK
 from airkrige.inference.fit import Fit
 from airkrige.inference.stack import Stack
-from airkrige.models.catalogue import MODELS, SLOW_LEVEL, Named
+from airkrige.models.catalogue import Named, recognise
 
 
 class Criterion(NamedTuple):
@@ -145,13 +145,7 @@ def _model_row(run: ModelRun) -> dict[str, Any]:
 
 def named_model(fit: Fit) -> Named | None:
     """Return the catalogue's model that has this fit's terms, whatever the fit is called."""
-    terms = fit.internal.record.terms
-    is_slow = terms[-1].get("name") == SLOW_LEVEL and "memory" in terms[-1]
-    for named in MODELS.values():
-        added = is_slow and named.wanders
-        if [term.definition() for term in named.covariance.terms] == terms[: len(terms) - added]:
-            return named._replace(non_conjugate=named.non_conjugate + added)
-    return None
+    return recognise(fit.internal.record.terms)
 
 
 def _parameter_counts(fit: Fit) -> tuple[int, int]:

@@ -12,7 +12,7 @@ from airkrige.inference.prediction.distribution import CELL_DIMS
 from airkrige.inference.prediction.leave_out import leave_stations_out, site_labels
 from airkrige.inference.prediction.observation import TAILS, Observation, mean_of_known
 from airkrige.inference.prediction.posterior import Posterior
-from airkrige.models.catalogue import MODELS
+from airkrige.models.catalogue import MODELS, recognise
 from airkrige.models.covariance.field import Field
 from airkrige.models.covariance.gneiting import Gneiting
 from airkrige.models.covariance.terms import Covariance
@@ -52,11 +52,9 @@ def calibrate(posterior: Posterior, cores: int | None = None) -> xr.Dataset | No
     The result is None unless the model is D or E, and has more than a few sites.
     """
     problem, network = posterior.problem, posterior.problem.network
-    ours, *calibrated = (
-        [term.definition() for term in each.covariance.terms] for each in (problem, MODELS["D"], MODELS["E"])
-    )
+    named = recognise([term.definition() for term in problem.covariance.terms])
     sites = len(set(site_labels(positions(network)[problem.measured])))
-    if ours not in calibrated or sites <= _FEW_SITES:
+    if not named or named.covariance not in (MODELS["D"].covariance, MODELS["E"].covariance) or sites <= _FEW_SITES:
         return None
     error, variance, level, level_variance = _Errors.of(posterior, cores)
     counts, daily_variance = np.isfinite(error).sum(0), np.maximum(variance - level_variance, 0.01 * variance)

@@ -5,7 +5,7 @@ import pytest
 from synthetic import simulated_network
 
 import airkrige as ak
-from airkrige.models.catalogue import MODELS, resolve, restore
+from airkrige.models.catalogue import MODELS, recognise, resolve, restore
 from airkrige.models.covariance.parameters import DataScale
 
 
@@ -13,6 +13,8 @@ from airkrige.models.covariance.parameters import DataScale
 def test_only_d_and_e_have_it_and_only_above_400_days(name):
     assert resolve(name, 400) is resolve(name, 9000, 1 / 24) is MODELS[name].covariance
     assert ("sigma2_slow" in resolve(name, 401).names) == (name in ("D", "E"))
+    named = recognise([term.definition() for term in resolve(name, 401).terms])
+    assert named.covariance is MODELS[name].covariance
 
 
 def test_its_memory_is_a_year_whatever_the_step_and_it_is_stored():
