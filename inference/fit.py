@@ -21,6 +21,7 @@ from airkrige.data.reading import read_newer
 from airkrige.data.transforms import Transform, get_transform
 from airkrige.inference.effects import effects, effects_in_words
 from airkrige.inference.prediction import derived
+from airkrige.inference.prediction.calibration import calibrate
 from airkrige.inference.prediction.leave_out import conditional_log_densities
 from airkrige.inference.prediction.member import Link
 from airkrige.inference.prediction.posterior import Posterior, pooled
@@ -77,7 +78,7 @@ class FitState(Posteriors):
             # A user may have dropped draws from the posterior alone.
             modes = stats["mode"].sel(chain=chains.chain, draw=chains.draw).values.ravel()
         normal_beta = None if record.normal_beta is None else np.array(record.normal_beta)
-        return Posterior(problem, draws, normal_beta, self.mean, modes)
+        return Posterior(problem, draws, normal_beta, self.mean, modes, calibration=self.groups.get("calibration"))
 
     @cached_property
     def posterior(self) -> Posterior:
@@ -192,7 +193,7 @@ class Fit(Predictive):
         updated = settled(type(self)(state.record, groups, state.covariance, state.mean), self.network)
         if unused := int(updated.network.value.count()) - int(updated.internal.posterior.problem.observed.sum()):
             warn(f"{unused:,} new readings are not used: the trend cannot be computed there.")
-        return updated
+        return calibrated(updated) if "calibration" in groups else updated
 
     def _taken_in(self, newer: Any, secondary: Any, options: Mapping[str, Any]) -> dict[str, xr.Dataset]:
         """Return the groups that an `update` changes."""
@@ -302,3 +303,11 @@ def settled(fit: Fit, before: xr.Dataset | None, drop: bool = False) -> Fit:
         return fit
     groups = {"fitted_network": state.groups["network"], **state.groups, **changed}
     return type(fit)(state.record, groups, state.covariance, state.mean)
+
+
+def calibrated(fit: Fit, cores: int | None = None) -> Fit:
+    """Return the fit with the scale and tails that its readings show, if its model takes them."""
+    state = fit.internal
+    if (found := calibrate(state.posterior, cores)) is None:
+        return fit
+    return type(fit)(state.record, state.groups | {"calibration": found}, state.covariance, state.mean)

@@ -12,7 +12,7 @@ from airkrige.base.runtime.progress import LONG, as_duration, pace, progress_bar
 from airkrige.base.threads import thread_count
 from airkrige.data.transforms import LEARNT
 from airkrige.inference.censoring import Bounds
-from airkrige.inference.fit import Fit
+from airkrige.inference.fit import Fit, calibrated
 from airkrige.inference.prediction.derived import follows_its_prior
 from airkrige.inference.prediction.posterior import Posterior, pooled
 from airkrige.inference.preparation import Setup, prepare
@@ -115,9 +115,9 @@ class Fitter:
             typical = self.prepared(cores).typical
             groups = sample(self.declaration, typical, sampler, draws, min_ess, seed, threads, bar, deadline)
         groups["sample_stats"].attrs["sampling_time"] = time.perf_counter() - started
-        return self.adopt(groups, min_ess, sampled_here=True)
+        return self.adopt(groups, min_ess, sampled_here=True, cores=cores)
 
-    def adopt(self, idata: Any, min_ess: float, sampled_here: bool) -> Fit:
+    def adopt(self, idata: Any, min_ess: float, sampled_here: bool, cores: int | None = None) -> Fit:
         """Check draws of the declared model, and make a fit of them."""
         declaration, setup = self.declaration, self.prepared()
         problem, covariance, mean = setup.problem, setup.specification.covariance, setup.specification.mean
@@ -172,4 +172,4 @@ class Fitter:
             "network": problem.network,
             "readings": raw_readings(self.given, problem.network, dropped.values, setup.suspects),
         }
-        return Fit(record, groups, covariance, mean)
+        return calibrated(Fit(record, groups, covariance, mean), cores)

@@ -46,8 +46,8 @@ class Informed(Fitter):
     def network(self) -> xr.Dataset:
         return super().network.drop_vars(self.covariate)
 
-    def adopt(self, idata: Any, min_ess: float, sampled_here: bool) -> Fit:
-        return informed_by(self.secondary, self.covariate, super().adopt(idata, min_ess, sampled_here))
+    def adopt(self, idata: Any, min_ess: float, sampled_here: bool, cores: int | None = None) -> Fit:
+        return informed_by(self.secondary, self.covariate, super().adopt(idata, min_ess, sampled_here, cores))
 
 
 class InTurn(Fitter):
