@@ -29,17 +29,6 @@ from airkrige.data.units import conversion, full_turn
 Layers = Mapping[str, Any] | Iterable[str] | str
 _DIMS = ("time", "station")
 
-# The ratio of a layer's values to the stations' that each common mix-up of units gives.
-_FACTORS = {
-    3.281: "feet against metres",
-    3.6: "km/h against m/s",
-    9.807: "geopotential against height, or tenths",
-    24: "a day's sum against an hour's",
-    100: "Pa against hPa, or percent against a fraction",
-    1000: "millimetres against metres",
-    24_000: "millimetres a day against metres an hour",
-}
-
 
 @dataclass(frozen=True)
 class RasterCovariate:
@@ -109,9 +98,7 @@ def _difference(ours: np.ndarray, theirs: np.ndarray) -> str:
         return "°F against °C"
     small, large = sorted(float(np.abs(values).mean()) for values in (ours, theirs))
     if large > 2.8 * small > 0:
-        factor = min(_FACTORS, key=lambda known: abs(np.log(known * small / large)))
-        hint = f", as for {_FACTORS[factor]}" if abs(np.log(factor * small / large)) < 0.2 else ""
-        return f"a factor of about {large / small:,.3g}{hint}"
+        return f"a factor of about {large / small:,.3g}"
     return ""
 
 

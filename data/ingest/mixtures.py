@@ -52,7 +52,7 @@ def refuse_labelled_mixture(table: Table, records: dict[str, Any], unused: list[
             return True
         # Labels recur. Another measurement, or the time of a revision, does not.
         worded = not any(re.fullmatch(r"[-+\d.,]+", text) or looks_like_date(text) for text in labels)
-        if worded or len(labels) <= min(40, len(frame) / 2):
+        if len(labels) <= (40 if worded else min(40, len(frame) / 2)):
             suspects.append((column, labels))
     for column, labels in suspects[:1]:
         one, every = (f"{column}={','.join(some)}" for some in (labels[-1:], labels[:8]))

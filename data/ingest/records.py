@@ -107,10 +107,15 @@ def extract(table: Table, file: StationFile | None, request: Request, metadata: 
         if (indicative := read_classes(chooser, station, others, metadata.classes)).any():
             records["indicative"] = indicative
         warn_of_unused(chooser, value, taken, account)
-        listed = list(map(chooser.find, request.selected_columns()))
-        spare = [column for column in table.columns if column not in (*taken, *listed, *MARKS)]
-        known = refuse_labelled_mixture(table, records | places, spare) or set(listed) - {station}
-        metadata.unnamed |= not (known or wanted or used.get("pollutant") or rank(value, "value") in (2, 3))
+        # An agency's own labels are dealt with, and so are those that the user has listed.
+        listed = {
+            chooser.find(name)
+            for name, negated, _ in map(parse_rule, (*rules, *request.options.indicative))
+            if not negated
+        }
+        spare = [column for column in table.columns if column not in (*taken, *listed)]
+        known = table.hints.export or refuse_labelled_mixture(table, records | places, spare) or listed - {station}
+        metadata.unnamed |= not (known or labelled or rank(value, "value") in (2, 3))
     account.state("Columns", ", ".join(f"{role} = {column!r}" for role, column in chosen.items()))
     if unused := [column for column in table.columns if column not in (*taken, *MARKS)]:
         account.state("Unused columns", listing(unused, 30))

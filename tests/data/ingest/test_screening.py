@@ -100,6 +100,12 @@ def test_a_heading_gives_the_station_the_pollutant_and_the_unit(save, header):
     assert network.attrs["units"] == "ppb"
 
 
+def test_a_pollutant_that_only_the_option_names_does_not_join_two_columns(save):
+    file = save("Zeit;A;B;A;B" + "".join(f"\n{day}.01.2024;61;82;{day};{10 + day}" for day in range(13, 20)))
+    with pytest.raises(InputError, match="nothing says that both are of one quantity"):
+        read_network(file, value="NO2", stations=save(PLACES))
+
+
 @pytest.mark.parametrize("blank_rows", [False, True])
 def test_monthly_means_are_not_days(blank_rows):
     frame = readings(100, "D")
