@@ -1,21 +1,16 @@
-"""Model E on networks of hundreds to thousands of stations, and beside GPBoost.
+"""Model E on networks of hundreds to thousands of stations.
 
-The networks are those of networks.py. GPBoost needs `pip install gpboost`, and is no dependency of airkrige.
+The networks are those of networks.py.
 """
 
-import time
 from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 from measuring import Figure, run, within
-from networks import CHINA, FOLDER, ITALY, LOMBARDY, OZONE, command, load, split
+from networks import CHINA, FOLDER, ITALY, OZONE, command
 
-import airkrige as ak
-from airkrige.base.threads import available_cores
-from airkrige.data.layout import covariate_names, in_cells
 from airkrige.models.catalogue import resolve
 from airkrige.models.partition import MOST_STATIONS
 from airkrige.models.simulate import simulate
@@ -77,49 +72,3 @@ def _fit_table(table: pd.DataFrame, folder: Path, *flags: str, status: int = 0):
     done = run("fit", path, "--value", "value", *flags, "--model", "E", "--out", folder, "--overwrite", status=status)
     (folder / "fit.log").write_text(done.output, encoding="utf-8")
     return done
-
-
-def measure_peer(names: tuple[str, ...] = (LOMBARDY, ITALY, OZONE)) -> Iterator[Figure]:
-    """Fit E and GPBoost without one fold of stations and predict it, one after the other on all the cores."""
-    for name in names:
-        network, sites = split(load(name), name, 0)
-        seconds, rmse = [], []
-        for method in (_ours, _gpboost):
-            started, mean = time.perf_counter(), method(network, sites)
-            seconds.append(time.perf_counter() - started)
-            rmse.append(np.sqrt(np.nanmean((mean - sites.value.values) ** 2)))
-        measured = "{:.0f} s against {:.0f} s; RMSE {:.2f} against {:.2f}".format(*seconds, *rmse)
-        met = seconds[0] < seconds[1] and rmse[0] < rmse[1]
-        yield Figure(f"E against GPBoost on {name}", measured, "faster, and more accurate", met)
-
-
-def _ours(network: xr.Dataset, sites: xr.Dataset) -> np.ndarray:
-    return ak.Model("E", network).fit(seed=1, progress=False).predict(sites)["mean"].values
-
-
-def _gpboost(network: xr.Dataset, sites: xr.Dataset) -> np.ndarray:
-    """Predict from cube roots, with an exponential covariance in space and time and 20 Vecchia neighbours."""
-    import gpboost
-
-    names = covariate_names(network)
-
-    def inputs(data: xr.Dataset) -> tuple[np.ndarray, np.ndarray]:
-        day, station = (index.ravel() for index in np.indices(data.value.shape))
-        scaled = [(in_cells(data, n).ravel() - float(network[n].mean())) / float(network[n].std()) for n in names]
-        where = np.column_stack([day, data.x.values[station], data.y.values[station]])
-        return where, np.column_stack([np.ones(len(day)), *scaled])
-
-    (where, X), y = inputs(network), np.cbrt(network.value.values.ravel())
-    seen = ~np.isnan(y)
-    model = gpboost.GPModel(
-        gp_coords=where[seen],
-        cov_function="matern_space_time",
-        cov_fct_shape=0.5,
-        gp_approx="vecchia",
-        num_neighbors=20,
-        num_parallel_threads=available_cores(),
-    )
-    model.fit(y=y[seen], X=X[seen])
-    where, X = inputs(sites)
-    found = model.predict(gp_coords_pred=where, X_pred=X, predict_var=True)
-    return (found["mu"] ** 3 + 3 * found["mu"] * found["var"]).reshape(sites.value.shape)

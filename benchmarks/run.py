@@ -23,6 +23,7 @@ import growth
 import likelihoods
 import maps
 import networks
+import peer
 import reading
 from measuring import Figure, markdown, unit
 
@@ -46,7 +47,7 @@ def figures(only: list[str] | None, folder: Path, u: float) -> Iterator[Figure]:
         "continents": lambda: continents.measure(folder, u),
         "sparse": lambda: continents.measure_sparse(folder, u),
         "limits": lambda: continents.measure_limits(folder, u),
-        "gpboost": continents.measure_peer,
+        "gpboost": peer.measure,
         "reading": reading.measure,
         "growth": growth.measure,
         "batch": batch.measure,
