@@ -7,6 +7,7 @@ import numpy as np
 from scipy.interpolate import CubicSpline
 from scipy.special import boxcox, logsumexp
 
+from airkrige.inference.sampling.limits import MATTERS
 from airkrige.models.covariance.terms import Values
 from airkrige.models.ops.evidence import columns
 from airkrige.models.problem import Problem
@@ -23,12 +24,14 @@ class RoughMode(NamedTuple):
     """The covariance's parameters at a mode, its log mass, and the user's mean there as (T, d), or 0 if there is none.
 
     `own_design` (T, d, m) holds that mean and its derivatives in its parameters, so that a regression can refit it.
+    `step` leads from the typical point to the mode. Typical values scale with the readings, so it suits any power.
     """
 
     values: Values
     log_mass: float = 0.0
     own_mean: np.ndarray | float = 0.0
     own_design: np.ndarray | None = None
+    step: np.ndarray = np.empty(0)
 
 
 def best_power(problem: Problem, modes: Sequence[RoughMode]) -> float:
@@ -36,6 +39,7 @@ def best_power(problem: Problem, modes: Sequence[RoughMode]) -> float:
 
     Their masses are those at the problem's own power.
     """
+    modes = [mode for mode in modes if mode.log_mass >= max(each.log_mass for each in modes) - MATTERS]
     profiles = [_profile(problem, mode.values, mode.own_design) for mode in modes]
     grid, own = np.arange(round(100 * profiles[0].x[0]), 101) / 100, problem.transform.power
     masses = [mode.log_mass + profile(grid) - profile(own) for mode, profile in zip(modes, profiles, strict=True)]

@@ -75,7 +75,7 @@ class Rough:
         """Return how the log-likelihood changes, to first order, from the first of some `near` values to each.
 
         The derivatives in the bands' matrices are analytic, so this costs about two likelihoods however many values
-        there are. `found` is the evidence at the first. The (T, d) gradient in the readings' mean is returned too.
+        there are. `found` is the evidence at the first. The gradient in the mean's cosines is returned too.
         """
         values, kappas = {name: each[0] for name, each in near.items()}, self.structure.covariance.kappas
         nodes, _ = self._nodes_and_places(values)
@@ -98,7 +98,7 @@ class Rough:
                 steps = part.positions[:, axis, None] - part.positions[:, axis]
                 moves = (steps / np.maximum(part.distance_at(values), nodes[0])) ** 2 / np.log(nodes[-1] / nodes[0])
                 deviance += np.vdot(d_spectra.place, moves) * (near[kappa] ** 2 - values[kappa] ** 2) / 2
-        return -deviance / 2, self.cosines.restore(d_mean)
+        return -deviance / 2, d_mean
 
     def left_out(self, values: Values, rotated: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Predict each station's cosines from the rest of its group. Return the errors, and (band, d) variances."""

@@ -15,6 +15,8 @@ _WIDEST = 2.0
 _LONGEST_STEP = 1.5
 # A climb ends when it expects to gain less log density than this.
 _LEAST_GAIN = 0.02
+# After a step that gains more log density than this, the curvature behind says nothing of that ahead.
+_FAR = 10.0
 
 
 class Mode(NamedTuple):
@@ -67,6 +69,17 @@ def _information(target: Target, point: np.ndarray, own: np.ndarray) -> np.ndarr
     return jacobian @ jacobian.T + np.diag(np.fmax(np.nan_to_num(prior + own, posinf=0), flat))
 
 
+def _damped(curvature: np.ndarray, slope: np.ndarray, reach: np.ndarray) -> np.ndarray:
+    """Return Newton's step, damped until each coordinate is within its `reach` (Levenberg and Marquardt).
+
+    Unlike a shortened step, it still goes all the way in the directions that the readings fix well.
+    """
+    step, damping = np.linalg.solve(curvature, slope), 1.0
+    while (np.abs(step) > reach).any():
+        step, damping = np.linalg.solve(curvature + np.diag(damping / reach**2), slope), 1.5 * damping
+    return step
+
+
 def climb(
     target: Target, point: np.ndarray, stop: Callable[[np.ndarray], bool] = lambda point: False
 ) -> tuple[np.ndarray, float]:
@@ -82,17 +95,17 @@ def climb(
         around = target.log_density(point + _CURVATURE_STEP * np.eye(target.size)[beyond])
         own[beyond] = 2 * (height + _CURVATURE_STEP * slope[beyond] - around) / _CURVATURE_STEP**2
     history: list[tuple[np.ndarray, np.ndarray]] = []
+    longest, trust = np.where(beyond, np.inf, np.maximum(target.space.widths, _LONGEST_STEP)), 1.0
     for turn in range(40 + 4 * target.size):
-        if turn % 2 == 0:
-            expected = np.linalg.inv(_information(target, point, own))
-        inverse = expected
-        for moved, bent in history[-4 - 2 * int(beyond.sum()) :]:
-            keep = np.eye(target.size) - np.outer(moved, bent) / (moved @ bent)
-            inverse = keep @ inverse @ keep.T + np.outer(moved, moved) / (moved @ bent)
-        step = inverse @ slope
-        if step @ slope / 2 < _LEAST_GAIN:
+        if turn % 2 == 0 or not history:
+            expected = _information(target, point, own)
+        curvature = expected
+        for moved, bent in history[-8 - 2 * int(beyond.sum()) :]:
+            was = curvature @ moved
+            curvature = curvature + np.outer(bent, bent) / (moved @ bent) - np.outer(was, was) / (moved @ was)
+        if not np.linalg.solve(curvature, slope) @ slope / 2 > _LEAST_GAIN:
             break
-        step /= max(1, np.abs(step / np.maximum(target.space.widths, _LONGEST_STEP))[~beyond].max(initial=0))
+        step = _damped(curvature, slope, trust * longest)
         for _ in range(10):
             (reached,), (found,) = target.evaluate((point + step)[None])
             if reached > height + 0.1 * step @ slope:
@@ -100,10 +113,13 @@ def climb(
             step *= 0.35
         else:
             break
-        point, height, before = point + step, reached, slope
+        trust = np.clip(3 * np.abs(step / longest).max(), 0.2, 1)
+        point, rise, height, before = point + step, reached - height, reached, slope
         if stop(point) or not np.isfinite(slope := target.slope(point, found)).all():
             break
-        if step @ (before - slope) > 1e-6:
+        if rise > _FAR:
+            history.clear()
+        elif step @ (before - slope) > 1e-6:
             history.append((step, before - slope))
     return point, height
 

@@ -19,6 +19,8 @@ TUNE, GRADIENTS_A_DRAW, NUTS_MULTIPLE = 200, 10, 5
 CHAINS = 4
 # The search for modes climbs from this many starts in a round, and on about this many stations of a large network.
 ROUND, SCOUTED = 9, 56
+# Modes within this many log units of the largest are sampled.
+MATTERS = 9.0
 # Climbs use the rough likelihood only up to this share of gaps.
 MOST_GAPS = 0.3
 # Small groups stand in for an exact likelihood that takes over these seconds, if they are this many times as quick.
@@ -87,11 +89,6 @@ def _larger(structure: Structure) -> int:
     return 2 if len(structure.positions) > 2 * SCOUTED else 1
 
 
-def least_starts(size: int) -> int:
-    """Return the fewest climbs in a search for the modes of a covariance with so many parameters."""
-    return 2 * size if size <= 5 else 1 + 2 * ROUND
-
-
 def rough_will_do(structure: Structure, bands: int, columns: int) -> bool:
     """Tell whether to climb on the rough likelihood: it is the cheaper, and not too much of it is filled in."""
     cheaper = rough_seconds(structure, bands, columns) < structure.solver.cost().seconds
@@ -110,17 +107,19 @@ def mostly_gaps(structure: Structure) -> bool:
     return bool(structure.observed.mean() < 0.5)
 
 
-def choose_sampler(structure: Structure, columns: int, sampler: str) -> str:
-    """Settle "auto". The corrected sampler must be clearly the cheaper, so that small problems stay exact."""
+def choose_sampler(structure: Structure, columns: int, sampler: str, size: int = 0) -> str:
+    """Settle "auto" for `size` coordinates. Small problems stay exact, unless correcting is clearly the cheaper."""
     if sampler != "auto":
         return sampler
+    if size > MOST_PARAMETERS:
+        return "nuts"
     if mostly_gaps(structure):
         return "corrected" if small_groups_will_do(structure) else "quick"
     quick, corrected = (sampler_seconds(structure, columns, name) for name in ("quick", "corrected"))
     return "corrected" if 1.25 * corrected < quick else "quick"
 
 
-def fit_cost(structure: Structure, columns: int, sampler: str = "auto") -> Cost:
+def fit_cost(structure: Structure, columns: int, sampler: str = "auto", size: int = 0) -> Cost:
     """Estimate a default fit on one core."""
-    seconds = sampler_seconds(structure, columns, choose_sampler(structure, columns, sampler))
+    seconds = sampler_seconds(structure, columns, choose_sampler(structure, columns, sampler, size))
     return Cost(seconds, _BASE_MEMORY + structure.solver.cost().memory)

@@ -16,12 +16,12 @@ from scipy.stats import qmc
 from airkrige.inference.sampling.climbing import Mode, climb, mode_at
 from airkrige.inference.sampling.limits import (
     CHAINS,
+    MATTERS,
     MOST_GAPS,
     MOST_PARAMETERS,
     ROUND,
     SCOUTED,
     Deadline,
-    least_starts,
     rough_will_do,
     small_groups_will_do,
 )
@@ -30,8 +30,8 @@ from airkrige.inference.sampling.student import StudentMixture
 from airkrige.inference.sampling.target import GroupedTarget, RoughTarget, Target
 from airkrige.models.rough import COARSE, FINE
 
-# A mode is sampled if its log mass is within the first of the largest's. One within the second is looked at closely.
-_MATTERS, _MAY_MATTER, _MOST_MODES = 9.0, 25.0, 6
+# Modes within this many log units of the largest are kept as candidates.
+_MAY_MATTER, _MOST_MODES = 25.0, 6
 _MOST_STARTS = 72
 # Where starts put a parameter of memory, from its typical value: for an AR(1), rho is near 0.2, 0.8 and 0.99.
 _MEMORIES = np.array([-1.3, 0.5, 3.2])
@@ -78,28 +78,34 @@ def find_modes(
     *,
     roughly: bool = False,
     brief: bool = False,
+    known: Sequence[np.ndarray] = (),
 ) -> Search:
     """Search around `start`. With `roughly`, the modes are placed by the rough likelihood too, where that will do.
 
-    A `brief` search makes one round of starts, and places the modes less precisely.
+    A `brief` search makes one round of starts, and places the modes less precisely. A later search goes on from the
+    points that are `known` from it: a full one needs a round less, and a brief one only climbs from them.
     """
     searches, seed = [], int(rng.integers(2**31))
-    for stations in _scouted_stations(exact.space, rng):
+    least = 1 + ROUND if brief or known else 1 + 2 * ROUND
+    for stations in () if brief and known else _scouted_stations(exact.space, rng):
         scout = exact if stations is None else Target(exact.space, exact.mapper, stations)
         scout = GroupedTarget(scout) if _climbs_in_groups(scout) else scout
-        scout, first = _settled(scout, start, COARSE if _climbs_roughly(scout, COARSE) else None, seed)
-        searches.append(_scatter(scout, first, start, rng, deadline, most=1 + ROUND if brief else _MOST_STARTS))
+        scout, first = _settled(scout, (*known, start)[0], COARSE if _climbs_roughly(scout, COARSE) else None, seed)
+        searches.append(_scatter(scout, first, start, rng, deadline, least, least if brief else _MOST_STARTS))
     modes, bands = list[Mode](), COARSE if brief else FINE
     whole = GroupedTarget(exact) if _climbs_in_groups(exact) else exact
 
     def candidates() -> Iterator[np.ndarray]:
         yield from (mode.point for search in searches for mode in search.modes)
+        yield from known
         if len(searches) > 1 and not brief:
             yield from _with_short_ranges(exact.space, _largest(modes, np.inf)[:_SHORTENED], start)
 
     for point in candidates():
         if modes and deadline.passed:
             break
+        if _inside(point, modes) is not None:
+            continue
         rough = (roughly or brief) and _climbs_roughly(exact, bands)
         target, mode = _settled(whole, point, bands if rough else None, seed, modes)
         if _same_as(target, mode.point, modes) is None:
@@ -109,7 +115,7 @@ def find_modes(
     if not np.isfinite(max(mode.height for mode in modes)):
         raise exact.not_finite(modes[0].point)
     starts, unfinished = sum(each.starts for each in searches), any(each.unfinished for each in searches)
-    return Search(_largest(modes, _MATTERS), starts, unfinished)
+    return Search(_largest(modes, np.inf if brief else MATTERS), starts, unfinished)
 
 
 def _with_short_ranges(space: Space, modes: Sequence[Mode], typical: np.ndarray) -> Iterator[np.ndarray]:
@@ -204,12 +210,19 @@ def _same_as(target: Target, point: np.ndarray, modes: Sequence[Mode]) -> int | 
 
 
 def _scatter(
-    target: Target, first: Mode, typical: np.ndarray, rng: np.random.Generator, deadline: Deadline, most: int
+    target: Target,
+    first: Mode,
+    typical: np.ndarray,
+    rng: np.random.Generator,
+    deadline: Deadline,
+    least: int,
+    most: int,
 ) -> Search:
     """Climb in rounds, until one adds no mode that matters and each such mode has been reached twice."""
     modes, visits, starts, beyond = [first], [1], 1, target.space.beyond_covariance
     centre, longer = np.where(beyond, first.point, typical), _longer_memory(target.space, typical)
-    least, added, lone = min(least_starts(int((~beyond).sum())), most), True, False
+    # A covariance of few parameters has few ways to share out the work.
+    least, added, lone = min(least, most, 2 * size if (size := int((~beyond).sum())) <= 5 else least), True, False
     while (starts < least or added or lone) and starts < most and not deadline.passed:
         known = len(modes)
         for offset in _offsets(longer, target.space.widths, min(ROUND, least - 1), rng):

@@ -1,7 +1,7 @@
 """From a declared model to ArviZ's groups. Every sampler starts from the same search for modes."""
 
 import json
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import xarray as xr
@@ -36,10 +36,12 @@ def sample(
     threads: int,
     bar: Bar,
     deadline: Deadline,
+    scouted: Sequence[np.ndarray] = (),
 ) -> dict[str, xr.Dataset]:
     """Return the posterior and the sample statistics, whose attributes name the sampler and its own failed checks.
 
-    The search for modes starts around the `typical` values of the parameters.
+    The search for modes starts around the `typical` values of the parameters. It goes on from any modes that were
+    `scouted` while the model was prepared, which are given as steps from the typical point.
     """
     space, rng = Space(declaration), np.random.default_rng(seed)
     if space.size > MOST_PARAMETERS and sampler in ("quick", "corrected"):
@@ -47,13 +49,13 @@ def sample(
             f"The {sampler} sampler takes at most {MOST_PARAMETERS} parameters, and this model has {space.size}. "
             "Choose the sampler auto or nuts."
         )
-    sampler = choose_sampler(
-        space.structure, space.columns.shape[2], "nuts" if space.size > MOST_PARAMETERS else sampler
-    )
+    sampler = choose_sampler(space.structure, space.columns.shape[2], sampler, space.size)
     with thread_map(within_memory(threads, space.structure.solver.cost().memory), bar.advance) as mapper:
         target = Target(space, mapper)
         bar.stage("searching for modes")
-        search = find_modes(target, starting_point(space, typical), rng, deadline, roughly=sampler == "corrected")
+        start = starting_point(space, typical)
+        known = [start + step for step in scouted if len(step) == space.size]
+        search = find_modes(target, start, rng, deadline, roughly=sampler == "corrected", known=known)
         if sampler == "nuts":
             chains = sample_nuts(target, search, draws or max(100, int(min_ess)), min_ess, rng, bar, deadline)
         elif sampler == "corrected":

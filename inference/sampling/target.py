@@ -133,5 +133,6 @@ class RoughTarget(Target):
         with np.errstate(all="ignore"):
             changes, d_mean = self.rough.changes(near, self._less(None if offsets is None else offsets[0]), found)
             if offsets is not None:
-                changes += np.tensordot(np.nan_to_num(offsets - offsets[0])[..., self._kept], d_mean, 2)
+                moves = np.nan_to_num(offsets - offsets[0])[..., self._kept]
+                changes += np.tensordot(moves, self.rough.cosines.restore(d_mean), 2)
             return (changes + log_prior - log_prior[0])[1:] / _STEP

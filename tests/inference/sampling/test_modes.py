@@ -84,7 +84,7 @@ def test_a_large_network_is_also_climbed_from_a_very_short_local_range(monkeypat
         return settled(target, point, *given)
 
     monkeypatch.setattr(modes, "SCOUTED", 8)
-    monkeypatch.setattr(modes, "_scatter", lambda target, first, *given, most: modes.Search([first], 1, False))
+    monkeypatch.setattr(modes, "_scatter", lambda target, first, *given: modes.Search([first], 1, False))
     monkeypatch.setattr(modes, "_settled", spy)
     ak.Model("D", simulated_network("D", stations=18, days=20)).fit(seed=1, min_ess=50, progress=False)
     assert len(starts) > 2 and starts[-1] > 20 * max(starts[:2])
