@@ -86,7 +86,7 @@ class ReadOptions:
     indicative
         Rows of indicative instruments, as in Type=sensor, if the file's words do not show them. Can be repeated.
     detection_limit
-        Readings that the transform cannot take, or that are flagged as below the limit, become half of this.
+        What a zero, a negative or a reading such as <LOD is known to lie below.
     min_value
         Set aside readings below this, before any averaging.
     max_value

@@ -112,7 +112,7 @@ def compare(
     trend: str | None = None,
     transform: str | float | None = None,
     similar: str | Sequence[str] | None = None,
-    suspects: Literal["keep", "drop"] = "keep",
+    suspects: Literal["keep", "drop"] | None = None,
     priors: str | Mapping[str, Any] = "default",
     solver: str = "auto",
     secondary: Any = None,

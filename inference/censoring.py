@@ -19,8 +19,10 @@ from airkrige.models.covariance.terms import Values
 from airkrige.models.problem import Problem
 from airkrige.models.rough import COARSE, Rough
 
-# The sampler's steps, their length as a share of the longest stable one, and the share of its momentum that each keeps.
-_STEPS, _STRIDE, _MOMENTUM = 200, 0.4, 0.95
+# The sampler takes more steps as the root of the censored share grows, since a lone cell mixes at once.
+_FEWEST_STEPS, _MORE_STEPS = 40, 600
+# A step's length as a share of the longest stable one, and the share of the momentum that it keeps.
+_STRIDE, _MOMENTUM = 0.2, 0.96
 
 
 class Bounds(NamedTuple):
@@ -108,20 +110,17 @@ def _draw(
         return cosines.restore(rotated)
 
     columns = np.dstack([z - centre, np.ones(z.shape), problem.X])
-    filled = rough.fill(values, np.where(seen[..., None], columns, 0.0))
+    filled = rough.fill(values, np.where(seen[..., None], columns, 0.0), seed=1)
     x, X = filled[..., 0].ravel(), filled[..., 1:].reshape(z.size, -1)
     solved = solve(filled[..., 1:]).reshape(X.shape)
     # The coefficients are integrated out under priors as wide as the default ones.
     inverse = np.linalg.inv(X.T @ solved + np.eye(X.shape[1]) / (2.5 * spread) ** 2)
 
-    def gradient() -> np.ndarray:
-        return solve(x.reshape(*z.shape, 1)).ravel() - solved @ (inverse @ (x @ solved))
-
-    sd, moving = np.sqrt(x @ gradient() / seen.sum()), np.flatnonzero(free)
     step = 2 * _STRIDE / np.sqrt(max(np.linalg.eigvalsh(each).max() for each in precisions))
-    low, high, speed = low[free] - centre, high[free] - centre, sd * rng.standard_normal(len(moving))
-    for _ in range(_STEPS):
-        kicked = speed - step * gradient()[moving]
+    low, high, moving, speed = low[free] - centre, high[free] - centre, np.flatnonzero(free), 0.0
+    for _ in range(_FEWEST_STEPS + int(_MORE_STEPS * np.sqrt(free[seen].mean()))):
+        gradient = solve(x.reshape(*z.shape, 1)).ravel() - solved @ (inverse @ (x @ solved))
+        kicked, sd = speed - step * gradient[moving], np.sqrt(x @ gradient / x.size)
         speed = _MOMENTUM * kicked + sd * np.sqrt(1 - _MOMENTUM**2) * rng.standard_normal(len(moving))
         moved = x[moving] + step * (kicked + speed) / 2
         inside = moved.clip(low, high)

@@ -151,14 +151,8 @@ class Fit(Predictive):
         return inference_data({name: self.internal.groups[name] for name in _FOR_ARVIZ} | more)
 
     def summary(self) -> pd.DataFrame:
-        """Return a row for each parameter: its mean, sd, 95% interval, median and convergence figures.
-
-        A composite likelihood adds the column `too_narrow`, here and in `effects`. The `notes` say by how much.
-        """
-        return self._marked(self.internal.groups["summary"].to_dataframe())
-
-    def _marked(self, table: pd.DataFrame) -> pd.DataFrame:
-        return table.assign(too_narrow=1) if self.internal.record.solver == "composite" else table
+        """Return a row for each parameter: its mean, sd, 95% interval, median and convergence figures."""
+        return self.internal.groups["summary"].to_dataframe()
 
     def effects(self) -> pd.DataFrame:
         """Return each covariate's effect on the mean concentration, with the other covariates as they were.
@@ -175,7 +169,7 @@ class Fit(Predictive):
         state = self.internal
         network, beta = state.groups.get("fitted_network", state.groups["network"]), state.groups["posterior"]["beta"]
         draws = np.concatenate(beta.transpose("chain", "draw", ...).values)
-        return self._marked(effects(network, state.trend, get_transform(self.transform), draws, state.scales))
+        return effects(network, state.trend, get_transform(self.transform), draws, state.scales)
 
     @takes_options(ReadOptions, without=["daily"])
     def update(self, newer: Any, *, secondary: Any = None, layers: Layers = (), **options: Any) -> "Fit":
@@ -292,7 +286,7 @@ class Fit(Predictive):
             facts["effects"] = effects_in_words(found, self.network.attrs["units"])
         if record.notes:
             facts["notes"] = "\n".join(record.notes)
-        table = self.summary().drop(columns=["median", "ess_tail", "too_narrow"], errors="ignore")
+        table = self.summary().drop(columns=["median", "ess_tail"])
         return Facts(f"Fit of model {self.name}", facts, table, self._alert())
 
 

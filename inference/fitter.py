@@ -17,18 +17,20 @@ from airkrige.inference.prediction.derived import follows_its_prior
 from airkrige.inference.prediction.posterior import Posterior, pooled
 from airkrige.inference.preparation import Setup, prepare
 from airkrige.inference.readings import raw_readings
-from airkrige.inference.sampling.diagnostics import modes_in_words
+from airkrige.inference.sampling.diagnostics import modes_in_words, scalars, summarise
 from airkrige.inference.sampling.limits import Deadline, fit_cost, mode_seconds
 from airkrige.inference.storage import Record, package_versions
 from airkrige.models.compat import import_pymc
 from airkrige.models.identifiability import check_identifiable
-from airkrige.models.ops.composite import narrow_intervals
 from airkrige.models.ops.solver import Cost
 from airkrige.models.priors import describe
+from airkrige.models.sandwich import widened
 from airkrige.models.similarity import in_words
 
 if TYPE_CHECKING:
     from airkrige.models.declaration import Declaration
+
+_WIDENED = "widened_by_sandwich"
 
 
 class Sampling(NamedTuple):
@@ -126,7 +128,9 @@ class Fitter:
         posterior, stats, summary, problems = adopt(idata, declaration, self.name, min_ess)
         normal_beta, notes = declaration.integrable_beta(), problem.trend.notes + self.notes
         draws = Posterior(problem, pooled(posterior), normal_beta, mean)
-        if not (sampled_here or follows_its_prior(draws, summary["ess_bulk"].min())):
+        # Draws that come back from a fit's `idata` were widened once already.
+        is_widened = _WIDENED in stats.attrs
+        if not (sampled_here or is_widened or follows_its_prior(draws, summary["ess_bulk"].min())):
             normal_beta = None
             notes.append(
                 "The coefficients' draws do not follow from this model's priors: they came from another prior, or are "
@@ -140,7 +144,10 @@ class Fitter:
         if "mode" in stats:
             notes += modes_in_words(posterior[covariance.names], stats["mode"].values)
         if (parts := len(problem.structure.groups)) > 1:
-            notes.append(narrow_intervals(parts))
+            notes.append(f"The likelihood takes {parts} groups of stations as independent. Intervals allow for that.")
+            if not is_widened:
+                posterior, stats = widened(posterior, problem, stats.get("mode")), stats.assign_attrs({_WIDENED: 1})
+                summary = summarise(dict(scalars(posterior)))
         record = Record(
             name=self.name,
             terms=[term.definition() for term in covariance.terms],

@@ -15,8 +15,9 @@ from airkrige.base.checking import checked
 from airkrige.base.errors import ConvergenceWarning, InputError, warn
 from airkrige.base.runtime.display import Displayed, Facts
 from airkrige.data.coordinates.steps import DAY
-from airkrige.data.network import check_network, screen, time_step
+from airkrige.data.network import check_network, time_step
 from airkrige.data.transforms import LEARNT, check_transform
+from airkrige.inference.censoring import Bounds
 from airkrige.inference.fit import Fit
 from airkrige.inference.fitter import Fitter, Sampling
 from airkrige.inference.informing import Informed, InTurn, secondary_fit, secondary_model
@@ -27,7 +28,7 @@ from airkrige.models.catalogue import MODELS, canonical_name, resolve
 from airkrige.models.compat import import_pymc
 from airkrige.models.covariance.terms import Covariance, Term
 from airkrige.models.ops.solver import Cost
-from airkrige.models.priors import describe
+from airkrige.models.priors import check_free_of_scale, describe
 from airkrige.models.similarity import check_similar, find_height
 
 if TYPE_CHECKING:
@@ -53,6 +54,7 @@ class Model(Displayed):
     priors
         "default", "paper", or a mapping from parameters to PyMC distributions, such as
         `{"theta": pm.Gamma.dist(2, 100)}`. The key "beta" sets every coefficient, and "base" the set for the rest.
+        A prior on a coefficient or a variance needs a fixed `transform`.
     mean
         A function of a dataset of sites. It is called inside the PyMC model, declares its own variables, and
         returns a (time, station) tensor to add to the trend.
@@ -66,7 +68,8 @@ class Model(Displayed):
         Fixed covariates that count as distance, each with a learnt scale, such as `["altitude"]`. By default E takes
         one that is plainly a height, and the others take none.
     suspects
-        "keep", or "drop" to fit without the readings that `Fit.suspects` would list. They are counted in a warning.
+        "drop" fits without the readings that `Fit.suspects` lists, and counts them in a warning. "keep" fits them all.
+        By default D and E drop them, and the others keep them.
     secondary
         A second pollutant that informs this one: its name in the files that the network was read from, a file or
         network of its own, or its `Fit`. It is fitted first, with the same covariance and trend and without its
@@ -100,15 +103,20 @@ class Model(Displayed):
         name: str | None = None,
         solver: str = "auto",
         similar: str | Sequence[str] | None = None,
-        suspects: str = "keep",
+        suspects: str | None = None,
         secondary: Any = None,
     ) -> None:
         self.name = name or (canonical_name(covariance) if isinstance(covariance, str) else "custom")
         adapts = isinstance(covariance, str) and MODELS[canonical_name(covariance)].adapts
-        drops_suspects = checked("suspects", suspects, Literal["keep", "drop"]) == "drop"
-        chosen = check_transform((LEARNT if adapts else "log") if transform is None else transform)
+        robust = isinstance(covariance, str) and canonical_name(covariance) in ("D", "E")
+        drops_suspects = (
+            robust if suspects is None else checked("suspects", suspects, Literal["keep", "drop"]) == "drop"
+        )
+        # The paper's priors are on the log scale.
+        by_default = LEARNT if adapts and priors != "paper" else "log"
+        chosen = check_transform(by_default if transform is None else transform)
         given = check_network(network)
-        network, notes = screen(given, chosen), list[str]()
+        network, notes = Bounds.of(given, chosen).guessed(given), list[str]()
         if similar is None and adapts:
             similar = find_height(network)
             notes += [
@@ -119,6 +127,8 @@ class Model(Displayed):
         self.covariance = Covariance(*resolved.terms, similar=similar)
         specification = Specification(self.name, self.covariance, trend, priors, mean, solver)
         setup = Setup.of(specification, network, FIRST_TRANSFORM if chosen == LEARNT else chosen)
+        if chosen == LEARNT:
+            check_free_of_scale(self.covariance.parameters, priors)
         for note in setup.problem.trend.notes:
             warn(note)
         fitter = Fitter(setup, given, notes, learns_power=chosen == LEARNT, drops_suspects=drops_suspects)
@@ -139,7 +149,7 @@ class Model(Displayed):
 
     @property
     def network(self) -> xr.Dataset:
-        """The readings that the model is fitted to. Finding suspects to drop takes a few seconds."""
+        """The readings that the model is fitted to. Finding suspects or drawing censored ones takes seconds."""
         return self._fitter.network
 
     @property

@@ -10,7 +10,7 @@ from airkrige.base.errors import InputError
 from airkrige.models.catalogue import PAPER_PRIORS
 from airkrige.models.compat import import_pymc
 from airkrige.models.covariance.algebra import is_symbolic
-from airkrige.models.covariance.parameters import DataScale, Parameter, Prior
+from airkrige.models.covariance.parameters import DataScale, Parameter, Prior, field_variance, noise_variance
 from airkrige.models.structure import Structure
 from airkrige.models.trend.design import INTERCEPT
 
@@ -63,6 +63,18 @@ def choose_priors(
         if isinstance(ours, Prior) and not isinstance(chosen[parameter.name], Prior):
             _check_support(parameter.name, chosen[parameter.name], ours)
     return base, chosen
+
+
+def check_free_of_scale(parameters: Sequence[Parameter], priors: str | Mapping[str, Any]) -> None:
+    """Refuse priors that are in the transformed readings' unit, for a model that has yet to learn its power."""
+    given = {"base": priors} if isinstance(priors, str) else priors
+    variances = [each.name for each in parameters if each.default in (field_variance, noise_variance)]
+    scaled = [f"the prior of {name}" for name in given if name in variances or name.partition("[")[0] == "beta"]
+    if scaled := ["the paper's set of priors"] if given.get("base") == "paper" else scaled:
+        raise InputError(
+            f"The power is still to be learnt, so {scaled[0]} has no known scale. Give the `transform` that it is "
+            "meant for, such as log."
+        )
 
 
 def _is_scalar_distribution(prior: Any) -> bool:

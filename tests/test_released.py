@@ -169,7 +169,8 @@ def test_a_stored_fit_of_format_3_opens_whole_and_predicts_as_it_did(kind, stati
     assert fit.converged and fit.network.sizes["station"] == stations
     assert bool(fit.secondary) == (kind == "secondary")
     assert ("neighbourhoods of 80 stations" in repr(fit)) == (kind == "composite")
-    pd.testing.assert_frame_equal(fit.summary()[summary.columns], summary, check_dtype=False)
+    pd.testing.assert_frame_equal(fit.summary(), summary.drop(columns="too_narrow", errors="ignore"), check_dtype=False)
+    assert any("too narrow" in note for note in fit.notes) == (kind == "composite")
     # Mixing every draw makes the values independent of how draws are thinned, but takes seconds a neighbourhood.
     runs = [(then.head(1), 10**6, 1e-5), (then, 16, 0.02)] if kind == "composite" else [(then, 10**6, 1e-5)]
     for rows, components, tolerance in runs:

@@ -70,11 +70,13 @@ def read_values(
         readings["high"] = np.where(given, np.where(np.isnan(high), np.inf, high), readings.get("high", np.nan))
     if table.hints.coverage is not None:
         _mark_short_days(readings, table.hints.coverage + 1e-9, options, account)
-    account.drop(above.sum(), "given only as above a limit")
+    account.drop(above.sum(), "given only as above a limit; a fit still counts them, as censored")
     account.drop(
-        (below & np.isnan(values)).sum(), "below a limit that is not stated; `detection_limit` would keep them"
+        (below & np.isnan(values)).sum(), "below a limit that is not stated; a fit still counts them, as censored"
     )
-    account.change((below & ~np.isnan(values)).sum(), "given as below a limit, as in <5; now half of that limit")
+    account.change(
+        (below & ~np.isnan(values)).sum(), "given as below a limit, as in <5; shown as half of it, fitted as censored"
+    )
     if (unverified := _unverified(chooser, column, flag)).any():
         readings["unverified"] = unverified
     units = set(numbers.units) | {unit_of(column), unit_in(table.units.get(column, "")) or table.units.get(column, "")}
@@ -230,7 +232,7 @@ def _flagged_below(
     low = where(chooser.table.text(column), lambda text: text.removesuffix(".0") in ("2", "3")) & ~np.isnan(values)
     # That limit is the operator's, and may not be the user's.
     replaced = low & (values <= (chooser.options.detection_limit or -np.inf))
-    account.change(replaced.sum(), "flagged as below the detection limit; now half of that limit")
+    account.change(replaced.sum(), "flagged as below the detection limit; shown as half of it, fitted as censored")
     if kept := (low & ~replaced).sum():
         account.note(f"{chooser.table.name}: {kept:,} flagged as below the detection limit, kept as given.")
     return replaced

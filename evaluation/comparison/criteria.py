@@ -69,6 +69,7 @@ CRITERIA = {
     "mqi_year_90": Criterion("yearly\nMQI 90th", "Yearly MQI", ".2f"),
     "power": Criterion("\npower", "Power", ".2g"),
     "likelihood_error": Criterion("likelihood\nerror", "Likelihood error", ".3f", stack="max"),
+    "composite": Criterion(stack="max", dtype="Int64"),
     "estimated_seconds": Criterion(stack="sum"),
 }
 DAILY_SCORES = ("rmse", "crps", "coverage")
@@ -91,6 +92,12 @@ def number_format(criteria: pd.DataFrame, column: str) -> str:
         return CRITERIA[column].form
     best = criteria["all_crps" if units == "daily" else "all_period_rmse"].min()
     return f",.{int(np.clip(2 - np.floor(np.log10(best or 1)), 0, 8))}f"
+
+
+def likelihood_in_words(row: pd.Series) -> str:
+    """Return a model's likelihood error, and whether that is measured against a composite likelihood."""
+    error = f"{row['likelihood_error']:.3f}" if row["likelihood_error"] else ""
+    return f"composite {error}".strip() if row["composite"] else error or "exact"
 
 
 def criteria_table(
@@ -140,6 +147,7 @@ def _model_row(run: ModelRun) -> dict[str, Any]:
         "converged": not run.problems,
         "power": kept.power,
         "likelihood_error": max(fit.likelihood_error for fit in fits),
+        "composite": max(int(fit.internal.record.solver == "composite") for fit in fits),
     }
 
 

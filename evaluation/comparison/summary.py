@@ -9,7 +9,13 @@ import pandas as pd
 
 from airkrige.base.keywords import as_flags
 from airkrige.base.runtime.display import html_alert
-from airkrige.evaluation.comparison.criteria import CRITERIA, DAILY_SCORES, PAIRED_SCORES, number_format
+from airkrige.evaluation.comparison.criteria import (
+    CRITERIA,
+    DAILY_SCORES,
+    PAIRED_SCORES,
+    likelihood_in_words,
+    number_format,
+)
 from airkrige.evaluation.comparison.scorecard import EPISODES
 from airkrige.evaluation.comparison.verdict import Verdict
 
@@ -82,11 +88,12 @@ def _heading(column: str) -> str:
 def _cells(criteria: pd.DataFrame, column: str) -> list[str]:
     if column == "stars":
         return ["*" * count for count in criteria[column]]
+    if column == "likelihood_error":
+        return ["" if pd.isna(row[column]) else likelihood_in_words(row) for _, row in criteria.iterrows()]
     if column == "behind_best":
         return [_gap(*gap) for gap in criteria[[column, f"{column}_lower", f"{column}_upper"]].to_numpy()]
     form = number_format(criteria, column).replace(",", "")
-    cells = ["" if pd.isna(value) else format(value, form) for value in criteria[column]]
-    return [cell.replace("0.000", "exact") for cell in cells] if column == "likelihood_error" else cells
+    return ["" if pd.isna(value) else format(value, form) for value in criteria[column]]
 
 
 def _gap(percent: float, lower: float, upper: float) -> str:

@@ -7,7 +7,14 @@ import pandas as pd
 
 from airkrige.base.runtime.progress import as_duration
 from airkrige.data.coordinates.steps import format_time
-from airkrige.evaluation.comparison.criteria import CRITERIA, DAILY_SCORES, PAIRED_SCORES, named_model, number_format
+from airkrige.evaluation.comparison.criteria import (
+    CRITERIA,
+    DAILY_SCORES,
+    PAIRED_SCORES,
+    likelihood_in_words,
+    named_model,
+    number_format,
+)
 from airkrige.evaluation.comparison.scorecard import EPISODES
 from airkrige.evaluation.comparison.verdict import Verdict
 from airkrige.evaluation.report.frame import MISSING, Cell, Row, Table, number
@@ -119,8 +126,8 @@ def _cell(verdict: Verdict, row: pd.Series, column: str) -> Cell | str:
             return as_duration(value) if value >= 1 else "< 1 s"
         case "converged":
             return "Yes" if value else Cell("No", style="strong")
-        case "likelihood_error" if value == 0:
-            return "exact"
+        case "likelihood_error":
+            return likelihood_in_words(row)
     return number(value, form)
 
 

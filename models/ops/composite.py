@@ -60,11 +60,3 @@ class CompositeFactor(Factor):
     def pullback(self, B: np.ndarray, d_logdet: float, d_gram: np.ndarray) -> list[np.ndarray]:
         found = self._each(lambda factor, columns: factor.pullback(columns, d_logdet, d_gram), B)
         return [self._joined([each[0] for each in found]), *(d_input for each in found for d_input in each[1:])]
-
-
-def narrow_intervals(groups: int) -> str:
-    """Say what a posterior gives up by taking so many groups as independent."""
-    return (
-        f"The likelihood takes {groups} groups of stations as independent, so the intervals of the parameters and "
-        "effects are too narrow: on two real networks, by a factor of up to 1.3. `solver='exact'` gives the right ones."
-    )

@@ -7,6 +7,7 @@ from unittest.mock import patch
 import numpy as np
 import pytest
 import xarray as xr
+from scipy.linalg import block_diag
 from synthetic import BETA, TRUTH, fixed_fit, simulated_network
 
 import airkrige as ak
@@ -15,6 +16,7 @@ from airkrige.inference.prediction.leave_out import group_count
 from airkrige.models.catalogue import resolve
 from airkrige.models.compat import import_pymc
 from airkrige.models.rough import FINE, Rough
+from airkrige.models.sandwich import sd_ratios
 from airkrige.models.structure import Structure
 
 
@@ -100,7 +102,13 @@ def test_a_saved_fit_keeps_its_neighbourhoods(small_parts, monkeypatch, tmp_path
     assert fit.converged
     assert (record.solver, record.neighbours) == ("composite", 20)
     assert "takes 4 groups of stations as independent" in repr(fit)
-    assert fit.summary()["too_narrow"].all() and fit.effects()["too_narrow"].all()
+    problem, beta = fit.internal.posterior.problem, fit.idata.posterior["beta"].values
+    values = fit.summary()["median"].to_dict()
+    gram = problem.structure.factor(values).gram(np.nan_to_num(problem.X))[1]
+    true_sd = sd_ratios(problem, values)[3] * np.linalg.inv(gram)[0, 0] ** 0.5
+    assert fit.summary()["sd"]["beta[Intercept]"] == beta[..., 0].std(ddof=1) == pytest.approx(true_sd, rel=0.12)
+    again = ak.Model("A1", network, solver="composite").from_idata(fit.idata, min_ess=100)
+    np.testing.assert_array_equal(again.idata.posterior["beta"], beta)
     assert fit.fill_gaps()["value"].notnull().all()
     assert fit.suspects().empty
     updated = fit.update(whole.isel(station=slice(34)))
@@ -138,3 +146,30 @@ def test_suspects_are_found_by_neighbourhood():
     fit = ak.Fit(replace(state.record, neighbours=25), state.groups, state.covariance)
     found = fit.suspects()
     assert set(zip(found["station"], found["time"].to_numpy(), strict=True)) == planted
+
+
+@pytest.mark.parametrize("model", ["D", "A3-1"])
+def test_the_sandwich_in_bands_is_the_dense_one(model, small_parts):
+    problem = ak.Model(model, simulated_network(model, 25, 8, gaps=0), solver="composite").internal.problem
+    structure, values, X = problem.structure, TRUTH[model], problem.X.reshape(200, -1)
+    label, lag = np.zeros(25), abs(np.arange(8)[:, None] - np.arange(8))
+    for number, (group, _) in enumerate(structure.groups):
+        label[group] = number
+    linked = np.tile(label[:, None] == label, (8, 8))
+
+    def dense(values):
+        return structure.by_lag(values)[lag].transpose(0, 2, 1, 3).reshape(200, 200)
+
+    whole, names = dense(values), problem.covariance.names
+    precision = np.linalg.inv(whole * linked)
+    slopes = [precision @ (linked * (dense(values | {n: values[n] * 1.000001}) - whole) * 1e6) for n in names]
+    H, J = (
+        block_diag(
+            np.einsum("aij,bji->ab", slopes @ M, slopes @ M) / 2 + np.eye(len(names)) / 1.5**2, X.T @ M @ precision @ X
+        )
+        for M in (np.eye(200), precision @ whole)
+    )
+    variance = np.linalg.inv(H)
+    expected = np.sqrt((variance @ J @ variance).diagonal() / variance.diagonal())
+    assert expected.max() > 1.1
+    np.testing.assert_allclose(sd_ratios(problem, values), expected, rtol=0.02)

@@ -70,7 +70,7 @@ def test_a_regional_episode_is_not_suspect(network, reach):
     assert found(network).empty
 
 
-def test_suspects_are_dropped_only_when_asked_and_are_counted(network):
+def test_the_papers_models_drop_suspects_only_when_asked(network):
     network["value"][50, 3], network["value"][90, 9] = 2000, 1e-3
     assert ak.Model("C", network).network.value.count() == network.value.count()
     with pytest.warns(ak.DataWarning, match="2 .*suspect"):
@@ -91,3 +91,19 @@ def test_what_a_users_mean_explains_is_not_dropped(network):
     assert ak.Model("C", network, mean=mean, **options).network.value.count() == network.value.count()
     with pytest.warns(ak.DataWarning, match="2 .*suspect"):
         assert ak.Model("C", network, **options).network.value.count() == network.value.count() - 2
+
+
+@pytest.mark.filterwarnings("ignore::airkrige.base.errors.DataWarning")
+def test_d_drops_a_faulty_monitor_unasked_and_so_do_its_updates(network, without_sampling, tmp_path):
+    network["value"][70:, 7] *= 4
+    network["value"][115, 2] = 3000
+    first = network.isel(time=slice(110))
+    assert ak.Model("D", first, suspects="keep").network.value.count() == first.value.count()
+    ak.Model("D", first).fit(seed=1, cores=1, progress=False).save(tmp_path / "fit.nc")
+    fit = ak.load_fit(tmp_path / "fit.nc")
+    assert list(fit.suspects().station) == ["s7"] and fit.network.value[70:, 7].isnull().all()
+    for day in (110, 115):
+        fit = fit.update(network.isel(time=[day]))
+    lost = (fit.network.value.isnull() & network.value.notnull()).isel(time=[*range(111), 115])
+    assert lost[:, 7].sum() == network.value[[*range(70, 111), 115], 7].count() and lost.sum() == lost[:, 7].sum() + 1
+    assert sorted(fit.suspects().station) == ["s2", "s7"] and fit.fill_gaps().value[115, 2] == 3000

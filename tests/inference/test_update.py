@@ -43,9 +43,9 @@ def test_a_fit_keeps_its_raw_readings_and_why_it_set_some_aside(whole, fit):
     with pytest.warns(ak.DataWarning):
         model = ak.Model("C", whole.isel(time=slice(20)), trend="1", suspects="drop")
         again = model.from_idata({"posterior": fit.internal.groups["posterior"]}, min_ess=1)
-    for each in (fit, again):
+    for each, zero in ((fit, Status.UNUSABLE), (again, Status.REPLACED)):
         np.testing.assert_allclose(each.internal.groups["readings"].value, whole.value[:20])
-        assert set_aside(each) == {(3, 0): Status.UNUSABLE, (7, 2): Status.SUSPECT}
+        assert set_aside(each) == {(3, 0): zero, (7, 2): Status.SUSPECT}
 
 
 def test_a_cumulative_file_adds_only_its_new_readings(whole, fit):

@@ -122,3 +122,14 @@ def test_the_local_field_of_d_always_has_the_shorter_range(network):
 def test_a_bad_prior_is_refused(network, priors, message):
     with pytest.raises(ak.InputError, match=message):
         ak.Model("C", network, priors=priors())
+
+
+@pytest.mark.parametrize("name", ["beta", "beta[wind]", "sigma2_eps", "sigma2_site"])
+def test_a_prior_on_a_scale_that_is_still_to_be_learnt_is_refused(network, name):
+    with pytest.raises(ak.InputError, match="`transform`"):
+        ak.Model("E", network, priors={name: pm.HalfNormal.dist(1)})
+
+
+def test_priors_that_have_a_scale_or_need_none_are_taken(network):
+    assert ak.Model("E", network, priors="paper").transform == "log"
+    assert "Gamma(2, 100)" in repr(ak.Model("E", network, priors={"theta_site": pm.Gamma.dist(2, 100)}))

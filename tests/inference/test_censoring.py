@@ -1,0 +1,72 @@
+"""Censored readings are drawn within their bounds, and the draws are spread as the hidden values were."""
+
+import numpy as np
+import pytest
+from synthetic import TRUTH, fixed_fit, simulated_network
+
+import airkrige as ak
+from airkrige.inference.censoring import Bounds
+from airkrige.inference.readings import measured_of
+from airkrige.models.catalogue import resolve
+from airkrige.models.problem import Problem
+from airkrige.models.trend.design import Trend
+
+pytestmark = pytest.mark.filterwarnings("ignore::airkrige.base.errors.DataWarning")
+
+
+def as_table(network):
+    return network.to_dataframe().reset_index().astype({"value": object})
+
+
+def read(table):
+    return ak.read_network(table, value="value", covariates=["wind", "height"], crs="EPSG:32632")
+
+
+@pytest.mark.parametrize("solver", ["exact", "composite"])
+def test_draws_are_spread_as_the_hidden_values_were(solver, monkeypatch):
+    monkeypatch.setattr("airkrige.models.structure.GROUP", 8)
+    network = simulated_network("D", stations=16, days=250, seed=1)
+    truth = network.value.values
+    least, most = np.nanquantile(truth, [0.4, 0.9])
+    below, above = truth < least, truth > most
+    bounds = Bounds(np.select([below, above], [0, most], np.nan), np.select([below, above], [least, np.inf], np.nan))
+    network = bounds.guessed(network)
+    for _ in range(2):
+        problem = Problem(resolve("D"), network, Trend(network, None), "log", solver)
+        network = bounds.drawn(problem, TRUTH["D"])
+    drawn = network.value.values
+    assert (drawn[below] <= least).all() and (drawn[above] >= most).all()
+    np.testing.assert_array_equal(drawn[~below & ~above], truth[~below & ~above])
+    for cells in (below, above):
+        ours, hidden = np.log(drawn[cells]), np.log(truth[cells])
+        assert ours.mean() == pytest.approx(hidden.mean(), abs=0.05)
+        assert ours.std() == pytest.approx(hidden.std(), rel=0.15)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_every_kind_of_bound_is_fitted_and_what_was_measured_stays(seed, without_sampling, tmp_path):
+    table = as_table(simulated_network("C", 6, 20, gaps=0, seed=seed))
+    rows = np.random.default_rng(seed).choice(len(table), 4, replace=False)
+    table.loc[rows, "value"] = ["<20", ">90", 0, -1]
+    network = read(table)
+    ak.Model("C", network).fit(seed=1, cores=1, progress=False).save(tmp_path / "fit.nc")
+    fit = ak.load_fit(tmp_path / "fit.nc")
+    below, above, *zeros = fit.network.value.values.ravel()[rows]
+    assert 0 < below <= 20 and above >= 90 and 0 < min(zeros) <= max(zeros) < np.sort(network.value, None)[3]
+    assert measured_of(fit).steps.high.values.ravel()[rows].tolist() == [20, np.inf, 0, -1]
+    assert fit.fill_gaps().value.values.ravel()[rows[2:]].tolist() == [0, -1]
+    assert fit.update(table).network.value.equals(fit.network.value)
+
+
+def test_an_update_draws_its_new_bounds():
+    table = as_table(simulated_network("C", 6, 20, gaps=0))
+    table.loc[[110, 117], "value"] = ["<200", ">5"]
+    fit = fixed_fit("C", read(table[:90])).update(table[90:])
+    truth = simulated_network("C", 6, 20, gaps=0).value.values.ravel()[[110, 117]]
+    np.testing.assert_allclose(np.log(fit.network.value.values.ravel()[[110, 117]] / truth), 0, atol=1)
+
+
+def test_a_network_of_zeros_is_refused():
+    network = simulated_network("C", 4, 5)
+    with pytest.raises(ak.InputError, match="every value is zero or negative"):
+        ak.Model("C", network.assign(value=0 * network.value))
