@@ -20,7 +20,7 @@ from airkrige.data.coordinates.geometry import positions
 from airkrige.data.transforms import Transform
 from airkrige.inference.prediction.distribution import CELL_DIMS, Distribution
 from airkrige.inference.prediction.kriging import SAME_SITE, Kriging
-from airkrige.inference.prediction.leave_out import LeftOut, leave_stations_out, station_groups
+from airkrige.inference.prediction.leave_out import LeftOut, leave_stations_out, site_labels, station_groups
 from airkrige.inference.prediction.observation import Observation, mean_of_known
 from airkrige.inference.prediction.posterior import Posterior
 from airkrige.models.kriging.conditional import Joint
@@ -205,14 +205,16 @@ class Member:
     def _leave_secondary_out(self, found: LeftOut, link: Link, rng: np.random.Generator) -> LeftOut:
         """Turn predictions that used each station's own secondary into ones that estimate it, as at a map's cell.
 
-        Each is linear in the station's own secondary, so it is shifted. Near neighbours are in different passes.
+        Each is linear in the station's own secondary, so it is shifted. Near sites are in different passes.
         """
         network, given = self.posterior.problem.network, found.distribution
         sds = np.hypot(given.sds, link.slope * self.secondary.as_covariate(network)[1])
         paired = Distribution(given.means.copy(), sds, given.weights, self.transform)
-        neighbouring = KDTree(positions(network), leafsize=1).indices
+        site = site_labels(positions(network))
+        neighbouring = site[KDTree(positions(network), leafsize=1).indices]
+        neighbouring = neighbouring[np.sort(np.unique(neighbouring, return_index=True)[1])]
         for start in range(min(_SECONDARY_PASSES, len(neighbouring))):
-            sites = network.isel(station=(held := neighbouring[start::_SECONDARY_PASSES]))
+            sites = network.isel(station=(held := np.isin(site, neighbouring[start::_SECONDARY_PASSES])))
             secondary, used = self.secondary.without(sites.station.values), sites[link.name].values
             mean, sd = secondary.as_covariate(sites)
             given.means[..., held] += link.slope * (mean - used)

@@ -170,4 +170,7 @@ class Posteriors(ABC):
 
     @cached_property
     def _lasting_shares(self) -> list[float]:
-        return [lasting_share(each) if lacks_site_term(each.problem.covariance) else 0.0 for _, each in self.posteriors]
+        return [
+            lasting_share(each, cores=1) if lacks_site_term(each.problem.covariance) else 0.0
+            for _, each in self.posteriors
+        ]
