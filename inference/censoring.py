@@ -1,4 +1,4 @@
-"""Readings that are known only to lie within bounds: <5, >1000, and zeros and negatives under a power.
+"""Readings that are known only to lie within bounds: <5, >1000, and zeros and negatives that the transform cannot take.
 
 The solvers need a number in each cell, so each gets one draw from the model, given its bounds and all the other
 readings. A conditional mean in its place would shrink the fitted variances.
@@ -39,7 +39,9 @@ class Bounds(NamedTuple):
             low, high, _ = (each.values for each in step_bounds(given, as_measured(given)).values())
         censored = high > low
         if transform != "none" and (zeros := (values <= 0) | (high <= 0)).any():
-            low, high = np.where(zeros, -np.inf, low), np.where(zeros, np.fmax(high, _zero_limit(given)), high)
+            limit = _zero_limit(given, transform)
+            zeros &= (values != 0) | (limit > 0)
+            low, high = np.where(zeros, -np.inf, low), np.where(zeros, np.fmax(high, limit), high)
             censored |= zeros
         for name in covariate_names(given) if censored.any() else ():
             censored &= ~is_missing(in_cells(given, name))
@@ -79,16 +81,17 @@ class Bounds(NamedTuple):
         return with_values(problem.network, np.where(np.isnan(found), problem.network["value"].values, found))
 
 
-def _zero_limit(given: xr.Dataset) -> float:
-    """Return what a zero is taken to be under: the detection limit, or half of what 99% of the readings reach.
+def _zero_limit(given: xr.Dataset, transform: str) -> float:
+    """Return the detection limit, or else 0, or for the log, half of what 99% of the positive readings reach.
 
-    The least reading would serve for rounded data, but one of 0.001 would make every zero wild under the log.
+    The least reading would serve for rounded data, but one of 0.001 would make every zero wild.
     """
     values = given["value"].values
     if not (values > 0).any():
         source = given.attrs.get("source", "The network")
         raise InputError(f"{source}: every value is zero or negative. Check `value`, or give `transform='none'`.")
-    return ReadOptions.of(given).detection_limit or float(np.quantile(values[values > 0], 0.01)) / 2
+    unstated = float(np.quantile(values[values > 0], 0.01)) / 2 if transform == "log" else 0.0
+    return ReadOptions.of(given).detection_limit or unstated
 
 
 def _draw(

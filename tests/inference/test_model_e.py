@@ -100,12 +100,14 @@ def test_a_power_is_recovered_whatever_the_units(power):
     assert first == pytest.approx(power, abs=0.1) and second == pytest.approx(first, abs=0.011)
 
 
-def test_zeros_and_negative_readings_are_censored_under_a_power(whole):
+def test_zeros_and_negative_readings_count_as_zero_under_a_power(whole):
     network = whole.copy(deep=True)
     network["value"][0, :3] = [0, -2, -0.5]
     with pytest.warns(ak.DataWarning, match="reading"):
         model = ak.Model("A1", network, transform=0.3)
-    assert (model.network.value[0, :3] < network.value.where(network.value > 0).min()).all()
+    assert (
+        model.network.value[0, :3].values == pytest.approx([0, 0, 0]) and model.internal.problem.observed[0, :3].all()
+    )
 
 
 @pytest.mark.slow
