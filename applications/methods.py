@@ -14,18 +14,19 @@ from airkrige.applications.design.results import Design
 from airkrige.applications.design.review import make_design
 from airkrige.applications.maps import area
 from airkrige.applications.maps.mapping import make_map
-from airkrige.applications.maps.options import FigureOptions, GridOptions, MapOptions
+from airkrige.applications.maps.options import DeathOptions, FigureOptions, GridOptions, MapOptions
 from airkrige.base.errors import InputError
 from airkrige.base.keywords import takes_options
 from airkrige.data.options import ReadOptions
 from airkrige.inference.predictive import Predictive
 from airkrige.inference.readings import measured_of
 
-_NOT_FOR_AREAS = ("rule", "percentile", "daily", "period", "by_year", "zone_cells", "population")
-_NOT_FOR_DESIGNS = ("date", "limit", "percentile", "daily", "period", "by_year", "zone_cells")
+_OF_DEATHS = tuple(each.name for each in fields(DeathOptions))
+_NOT_FOR_AREAS = ("rule", "percentile", "daily", "period", "by_year", "zone_cells", "population", *_OF_DEATHS)
+_NOT_FOR_DESIGNS = ("date", "limit", "percentile", "daily", "period", "by_year", "zone_cells", *_OF_DEATHS)
 
 
-@takes_options(GridOptions, FigureOptions, ReadOptions, without=["reading"])
+@takes_options(GridOptions, FigureOptions, DeathOptions, ReadOptions, without=["reading"])
 def map(
     fit: Predictive,
     grid: Any = None,
@@ -69,7 +70,7 @@ def map(
     return make_map(fit, grid, asked, out=out, cores=cores, executor=executor, progress=progress)
 
 
-@takes_options(GridOptions, FigureOptions, ReadOptions, without=["reading", "date", "period", "by_year"])
+@takes_options(GridOptions, FigureOptions, DeathOptions, ReadOptions, without=["reading", "date", "period", "by_year"])
 def assess(
     fit: Predictive,
     grid: Any = None,

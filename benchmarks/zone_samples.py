@@ -23,7 +23,7 @@ if __name__ == "__main__":
     for seed in range(SEEDS):
         for column, most in enumerate((ZONE_CELLS, 10_000)):
             found = fit.map(resolution=5, zones=zones, zone_cells=most, daily=False, seed=seed, cores=1)
-            widths[seed, column] = (found["zone_period_mean_upper"] - found["zone_period_mean_lower"]).item()
+            widths[seed, column] = (found["zone_period_mean_upper"] - found["zone_period_mean_lower"])[0].item()
     changes = widths[:, 0] / widths[:, 1] - 1
     error = changes.std(ddof=1) / np.sqrt(SEEDS)
-    print(f"{ZONE_CELLS} of {found['zone_cells'].item():,} cells: {changes.mean():+.1%}, standard error {error:.1%}")
+    print(f"{ZONE_CELLS} of {found['zone_cells'][0].item():,} cells: {changes.mean():+.1%}, standard error {error:.1%}")

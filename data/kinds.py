@@ -22,6 +22,8 @@ _INDUSTRY = re.compile("industr|przemys")
 # Where a station is given several classes of one trait, the first counts.
 TRAITS = {"kind": ("traffic", "industrial", "background"), "area": ("suburban", "urban", "rural")}
 INDICATIVE = "indicative"
+# A station's name is listed as a class, with this before it, so that it goes wherever the classes do.
+NAMED = "named "
 # These match one word of a class's name.
 _CLASS_WORDS = {
     "traffic": re.compile(rf"({_TRAFFIC.pattern})\w*|road|street"),
@@ -133,6 +135,12 @@ def listed_classes(*networks: xr.Dataset) -> dict[str, set[str]]:
         for name, ids in json.loads(network.attrs.get(CLASSES, "{}")).items():
             stations[name].update(ids)
     return stations
+
+
+def station_names(network: xr.Dataset) -> dict[str, str]:
+    """Return the names that the files gave the stations beside their IDs. Of several, the first in order counts."""
+    named = sorted((each for each in listed_classes(network).items() if each[0].startswith(NAMED)), reverse=True)
+    return {station: name.removeprefix(NAMED) for name, stations in named for station in stations}
 
 
 def with_classes(network: xr.Dataset, stations: Mapping[str, set[str]]) -> xr.Dataset:

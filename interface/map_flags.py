@@ -50,6 +50,8 @@ class MapFlags(MapOptions):
     draws: Draws | None = None  # type: ignore[assignment]
     zone_cells: Count | None = None  # type: ignore[assignment]
     seed: int = 1
+    mortality: str | None = None
+    risk: str | None = None
     period: Annotated[None, _NO_FLAG] = None
     # --layer is among the options of reading.
     layers: Annotated[None, _NO_FLAG] = None

@@ -12,6 +12,8 @@ from airkrige.base.names import listing, name_key, nearest
 from airkrige.law.objectives import Objective
 from airkrige.law.rules import Rule
 
+# The EU's rules that are named for this year apply from it.
+FUTURE = 2030
 _EU: dict[str, Any] = {"decimals": 0, "coverage": 0.85}
 _EU_OZONE: dict[str, Any] = _EU | {"years": 3, "coverage_of": "halves"}
 _US: dict[str, Any] = {"decimals": 0, "years": 3, "coverage_of": "quarters", "conventions": "us"}
@@ -35,6 +37,7 @@ def _yearly(limit: float, **more: Any) -> Objective:
 
 def _rule(name: str, pollutant: str, *objectives: Objective, units: str = "µg/m³", **more: Any) -> Rule:
     more.setdefault("standing", {"eu": "limit", "who": "guideline", "us": "standard"}[name.partition("-")[0]])
+    more["standing"] = f"future {more['standing']}" if name.endswith(f"-{FUTURE}") else more["standing"]
     return Rule(name, pollutant=pollutant, units=units, objectives=objectives, **more)
 
 

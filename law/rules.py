@@ -49,7 +49,7 @@ class Rule:
     objectives
         Further objectives, each as a mapping of the fields that the manual's page on rules lists.
     standing
-        What results call it: a "limit", a "target", a "guideline" or a "standard".
+        What results call it: a "limit", a "target", a "guideline", a "standard", a "future limit" or a "future target".
 
     Examples
     --------
@@ -81,7 +81,7 @@ class Rule:
         next_rank: bool = False,
         *,
         objectives: Iterable[Objective | Mapping[str, Any]] = (),
-        standing: Literal["limit", "target", "guideline", "standard"] = "limit",
+        standing: Literal["limit", "target", "guideline", "standard", "future limit", "future target"] = "limit",
     ) -> None:
         given, hints = dict(locals()), get_type_hints(Rule.__init__, include_extras=True)
         for key, parameter in inspect.signature(Rule).parameters.items():

@@ -13,12 +13,12 @@ from airkrige.applications.assessment import stations as at_stations
 from airkrige.applications.assessment.measured import Period, StationAssessment, judge_readings, watched
 from airkrige.applications.assessment.verdicts import COMPLIES_MODELLED, EXCEEDS_MODELLED, SURE, Silence
 from airkrige.applications.assessment.zones import exceedances, judge_zones, membership, zone_names
+from airkrige.applications.maps.deaths import Mortality
 from airkrige.applications.maps.figures import make_plan
 from airkrige.applications.maps.inputs import read_areas
 from airkrige.applications.maps.labels import UNSCALED
 from airkrige.applications.maps.mapping import Preview, make_map
-from airkrige.applications.maps.options import MapOptions
-from airkrige.applications.maps.zones import TOTAL
+from airkrige.applications.maps.options import TOTAL, MapOptions
 from airkrige.base.errors import InputError
 from airkrige.base.names import counted
 from airkrige.data.coordinates.steps import DAY
@@ -88,7 +88,7 @@ def assessment_options(network: xr.Dataset, grid: Any, options: MapOptions) -> M
     """Check what the assessment of a region needs, and return the options with their areas read in."""
     if options.date is not None:
         raise InputError("An assessment is of a year. Leave out `date`, and give `year`.")
-    if make_plan(options, "log", network).rule is None:
+    if (plan := make_plan(options, "log", network)).rule is None:
         raise InputError("An assessment is against a rule. Give one, as in `rule='eu-pm10'`.")
     if network.attrs["source"] == YEAR:
         brought: dict[str, Any] = {"population": YEAR} | ({"resolution": 1.0} if grid is None else {})
@@ -99,6 +99,7 @@ def assessment_options(network: xr.Dataset, grid: Any, options: MapOptions) -> M
         raise InputError("A map is assessed over a region. Give its `zones`, or its `outline` if it is one zone.")
     if TOTAL in (options.zones or ()):
         raise InputError(f"A zone is called {TOTAL!r}, which names all of them together. Rename it, or leave it out.")
+    Mortality.of(options, plan, network, options.zones or [TOTAL])
     return options
 
 
@@ -182,7 +183,16 @@ def assess(
     if exposure is not None:
         by_zone["average_exposure"] = exposure.to_numpy()
     checked = table["station"][(table["zone"] != "") & ~table["indicative"]]
-    first = ["station", "zone", "year", "coverage", "measured_mean", "measured_days_above", *filled.columns[:-2]]
+    first = [
+        "station",
+        "name",
+        "zone",
+        "year",
+        "coverage",
+        "measured_mean",
+        "measured_days_above",
+        *filled.columns[:-2],
+    ]
     table = table[[*first, *table.columns.drop([*first, *filled.columns[-2:]])]]
     kept = {each.name: getattr(found, each.name) for each in fields(found)}
     kept |= {"stations": table, "average_exposure": None if exposure is None else exposure[TOTAL]}

@@ -17,10 +17,11 @@ from airkrige.data.coordinates.clock import Clock
 from airkrige.data.coordinates.steps import DAY
 from airkrige.data.datasets.catalogue import YEAR
 from airkrige.data.grids.times import parse_dates
+from airkrige.data.kinds import station_names
 from airkrige.data.measured import Measured, as_measured
 from airkrige.data.options import ReadOptions
 from airkrige.law import indicators
-from airkrige.law.catalogue import get_rule
+from airkrige.law.catalogue import FUTURE, get_rule
 from airkrige.law.days import calendar
 from airkrige.law.judging import COMPLIES, EXCEEDS, NOT_JUDGED, UNCERTAIN, judge, marked_days, rule_for
 from airkrige.law.objectives import Objective
@@ -152,6 +153,8 @@ def judge_readings(
     dates = calendar(sites)
     seen = pd.Series(marked_days(sites, "low", dates).any(1), dates)[str(network.indexes["time"][0].year) :]
     period = _choose_period(seen, year, start, end, every_year)
+    if rule.name.endswith(f"-{FUTURE}") and period.last.year >= FUTURE:
+        rule = replace(rule, standing=rule.standing.removeprefix("future "))
     periods = [Period.of_year(each) for each in seen.index.year.unique()] if every_year else [period]
     judged = sites if period.is_year else _cut(sites, period)
     objectives = judge(judged, rule)
@@ -164,6 +167,8 @@ def judge_readings(
     objectives = objectives[objectives["year"].between(periods[0].first.year, periods[-1].last.year)]
     stations = pd.concat([_station_table(sites, rule, objectives, each) for each in periods], ignore_index=True)
     stations["earlier_ids"] = ["; ".join(earlier.get(name, ())) for name in stations["station"]]
+    names = station_names(network)
+    stations.insert(1, "name", [names.get(each, "") for each in stations["station"]])
     sums = indicators.ozone_sums(judged, rule, Clock.of(network.attrs, ReadOptions.of(network).timezone))
     if len(sums := sums[sums["year"].isin(objectives["year"])]):
         objectives = pd.concat([objectives, sums])

@@ -14,6 +14,13 @@ from airkrige.base.names import counted, listing
 from airkrige.evaluation.report.frame import Cell, Row, Table, number, templates
 from airkrige.law.judging import COMPLIES, EXCEEDS, NOT_JUDGED, UNCERTAIN, has_bounds
 
+_STANDINGS = {
+    "future limit": "That limit did not yet apply, so being above it was no breach.",
+    "future target": "That target did not yet apply.",
+    "target": "A target is to be met where possible, and does not bind as a limit does.",
+    "guideline": "A guideline is advice on health, and not law.",
+}
+
 
 def subject(found: StationAssessment) -> str:
     """Return what was assessed, as in "PM10 in 2023"."""
@@ -62,8 +69,8 @@ def _rows_of(found: StationAssessment, stations: Iterable[str]) -> pd.DataFrame:
 
 
 def qualifications(found: StationAssessment, stations: pd.Series) -> list[str]:
-    """Return what a headline about these stations must add: the objectives not judged, and if it is provisional."""
-    rows, lines = _rows_of(found, stations), []
+    """Return what a headline on these stations must add: if the rule binds, and what is unjudged or provisional."""
+    rows, lines = _rows_of(found, stations), [text for text in [_STANDINGS.get(found.rule.standing)] if text]
     for (name, why), own in rows[rows["remark"].str.startswith("it needs")].groupby(["objective", "remark"]):
         where = "" if len(own) >= len(stations) else f" at {counted(len(own), 'station')}"
         lines.append(f"The {name.replace('_', ' ')} objective is not judged{where}: {why}.")
@@ -106,6 +113,11 @@ def station_caveats(found: StationAssessment, stations: pd.DataFrame) -> list[st
     return caveats
 
 
+def label(station: str, name: str) -> str:
+    """Return a station's name with its ID, or the ID alone."""
+    return f"{name} ({station})" if name else station
+
+
 def verdict_cell(verdict: str, detail: str = "") -> Cell:
     """Return a verdict as its word, with what it rests on set small."""
     word, _, basis = verdict.partition(" (")
@@ -126,14 +138,18 @@ def objective_table(found: StationAssessment, stations: pd.DataFrame) -> Table:
     headings: list[Cell | str] = ["Station", "Verdict"]
     for name, own in found.objectives.groupby("objective", sort=False):
         unit, limit = own[["unit", "limit"]].value_counts(dropna=False).index[0]
-        label = name.upper() if np.isnan(limit) else name.replace("_", " ").capitalize()
-        headings.append(Cell(label, unit if np.isnan(limit) else f"{unit}; at most {limit:g}".lstrip("; ")))
+        title = name.upper() if np.isnan(limit) else name.replace("_", " ").capitalize()
+        headings.append(Cell(title, unit if np.isnan(limit) else f"{unit}; at most {limit:g}".lstrip("; ")))
     for station in stations.itertuples():
         own = figures.get((station.station, station.year), found.objectives[:0])
         cells = {row.objective: _figure(row, headings[2 + names.index(row.objective)]) for row in own.itertuples()}
         detail = getattr(station, "zone", "") or (str(station.year) if stations["year"].nunique() > 1 else "")
         rows.append(
-            Row(station.station, [verdict_cell(station.verdict), *(cells.get(each, "") for each in names)], detail)
+            Row(
+                label(station.station, station.name),
+                [verdict_cell(station.verdict), *(cells.get(each, "") for each in names)],
+                detail,
+            )
         )
     return Table(headings, rows)
 

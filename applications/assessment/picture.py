@@ -18,7 +18,8 @@ from airkrige.evaluation.plots import style
 from airkrige.law.judging import EXCEEDS
 
 _CLASS_EDGES = {"period_mean": (0.5, 0.75, 1, 1.25, 1.5, 1.75), "days_above": (0.25, 0.5, 1, 2, 3, 4)}
-_CLASS_COLOURS = ("#A9CBE3", "#CFE3F1", "#EEF5FA", "#FDC98D", "#F79A4B", "#DD5F1B", "#9C3308")
+# Each is darker than the last, so that the order survives a grey print. Blue turns to red at the limit.
+_CLASS_COLOURS = ("#F4F9FC", "#D5E7F3", "#ABCDE6", "#F59B4C", "#DB5F1E", "#A52F0C", "#5E1405")
 _MOST_ZONE_NAMES = 40
 
 

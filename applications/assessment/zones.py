@@ -6,8 +6,8 @@ import shapely
 import xarray as xr
 
 from airkrige.applications.assessment.verdicts import COMPLIES_MODELLED, EXCEEDS_MODELLED, NO_VERDICT, SURE, Silence
+from airkrige.applications.maps.options import TOTAL
 from airkrige.applications.maps.results import corners, zone_table
-from airkrige.applications.maps.zones import TOTAL
 from airkrige.data.grids.shapes import areas_only
 from airkrige.law.judging import COMPLIES, EXCEEDS, UNCERTAIN
 

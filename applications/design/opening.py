@@ -11,7 +11,7 @@ from scipy.special import ndtri, owens_t
 from airkrige.applications.design.context import Review
 from airkrige.applications.design.results import Design, numbered
 from airkrige.applications.design.search import Targets, Variances
-from airkrige.applications.maps.zones import sample_cells
+from airkrige.applications.maps.zone_draws import sample_cells
 from airkrige.base.errors import InputError
 from airkrige.base.names import counted
 

@@ -13,7 +13,8 @@ from airkrige.applications.maps.covariates import screen_cells
 from airkrige.applications.maps.figures import Plan, interval, make_plan
 from airkrige.applications.maps.inputs import open_inputs
 from airkrige.applications.maps.options import Count, MapOptions
-from airkrige.applications.maps.zones import Zone, check_population, people_in_cells
+from airkrige.applications.maps.zone_draws import Zone
+from airkrige.applications.maps.zones import check_population, people_in_cells
 from airkrige.base.checking import checked
 from airkrige.base.errors import InputError
 from airkrige.base.machine import require_memory
@@ -42,6 +43,7 @@ def area_mean(
     with open_inputs(fit.network, needed, grid, options) as grid, progress_bar(f"Model {fit.name}", progress) as bar:
         check_population(grid)
         weight = _cell_weights(grid, people_in_cells(grid) if by_population else weights)
+        grid = grid.at_homes()[0] if by_population else grid
         grid.active &= weight > 0
         extrapolated = screen_cells(grid, [*needed, *coordinates])
         covered = float(weight[grid.active].sum() / weight.sum())
@@ -52,7 +54,7 @@ def area_mean(
             grid.active &= ~extrapolated
             grid.cautions.append(f"The mean leaves out the extrapolated cells: {flagged:.1%} of the weight.")
         rng = np.random.default_rng(plan.seed)
-        zone = Zone(np.flatnonzero(grid.active), weight[grid.active][None], max_cells, rng)
+        zone = Zone(np.flatnonzero(grid.active), weight[grid.active], max_cells, rng)
         cells, drawn, steps = len(zone.cells), len(zone.sample), len(grid.times)
         if zone.is_sampled:
             grid.notes.append(
@@ -63,7 +65,7 @@ def area_mean(
         together = runner.is_separable or drawn * steps <= _MOST_DENSE
         require_memory(48.0 * threads * drawn**2, f"Drawing jointly at {drawn:,} cells", "Lower `max_cells`.")
         mean, error = _expectations(runner, zone, plan)
-        values = _draw(runner.engine, grid.sites(zone.sampled_cells), zone.sample_shares[0], plan, together, rng, bar)
+        values = _draw(runner.engine, grid.sites(zone.sampled_cells), zone.sample_shares, plan, together, rng, bar)
     # Scaling keeps a concentration positive. With no transform it need not be, and is shifted.
     values = values + error if fit.transform == "none" else values * (mean / (mean - error))
     step = time_step(fit.network)
@@ -82,7 +84,7 @@ def area_mean(
 
 def _expectations(runner: chunks.Runner, zone: Zone, plan: Plan) -> np.ndarray:
     """Return the zone's exact mean on each step, and by how much its sample's mean falls short of that."""
-    weights = np.stack([zone.shares[0], zone.share_errors(0)])
+    weights = np.stack([zone.shares, zone.share_errors()])
     total = np.zeros((2, len(runner.grid.times)))
     for tile, means in runner.over_tiles("averaging cells", _cell_means, plan):
         total += weights[:, np.searchsorted(zone.cells, tile.cells)] @ means.T

@@ -13,6 +13,7 @@ from airkrige.applications.maps.inputs import files_read, read_areas
 from airkrige.applications.maps.mapping import Preview, make_map
 from airkrige.applications.maps.options import MapFiles, MapOptions
 from airkrige.applications.maps.results import zone_table
+from airkrige.applications.maps.zones import with_total
 from airkrige.base.errors import InputError, warn
 from airkrige.base.names import listing
 from airkrige.data.coordinates.steps import format_time
@@ -70,7 +71,7 @@ def write_map(
             write_table(zone_table(result), staged["-zones.csv"])
         if files.geopackage:
             table = zone_table(result)
-            areas = [options.zones[name] for name in table["zone"]]
+            areas = map(with_total(options.zones).get, table["zone"])
             write_bytes(staged["-zones.gpkg"], writing.geopackage(table, areas, crs))
         # Matplotlib is imported only if it is needed.
         if files.html:

@@ -18,7 +18,6 @@ from airkrige.data.datasets.catalogue import (
     DATASETS,
     YEAR,
     YEAR_POPULATION,
-    YEAR_TERRAIN,
     dataset_outline,
     dataset_zones,
 )
@@ -62,7 +61,7 @@ def read_areas(network: xr.Dataset, grid: Any, options: Options) -> Options:
 def files_read(network: xr.Dataset, options: MapOptions, *others: Any) -> list[Path]:
     """Return the files that the options and the `others` may name, each with and without a final :NAME."""
     layers = _fitted_layers(network, covariate_names(network)) | layer_sources(options.layers)
-    given = [*others, options.outline, options.zones, options.population, options.rule]
+    given = [*others, options.outline, options.zones, options.population, options.rule, options.mortality]
     given += [file for file, _ in layers.values()]
     texts = [os.fspath(item) for item in given if isinstance(item, str | os.PathLike)]
     return [Path(name).expanduser() for text in texts for name in (text, text.rpartition(":")[0]) if name]
@@ -73,13 +72,9 @@ def _is_dataset(source: Any) -> bool:
 
 
 def _fitted_layers(network: xr.Dataset, needed: Collection[str]) -> dict[str, tuple[Any, str | None]]:
-    """Return the needed layers that the network was read with, as far as their files can still be found.
-
-    A data set may bring its own.
-    """
-    shipped = {"altitude": f"altitude={YEAR_TERRAIN}"} if network.attrs["source"] == YEAR else {}
+    """Return the needed layers that the network was read with, as far as their files can still be found."""
     wanted = {layer_of(network, name) for name in needed}
-    return layer_sources([layer for name, layer in (shipped | own_layers(network)).items() if name in wanted])
+    return layer_sources([layer for name, layer in own_layers(network).items() if name in wanted])
 
 
 @contextmanager

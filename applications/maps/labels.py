@@ -1,5 +1,6 @@
 """The names, units and attributes of results, by the CF conventions."""
 
+import re
 from collections.abc import Mapping
 from importlib.metadata import version
 from pathlib import Path
@@ -18,6 +19,7 @@ from airkrige.data.grids.axes import Axes
 from airkrige.data.grids.grid import Grid
 from airkrige.data.grids.interpolation import MARGIN, OFTEN
 from airkrige.data.network import time_step
+from airkrige.data.parsing.vocabulary import pollutant_of, unit_in
 from airkrige.evaluation.scoring.coverage import clearly_fails
 from airkrige.inference.prediction.horizon import Horizon
 from airkrige.inference.prediction.posterior import COMPONENTS
@@ -36,6 +38,14 @@ TOO_NARROW = (
     "to be far too sure. Models D and E have them."
 )
 _CF_UNITS = {"µg/m³": "ug m-3", "mg/m³": "mg m-3", "ng/m³": "ng m-3"}
+_CF_SPECIES = {
+    "PM10": "pm10_ambient_aerosol_particles",
+    "PM2.5": "pm2p5_ambient_aerosol_particles",
+    "NO2": "nitrogen_dioxide",
+    "O3": "ozone",
+    "SO2": "sulfur_dioxide",
+    "CO": "carbon_monoxide",
+}
 _QUANTITIES = {
     True: "what a monitor would read, measurement noise included",
     False: "the true concentration, without measurement noise",
@@ -44,7 +54,7 @@ _QUANTITIES = {
 
 def is_concentration(name: str) -> bool:
     """Return whether a figure is in the units of the readings."""
-    base = name.removeprefix("zone_").removesuffix("_lower").removesuffix("_upper")
+    base = re.sub("^zone_|_(lower|upper|draws)$", "", name)
     return base in ("mean", "median", "lower", "upper", "period_mean", "percentile", "population_mean")
 
 
@@ -82,6 +92,9 @@ def describe(name: str, network: xr.Dataset, plan: Plan) -> dict[str, Any]:
         return mapped | {
             "long_name": f"Observed at the station: {what if name == 'station_mean' else mapped['long_name']}"
         }
+    if name.endswith("_draws"):
+        drawn = describe(name.removesuffix("_draws"), network, plan)
+        return drawn | {"long_name": f"{drawn['long_name']}, in draws that are joint over the zones"}
     name = name.removeprefix("zone_")
     breaking = f"breaking {plan.rule.name}" if plan.rule else f"with a mean above {plan.limit or 0:g} {units}"
     above = f"above {plan.limit or 0:g} {units}".rstrip()
@@ -108,6 +121,8 @@ def describe(name: str, network: xr.Dataset, plan: Plan) -> dict[str, Any]:
         "people_above": f"People in places {breaking}",
         "people_above_daily": f"People in places {breaking}'s daily limit",
         "people_above_yearly": f"People in places {breaking}'s yearly limit",
+        "deaths": f"Yearly deaths attributable to {what}",
+        "deaths_avoided": "Yearly deaths avoided if no period mean were above the limit",
         "area_km2": "Area",
         "area_covered": "Share of the area that has figures",
         "population_covered": "Share of the population that has figures",
@@ -123,7 +138,17 @@ def describe(name: str, network: xr.Dataset, plan: Plan) -> dict[str, Any]:
         return attrs | {"flag_values": np.array([0, 1], np.int8), "flag_meanings": "no yes"}
     # Not "days", which xarray would decode as a duration.
     units = _CF_UNITS.get(units, units) if is_concentration(name) else "km2" if name == "area_km2" else "1"
+    if is_concentration(name) and (standard := _standard_name(network, plan)):
+        attrs["standard_name"] = standard
     return attrs | ({"units": units} if units else {})
+
+
+def _standard_name(network: xr.Dataset, plan: Plan) -> str | None:
+    """Return the CF name of the readings' quantity, if their pollutant and unit are known."""
+    pollutant = pollutant_of(network.attrs["value_name"]) or pollutant_of(plan.rule.pollutant if plan.rule else "")
+    units = unit_in(network.attrs["units"])
+    quantity = "mass_concentration" if units in _CF_UNITS else "mole_fraction" if units.startswith("pp") else None
+    return f"{quantity}_of_{_CF_SPECIES[pollutant]}_in_air" if quantity and pollutant in _CF_SPECIES else None
 
 
 def coordinates(axes: Axes) -> dict[str, Any]:

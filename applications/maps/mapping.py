@@ -3,6 +3,7 @@
 import os
 from collections.abc import Callable, Mapping
 from contextlib import ExitStack
+from copy import copy
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -14,6 +15,7 @@ import xarray as xr
 
 from airkrige.applications.maps import chunks, labels
 from airkrige.applications.maps.covariates import screen_cells
+from airkrige.applications.maps.deaths import Mortality
 from airkrige.applications.maps.figures import (
     DAILY,
     Plan,
@@ -27,7 +29,7 @@ from airkrige.applications.maps.inputs import files_read, open_inputs
 from airkrige.applications.maps.monitors import compare_with_stations
 from airkrige.applications.maps.options import MapOptions
 from airkrige.applications.maps.writing import NetcdfWriter, netcdf_writer
-from airkrige.applications.maps.zones import Zones, check_population, people_in_cells
+from airkrige.applications.maps.zones import Mapped, Zones, check_population, people_in_cells, with_total
 from airkrige.base.errors import InputError
 from airkrige.base.machine import require_memory
 from airkrige.base.runtime.executors import as_executor
@@ -93,6 +95,9 @@ def make_map(
         grid = stack.enter_context(open_inputs(network, needed, grid, options))
         bar = stack.enter_context(progress_bar(f"Model {fit.name}", progress))
         grid.cautions += assumed
+        grid.zones = with_total(grid.zones) if grid.zones else {}
+        if mortality := Mortality.of(options, plan, network, grid.zones):
+            grid.notes.append(mortality.note(network.attrs["units"]))
         with_period = _has_period(grid, options)
         by_year = plan.by_year or times.longer_than(grid.times, step, 366)
         _require_room(
@@ -103,7 +108,7 @@ def make_map(
         plan = replace(plan, by_year=by_year, periods=times.periods(grid.times, step, by_year) if with_period else [])
         approve(Preview(grid.axes, grid.times, [each.year for each in plan.periods]))
         check_population(grid)
-        zones = Zones(grid, plan) if grid.zones else None
+        zones = Zones(grid, plan, mortality) if grid.zones else None
         people = None if grid.population is None else people_in_cells(grid)
         runner = chunks.Runner(fit, grid, cores, executor, bar)
         if with_period and labels.lacks_site_effects(fit):
@@ -111,12 +116,17 @@ def make_map(
         each_cell = runner.cell_bytes(plan.draws if with_period else 0)
         require_memory(3 * each_cell, f"Each cell, with {plan.draws:,} draws,", "Lower `draws`.")
         writer = None if out is None else stack.enter_context(netcdf_writer(out))
-        figures = _map_tiles(runner, _with_fewer_draws(fit, runner, plan), [*needed, *coordinates], writer)
+        for_cells = _with_fewer_draws(fit, runner, plan)
+        figures = _map_tiles(runner, for_cells, [*needed, *coordinates], writer)
         observed = observed_steps(measured_of(fit), network, plan.rule.daily if plan.rule else None, grid.times)
         observed = observed.reindex(station=network["station"].values)
         compare_with_stations(grid, plan, needed, figures, observed)
         of_period = {name: values for name, values in figures.items() if name not in _BY_STEP}
-        by_zone = zones.figures(of_period, extrapolated, runner) if zones else {}
+        mapped = [Mapped(grid, of_period, extrapolated)]
+        if zones and people is not None:
+            mapped.append(_at_homes(mapped[0], runner, for_cells, [*needed, *coordinates]))
+            figures["population_mean"] = of_period["population_mean"] = mapped[1].figures["period_mean"]
+        by_zone = zones.figures(mapped, runner) if zones else {}
         if plan.rule and not all(period.whole for period in plan.periods):
             grid.notes.append(labels.UNSCALED)
         attrs = labels.attributes(fit, grid, plan, runner.engine, "Map") | {"network_crs": network.attrs["crs"]}
@@ -177,6 +187,19 @@ def _map_tiles(runner: chunks.Runner, plan: Plan, covariates: list[str], writer:
     return figures
 
 
+def _at_homes(mapped: Mapped, runner: chunks.Runner, plan: Plan, covariates: list[str]) -> Mapped:
+    """Map again the cells whose people have other covariates than the cell, as those of a valley do."""
+    homes, moved = mapped.grid.at_homes()
+    if not moved.any():
+        return mapped
+    runner = copy(runner)
+    runner.grid = replace(homes, active=moved, notes=[], cautions=[])
+    flagged = screen_cells(runner.grid, covariates)
+    again = _map_tiles(runner, replace(plan, daily=False), covariates, None)
+    figures = {name: np.where(moved, again[name], values) for name, values in mapped.figures.items()}
+    return Mapped(homes, figures, np.where(moved, flagged, mapped.flagged))
+
+
 def _tile_figures(
     engine: Predictor, cores: int | None, sites: xr.Dataset, plan: Plan, ranges: Mapping[str, tuple[float, float]]
 ) -> dict[str, np.ndarray]:
@@ -222,10 +245,11 @@ def _dataset(
     ):
         for name, values in found.items():
             key = prefix + (name if time_step(network) == DAY else name.replace("days_", "steps_"))
-            if values.ndim > len(dims) and (name in DAILY or plan.by_year):
-                variables[key] = ("time" if name in DAILY else "year", *dims), values
+            own = ("draw", *dims) if name.endswith("_draws") else dims
+            if values.ndim > len(own) and (name in DAILY or plan.by_year):
+                variables[key] = ("time" if name in DAILY else "year", *own), values
             else:
-                variables[key] = dims, values[0] if values.ndim > len(dims) else values
+                variables[key] = own, values[0] if values.ndim > len(own) else values
     variables["extrapolated"] = ("y", "x"), extrapolated.astype(np.int8)
     if plan.daily:
         variables["extrapolated_daily"] = ("time", "y", "x"), figures["extrapolated_daily"]

@@ -9,6 +9,7 @@ from airkrige.applications.maps.figures import Plan, observed_figures, verdicts
 from airkrige.base.names import counted
 from airkrige.data.grids.grid import Grid
 from airkrige.data.grids.interpolation import fitted_ranges
+from airkrige.data.kinds import station_kinds, station_names
 from airkrige.data.layout import in_cells, on_axis
 
 # A station represents the places whose mean is within this share of its own, by the guidance to Directive 2024/2881.
@@ -33,7 +34,12 @@ def compare_with_stations(
     if not mapped.any():
         return
     stations, readings, cells = network.isel(station=mapped), observed.isel(station=mapped), cells[mapped]
-    causes = _unlike_covariates(grid, stations, cells, list(covariates))
+    # A street or a factory is expected to be above a map of the background.
+    kinds = [kind for kind in station_kinds(network, grid.held) if grid.held[kind.name] not in kind.local]
+    local = np.any([np.isin(in_cells(stations, kind.name), kind.local).any(0) for kind in kinds], 0)
+    causes = _unlike_covariates(
+        grid, stations, cells, [name for name in covariates if name not in (kind.name for kind in kinds)]
+    )
     rows, columns = np.divmod(cells, grid.axes.shape[1])
     wanted = ("period_mean", "prob_break") if plan.periods else ("mean", "lower", "upper")
     # One cell at a time, since the daily figures may be in a file.
@@ -43,7 +49,10 @@ def compare_with_stations(
         if name.startswith(wanted)
     }
     found = _period_conflicts(readings, own, plan) if plan.periods else _daily_conflicts(readings, own)
-    names = stations.station.values
+    mean = np.nan_to_num(own["period_mean" if plan.periods else "mean"]).mean(0)
+    expected = local & (readings["value"].mean("time").values > mean)
+    found, named = {n: text for n, text in found.items() if not expected[n]}, station_names(network)
+    names = [named.get(each, each) for each in stations.station.values]
     if found:
         why = {n: f" (likely cause: {cause})" for n, cause in causes.items()}
         entries = [f"{names[n]!r} {text}{why.get(n, '')}" for n, text in found.items()]

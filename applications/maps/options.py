@@ -17,6 +17,8 @@ from airkrige.data.options import ReadOptions
 # A probability from this many draws has a standard error of at most 0.022.
 DRAWS = 512
 ZONE_CELLS = 256
+# The last zone is all the others together.
+TOTAL = "Total"
 
 Switch = Annotated[bool, Parameter(negative="")]
 Count = Annotated[int, Ge(1)]
@@ -43,8 +45,8 @@ class GridOptions:
     zone_name
         The column that names the zones.
     population
-        The number of people in each pixel: FILE, FILE:VARIABLE or a variable of the grid, or lombardy-2019. In Python,
-        also an xarray object.
+        The people in each pixel, or their density: FILE, FILE:VARIABLE or a variable of the grid, or lombardy-2019. In
+        Python, also an xarray object.
     layers
         Covariates from other files or xarray objects, as in `{"altitude": "dem.tif", "wind": "era5.nc:si10"}`.
     interpolate
@@ -131,7 +133,28 @@ class FigureOptions:
 
 
 @dataclass(frozen=True, kw_only=True)
-class MapOptions(GridOptions, FigureOptions):
+class DeathOptions:
+    """How to count the deaths in each zone that are attributable to the pollutant.
+
+    Parameters
+    ----------
+    mortality
+        Yearly natural deaths for each resident, as in 0.01, or a table of each zone and its rate. It adds the
+        attributable deaths to the zones' figures. In Python, also a mapping from zones to rates.
+    risk
+        Relative risk of death for 10 more units of the yearly mean, and its 95% interval, as in 1.08,1.06,1.09. By
+        default, WHO's for PM2.5 and NO2.
+    counterfactual
+        Yearly mean below which no death is attributed. By default, WHO's guideline for PM2.5 and NO2.
+    """
+
+    mortality: Any = None
+    risk: Any = None
+    counterfactual: Annotated[float, Ge(0)] | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class MapOptions(GridOptions, FigureOptions, DeathOptions):
     """All that shapes a map."""
 
 

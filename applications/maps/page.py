@@ -12,6 +12,7 @@ import xarray as xr
 from matplotlib.colors import to_hex
 
 from airkrige.applications.maps import pictures as maps
+from airkrige.applications.maps.options import TOTAL
 from airkrige.applications.maps.results import axes_of, outline_of, periods_of, step_label, zone_borders, zone_table
 from airkrige.data.formats.atomic import write_bytes
 from airkrige.data.grids.shapes import from_rows, rings
@@ -69,7 +70,11 @@ def save_map_page(result: xr.Dataset, path: str | os.PathLike[str]) -> None:
             box=(east[0], -north[1], np.ptp(east), np.ptp(north)),
             bar=(length, 100 * length / np.ptp(east)),
             outline="" if outline is None else _path(outline),
-            borders=[(result["zone_name"].values[n], _path(rows)) for n, rows in enumerate(zone_borders(result))],
+            borders=[
+                (result["zone_name"].values[n], _path(rows))
+                for n, rows in enumerate(zone_borders(result))
+                if result["zone_name"][n] != TOTAL
+            ],
             stations=zip(*(result[f"station_{part}"].values for part in ("name", "x", "y")), strict=True),
             table=_table(result) if "zone_name" in result else [],
         )
@@ -149,10 +154,11 @@ def _table(result: xr.Dataset) -> list[list[str]]:
     table = zone_table(result)
     columns = {key.title(): table[key].astype(str).tolist() for key in ("zone", "year") if key in table}
     for name, form in {
-        "period_mean": ".3g",
-        "share_breaking": ".0%",
         "population_mean": ".3g",
         "people_above": ",.0f",
+        "deaths": ",.0f",
+        "period_mean": ".3g",
+        "share_breaking": ".0%",
         "area_covered": ".0%",
     }.items():
         if name in table:

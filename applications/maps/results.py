@@ -85,8 +85,9 @@ def zone_table(result: xr.Dataset) -> pd.DataFrame:
     Returns
     -------
     pandas.DataFrame
-        A row for each zone, and year if there are several: `zone`, `period_mean` and its 95% interval, and with a
-        limit or a population the share of the area and the people above it. `attrs` are the map's.
+        A row for each zone and for their `Total`, by year if there are several: `zone`, `period_mean` and its
+        95% interval, and with a limit or a population the share of the area and the people above it. `attrs` are the
+        map's.
 
     Examples
     --------
@@ -94,11 +95,12 @@ def zone_table(result: xr.Dataset) -> pd.DataFrame:
     >>> fit = ak.Model("A1", ak.read_network("lombardy", covariates=[])).fit(seed=1, progress=False)
     >>> table = ak.zone_table(fit.map(resolution=30, zones="lombardy", daily=False, draws=40))
     >>> len(table), list(table.columns[:4])
-    (12, ['zone', 'period_mean', 'period_mean_lower', 'period_mean_upper'])
+    (13, ['zone', 'period_mean', 'period_mean_lower', 'period_mean_upper'])
     """
     if not isinstance(result, xr.Dataset) or "zone_name" not in result:
         raise InputError("This is not a map with zones. Give the Dataset that fit.map(zones=...) returns.")
     names = [name for name in map(str, result.data_vars) if name.startswith("zone_") and name != "zone_name"]
+    names = [name for name in names if "draw" not in result[name].dims]
     years = ["year"] if "year" in result.dims else []
     table = result[["zone_name", *names]].to_dataframe(["zone", *years]).reset_index()
     table = table[["zone_name", *years, *names]].rename(columns=lambda name: name.removeprefix("zone_"))

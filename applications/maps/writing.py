@@ -289,7 +289,9 @@ def _write_geotiff(result: xr.Dataset, path: str | os.PathLike[str]) -> None:
                     values = _unless_extrapolated(band, result)[np.ix_(np.argsort(-axes.y), np.argsort(axes.x))]
                     file.write(values.astype(np.float32), number)
                     file.set_band_description(number, name)
-                    tags = {key: band.attrs[key] for key in ("long_name", "units") if key in band.attrs}
+                    tags = {
+                        key: band.attrs[key] for key in ("standard_name", "long_name", "units") if key in band.attrs
+                    }
                     file.update_tags(number, **tags)
         finally:
             for each in opened:

@@ -303,6 +303,8 @@ def _resample(grid: Grid, layer: RasterCovariate) -> None:
     raster = layer.raster
     grid.data[layer.name], how = grid.resampled(layer)
     grid.layers.append(layer)
+    if layer.around == PEOPLE and grid.population:  # Nobody counts beyond its file, as the map will say.
+        grid.data[layer.name] = grid.data[layer.name].fillna(0)
     if layer.around and layer.name != f"{layer.around}_{RADII[0]}km":
         return  # The nearest surroundings speak for all.
     empty = grid.data[layer.name].isnull().all([dim for dim in grid.data[layer.name].dims if dim == "time"]).values

@@ -1,5 +1,6 @@
 """Finding the stations' kinds and areas, and the indicative instruments, in the columns of any table."""
 
+import re
 from collections.abc import Collection
 
 import numpy as np
@@ -11,12 +12,16 @@ from airkrige.data.formats.cells import Table, where
 from airkrige.data.ingest.columns import Chooser
 from airkrige.data.ingest.request import Metadata, Request
 from airkrige.data.ingest.selection import meeting
-from airkrige.data.kinds import INDICATIVE, TRAITS, classes_in
+from airkrige.data.kinds import INDICATIVE, NAMED, TRAITS, classes_in
 from airkrige.data.options import parse_rule
 from airkrige.data.parsing.vocabulary import bare_key, rank
 
 # A column with more labels than this holds names or addresses.
 _MOST_LABELS = 40
+_NAME = re.compile(
+    r"(airqualitystation|(local)?site|stations?|location)?name|"
+    r"(nom|nome|nombre|nazwa|denominazione)(de|du)?(station|site|stazione|estacion|stacji)?"
+)
 
 
 def _rule_columns(chooser: Chooser, station: str | None) -> dict[str, str]:
@@ -46,6 +51,8 @@ def read_classes(
         cells = table.text(column)
         indicative |= where(cells, meeting(rule, cells.categories).__contains__)
     for column in table.columns:
+        if station is not None and column not in others and _NAME.fullmatch(bare_key(column)):
+            _note_names(table.text(station) if isinstance(station, str) else station, table.text(column), stations)
         if column in others or not _may_hold_classes(table, column):
             continue
         cells = table.text(column)
@@ -60,6 +67,14 @@ def read_classes(
                     for each in classes.get(label, set()) - {INDICATIVE}:
                         stations[each].add(name)
     return indicative
+
+
+def _note_names(ids: pd.Categorical, names: pd.Categorical, stations: dict[str, set[str]]) -> None:
+    pairs = pd.DataFrame({"id": ids, "name": names}).drop_duplicates().query("name != ''")
+    # A column that most stations share a label of names something else, such as the pollutant.
+    if 2 * pairs["name"].nunique() > len(pairs):
+        for station, name in pairs.to_numpy():
+            stations[NAMED + name].update({station} - {name})
 
 
 def _may_hold_classes(table: Table, column: str) -> bool:

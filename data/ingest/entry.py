@@ -11,6 +11,7 @@ from airkrige.base.errors import InputError
 from airkrige.data.account import stored_account
 from airkrige.data.coordinates.clock import CLOCK_ATTRS
 from airkrige.data.coordinates.steps import DAY, format_step, off_grid
+from airkrige.data.datasets.catalogue import YEAR, YEAR_POPULATION, YEAR_TERRAIN
 from airkrige.data.formats.sources import Part, Source, expand, open_netcdf, short_names
 from airkrige.data.ingest.gridding import drop_uncovered
 from airkrige.data.ingest.pipeline import assemble
@@ -121,7 +122,10 @@ def find_again(file: str, like: xr.Dataset, parts: Sequence[Part] = ()) -> str |
 
 def own_layers(like: xr.Dataset, parts: Sequence[Part] = ()) -> dict[str, str]:
     """Return those of a network's layers whose files can still be found, by the covariates' names."""
-    found = {}
+    # This data set brings its own.
+    found = {"altitude": f"altitude={YEAR_TERRAIN}"} if like.attrs["source"] == YEAR else {}
+    if any(each.attrs.get("layer") == YEAR_POPULATION.name for each in like.values()) and found:
+        found["population"] = f"population={YEAR_POPULATION}"
     for name, file, variable in map(split_layer, ReadOptions.of(like).layers):
         if path := find_again(file, like, parts):
             found[name] = f"{name}={path}:{variable}" if variable else f"{name}={path}"

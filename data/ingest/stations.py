@@ -104,7 +104,7 @@ def _point_out_kind(table: Table, used: list[str], request: Request) -> None:
         wanted = [*(request.options.covariates or ()), kinds[0].name]
         request.account.note(
             f"{table.name}: {kinds[0].name!r} tells background stations from others. With `covariates={wanted}` "
-            "a model learns the difference, and its maps are of the background."
+            "any model learns the difference, as that of an assessment does unasked, and maps the background."
         )
 
 

@@ -15,7 +15,9 @@ import xarray as xr
 
 from airkrige.applications.assessment.assessing import assess, assessment_options
 from airkrige.applications.assessment.files import check_files, write_assessment
+from airkrige.applications.assessment.unasked import with_unasked
 from airkrige.applications.maps import labels
+from airkrige.applications.maps.deaths import read_rates
 from airkrige.applications.maps.files import write_map
 from airkrige.applications.maps.inputs import open_inputs, read_areas
 from airkrige.applications.maps.mapping import map_memory
@@ -28,9 +30,10 @@ from airkrige.data.formats.sources import expand
 from airkrige.data.grids.cf import BOUNDS, time_axis, time_name
 from airkrige.data.grids.files import open_lazily
 from airkrige.data.grids.grid import Grid
-from airkrige.data.grids.layers import layer_sources
+from airkrige.data.grids.layers import layer_sources, layers_around
 from airkrige.data.grids.opening import population_source
 from airkrige.data.grids.raster import LABEL, open_raster
+from airkrige.data.grids.surroundings import REACH
 from airkrige.data.grids.times import parse_dates
 from airkrige.data.network import time_step
 from airkrige.data.options import ReadOptions
@@ -69,6 +72,8 @@ class MapInput:
                 raise InputError(f"The grid {job.settings['grid']} is several files. Join them into one.")
         if rule := given.get("rule"):
             given["rule"] = get_rule(locate(job.base, rule) if rule.lower().endswith(".toml") else rule)
+        if (rates := given.get("mortality")) and Path(path := locate(job.base, rates)).is_file():
+            given["mortality"] = read_rates(path)
         if job.task == "assess":
             given["start"], given["end"] = str(job.period.start), str(job.period.end)
         elif job.period.start and not given.keys() & {"date", "start", "end"}:
@@ -86,11 +91,19 @@ class MapInput:
             return cls(grid, assessment_options(network, grid, options), files, network, located, assesses=True)
         return cls(grid, read_areas(network, grid, options), files, network, located)
 
+    def with_unasked(self, secondary: xr.Dataset | None) -> tuple["MapInput", xr.Dataset | None]:
+        """Give the network of an assessment, and its secondary, the covariates that `assess` takes unasked."""
+        people, known = self.options.population, (*self.network, *layers_around(self.network))
+        if _PEOPLE in self.rasters and people not in known:
+            people = ":".join(filter(None, self.rasters[_PEOPLE]))
+        network, secondary = with_unasked(self.network, secondary, self.grid, replace(self.options, population=people))
+        return replace(self, network=network), secondary
+
     def packed(self) -> "MapInput":
         """Return this with its files read. They can be large, so they are held only while the job runs."""
         layers = self._read_rasters() if self.rasters else {}
         population = layers.pop(_PEOPLE, self.options.population)
-        if (name := self.options.population) in layers and name not in self.network:
+        if (name := self.options.population) in layers and name not in (*self.network, *layers_around(self.network)):
             del layers[name]
         options = replace(self.options, layers=layers, population=population)
         return replace(self, options=options, rasters={}, content=self._read_grid())
@@ -110,7 +123,9 @@ class MapInput:
         with self._opened() as grid, ExitStack() as files:
             points = shapely.get_coordinates([grid.axes.footprint(self.network), *grid.zones.values()])
             for name, source in self.rasters.items():
-                raster = open_raster(*source, name.lstrip("/"), self.network, files).cropped(*points.T)
+                reach = REACH if name.lstrip("/") in layers_around(self.network) else 0
+                area = np.vstack([points - reach, points + reach])
+                raster = open_raster(*source, name.lstrip("/"), self.network, files).cropped(*area.T)
                 coords = labels.coordinates(raster.axes) | ({} if raster.times is None else dict(raster.times.coords))
                 layer = xr.Dataset({"values": raster.variable}, coords, {LABEL: raster.label})
                 found[name] = self._mapped_days(layer, None).compute().drop_encoding()
@@ -141,6 +156,7 @@ class MapInput:
         """Return digests of what was read. Only a NetCDF file's mapped days count, so adding days redoes no job."""
         packed = self.packed()
         read = {key: getattr(packed.options, key) for key in ("outline", "zones", "population")}
+        read |= {"mortality": self.options.mortality} if isinstance(self.options.mortality, dict) else {}
         read |= {"grid": packed.content, "map_layers": packed.options.layers or None}
         return {key: _digest(content) for key, content in read.items() if content is not None}
 

@@ -52,7 +52,7 @@ _HINTS = {
 }
 _LISTS = {key for key, hint in _HINTS.items() if any(get_origin(each) is tuple for each in (hint, *get_args(hint)))}
 # The command line takes these as text with commas, where TOML has lists and numbers.
-_JOINED = ("holdout", "time", "fairmode", "crs", "transform", "budget")
+_JOINED = ("holdout", "time", "fairmode", "crs", "transform", "budget", "mortality", "risk")
 _PARSERS: dict[str, Callable[[str], Any]] = {
     "fairmode": parse_uncertainty,
     "step": parse_step,

@@ -19,6 +19,7 @@ from airkrige.batch.jobs import MAP_TASKS, Job, locate
 from airkrige.batch.periods import DateRange
 from airkrige.batch.worker import JobInput
 from airkrige.data.account import Account
+from airkrige.data.layout import covariate_names
 from airkrige.data.measured import as_measured
 from airkrige.data.network import data_hash, split_stations
 from airkrige.data.options import ReadOptions
@@ -130,6 +131,10 @@ class Planner:
         elif scoring.holdout is not None:
             arguments["holdout"] = _present(split_stations(whole, scoring.holdout)[1], network, job.period)
         mapping = MapInput.of(replace(job, period=period), network) if job.task in MAP_TASKS else None
+        if mapping and found:
+            mapping, arguments["secondary"] = mapping.with_unasked(arguments["secondary"])
+            if covariate_names(mapping.network) != covariate_names(network):
+                network, hashes["unasked"] = mapping.network, data_hash(mapping.network)
         if rule := mapping.options.rule if mapping else arguments["rule"]:
             hashes["rule"] = hashlib.sha256(repr(astuple(rule)).encode()).hexdigest()
         given = JobInput(job.task, job.models, network, arguments, self._command, mapping)

@@ -162,12 +162,17 @@ def _fit(
 ) -> "Predictive":
     """Fit Model E, once it is plain that the map can be made."""
     from airkrige.applications.assessment.assessing import reference_level
+    from airkrige.applications.assessment.unasked import said, with_unasked
     from airkrige.applications.maps.inputs import open_inputs
     from airkrige.data.layout import covariate_names
     from airkrige.inference.model import Model
+    from airkrige.inference.secondary import secondary_network
 
+    other = None if secondary is None else secondary_network(secondary, network)
+    network, other = with_unasked(network, other, grid, options)
+    print(*said(network), sep="\n", flush=True)
     names = covariate_names(network)
     needed = [name for name in names if name not in (reference_level(network, names) or ())]
     with open_inputs(network, dict.fromkeys(needed, "The trend"), grid, options):
         pass
-    return Model("E", network, secondary=secondary).fit(seed=options.seed, cores=cores)
+    return Model("E", network, secondary=other).fit(seed=options.seed, cores=cores)

@@ -23,6 +23,9 @@ class _GridFlags(MapFlags):
     daily: Annotated[bool, _NO_FLAG] = False
     by_year: Annotated[bool, _NO_FLAG] = False
     zone_cells: Annotated[None, _NO_FLAG] = None
+    mortality: Annotated[None, _NO_FLAG] = None
+    risk: Annotated[None, _NO_FLAG] = None
+    counterfactual: Annotated[None, _NO_FLAG] = None
 
 
 _ASKED, _FLAGS = DesignOptions(), _GridFlags()

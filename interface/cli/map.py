@@ -70,7 +70,7 @@ def map_command(
     lines = [f"Map: {result.sizes['y']:,} x {result.sizes['x']:,} cells, of {result.attrs['quantity']}"]
     lines += [f"Period: {label}" for label in result.attrs.get("period", "").splitlines()]
     lines += [f"Rule: {result.attrs['rule']}"] if options.rule else []
-    lines += [f"Zones: {result.sizes['zone']:,}"] if options.zones else []
+    lines += [f"Zones: {result.sizes['zone'] - 1:,}, and their total"] if options.zones else []
     if "period" in result.attrs:
         unknown = "not checked for this fit. compare checks them at held-out stations."
         lines.append(f"Period intervals: {coverage_text(result.attrs) or unknown}")

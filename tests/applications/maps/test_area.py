@@ -9,7 +9,7 @@ from synthetic import TRUTH, simulated_network
 
 import airkrige as ak
 from airkrige.applications.maps import area, chunks
-from airkrige.applications.maps.zones import sample_cells
+from airkrige.applications.maps.zone_draws import sample_cells
 
 GRID = small_grid().assign(people=(("y", "x"), np.arange(12.0).reshape(3, 4)))
 

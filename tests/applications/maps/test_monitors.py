@@ -40,12 +40,14 @@ def test_a_station_whose_cell_is_on_a_mountain_is_named_with_the_cause(when):
         fit.map(grid, **when, **QUICK)
 
 
-def test_a_station_in_breach_is_named_if_its_cell_is_not():
+def test_a_station_in_breach_is_named_if_its_cell_is_not_unless_it_is_at_the_kerb():
     network = with_kinds()
-    fit, highest = quick_fit("D", network), network.value.mean("time").to_series().nlargest(1)
-    notes = fit.map(resolution=10, rule=ak.Rule("own", yearly_limit=highest.item() - 0.1), **QUICK).notes
+    highest = network.value.mean("time").to_series().nlargest(1)
+    options = {"resolution": 10, "rule": ak.Rule("own", yearly_limit=highest.item() - 0.1), **QUICK}
+    notes = quick_fit("D", network.drop_vars("kind")).map(**options).notes
     assert f"'{highest.index[0]}'" in notes.partition("disagrees")[2].splitlines()[0]
-    assert "kind is 'traffic' at the station and 'background' in its cell" in notes
+    notes = quick_fit("D", network).map(**options).notes
+    assert f"'{highest.index[0]}'" not in notes and "'traffic' at the station" not in notes
 
 
 def test_a_station_that_meets_the_rule_is_named_if_its_cell_does_not():
@@ -133,7 +135,7 @@ def test_no_estimate_lies_outside_its_interval():
     zones = {"one": shapely.box(440, 5040, 445, 5045)}
     fit = quick_fit("D", NETWORK.drop_vars("height"))
     plain = fit.map(resolution=20, zones=zones, draws=4000, seed=1)
-    limit = 1.1 * plain.zone_period_mean_upper.item()
+    limit = 1.1 * plain.zone_period_mean_upper[0].item()
     row = ak.zone_table(fit.map(resolution=20, zones=zones, limit=limit, draws=4000, seed=1)).iloc[0]
     assert 0 < row["share_breaking"] <= row["share_breaking_upper"] < 0.025
 

@@ -67,8 +67,8 @@ def test_bare_readings_and_gis_files_go_through_every_command(fit, tmp_path, cap
     assert main(f"map all/A1/fit.nc {flags} --geopackage --html --no-picture --out m.nc".split()) == 0
     printed, zones = capsys.readouterr().out, pd.read_csv("m-zones.csv")
     assert "height is from dem.tif" in printed and "Period intervals:" in printed and (tmp_path / "m.html").exists()
-    assert zones["zone"].tolist() == ["'=1+1", "East"] and zones["population"].tolist() == pytest.approx(
-        [32e3] * 2, 2e-3
+    assert zones["zone"].tolist() == ["'=1+1", "East", "Total"] and zones["population"].tolist() == pytest.approx(
+        [32e3, 32e3, 64e3], 2e-3
     )
     facts, _, _, columns = pyogrio.raw.read("m-zones.gpkg")
     assert facts["crs"] == "EPSG:32632" and columns[1] == pytest.approx(zones["period_mean"].to_numpy())
