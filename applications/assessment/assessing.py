@@ -11,6 +11,7 @@ import xarray as xr
 
 from airkrige.applications.assessment import stations as at_stations
 from airkrige.applications.assessment.measured import Period, StationAssessment, judge_readings, watched
+from airkrige.applications.assessment.unasked import said
 from airkrige.applications.assessment.verdicts import COMPLIES_MODELLED, EXCEEDS_MODELLED, SURE, Silence
 from airkrige.applications.assessment.zones import exceedances, judge_zones, membership, zone_names
 from airkrige.applications.maps.deaths import Mortality
@@ -163,6 +164,7 @@ def assess(
     times = previews[0].times
     unmapped = 1 - len(times) * time_step(fit.network) / (len(found.period.days) * DAY)
     _label_year(result, found.period, unmapped)
+    result.attrs["notes"] = "\n".join([*result.attrs["notes"].splitlines(), *said(fit.network)])
     silence = _silence(found, plan.rule, fit.network, unmapped, reference is None)
 
     table, network = found.stations, _sites_of(on_axis(fit.network, time=times), found.stations)
