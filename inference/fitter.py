@@ -86,8 +86,9 @@ class Fitter:
     def estimate(self, sampler: str) -> Cost:
         """Return the seconds on one core here, and the memory."""
         structure, columns = self.setup.problem.structure, self.setup.problem.X.shape[2] + 1
-        cost, searches = fit_cost(structure, columns, sampler), self.learns_power + self.drops_suspects
-        return Cost((cost.seconds + searches * mode_seconds(structure, columns)) * pace(), cost.memory)
+        seconds, memory = fit_cost(structure, columns, sampler, self.setup.size)
+        preparing = (self.learns_power or self.drops_suspects) * mode_seconds(structure, columns)
+        return Cost((seconds + preparing) * pace(), memory)
 
     def check_budget(self, sampling: Sampling) -> tuple[int, float]:
         """Return the threads to use and the seconds that they will take. Refuse a fit far beyond the budget."""
@@ -114,8 +115,8 @@ class Fitter:
 
             started = time.perf_counter()
             bar.stage("setting up")
-            typical = self.prepared(cores).typical
-            groups = sample(self.declaration, typical, sampler, draws, min_ess, seed, threads, bar, deadline)
+            typical, scouted = (setup := self.prepared(cores)).typical, setup.scouted
+            groups = sample(self.declaration, typical, sampler, draws, min_ess, seed, threads, bar, deadline, scouted)
         groups["sample_stats"].attrs["sampling_time"] = time.perf_counter() - started
         return self.adopt(groups, min_ess, sampled_here=True, cores=cores)
 

@@ -1,8 +1,9 @@
 """Preparing a model for sampling: its problem and priors, the power, censored readings and suspects."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,6 +19,7 @@ from airkrige.inference.power import RoughMode, best_power
 from airkrige.inference.sampling.limits import Deadline
 from airkrige.inference.suspects import find_suspects, without_suspects
 from airkrige.models.compat import import_pymc
+from airkrige.models.covariance.parameters import Prior
 from airkrige.models.covariance.terms import Covariance
 from airkrige.models.identifiability import check_identifiable
 from airkrige.models.partition import MOST_STATIONS
@@ -58,6 +60,8 @@ class Setup:
     priors: dict[str, Any]
     # The readings that were dropped, if suspects are.
     suspects: pd.DataFrame | None = None
+    # The steps to the modes that were found on the way, from which the sampler's search goes on.
+    scouted: Sequence[np.ndarray] = ()
 
     @classmethod
     def of(cls, specification: Specification, network: xr.Dataset, transform: str) -> "Setup":
@@ -89,6 +93,17 @@ class Setup:
         typical = {parameter.name: parameter.default(scale).typical for parameter in self.problem.covariance.parameters}
         return {name: value for name, value in typical.items() if value is not None}
 
+    @cached_property
+    def size(self) -> int:
+        """The number of coordinates that are sampled. Only a user's own priors or mean can add to the covariance's."""
+        if self.specification.mean is None and all(isinstance(prior, Prior) for prior in self.priors.values()):
+            return len(self.problem.covariance.names)
+        import_pymc()
+        from airkrige.inference.sampling.space import Space
+        from airkrige.models.declaration import Declaration
+
+        return Space(Declaration(self.problem, self.priors, self.specification.mean)).size
+
 
 def _priors(problem: Problem, given: str | Mapping[str, Any]) -> tuple[str, dict[str, Any]]:
     scale = data_scale(problem.z, problem.structure)
@@ -96,8 +111,13 @@ def _priors(problem: Problem, given: str | Mapping[str, Any]) -> tuple[str, dict
     return base, priors | (shrinking_priors(problem, given) if base == "default" else {})
 
 
-def rough_modes(setup: Setup, mean: MeanFunction | None, cores: int | None) -> list[RoughMode]:
-    """Search briefly for the posterior's modes, the largest first. It uses the default priors, which suit any power."""
+def rough_modes(
+    setup: Setup, mean: MeanFunction | None, cores: int | None, known: Sequence[RoughMode] = ()
+) -> list[RoughMode]:
+    """Search briefly for the posterior's modes, or climb again from `known` ones. Return the largest first.
+
+    It uses the default priors, which suit any power.
+    """
     import_pymc()
     from airkrige.inference.sampling.climbing import starting_point
     from airkrige.inference.sampling.modes import find_modes
@@ -108,14 +128,16 @@ def rough_modes(setup: Setup, mean: MeanFunction | None, cores: int | None) -> l
     declaration = Declaration(setup.problem, _priors(setup.problem, "default")[1], mean)
     if not all(variable.dtype.startswith("float") for variable in declaration.model.free_RVs):
         warn("The power and the suspects are found without your `mean`, because it has a discrete variable.")
-        return rough_modes(setup, None, cores)
+        return rough_modes(setup, None, cores, known)
     space, found = Space(declaration), []
     with thread_map(thread_count(cores, rough_seconds(space.structure, COARSE, space.columns.shape[2]))) as mapper:
-        start, rng = starting_point(space, setup.typical), np.random.default_rng(0)
-        search = find_modes(Target(space, mapper), start, rng, Deadline(), brief=True)
+        # No seed of a fit gives this stream, so the sampler's search never repeats these starts.
+        start, rng = starting_point(space, setup.typical), np.random.default_rng(0).spawn(1)[0]
+        points = [start + mode.step for mode in known]
+        search = find_modes(Target(space, mapper), start, rng, Deadline(), brief=True, known=points)
     steps = _STEP * np.eye(space.size)[: space.size if space.size <= _MOST_REFITTED else 0]
     for mode in search.modes:
-        found.append(RoughMode(space.values_at(mode.point), mode.log_mass))
+        found.append(RoughMode(space.values_at(mode.point), mode.log_mass, step=mode.point - start))
         if (offsets := space.offsets(np.vstack([mode.point, mode.point + steps]))) is not None:
             own_mean, *moved = np.nan_to_num(offsets)
             derivatives = [(each - own_mean) / _STEP for each in moved if (each != own_mean).any()]
@@ -133,17 +155,18 @@ def prepare(setup: Setup, learn_power: bool, drop_suspects: bool, bounds: Bounds
         setup, modes = _at_best_power(_at_guessed_power(setup), [], cores)
     # Draws and suspects depend only on the covariance's shape, which a nearby power shares. A user's mean has a scale.
     for again in range(_ROUNDS if censored > _FEW_CENSORED else bool(censored)):
-        modes = modes if modes and mean is None and not again else rough_modes(setup, mean, cores)
+        modes = modes if modes and mean is None and not again else rough_modes(setup, mean, cores, modes)
         setup = setup.on(bounds.drawn(setup.problem, modes[0].values, modes[0].own_mean), setup.problem.transform.name)
         setup = _at_power_of(setup, modes) if learn_power else setup
     if drop_suspects:
-        modes = modes if modes and mean is None else rough_modes(setup, mean, cores)
+        modes = modes if modes and mean is None else rough_modes(setup, mean, cores, modes)
         found = find_suspects(setup.problem, modes[0].values, modes[0].own_mean)
         if found.cells.any():
             setup = setup.on(without_suspects(setup.problem.network, found.cells), setup.problem.transform.name)
             setup = _at_best_power(setup, modes, cores)[0] if learn_power else setup
         setup = replace(setup, suspects=found.table)
-    return setup
+    # Other priors have other coordinates, and other modes.
+    return replace(setup, scouted=[mode.step for mode in modes if setup.specification.priors == "default"])
 
 
 def _at_guessed_power(setup: Setup) -> Setup:
@@ -156,8 +179,10 @@ def _at_guessed_power(setup: Setup) -> Setup:
 
 def _at_best_power(setup: Setup, known: list[RoughMode], cores: int | None) -> tuple[Setup, list[RoughMode]]:
     """Estimate the power at the modes, starting with any that are `known`. Return the last modes too."""
-    for given in (known, []):
-        before, modes = setup.problem.transform.power, given or rough_modes(setup, setup.specification.mean, cores)
+    modes = known
+    for again in (not known, True):
+        before = setup.problem.transform.power
+        modes = rough_modes(setup, setup.specification.mean, cores, modes) if again else modes
         setup = _at_power_of(setup, modes)
         if abs(setup.problem.transform.power - before) <= _SMALL_MOVE:
             break

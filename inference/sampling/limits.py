@@ -69,7 +69,7 @@ def sampler_seconds(structure: Structure, columns: int, sampler: str, draws: int
     if mostly_gaps(structure) and small_groups_will_do(structure):
         rough = structure.in_small_groups.solver.cost().seconds
         return mode_seconds(structure, columns) + sampling(rough) + (60 + 3 * size**2) * exact
-    rough = rough_seconds(structure, FINE, columns)
+    rough = rough_seconds(structure, fine_bands(structure), columns)
     correcting = 0.3 * size + 100 * size * rough + _larger(structure) * (36 + 0.6 * size**2) * exact
     # Where much is filled in, the rough likelihood is further from the exact one.
     gaps = 1 - structure.observed.mean()
@@ -77,16 +77,23 @@ def sampler_seconds(structure: Structure, columns: int, sampler: str, draws: int
 
 
 def mode_seconds(structure: Structure, columns: int) -> float:
-    """Estimate the search for the rough likelihood's mode."""
-    evaluations = _larger(structure) * (300 + 100 * len(structure.covariance.names))
+    """Estimate the search for modes, or the preparation that searches and then finds the power and the suspects."""
+    size, larger = len(structure.covariance.names), _larger(structure)
     if small_groups_will_do(structure):
-        return 0.5 + evaluations * structure.in_small_groups.solver.cost().seconds
-    return 0.5 + evaluations * rough_seconds(structure, COARSE, columns)
+        return 0.5 + larger * (200 + 70 * size) * structure.in_small_groups.solver.cost().seconds
+    scouted = min(1, 2 * SCOUTED / len(structure.positions))
+    step = 2e-3 * larger + 2.5 * scouted * rough_seconds(structure, COARSE, columns)
+    return 0.5 + 35 * size * step + 120 * larger**2 * rough_seconds(structure, fine_bands(structure), columns)
 
 
 def _larger(structure: Structure) -> int:
     """A network too large to search whole climbs again from its scouts' modes, and its correction takes more turns."""
     return 2 if len(structure.positions) > 2 * SCOUTED else 1
+
+
+def fine_bands(structure: Structure) -> int:
+    """Return the bands of the rough likelihood that is corrected. On a short period, more only cost time."""
+    return min(max(len(structure.observed) // 2, COARSE), FINE)
 
 
 def rough_will_do(structure: Structure, bands: int, columns: int) -> bool:

@@ -22,13 +22,14 @@ from airkrige.inference.sampling.limits import (
     ROUND,
     SCOUTED,
     Deadline,
+    fine_bands,
     rough_will_do,
     small_groups_will_do,
 )
 from airkrige.inference.sampling.space import Space
 from airkrige.inference.sampling.student import StudentMixture
 from airkrige.inference.sampling.target import GroupedTarget, RoughTarget, Target
-from airkrige.models.rough import COARSE, FINE
+from airkrige.models.rough import COARSE
 
 # Modes within this many log units of the largest are kept as candidates.
 _MAY_MATTER, _MOST_MODES = 25.0, 6
@@ -92,7 +93,7 @@ def find_modes(
         scout = GroupedTarget(scout) if _climbs_in_groups(scout) else scout
         scout, first = _settled(scout, (*known, start)[0], COARSE if _climbs_roughly(scout, COARSE) else None, seed)
         searches.append(_scatter(scout, first, start, rng, deadline, least, least if brief else _MOST_STARTS))
-    modes, bands = list[Mode](), COARSE if brief else FINE
+    modes, bands = list[Mode](), COARSE if brief else fine_bands(exact.structure)
     whole = GroupedTarget(exact) if _climbs_in_groups(exact) else exact
 
     def candidates() -> Iterator[np.ndarray]:

@@ -7,7 +7,7 @@ part is set by the marginal likelihood.
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.linalg import blas, lapack
+from scipy.linalg import blas, lapack, svd
 from scipy.optimize import minimize
 
 from airkrige.inference.sampling.target import Target
@@ -29,7 +29,9 @@ class Coordinates:
         self._target = target
         signature, parameters = self._raw(points, target.space.describe(points)[1])
         self._centres, self._spread = (signature.mean(0), parameters.mean(0)), parameters.std(0) + 1e-9
-        _, spread, axes = np.linalg.svd((signature - self._centres[0]) / np.sqrt(len(points)), full_matrices=False)
+        # The default driver, which divides and conquers, can fail to converge on so nearly singular a matrix.
+        centred = (signature - self._centres[0]) / np.sqrt(len(points))
+        _, spread, axes = svd(centred, full_matrices=False, lapack_driver="gesvd")
         # Axes that vary little matter more than their spread says, and less than if all were made equal.
         spread = np.maximum(spread[:_MOST_AXES], 1e-6)
         self._axes = axes[:_MOST_AXES].T * np.sqrt(target.size / spread.sum() / spread)

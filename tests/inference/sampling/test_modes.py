@@ -13,6 +13,7 @@ from airkrige.base.threads import spare_map
 from airkrige.inference.power import RoughMode, best_power
 from airkrige.inference.sampling import modes, proposal, quick
 from airkrige.inference.sampling.climbing import starting_point
+from airkrige.inference.sampling.limits import Deadline
 from airkrige.inference.sampling.space import Space
 from airkrige.inference.sampling.target import RoughTarget, Target
 from airkrige.models.compat import group
@@ -138,3 +139,25 @@ def test_the_rough_gradient_is_that_of_differences(model, options, monkeypatch):
     rough, steps = RoughTarget(Target(space, spare_map), 8, point, seed=0), 1e-3 * np.eye(space.size)
     expected = (rough.log_density(point + steps) - rough.log_density(point - steps)) / 2e-3
     np.testing.assert_allclose(rough.slope(point, rough.evaluate(point[None])[1][0]), expected, rtol=2e-3, atol=0.03)
+
+
+def test_a_search_goes_on_from_the_modes_of_an_earlier_one(network, monkeypatch):
+    """The new starts all lie on one side, so only the earlier search can supply the other mode."""
+    space, rng = Space(mirrored(network)._declaration), np.random.default_rng(0)
+    target, start = Target(space, spare_map), np.array([1.0, -3.0])
+    monkeypatch.setattr(modes, "_offsets", lambda *given: np.array([[0.3, 0]]))
+
+    def signs(**options):
+        found = modes.find_modes(target, start, rng, Deadline(), **options)
+        return sorted(np.sign(mode.point[0]) for mode in found.modes)
+
+    known = [start, start * [-1, 1]]
+    assert (signs(), signs(known=known), signs(known=known, brief=True)) == ([1], [-1, 1], [-1, 1])
+
+
+def test_the_estimate_knows_that_many_parameters_take_nuts(network):
+    def levels(sites):
+        return pm.Normal("level", shape=(sites.sizes["time"], 1))
+
+    many, few = ak.Model("A1", network, mean=levels), ak.Model("A1", network, mean=own_mean)
+    assert many.estimate() == many.estimate("nuts") and few.estimate() == few.estimate("quick")
