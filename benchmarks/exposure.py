@@ -2,7 +2,7 @@
 
 Usage: python benchmarks/exposure.py POPULATION [--at-mode] [--year YEAR] [POLLUTANT ...]
 
-POPULATION is a raster of Lombardy's people. Model E has altitude, as an assessment with a terrain file does. `--at-mode`
+POPULATION is a raster of the people. Model E has altitude, as an assessment with a terrain file does. `--at-mode`
 predicts from each fold's best mode, at a first estimate of the power and with no screening, which takes seconds a fit.
 """
 
