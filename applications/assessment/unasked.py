@@ -33,10 +33,9 @@ def with_unasked(
     kinds = station_classes(network)["kind"][network["value"].notnull().any("time").values].replace("", _UNSTATED)
     usual = "background" if "background" in set(kinds) else _UNSTATED
     networks = [each for each in (network, secondary) if each is not None]
-    is_mixed = (
-        usual in set(kinds) and set(kinds) - {usual, _UNSTATED} and (usual == "background" or "traffic" in set(kinds))
-    )
-    if is_mixed and not station_kinds(network, covariate_names(network)):
+    # Stations that state no kind pass for the background only beside traffic.
+    others = {"traffic", "industrial"} if usual == "background" else {"traffic"}
+    if usual in set(kinds) and others & set(kinds) and not station_kinds(network, covariate_names(network)):
         networks = [_with_kind(each, "station_kind" if "kind" in network else "kind", usual) for each in networks]
     named = options.population if isinstance(options.population, str) else PEOPLE
     if options.population is not None and not {PEOPLE, named} & {*covariate_names(network), *layers_around(network)}:
