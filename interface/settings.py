@@ -26,7 +26,7 @@ class FitSettings:
     similar
         Fixed covariates that count as distance, as in altitude, or none. By default E takes one that is a height.
     suspects
-        Fit with the readings that are implausible given the others, or without them.
+        Fit with the readings that are implausible given the others, or without them. By default D and E drop them.
     secondary
         Second pollutant that informs this one: its name in the same files, as in PM10, or a file of its own.
     priors
@@ -50,7 +50,7 @@ class FitSettings:
     trend: str | None = None
     transform: str | None = None
     similar: tuple[str, ...] | None = None
-    suspects: Literal["keep", "drop"] = "keep"
+    suspects: Literal["keep", "drop"] | None = None
     secondary: str | None = None
     priors: Literal["default", "paper"] = "default"
     solver: Literal["auto", "exact", "composite", "blocks", "kronecker", "kalman", "toeplitz", "dense"] = "auto"

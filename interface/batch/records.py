@@ -30,6 +30,8 @@ def settings_of(job: Job) -> dict[str, Any]:
     settings = asked | DEFAULTS | (MAP_DEFAULTS if job.task in MAP_TASKS else {}) | dict(job.settings)
     if settings["transform"] is None and "E" not in job.models:  # Every other model takes the log by default.
         settings["transform"] = "log"
+    # The format's name for the default is "keep", though D and E drop suspects by default.
+    settings["suspects"] = {None: "keep", "keep": "keep all", "drop": "drop"}[settings["suspects"]]
     return json.loads(json.dumps(settings))
 
 
@@ -79,7 +81,7 @@ def why_run(job: Job, hashes: dict[str, str], folder: Path, record: dict[str, An
     if record is None:
         return "new"
     # A setting that the record lacks came with a later version, and had its default.
-    defaults, now = json.loads(json.dumps(DEFAULTS | MAP_DEFAULTS)), settings_of(job)
+    defaults, now = json.loads(json.dumps(DEFAULTS | MAP_DEFAULTS | {"suspects": "keep"})), settings_of(job)
     then = {key: record["settings"].get(_STORED_AS.get(key, key), defaults.get(key)) for key in now}
     if changed := [key for key in now if key not in _PATHS and then[key] != now[key]]:
         return f"{', '.join(changed)} changed"
