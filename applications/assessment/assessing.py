@@ -170,7 +170,7 @@ def assess(
     table, network = found.stations, _sites_of(on_axis(fit.network, time=times), found.stations)
     observed = observed_steps(sites, network, plan.rule.daily, times).sel(station=network["station"].values)
     left_out = at_stations.LeftOutStations.of(fit, times, plan, cores)
-    filled = at_stations.filled_figures(fit, network, observed, plan, cores, left_out.widening(observed["value"]))
+    filled = at_stations.filled_figures(fit, network, observed, plan, cores)
     within, places = membership(zones, sites.stations), sites.stations[["x", "y"]]
     ashore = within[TOTAL] & ~shapely.intersects_xy(zones[TOTAL], places["x"], places["y"])
     table = table.join(filled, "station").join(places.assign(zone=zone_names(within), ashore=ashore), "station")

@@ -15,8 +15,6 @@ from airkrige.models.ops.arrays import pieces
 
 _VALUES_AT_ONCE = 2e7
 _LEFT_OUT_DRAWS = 200
-# A gap is tried at up to so many stations, and needs this many. An error counts for at most so many sds.
-_MOST_TRIED, _FEWEST_TRIED, _WILD = 200, 5, 4.0
 
 
 class LeftOutStations(NamedTuple):
@@ -29,7 +27,7 @@ class LeftOutStations(NamedTuple):
     @classmethod
     def of(cls, fit: Predictive, times: np.ndarray, plan: Plan, cores: int | None) -> "LeftOutStations":
         steps, given = fit.network.indexes["time"].isin(times), given_network(fit)["value"]
-        found = fit.internal.predictor(cores=cores, quick=True).left_out(
+        found = fit.internal.predictor(cores=cores, quick=True, lasting=True).left_out(
             _LEFT_OUT_DRAWS, plan.seed, given.notnull().values
         )
         predicted = found.distribution[steps].mean
@@ -45,53 +43,26 @@ class LeftOutStations(NamedTuple):
         found["covered"] = "station", (lower <= total) & (total <= upper)
         return on_axis(found.sel(station=network.station.values), time=network.time.values)
 
-    def widening(self, values: xr.DataArray) -> np.ndarray:
-        """Return how many times the model understates the error of filling each station's gaps; at least 1.
-
-        The model has one variance for all seasons. So each station's gaps are tried at the stations that have readings
-        then: their mean error on those steps, less that on the others, is set against its spread in the draws.
-        """
-        tried = slice(None, None, -(-self.observed.shape[1] // _MOST_TRIED))
-        gaps = values.isnull().sel(time=self.observed.time).values.astype(np.float32)
-        both = np.concatenate([self.observed.values[None, :, tried], self.draws[..., tried]], dtype=np.float32)
-        seen = np.isfinite(both).all(0)
-        both[:, ~seen] = 0
-        inside, sums = seen.T @ gaps, both.mT @ gaps
-        outside = seen.sum(0)[:, None] - inside
-        with np.errstate(invalid="ignore", divide="ignore"):
-            contrast = sums / inside - (both.sum(1)[..., None] - sums) / outside
-            scores = np.minimum(np.abs(contrast[0] - contrast[1:].mean(0)) / contrast[1:].std(0, ddof=1), _WILD)
-            usable = (inside > gaps.sum(0) / 2) & np.isfinite(scores) & (outside > 0)
-            ratio = np.sqrt((scores**2).sum(0, where=usable) / usable.sum(0))
-        return np.where(usable.sum(0) >= _FEWEST_TRIED, np.fmax(ratio, 1), 1.0)
-
 
 def filled_figures(
-    fit: Predictive,
-    network: xr.Dataset,
-    observed: xr.Dataset,
-    plan: Plan,
-    cores: int | None,
-    widening: np.ndarray | float = 1.0,
+    fit: Predictive, network: xr.Dataset, observed: xr.Dataset, plan: Plan, cores: int | None
 ) -> pd.DataFrame:
     """Return the figures of `network`'s stations, with the gaps in what was `observed` filled by draws joint in time.
 
-    Filling a gap with its mean would miss the high days, and so count too few above a limit. The spread of each
-    station's mean is multiplied by its `widening`. With every bound such as <10 at its low end, the chance of breaking
-    the rule is `prob_break_least`; at its high end, `prob_break_most`.
+    Filling a gap with its mean would miss the high days, and so count too few above a limit. With every bound such as
+    <10 at its low end, the chance of breaking the rule is `prob_break_least`; at its high end,
+    `prob_break_most`.
     """
     steps, count = observed["value"].shape
-    engine, rng = fit.internal.predictor(network.time.values[-1], cores=cores), np.random.default_rng(plan.seed)
-    ends, stretch, tables = ("value", "low", "high"), np.broadcast_to(widening, count) - 1, []
+    engine = fit.internal.predictor(network.time.values[-1], cores=cores, lasting=True)
+    rng = np.random.default_rng(plan.seed)
+    ends, tables = ("value", "low", "high"), []
     for part in pieces(count, _VALUES_AT_ONCE / (plan.draws * steps)):
         draws, each = engine.draw(network.isel(station=part), plan.draws, rng, "time", True), {}
         known = {end: observed[end].values[:, part] for end in ends}
         for end in ends if (known["low"] < known["high"]).any() else ends[:1]:
             np.copyto(draws, known[end], where=~np.isnan(known[end]))
             each[end] = statistics(draws, plan)
-            with np.errstate(invalid="ignore"):
-                means = each[end]["period_mean"]
-                means += np.nan_to_num(stretch[part] * (means - means.mean(0)))
         # A gap with no covariates cannot be drawn, which leaves every figure empty.
         found, unfilled = period_figures(each["value"], plan), 0 * each["value"]["period_mean"][0]
         found |= {name: values.mean(0) + unfilled for name, values in each["value"].items()}

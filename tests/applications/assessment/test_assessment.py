@@ -18,7 +18,7 @@ from synthetic import TRUTH, simulated_network
 import airkrige as ak
 from airkrige.applications.assessment.picture import assessment_map
 from airkrige.applications.assessment.region_page import _share, rounded, verdict_text
-from airkrige.applications.assessment.stations import LeftOutStations, filled_figures
+from airkrige.applications.assessment.stations import filled_figures
 from airkrige.applications.maps.figures import make_plan
 from airkrige.applications.maps.options import FigureOptions
 from airkrige.cli import main
@@ -69,28 +69,6 @@ def test_filled_figures_match_the_dense_calculation():
     np.testing.assert_allclose(found["filled_mean_upper"], np.quantile(days.mean(1), 0.975, axis=0), rtol=0.02)
     np.testing.assert_allclose(found["filled_days_above"], (days > 40).sum(1).mean(0), atol=0.06)
     np.testing.assert_allclose(found["prob_break"], ((days > 40).sum(1) > 5).mean(0), atol=0.025)
-
-
-def test_a_gaps_interval_is_widened_by_what_the_other_stations_show_in_its_season():
-    rng, network = np.random.default_rng(0), simulated_network("A1", stations=300, days=80, gaps=0)
-    values, draws = rng.normal(size=(80, 300)), rng.normal(size=(200, 80, 300))
-    values[:20] *= 2
-    values[:20, 0] = values[60:, 2] = values[:, 4] = np.nan
-    network["value"].values = values
-    widening = LeftOutStations(network["value"], values, draws + 0 * values).widening(network["value"])
-    # A contrast's variance is that of the mean in the gap, plus that of the mean outside it.
-    assert widening[0] == pytest.approx(np.sqrt((4 / 20 + 1 / 60) / (1 / 20 + 1 / 60)), rel=0.12)
-    assert widening[2] == pytest.approx(np.sqrt((1 / 20 + 2 / 60) / (1 / 20 + 1 / 60)), rel=0.12)
-    assert widening[[1, 4]].tolist() == [1, 1]
-
-
-def test_widening_stretches_the_interval_of_the_mean_about_its_estimate(year):
-    plan = make_plan(FigureOptions(rule="eu-pm10", draws=40, seed=1), "log")
-    plain, wide = (
-        filled_figures(year, year.network, as_observed(year.network), plan, 1, times) for times in (1.0, 2.0)
-    )
-    np.testing.assert_allclose(wide["filled_mean"], plain["filled_mean"])
-    np.testing.assert_allclose(wide["filled_mean_upper"], 2 * plain["filled_mean_upper"] - plain["filled_mean"])
 
 
 def test_the_picture_takes_no_memory_for_each_pair_of_a_cell_and_a_vertex(found):
