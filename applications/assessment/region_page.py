@@ -11,7 +11,6 @@ from airkrige.applications.assessment import page
 from airkrige.applications.assessment.assessing import Assessment
 from airkrige.applications.assessment.verdicts import COMPLIES_MODELLED, EXCEEDS_MODELLED, NO_VERDICT, SURE, plain
 from airkrige.applications.assessment.zones import SHORE
-from airkrige.applications.maps.labels import TOO_NARROW
 from airkrige.base.names import counted, listing
 from airkrige.evaluation.report.frame import Cell, Row, Table, number
 from airkrige.evaluation.scoring.coverage import clearly_fails
@@ -27,7 +26,7 @@ _QUOTED = re.compile(r"'[^']*'")
 
 def region_page(found: Assessment, quality: pd.DataFrame, picture: bytes) -> bytes:
     """Return the page. `quality` is the table of `quality_objective`, and `picture` the map as a PNG."""
-    notes = [note for note in found.map.attrs["notes"].splitlines() if note != TOO_NARROW]
+    notes = found.map.attrs["notes"].splitlines()
     technical = [note for note in notes if _TECHNICAL.search(_QUOTED.sub("", note))]
     inside = found.stations.query("zone != ''").sort_values("zone", kind="stable")
     caveats = [*(note for note in notes if note not in technical), *_caveats(found)]
@@ -137,7 +136,6 @@ def alerts(found: Assessment, quality: pd.DataFrame) -> list[str]:
         "The model misses the directive's quality objective.": not quality["met"][quality["form"] == DIRECTIVE].all(),
         f"The model's intervals are too narrow: they held at {held:,} of {stations:,} stations left out.": stations
         and clearly_fails(held / stations, stations),
-        TOO_NARROW: TOO_NARROW in attrs["notes"],
     }
     return [reason for reason, applies in reasons.items() if applies]
 

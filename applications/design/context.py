@@ -10,7 +10,7 @@ import xarray as xr
 from airkrige.applications.design.options import DesignOptions
 from airkrige.applications.design.protection import protections
 from airkrige.applications.maps.figures import make_plan
-from airkrige.applications.maps.labels import TOO_NARROW, lacks_site_effects
+from airkrige.applications.maps.labels import lacks_site_effects
 from airkrige.applications.maps.options import MapOptions
 from airkrige.base.errors import warn
 from airkrige.data.coordinates.geometry import positions
@@ -38,7 +38,7 @@ class Review:
         ):
             self.caution(assumed)
         if asked.figure == "period" and lacks_site_effects(fit):
-            self.notes.append(TOO_NARROW)
+            self.notes.append("The ranking ignores lasting differences between sites. Models D and E have them.")
         self.reasons = protections(self.network, measured_of(fit), asked, self.rule, self.outline)
 
     def caution(self, text: str) -> None:

@@ -21,21 +21,15 @@ from airkrige.data.grids.interpolation import MARGIN, OFTEN
 from airkrige.data.network import time_step
 from airkrige.data.parsing.vocabulary import pollutant_of, unit_in
 from airkrige.evaluation.scoring.coverage import clearly_fails
+from airkrige.inference.prediction.calibration import lacks_site_term
 from airkrige.inference.prediction.horizon import Horizon
 from airkrige.inference.prediction.posterior import COMPONENTS
 from airkrige.inference.prediction.predictor import Predictor
 from airkrige.inference.predictive import Predictive
-from airkrige.models.covariance.field import Field
-from airkrige.models.covariance.gneiting import Gneiting
-from airkrige.models.covariance.terms import Term
 
 UNSCALED = (
     "The rule is for a calendar year. Its limits are applied, unscaled, to the mapped steps alone, so a period that is "
     "not a whole year gives no verdict on compliance."
-)
-TOO_NARROW = (
-    "This model has no lasting differences between sites, so its intervals and probabilities for the period are likely "
-    "to be far too sure. Models D and E have them."
 )
 _CF_UNITS = {"µg/m³": "ug m-3", "mg/m³": "mg m-3", "ng/m³": "ng m-3"}
 _CF_SPECIES = {
@@ -60,14 +54,7 @@ def is_concentration(name: str) -> bool:
 
 def lacks_site_effects(fit: Predictive) -> bool:
     """Return whether models with no lasting difference between sites have most of the weight."""
-
-    def may_last(term: Term) -> bool:
-        if isinstance(term, Field):
-            return term.time == "constant" and term.space != "constant"
-        return not isinstance(term, Gneiting)
-
-    members = fit.internal.posteriors
-    return sum(weight for weight, each in members if any(map(may_last, each.problem.covariance.terms))) < 0.5
+    return sum(weight for weight, each in fit.internal.posteriors if lacks_site_term(each.problem.covariance)) > 0.5
 
 
 def is_too_narrow(attrs: Mapping[str, Any]) -> bool:
@@ -222,7 +209,8 @@ def attributes(fit: Predictive, grid: Grid, plan: Plan, engine: Predictor, title
         spans = (grid.times[period.steps][[0, -1]] for period in plan.periods)
         attrs["period_dates"] = "\n".join("/".join(map(format_time, span)) for span in spans)
         attrs |= {"period": "\n".join(period.label for period in plan.periods), "draws": plan.draws, "seed": plan.seed}
-    if fit.period_coverage is not None and fit.period_stations and plan.periods:
+    # A comparison scores a model as it is defined, so its coverage says nothing of draws that get a lasting error.
+    if fit.period_coverage is not None and fit.period_stations and plan.periods and not lacks_site_effects(fit):
         attrs |= {"period_coverage": fit.period_coverage, "period_stations": fit.period_stations}
         if is_too_narrow(attrs):
             notes.insert(0, coverage_text(attrs))

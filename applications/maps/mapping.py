@@ -111,8 +111,6 @@ def make_map(
         zones = Zones(grid, plan, mortality) if grid.zones else None
         people = None if grid.population is None else people_in_cells(grid)
         runner = chunks.Runner(fit, grid, cores, executor, bar)
-        if with_period and labels.lacks_site_effects(fit):
-            grid.notes.append(labels.TOO_NARROW)
         each_cell = runner.cell_bytes(plan.draws if with_period else 0)
         require_memory(3 * each_cell, f"Each cell, with {plan.draws:,} draws,", "Lower `draws`.")
         writer = None if out is None else stack.enter_context(netcdf_writer(out))
