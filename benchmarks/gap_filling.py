@@ -9,12 +9,14 @@ import sys
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 from measuring import markdown
 
 import airkrige as ak
-from airkrige.applications.assessment.stations import LeftOutStations, filled_figures
+from airkrige.applications.assessment.stations import filled_figures
 from airkrige.applications.maps.figures import make_plan
 from airkrige.applications.maps.options import FigureOptions
+from airkrige.inference.fit import calibrated
 
 GROUPS = 3
 BLANKS = {
@@ -33,9 +35,9 @@ def check(fit: ak.Fit, blanked: np.ndarray, seed: int) -> pd.DataFrame:
     truth = network.value.fillna(0)
     chosen = (blanked & network.value.notnull().values).any(0)
     sites = network.assign(value=truth.where(~blanked | network.value.isnull())).isel(station=chosen)
-    without = ak.Fit(state.record, groups, state.covariance)
-    widening = LeftOutStations.of(without, network.time.values, plan, None).widening(sites)
-    table = filled_figures(without, sites, plan, None, widening).assign(widening=widening)
+    without = calibrated(ak.Fit(state.record, groups, state.covariance))
+    observed = xr.Dataset(dict.fromkeys(("value", "low", "high"), sites.value))
+    table = filled_figures(without, sites, observed, plan, None)
     return table.assign(mean=truth.mean("time")[chosen], days_above=(truth > plan.threshold).sum("time")[chosen])
 
 
@@ -45,12 +47,12 @@ def main() -> None:
     for name, blank in BLANKS.items():
         group = rng.permutation(shape[1]) % GROUPS
         table = pd.concat(check(fit, blank(shape, rng) & (group == number), number) for number in range(GROUPS))
-        rows.append([name, len(table), f"{table['widening'].median():.2f}"])
+        rows.append([name, len(table)])
         for figure in ("mean", "days_above"):
             held = table[figure].between(table[f"filled_{figure}_lower"], table[f"filled_{figure}_upper"])
             error = table[f"filled_{figure}"] - table[figure]
             rows[-1] += [f"{held.mean():.0%}", f"{error.mean():+.2f}", f"{np.sqrt((error**2).mean()):.2f}"]
-    header = ["blanked", "stations", "widened by", "mean held", "bias", "RMSE", "days above held", "bias", "RMSE"]
+    header = ["blanked", "stations", "mean held", "bias", "RMSE", "days above held", "bias", "RMSE"]
     print(markdown(header, rows))
 
 

@@ -57,14 +57,19 @@ def lacks_site_effects(fit: Predictive) -> bool:
     return sum(weight for weight, each in fit.internal.posteriors if lacks_site_term(each.problem.covariance)) > 0.5
 
 
+def _has_coverage(attrs: Mapping[str, Any]) -> bool:
+    # A comparison scores a model as it is defined, so its coverage says nothing of draws that got a lasting error.
+    return "period_coverage" in attrs and "lasting_error_added" not in attrs
+
+
 def is_too_narrow(attrs: Mapping[str, Any]) -> bool:
     """Return whether the period intervals of a result's fit were measured, and clearly fail."""
-    return "period_coverage" in attrs and clearly_fails(attrs["period_coverage"], attrs["period_stations"])
+    return _has_coverage(attrs) and clearly_fails(attrs["period_coverage"], attrs["period_stations"])
 
 
 def coverage_text(attrs: Mapping[str, Any]) -> str:
     """Say how well the period intervals of a result's fit held, if that was measured."""
-    if "period_coverage" not in attrs:
+    if not _has_coverage(attrs):
         return ""
     share, stations = float(attrs["period_coverage"]), int(attrs["period_stations"])
     held = f"95% intervals held the period mean of {round(share * stations):,} of {stations:,} held-out stations"
@@ -209,8 +214,9 @@ def attributes(fit: Predictive, grid: Grid, plan: Plan, engine: Predictor, title
         spans = (grid.times[period.steps][[0, -1]] for period in plan.periods)
         attrs["period_dates"] = "\n".join("/".join(map(format_time, span)) for span in spans)
         attrs |= {"period": "\n".join(period.label for period in plan.periods), "draws": plan.draws, "seed": plan.seed}
-    # A comparison scores a model as it is defined, so its coverage says nothing of draws that get a lasting error.
-    if fit.period_coverage is not None and fit.period_stations and plan.periods and not lacks_site_effects(fit):
+    if plan.periods and lacks_site_effects(fit):
+        attrs["lasting_error_added"] = 1
+    if fit.period_coverage is not None and fit.period_stations and plan.periods:
         attrs |= {"period_coverage": fit.period_coverage, "period_stations": fit.period_stations}
         if is_too_narrow(attrs):
             notes.insert(0, coverage_text(attrs))

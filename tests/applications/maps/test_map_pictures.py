@@ -58,6 +58,8 @@ def test_each_scale_marks_its_own_limit(result):
 
 @pytest.mark.parametrize(("held", "poor"), [(9, False), (3, True)])
 def test_poor_period_coverage_is_written_in_the_map_and_on_its_picture(fit, held, poor):
+    assert "TOO NARROW" not in with_period_coverage(fit, held / 10, 10).map(small_grid(), draws=40).notes
+    fit = quick_fit("D", fit.network)
     result = with_period_coverage(fit, held / 10, 10).map(small_grid(), draws=40)
     text = words(ak.plots.map_sheet(result))
     assert result.period_coverage == held / 10 and text.count(f"{held} of 10 held-out") == 1

@@ -212,11 +212,12 @@ def test_piemonte_flags_the_alps(piemonte):
     assert found.extrapolated.values[altitude > 800].all() and found.extrapolated.values[altitude < 500].mean() < 0.01
 
 
-@pytest.mark.parametrize(("model", "warned"), [("A1", True), ("B", True), ("C", True), ("A3-1", True), ("D", False)])
-def test_a_model_with_no_memory_of_a_site_says_that_its_period_figures_are_too_sure(model, warned):
+@pytest.mark.parametrize(("model", "added"), [("A1", True), ("B", True), ("C", True), ("A3-1", True), ("D", False)])
+def test_a_model_with_no_memory_of_a_site_gets_a_lasting_error_in_its_period_figures(model, added):
     fit = fixed_fit(model, simulated_network(model, days=5))
     period, daily = (fit.map(resolution=60, interpolate=True, period=wanted) for wanted in (True, False))
-    assert ("too sure" in period.attrs["notes"]) == warned and "too sure" not in daily.attrs["notes"]
+    assert ("lasting_error_added" in period.attrs) == added and "lasting_error_added" not in daily.attrs
+    assert period.period_mean.notnull().all() and (period.period_mean_lower < period.period_mean_upper).all()
 
 
 def test_a_similar_covariate_is_needed_on_the_grid_and_the_message_says_why():
