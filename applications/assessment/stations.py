@@ -50,8 +50,7 @@ def filled_figures(
     """Return the figures of `network`'s stations, with the gaps in what was `observed` filled by draws joint in time.
 
     Filling a gap with its mean would miss the high days, and so count too few above a limit. With every bound such as
-    <10 at its low end, the chance of breaking the rule is `prob_break_least`; at its high end,
-    `prob_break_most`.
+    <10 at its low end, the chance of breaking the rule is `prob_break_least`; at its high end, `prob_break_most`.
     """
     steps, count = observed["value"].shape
     engine = fit.internal.predictor(network.time.values[-1], cores=cores, lasting=True)
