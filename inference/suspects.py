@@ -184,7 +184,7 @@ def _lasting(sums: np.ndarray, cuts: np.ndarray, n: int) -> tuple[int, int]:
 def _passing(sums: np.ndarray, cuts: np.ndarray, n: int) -> tuple[int, int]:
     """Return the stretch between a change and the change back, as when a monitor is repaired."""
     first, last = sorted(cuts[[sums.argmin(), sums.argmax()]])
-    return (first, last) if last - first >= _SIDE else (first, n)
+    return first, max(last, first + 1)
 
 
 def _largest_change(
@@ -207,12 +207,14 @@ def _largest_change(
         before, after = np.median(e[~changed]), np.median(e[changed])
         rest = e - np.where(changed, after, before)
         straight = np.polyval(np.polyfit(days, e, 1), days)
-        drifts = np.mean((e - straight) ** 2) < rest.var()
+        drifts = end == n and np.mean((e - straight) ** 2) < rest.var()
         step = straight[-1] - straight[0] if drifts else after - before
         # After a change back, the level that was returned to is taken as the right one.
         later = abs(after) > abs(before) or end < n
         side = days[changed == later]
-        scatter = (e - straight if drifts else rest).std()
+        # Sound stations stray for a short while, or for the whole of a long summer.
+        may_be_fault = end == n or 2 * _SIDE <= len(side) <= 0.4 * n
+        scatter = (e - straight if drifts else rest).std() if may_be_fault else np.inf
         found.append((abs(after - before), step, scatter, station, side, side[0 if later else -1], drifts))
     if len(found) < 3:
         return None
