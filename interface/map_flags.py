@@ -35,7 +35,7 @@ class MapFlags(MapOptions):
     Parameters
     ----------
     date
-        Map this day alone, as in 2006-01-30, with no period figures. Can be repeated.
+        Map this day alone, as in 2006-01-30, yesterday, today or tomorrow, with no period figures. Can be repeated.
     rename
         The grid's name for a covariate, as in altitude=elevation. Can be repeated.
     set

@@ -29,6 +29,7 @@ from airkrige.applications.maps.inputs import files_read, open_inputs
 from airkrige.applications.maps.monitors import compare_with_stations
 from airkrige.applications.maps.options import MapOptions
 from airkrige.applications.maps.writing import NetcdfWriter, netcdf_writer
+from airkrige.applications.maps.zone_draws import require_draws
 from airkrige.applications.maps.zones import Mapped, Zones, check_population, people_in_cells, with_total
 from airkrige.base.errors import InputError
 from airkrige.base.machine import require_memory
@@ -36,7 +37,7 @@ from airkrige.base.runtime.executors import as_executor
 from airkrige.base.runtime.progress import progress_bar
 from airkrige.base.threads import thread_count
 from airkrige.data.coordinates.geometry import positions
-from airkrige.data.coordinates.steps import DAY
+from airkrige.data.coordinates.steps import DAY, format_time
 from airkrige.data.formats.atomic import check_outputs
 from airkrige.data.grids import times
 from airkrige.data.grids.axes import Axes
@@ -45,6 +46,7 @@ from airkrige.data.grids.interpolation import fitted_ranges
 from airkrige.data.grids.shapes import to_rows
 from airkrige.data.network import time_step
 from airkrige.inference.prediction.extrapolation import extrapolated_steps
+from airkrige.inference.prediction.horizon import Horizon
 from airkrige.inference.prediction.predictor import Predictor
 from airkrige.inference.predictive import Predictive, model_inputs
 from airkrige.inference.readings import measured_of
@@ -99,6 +101,10 @@ def make_map(
         if mortality := Mortality.of(options, plan, network, grid.zones):
             grid.notes.append(mortality.note(network.attrs["units"]))
         with_period = _has_period(grid, options)
+        if times.is_relative(options.date):
+            _require_recent(Horizon.of(fit.internal, network, grid.times), grid)
+        if grid.zones:
+            require_draws(min(plan.zone_cells, grid.active.sum()), len(grid.times), plan.draws)
         by_year = plan.by_year or times.longer_than(grid.times, step, 366)
         _require_room(
             grid, plan.daily and out is None, len(times.periods(grid.times, step, by_year)) if with_period else 0
@@ -121,10 +127,12 @@ def make_map(
         compare_with_stations(grid, plan, needed, figures, observed)
         of_period = {name: values for name, values in figures.items() if name not in _BY_STEP}
         mapped = [Mapped(grid, of_period, extrapolated)]
-        if zones and people is not None:
+        if zones and with_period and people is not None:
             mapped.append(_at_homes(mapped[0], runner, for_cells, [*needed, *coordinates]))
             figures["population_mean"] = of_period["population_mean"] = mapped[1].figures["period_mean"]
-        by_zone = zones.figures(mapped, runner) if zones else {}
+        by_zone = zones.figures(mapped, runner) if zones and with_period else {}
+        if zones and not with_period:
+            by_zone = zones.by_step(Mapped(grid, {"period_mean": figures["mean"][:]}, extrapolated), runner)
         if plan.rule and not all(period.whole for period in plan.periods):
             grid.notes.append(labels.UNSCALED)
         attrs = labels.attributes(fit, grid, plan, runner.engine, "Map") | {"network_crs": network.attrs["crs"]}
@@ -140,12 +148,21 @@ def make_map(
 def _has_period(grid: Grid, options: MapOptions) -> bool:
     """Return whether the map gets period figures."""
     if options.period is None:
-        return bool(grid.zones) or not options.daily or (options.date is None and len(grid.times) > 1)
-    if not options.period and grid.zones:
-        raise InputError("Zones have only period figures. Leave out `period=False`.")
+        return not options.daily or (options.date is None and (bool(grid.zones) or len(grid.times) > 1))
+    if not options.period and grid.zones and options.date is None:
+        raise InputError("Without `date`, zones have only period figures. Leave out `period=False`.")
     if not (options.period or options.daily):
         raise InputError("With neither daily nor period figures there is nothing to map. Keep one.")
     return options.period
+
+
+def _require_recent(horizon: Horizon, grid: Grid) -> None:
+    """Refuse a day such as "today" that the readings do not inform, since an unwatched job would publish it."""
+    if horizon.stale.any():
+        raise InputError(
+            f"The last reading, of {format_time(horizon.last)}, is too old to inform "
+            f"{format_time(grid.times[horizon.stale][0])}. Give `newer` readings, or write that date to map it anyway."
+        )
 
 
 def _with_fewer_draws(fit: Predictive, runner: chunks.Runner, plan: Plan) -> Plan:

@@ -57,7 +57,7 @@ class GridOptions:
         Covariates to hold at one value in every cell, as in `{"kind": "traffic"}`. A station's kind is otherwise held
         at the background's, unless the grid or a layer has it.
     date
-        One or more dates to map, as in 2006-01-30. By default, every step of the grid.
+        One or more dates to map, as in 2006-01-30, yesterday, today or tomorrow. By default, every step of the grid.
     start
         First day of the period.
     end

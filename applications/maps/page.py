@@ -152,11 +152,13 @@ def _path(rows: np.ndarray) -> str:
 def _table(result: xr.Dataset) -> list[list[str]]:
     """Return the zones' main figures as text under a row of headings, each with its interval."""
     table = zone_table(result)
-    columns = {key.title(): table[key].astype(str).tolist() for key in ("zone", "year") if key in table}
+    columns = {key.title(): table[key].astype(str).tolist() for key in ("zone", "year", "time") if key in table}
     for name, form in {
         "population_mean": ".3g",
         "people_above": ",.0f",
         "deaths": ",.0f",
+        "mean": ".3g",
+        "prob_exceed": ".0%",
         "period_mean": ".3g",
         "share_breaking": ".0%",
         "area_covered": ".0%",

@@ -86,8 +86,8 @@ def zone_table(result: xr.Dataset) -> pd.DataFrame:
     -------
     pandas.DataFrame
         A row for each zone and for their `Total`, by year if there are several: `zone`, `period_mean` and its
-        95% interval, and with a limit or a population the share of the area and the people above it. `attrs` are the
-        map's.
+        95% interval, and with a limit or a population the share of the area and the people above it. A dated map has
+        a row for each step instead, with `mean`, `lower`, `upper` and `prob_exceed`. `attrs` are the map's.
 
     Examples
     --------
@@ -101,7 +101,7 @@ def zone_table(result: xr.Dataset) -> pd.DataFrame:
         raise InputError("This is not a map with zones. Give the Dataset that fit.map(zones=...) returns.")
     names = [name for name in map(str, result.data_vars) if name.startswith("zone_") and name != "zone_name"]
     names = [name for name in names if "draw" not in result[name].dims]
-    years = ["year"] if "year" in result.dims else []
+    years = ["year"] if "year" in result.dims else ["time"] if "zone_mean" in result else []
     table = result[["zone_name", *names]].to_dataframe(["zone", *years]).reset_index()
     table = table[["zone_name", *years, *names]].rename(columns=lambda name: name.removeprefix("zone_"))
     table = table.rename(columns={"name": "zone"})

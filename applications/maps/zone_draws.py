@@ -75,6 +75,12 @@ def sample_cells(share: np.ndarray, count: int, rng: np.random.Generator) -> tup
     return chosen, hits / count
 
 
+def require_draws(cells: int, steps: int, draws: int) -> None:
+    """Refuse more joint draws than fit in memory."""
+    job = f"Drawing {cells:,} cells of a zone together, {draws:,} times,"
+    require_memory(40.0 * cells * steps * draws, job, "Lower `zone_cells` or `draws`.")
+
+
 def joint_draws(
     grid: Grid, zones: dict[int, Zone], plan: Plan, runner: chunks.Runner
 ) -> Iterator[tuple[int, np.ndarray]]:
@@ -85,12 +91,7 @@ def joint_draws(
     dense = not separable and max(len(zone.sample) for zone in zones.values()) * steps <= _MOST_DENSE
     joint: Joint = "both" if separable or dense else "common"
     groups = _groups(grid, zones, *([_MOST_DENSE // steps] * 2 if dense else (_ALL_TOGETHER, _TOGETHER)))
-    largest = max(len(group) for group, _ in groups)
-    require_memory(
-        40.0 * largest * steps * plan.draws,
-        f"Drawing {largest:,} cells of a zone together",
-        "Lower `zone_cells` or `draws`.",
-    )
+    require_draws(max(len(group) for group, _ in groups), steps, plan.draws)
     notes = [_SAMPLED.format(plan.zone_cells)] * any(zone.is_sampled for zone in zones.values())
     runner.grid.notes += [note for note in notes + [_COMMON] * (joint == "common") if note not in runner.grid.notes]
     runner.bar.stage("drawing zones", len(groups), time_left=True)

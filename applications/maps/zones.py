@@ -1,5 +1,6 @@
 """Figures over zones: exact expectations from all their cells, and intervals from joint draws at a sample of them."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +15,7 @@ from airkrige.base.errors import InputError
 from airkrige.base.names import counted, listing
 from airkrige.data.grids.grid import Grid
 from airkrige.data.grids.shapes import merged
+from airkrige.data.grids.times import Period
 
 # By area and by people: the names of the mean and of the amount that breaks the limit.
 _NAMES = (("period_mean", "share_breaking"), ("population_mean", "people_above"))
@@ -118,6 +120,19 @@ class Zones:
         enclose(found)
         self._add_notes(found | coverage)
         return found | coverage
+
+    def by_step(self, mapped: Mapped, runner: chunks.Runner) -> dict[str, np.ndarray]:
+        """Return the figures of each zone's mean on each step, as (time, zone). `mapped` has a period for each."""
+        steps = [Period(slice(step, step + 1), 0, False, "") for step in range(len(self.grid.times))]
+        threshold, self.plan = self.plan.threshold, replace(self.plan, rule=None, limit=None, periods=steps)
+        found = self.figures([mapped], runner)
+        draws = found.pop("period_mean_draws")
+        daily = {
+            name: found.pop(f"period_mean{end}") for name, end in zip(("mean", "lower", "upper"), _ENDS, strict=True)
+        }
+        if threshold is not None:
+            daily["prob_exceed"] = np.where(np.isnan(daily["mean"]), np.nan, (draws > threshold).mean(1))
+        return daily | found
 
     def _weighted(
         self, weighting: int, grid: Grid, cells: dict[str, np.ndarray], usable: np.ndarray, runner: chunks.Runner

@@ -21,11 +21,12 @@ from airkrige.data.grids import lattice
 from airkrige.data.grids.axes import Axes, on_axes, require_near
 from airkrige.data.grids.binning import to_steps
 from airkrige.data.grids.cf import decode, time_axis
-from airkrige.data.grids.files import masked, open_lazily
+from airkrige.data.grids.files import open_lazily
 from airkrige.data.grids.grid import Grid
 from airkrige.data.grids.interpolation import as_position
 from airkrige.data.grids.layers import (
     RasterCovariate,
+    as_covariate,
     check_around,
     layer_sources,
     layers_around,
@@ -112,6 +113,8 @@ def open_grid(
             variable = one_level(data, str(_find(data, people, name, required=True)), label)
             variable = variable.set_dims(dict(zip("yx", axes.shape, strict=True)) | dict(variable.sizes))
             grid.population = as_people(Raster(label, variable, axes, None, network), grid.cautions)
+        if grid.population is not None:  # It is read a zone at a time, and each may be small.
+            grid.population.require_size(*grid.population.axes.from_network(x, y, network))
         if unused := [each for each in sources if each not in (*layered.values(), people)]:
             grid.notes.append(f"Layers that the model does not use: {', '.join(unused)}.")
         used: list[RasterCovariate] = []
@@ -208,7 +211,7 @@ def _add_covariates(
     for name in needed:
         if key := _find(data.data_vars, rename.get(name, name), grid.source, name in rename):
             label = f"{grid.source}: {key!r}"
-            grid.data[name] = variable = masked(one_level(data, key, label), label, grid.cautions)
+            grid.data[name] = variable = as_covariate(one_level(data, key, label), name, network, label, grid.cautions)
             if network[name].dtype != object and variable.dtype.kind not in "iufb":
                 raise InputError(f"{grid.source}: {key!r} is not numbers, as it is at the stations. Convert it.")
         elif kinds := station_kinds(network, [name]):

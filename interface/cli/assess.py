@@ -164,6 +164,7 @@ def _fit(
     from airkrige.applications.assessment.assessing import reference_level
     from airkrige.applications.assessment.unasked import said, with_unasked
     from airkrige.applications.maps.inputs import open_inputs
+    from airkrige.applications.maps.zone_draws import require_draws
     from airkrige.data.layout import covariate_names
     from airkrige.inference.model import Model
     from airkrige.inference.secondary import secondary_network
@@ -173,6 +174,6 @@ def _fit(
     print(*said(network), sep="\n", flush=True)
     names = covariate_names(network)
     needed = [name for name in names if name not in (reference_level(network, names) or ())]
-    with open_inputs(network, dict.fromkeys(needed, "The trend"), grid, options):
-        pass
+    with open_inputs(network, dict.fromkeys(needed, "The trend"), grid, options) as opened:
+        require_draws(min(options.zone_cells, opened.active.sum()), len(opened.times), options.draws)
     return Model("E", network, secondary=other).fit(seed=options.seed, cores=cores)

@@ -9,6 +9,7 @@ from cyclopts import Parameter
 from airkrige.applications.maps.options import MapFiles, Switch
 from airkrige.base.errors import ConvergenceWarning, DataWarning, collect_warnings, warn
 from airkrige.base.keywords import as_flags
+from airkrige.data.options import ReadOptions, split_layer
 from airkrige.map_flags import MapFlags
 
 _FLAT = Parameter(name="*")
@@ -53,7 +54,11 @@ def map_command(
     from airkrige.inference.loading import load_fit
 
     options = flags.options()
-    loaded = load_fit(fit) if newer is None else load_fit(fit).update(newer)
+    loaded = load_fit(fit)
+    if newer is not None:
+        # A layer for a covariate that the fit took from a column serves the map alone.
+        fitted = {split_layer(layer)[0] for layer in ReadOptions.of(loaded.network).layers}
+        loaded = loaded.update(newer, layers=[each for each in flags.reading.layers if split_layer(each)[0] in fitted])
     with open_executor(scheduler=scheduler) as executor, collect_warnings(DataWarning) as caught:
         result, written = write_map(
             loaded,
