@@ -110,7 +110,7 @@ def trends(
     lawful = (means * weights).groupby(days.year).sum() / weights.groupby(days.year).sum()
     years.update(years[["name", "year"]].join(lawful.unstack().rename("measured"), ["name", "year"])["measured"])
     left_out = {
-        f"Left out, with no {_MONTHS} months of data in a year": [
+        f"Left out, since a year needs data in {_MONTHS} months": [
             *(year for year in days.year.unique() if year not in whole),
             *pd.Index(members).difference(years["name"]),
         ],
