@@ -17,19 +17,25 @@ from airkrige.evaluation.scoring.coverage import clearly_fails
 from airkrige.evaluation.scoring.directive import DIRECTIVE
 from airkrige.law.judging import COMPLIES, EXCEEDS, UNCERTAIN
 
-# A note that names an option, a column or the sampler is for the technical notes. Quoted text is the user's own.
-_TECHNICAL = re.compile(
-    r"`|(?<!\S)--\w|area_covered|\bdraws?\b|random numbers|CONVERGED|Layers that|pixel|\.(tif|nc)\b"
+# The map's notes that a reader of the verdict needs, by how they start. The others are for the technical notes.
+_CAVEATS = re.compile(
+    "Figures are of the background|Deaths are|No figures for|The map lacks|Covariates interpolated|Left out|"
+    "The readings do not"
 )
-_QUOTED = re.compile(r"'[^']*'")
+_DISAGREES = re.compile(r"The map disagrees with [^:]*")
 
 
 def region_page(found: Assessment, quality: pd.DataFrame, picture: bytes) -> bytes:
     """Return the page. `quality` is the table of `quality_objective`, and `picture` the map as a PNG."""
     notes = found.map.attrs["notes"].splitlines()
-    technical = [note for note in notes if _TECHNICAL.search(_QUOTED.sub("", note))]
     inside = found.stations.query("zone != ''").sort_values("zone", kind="stable")
-    caveats = [*(note for note in notes if note not in technical), *_caveats(found)]
+    caveats = [note for note in notes if _CAVEATS.match(note) and "--" not in note and "`" not in note]
+    technical = [*(note for note in notes if note not in caveats), *_station_notes(found)]
+    caveats += [f"{said[0]}, which the technical notes name." for said in map(_DISAGREES.match, notes) if said]
+    caveats += [
+        *_caveats(found),
+        *(each for each in page.station_caveats(found, inside) if each not in " ".join(notes)),
+    ]
     return page.render(
         "region.html",
         found,
@@ -43,7 +49,7 @@ def region_page(found: Assessment, quality: pd.DataFrame, picture: bytes) -> byt
         estimated=_estimated_table(found),
         quality=_quality_table(quality),
         check=_check_text(found),
-        caveats=caveats + [each for each in page.station_caveats(found, inside) if each not in " ".join(caveats)],
+        caveats=caveats,
         technical=technical,
         sure=f"{SURE:.0%}",
     )
@@ -109,6 +115,7 @@ def verdict_text(found: Assessment) -> list[str]:
         if "share_breaking_daily" in total and total["share_breaking"] >= 0.005:
             daily, yearly = (_share(total[f"share_breaking_{part}"]) for part in ("daily", "yearly"))
             lines.append(f"Of the assessed area, {daily} has too many days above it, and {yearly} too high a mean.")
+        lines += _health_lines(found)
         if not found.knows_terrain:
             lines.append("The model was given no heights, so it gives any mountains the air of the monitored towns.")
     if found.kerbside is not None:
@@ -119,6 +126,19 @@ def verdict_text(found: Assessment) -> list[str]:
             f"({lower} to {upper}) to the background's mean."
         )
     return [*lines, *page.exposure_lines(found)]
+
+
+def _health_lines(found: Assessment) -> list[str]:
+    total, lines = found.zones.iloc[-1], []
+    if np.isfinite(total.get("population_mean", np.nan)):
+        mean = _ranged(total, "population_mean", ".1f")
+        lines.append(f"People breathe {mean.text} {found.map.attrs['value_units']} ({mean.detail}) on average.")
+    if "deaths" in total:
+        lines.append(f"An estimated {_in_words(total, 'deaths', 'deaths a year')} are attributable to it.")
+    if "deaths_avoided" in total:
+        avoided = _in_words(total, "deaths_avoided", "of them")
+        lines.append(f"Meeting the yearly {found.rule.standing.removeprefix('future ')} would avoid {avoided}.")
+    return lines
 
 
 def _held(found: Assessment) -> tuple[int, int]:
@@ -153,7 +173,7 @@ def _check_text(found: Assessment) -> str:
 
 
 def _caveats(found: Assessment) -> list[str]:
-    stations, caveats = found.stations, []
+    caveats = []
     if found.kerbside is None:
         caveats.append(
             "The model does not tell traffic stations from background ones. The map is of a place like those that are "
@@ -161,22 +181,32 @@ def _caveats(found: Assessment) -> list[str]:
         )
     if "population" in found.zones:
         caveats.append("People are counted where they live. The intervals leave out any error in the population's map.")
-    inside, breaking = stations["zone"] != "", plain(stations) == EXCEEDS
+    outside = found.stations[(found.stations["zone"] == "") & (plain(found.stations) == EXCEEDS)]
+    if len(outside):
+        caveats.append(f"Check the borders: outside them, an exceedance was measured at {_named(outside)}.")
+    return caveats
+
+
+def _named(stations: pd.DataFrame) -> str:
+    return f"{counted(len(stations), 'station')}: {listing(map(page.label, stations['station'], stations['name']), 12)}"
+
+
+def _station_notes(found: Assessment) -> list[str]:
+    stations, notes = found.stations, []
+    inside = stations["zone"] != ""
     for marked, text in (
         (
             inside & stations["prob_break"].isna() & (stations["coverage"] < 1),
             "The gaps could not be filled, for want of covariates, at",
         ),
         (stations["ashore"], f"The nearest zone was given those that lie within {SHORE:g} km of it, which are"),
-        (~inside & breaking, "Check the borders: outside them, an exceedance was measured at"),
     ):
-        if len(names := stations["station"][marked]):
-            caveats.append(f"{text} {counted(len(names), 'station')}: {listing(names, 12)}.")
+        notes += [f"{text} {_named(stations[marked])}."] if marked.any() else []
     if outside := int((~inside).sum()):
-        caveats.append(
+        notes.append(
             f"The model also draws on {counted(outside, 'station')} outside the region. They count in no verdict."
         )
-    return caveats
+    return notes
 
 
 def _ranged(row: pd.Series, name: str, form: str) -> Cell:
@@ -192,23 +222,26 @@ def _share(share: float) -> str:
 
 
 def _zone_table(found: Assessment) -> Table:
-    units, limit = found.map.attrs["value_units"], f"the {found.rule.standing}"
-    # Areas and people are of the mapped days alone, so they are shown only if the model gives verdicts.
-    amounts = {"km2_breaking": Cell(f"Area above {limit}", "km²"), "people_above": Cell("People there")}
-    amounts = {name: heading for name, heading in amounts.items() if name in found.zones and not found.silence}
-    exposure = [Cell("Average exposure", f"three years, {units}")] if "average_exposure" in found.zones else []
-    headings: list[Cell | str] = ["Zone", "Verdict", Cell(f"Stations above {limit}", "measured"), Cell("Mean", units)]
+    units, limit, zones = found.map.attrs["value_units"], f"the {found.rule.standing}", found.zones
+    lead = "population_mean" if "population_mean" in zones else "period_mean"
+    # These are of the mapped days alone, so they are shown only if the model gives verdicts.
+    amounts = {
+        "people_above": Cell(f"People above {limit}"),
+        "deaths": Cell("Deaths a year", "estimated"),
+        "deaths_avoided": Cell("Avoidable", f"at {limit}"),
+        "km2_breaking": Cell("Area above it" if "people_above" in zones else f"Area above {limit}", "km²"),
+    }
+    amounts = {name: heading for name, heading in amounts.items() if name in zones and not found.silence}
+    exposure = [Cell("Average exposure", f"three years, {units}")] if "average_exposure" in zones else []
     rows = []
-    for _, row in found.zones.iterrows():
-        cells: list[Cell | str] = [
-            page.verdict_cell(row["verdict"]),
-            f"{row['stations_breaking']:,} of {row['stations']:,}",
-        ]
-        cells += [_ranged(row, "period_mean", ".1f"), *(Cell(*_amount(row, name)) for name in amounts)]
+    for _, row in zones.iterrows():
+        cells: list[Cell | str] = [_ranged(row, lead, ".1f"), *(Cell(*_amount(row, name)) for name in amounts)]
         cells += [number(row["average_exposure"], ".1f")] if exposure else []
-        unknown = 1 - row["area_covered"] * (1 - np.nan_to_num(row["area_extrapolated"]))
-        rows.append(Row(row["zone"], [*cells, _share(round(unknown, 4))]))
-    return Table([*headings, *amounts.values(), *exposure, "Area not assessed"], rows)
+        cells += [f"{row['stations_breaking']:,} of {row['stations']:,}", page.verdict_cell(row["verdict"])]
+        unknown = round(1 - row["area_covered"] * (1 - np.nan_to_num(row["area_extrapolated"])), 2)
+        rows.append(Row(row["zone"], cells, f"{unknown:.0%} of its area not assessed" if unknown else ""))
+    first = Cell("What people breathe" if lead == "population_mean" else "Mean", units)
+    return Table(["Zone", first, *amounts.values(), *exposure, Cell("Stations above it", "measured"), "Verdict"], rows)
 
 
 def _filled_table(found: Assessment, stations: pd.DataFrame) -> Table:
@@ -226,7 +259,9 @@ def _filled_table(found: Assessment, stations: pd.DataFrame) -> Table:
     for _, row in stations[~settled & ~stations["indicative"] & (not found.silence)].iterrows():
         cells: list[Cell | str] = [page.verdict_cell(row["verdict"]), page.percent_covered(row["coverage"])]
         cells += [_ranged(row, "filled_mean", ".1f"), *([_ranged(row, "filled_days_above", ".0f")] if limit else [])]
-        rows.append(Row(row["station"], [*cells, _share(row["prob_break"])], row["zone"]))
+        rows.append(
+            Row(page.label(row["station"], row.get("name", "")), [*cells, _share(row["prob_break"])], row["zone"])
+        )
     return Table([*headings, "Chance of exceeding"], rows)
 
 
@@ -239,7 +274,9 @@ def _estimated_table(found: Assessment) -> Table | None:
     rows = []
     for _, row in inside.sort_values("zone", kind="stable").iterrows():
         cells = [_ranged(row, name, form) for name, (_, form) in figures.items()]
-        rows.append(Row(row["station"], [*cells, _share(row["prob_break"])], row["zone"]))
+        rows.append(
+            Row(page.label(row["station"], row.get("name", "")), [*cells, _share(row["prob_break"])], row["zone"])
+        )
     return Table(["Station", *(heading for heading, _ in figures.values()), "Chance of exceeding"], rows)
 
 

@@ -109,7 +109,7 @@ def kerbside_increment(fit: Predictive, network: xr.Dataset, plan: Plan, cores: 
     kind = next((kind for kind in station_kinds(network, model_inputs(fit)[0]) if kind.traffic is not None), None)
     if kind is None:
         return None
-    is_traffic = np.atleast_2d(network[kind.name].values == kind.traffic).any(0)
+    is_traffic = ((network[kind.name] == kind.traffic) & network["value"].notnull()).any("time").values
     kerbs, engine = network.isel(station=is_traffic), fit.internal.predictor(network.time.values[-1], cores=cores)
     own, added = kerbs[kind.name], []
     for part in pieces(kerbs.sizes["station"], _VALUES_AT_ONCE / (plan.draws * kerbs.sizes["time"])):
