@@ -153,11 +153,11 @@ def _table(found: dict[int, list[_Series]], ids: np.ndarray, step: pd.Timedelta)
     unverified = np.zeros(low.shape, bool)
     while found:
         station, own = found.popitem()
-        starts, numbers = map(np.concatenate, zip(*own, strict=True))
+        pooled = _Series(*map(np.concatenate, zip(*own, strict=True)))
         # A short day's maximum counts only if no instrument has the whole day.
-        short = np.isnan(numbers[:, 1])
-        short[short] = np.isin(starts[short], starts[~short])
-        series = _means(_Series(starts[~short], numbers[~short]))
+        short = np.isnan(pooled.numbers[:, 1])
+        short[short] = np.isin(pooled.starts[short], pooled.starts[~short])
+        series = _means(_Series(pooled.starts[~short], pooled.numbers[~short]))
         places = (series.starts - first) // length
         low[station, places], high[station, places], unverified[station, places] = series.numbers.T
     return bounds(times, ids, low.T, high.T, unverified.T, step)

@@ -36,7 +36,7 @@ def refuse_labelled_mixture(table: Table, records: dict[str, Any], unused: list[
         return False
     keys = [records[role].codes for role in ("station", "time", "instrument", "period") if role in records]
     if "station" not in records:
-        keys.append(pd.factorize(records.get("x", records.get("lon")) + 1j * records.get("y", records.get("lat")))[0])
+        keys += [pd.factorize(records[axis])[0] for axis in (("x", "y") if "x" in records else ("lon", "lat"))]
     rows, groups = _repeated(keys)
     frame = pd.DataFrame({"group": groups, "value": records["value"][rows]}, rows).dropna().drop_duplicates()
     frame = frame[frame["group"].duplicated(keep=False)]
