@@ -120,7 +120,7 @@ def predict_split(
 
 def at_sites(fit: Fit, sites: xr.Dataset, cores: int | None, seed: int | None) -> Predicted:
     """Predict the readings of other stations."""
-    predictor, rng = fit.internal.predictor(sites.time.values[-1], cores=cores, quick=True), np.random.default_rng(seed)
+    predictor, rng = fit.internal.predictor(sites.time.values[-1], cores=cores), np.random.default_rng(seed)
     size = _VALUES_AT_ONCE / (DRAWS * sites.sizes["time"])
     chunks = (sites.isel(station=some) for some in pieces(sites.sizes["station"], size))
     means = np.hstack([period_means(predictor.draw(chunk, DRAWS, rng), chunk.value.values) for chunk in chunks])

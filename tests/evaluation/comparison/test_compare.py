@@ -247,7 +247,7 @@ def test_a_failed_or_unconverged_model_is_reported_and_stops_no_other(network, m
         ({"budget": "soon"}, "90s, 10m"),
         ({"budget": 0.01}, "not even A1. It would take about"),
         ({"limit": 40, "rule": "eu-pm10"}, "Leave out `limit=40`"),
-        ({"rule": "eu-pm2.5"}, "the fit is for PM10"),
+        ({"rule": "eu-pm2.5"}, "the readings are of 'PM10'"),
     ],
 )
 def test_bad_arguments_are_refused_before_any_fit(network, monkeypatch, arguments, message):

@@ -161,4 +161,5 @@ def test_each_option_is_in_the_help_of_the_method_and_of_the_command(fit, capsys
     printed = capsys.readouterr().out
     for name in {each.name for each in fields(MapOptions)} - {"reading"}:
         assert name in inspect.signature(fit.map).parameters and f"\n{name}\n    " in fit.map.__doc__
-        assert (f"--{name.replace('_', '-')} " in printed) == (name != "period")
+        flag = "layer" if name == "layers" else name.replace("_", "-")
+        assert (f"--{flag} " in printed) == (name != "period")
