@@ -27,7 +27,8 @@ def settings_of(job: Job) -> dict[str, Any]:
     """Return all that a job was asked to do, defaults included, as JSON gives it back."""
     dates = {key: day and str(day) for key, day in asdict(job.period).items() if key != "name"}
     asked = {"files": job.files, "models": job.models, "period": dates}
-    settings = asked | DEFAULTS | (MAP_DEFAULTS if job.task in MAP_TASKS else {}) | dict(job.settings)
+    settings: dict[str, Any] = dict(asked)
+    settings |= DEFAULTS | (MAP_DEFAULTS if job.task in MAP_TASKS else {}) | dict(job.settings)
     if settings["transform"] is None and "E" not in job.models:  # Every other model takes the log by default.
         settings["transform"] = "log"
     # The format's name for the default is "keep", though D and E drop suspects by default.
