@@ -71,6 +71,10 @@ def rounded(estimate: float, lower: float, upper: float, whole: float = math.inf
 
 def _amount(row: pd.Series, name: str) -> tuple[str, str]:
     estimate, lower, upper = (row[name + end] for end in ("", "_lower", "_upper"))
+    if name.startswith("deaths") and np.isfinite(estimate):
+        # The risk makes their intervals wide and skewed, so one digit could put an estimate on its own lower end.
+        middle, low, high = (f"{float(f'{each:.2g}'):,.0f}" for each in (estimate, lower, upper))
+        return middle, "" if low == high else f"{low} to {high}"
     return rounded(estimate, lower, upper, row["area_km2" if name == "km2_breaking" else "population"])
 
 
@@ -183,12 +187,14 @@ def _caveats(found: Assessment) -> list[str]:
         caveats.append("People are counted where they live. The intervals leave out any error in the population's map.")
     outside = found.stations[(found.stations["zone"] == "") & (plain(found.stations) == EXCEEDS)]
     if len(outside):
-        caveats.append(f"Check the borders: outside them, an exceedance was measured at {_named(outside)}.")
+        caveats.append(f"Check the borders: outside them, an exceedance was measured at {_named(outside, 3)}.")
     return caveats
 
 
-def _named(stations: pd.DataFrame) -> str:
-    return f"{counted(len(stations), 'station')}: {listing(map(page.label, stations['station'], stations['name']), 12)}"
+def _named(stations: pd.DataFrame, most: int = 12) -> str:
+    return (
+        f"{counted(len(stations), 'station')}: {listing(map(page.label, stations['station'], stations['name']), most)}"
+    )
 
 
 def _station_notes(found: Assessment) -> list[str]:
@@ -229,7 +235,7 @@ def _zone_table(found: Assessment) -> Table:
         "people_above": Cell(f"People above {limit}"),
         "deaths": Cell("Deaths a year", "estimated"),
         "deaths_avoided": Cell("Avoidable", f"at {limit}"),
-        "km2_breaking": Cell("Area above it" if "people_above" in zones else f"Area above {limit}", "km²"),
+        "km2_breaking": Cell(f"Area above {limit}", "km²"),
     }
     amounts = {name: heading for name, heading in amounts.items() if name in zones and not found.silence}
     exposure = [Cell("Average exposure", f"three years, {units}")] if "average_exposure" in zones else []
@@ -239,9 +245,9 @@ def _zone_table(found: Assessment) -> Table:
         cells += [number(row["average_exposure"], ".1f")] if exposure else []
         cells += [f"{row['stations_breaking']:,} of {row['stations']:,}", page.verdict_cell(row["verdict"])]
         unknown = round(1 - row["area_covered"] * (1 - np.nan_to_num(row["area_extrapolated"])), 2)
-        rows.append(Row(row["zone"], cells, f"{unknown:.0%} of its area not assessed" if unknown else ""))
+        rows.append(Row(row["zone"], cells, f"{unknown:.0%} not assessed" if unknown else ""))
     first = Cell("What people breathe" if lead == "population_mean" else "Mean", units)
-    return Table(["Zone", first, *amounts.values(), *exposure, Cell("Stations above it", "measured"), "Verdict"], rows)
+    return Table(["Zone", first, *amounts.values(), *exposure, Cell("Stations above", "measured"), "Verdict"], rows)
 
 
 def _filled_table(found: Assessment, stations: pd.DataFrame) -> Table:

@@ -23,7 +23,7 @@ from airkrige.data.parsing.numbers import parse_numbers
 from airkrige.data.parsing.tables import load_tables
 from airkrige.data.parsing.vocabulary import pollutant_of, unit_in
 
-# For 10 µg/m³, the relative risk and its 95% interval; and the counterfactual. docs/zones.md gives the source.
+# For 10 µg/m³, the relative risk and its 95% interval; and the counterfactual. docs/exposure.md gives the source.
 _RISKS = {"PM2.5": ((1.08, 1.06, 1.09), 5.0), "NO2": ((1.02, 1.01, 1.04), 10.0)}
 # A higher rate was surely given for each thousand residents, or in percent.
 _HIGHEST_RATE = 0.1

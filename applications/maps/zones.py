@@ -144,10 +144,8 @@ class Zones:
             for row, (own, weights) in enumerate(self._parts)
             if (kept := usable[own] & (weights[weighting] > 0)).any()
         }
-        chances, mortality = (
-            cells.get("prob_break", cells.get("prob_mean_above")),
-            self.mortality if weighting else None,
-        )
+        chances = cells.get("prob_break", cells.get("prob_mean_above"))
+        mortality = self.mortality if weighting else None
         names = [mean] + [breaking] * (chances is not None) + ["deaths", "deaths_avoided"] * bool(mortality)
         # Each has its estimate and then its draws. Pairs make an odd number of draws one more.
         count = plan.draws + plan.draws % 2 * runner.is_separable
@@ -165,10 +163,8 @@ class Zones:
                 table[1, ..., row] = zone.mean(chances, drawn[:, 1]).clip(0, 1) * (zone.total if weighting else 1)
             if mortality:
                 rates = self._rates(row)
-                rate = rates[zone.cells] @ zone.shares
-                shares = (
-                    zone.mean(expected * rates, mortality.fractions(drawn[:, 0]) * rates[zone.sampled_cells]) / rate
-                )
+                rate, sampled = rates[zone.cells] @ zone.shares, rates[zone.sampled_cells]
+                shares = zone.mean(expected * rates, mortality.fractions(drawn[:, 0]) * sampled) / rate
                 # The risk is the same in every zone, so its draws come last and are shared.
                 today, allowed = zone.total * rate * (1 - (1 - shares.clip(0, 1)) ** powers)
                 table[-2:, ..., row] = today, (today - allowed).clip(min=0)
@@ -178,11 +174,10 @@ class Zones:
                 ends = values[:, 0], *interval(values[:, 1:].swapaxes(0, 1))
                 found |= {name + end: each for end, each in zip(_ENDS, ends, strict=True)}
                 found[f"{name}_draws"] = values[:, 1:].astype(np.float32)
-        exact = {f"{breaking}_{part}": f"prob_break_{part}" for part in ("daily", "yearly")}
-        exact = exact if set(exact.values()) <= set(cells) else {}
-        for name, figure in (
-            exact | ({"days_above": "days_above"} if "days_above" in cells and not weighting else {})
-        ).items():
+        parts = ("daily", "yearly") if "prob_break_daily" in cells and "prob_break_yearly" in cells else ()
+        exact = {f"{breaking}_{part}": f"prob_break_{part}" for part in parts}
+        exact |= {"days_above": "days_above"} if "days_above" in cells and not weighting else {}
+        for name, figure in exact.items():
             found[name] = 0 * table[1, :, 0]
             for row, zone in zones.items():
                 found[name][:, row] = cells[figure][:, zone.cells] @ zone.shares * (zone.total if weighting else 1)
