@@ -8,11 +8,14 @@ A reference takes a minute or more, so it is kept in the cache. Needs `$AIRKRIGE
 import argparse
 import time
 import warnings
+from collections.abc import Iterator, Sequence
 from pathlib import Path
+from unittest.mock import patch
 
 import numpy as np
 import pandas as pd
 import xarray as xr
+from measuring import Figure
 from slow_posterior import effective_size, reference, regions
 from subsets import subset
 
@@ -56,7 +59,7 @@ def shift(ours: xr.Dataset, theirs: xr.Dataset) -> float:
     return max(float(np.sqrt((move**2).mean())) for move in moves)
 
 
-def measure(case: str, cache: Path, seed: int) -> dict:
+def measure_case(case: str, cache: Path, seed: int) -> dict:
     source, network, sites = subset(int(case[1:]))
     model, started = ak.Model(case[0], network), time.process_time()
     fit = model.fit(seed=seed, cores=1, progress=False)
@@ -70,9 +73,32 @@ def measure(case: str, cache: Path, seed: int) -> dict:
     row |= {"seconds": seconds, "estimate": model.estimate().seconds, "reference ESS": effective_size(log_weights)}
     row |= {"says modes": any("modes" in note for note in fit.notes), "largest share": theirs.max()}
     row |= {"share off": np.abs(ours / ours.sum() - theirs).max(), "shift": shift(fit.predict(sites, cores=1), slow)}
+    # The calibration is learnt at one draw, so it adds a shift of its own to the sampler's.
+    with patch("airkrige.inference.fitter.calibrated", lambda fit, cores: fit):
+        plain = model.from_idata(fit.idata).predict(sites, cores=1)
+        row["uncalibrated"] = shift(plain, predict(model, space, points, weights, sites, DRAWS))
     if theirs[ranked[1]] > 0.01:
         row["second alone"] = shift(predict(model, space, points, weights * (region == ranked[1]), sites, 16), slow)
     return row
+
+
+def measure(cache: Path, cases: Sequence[str] = CASES, seed: int = 1) -> Iterator[Figure]:
+    """Yield a figure for each case, and then those of docs/accuracy.md. The whole table is left in the cache."""
+    cache.mkdir(parents=True, exist_ok=True)
+    rows = []
+    for case in cases:
+        with warnings.catch_warnings(action="ignore"):
+            rows.append(row := measure_case(case, cache, seed))
+        measured = "converged {converged}, share {share off:.3f}, shift {shift:.3f} ({uncalibrated:.3f})".format(**row)
+        met = row["converged"] and row["share off"] <= MOST_SHARE and row["shift"] <= MOST_SHIFT
+        yield Figure(f"{case} against the slow reference", measured, f"≤ {MOST_SHARE}, ≤ {MOST_SHIFT}", met)
+    table = pd.DataFrame(rows)
+    table["time over estimate"] = table["seconds"] / table["estimate"]
+    table.to_csv(cache / f"results-{cases[0]}-{seed}.csv", index=False)
+    for name in table.columns.intersection(
+        ["time over estimate", "share off", "shift", "uncalibrated", "second alone"]
+    ):
+        yield Figure(f"{name}: median and worst", f"{table[name].median():.3g}, {table[name].max():.3g}")
 
 
 def main() -> None:
@@ -80,18 +106,11 @@ def main() -> None:
     parser.add_argument("--cache", type=Path, required=True)
     parser.add_argument("--cases", type=lambda text: text.split(","), default=CASES)
     parser.add_argument("--seed", type=int, default=1)
-    given = parser.parse_args()
-    given.cache.mkdir(exist_ok=True)
-    warnings.simplefilter("ignore")
-    rows = []
-    for case in given.cases:
-        rows.append(measure(case, given.cache, given.seed))
-        print(*(f"{value:.3g}" if isinstance(value, float) else value for value in rows[-1].values()), flush=True)
-    table = pd.DataFrame(rows)
-    table.to_csv(given.cache / f"results-{given.cases[0]}-{given.seed}.csv", index=False)
-    disagrees = table["converged"] & ((table["share off"] > MOST_SHARE) | (table["shift"] > MOST_SHIFT))
-    print(f"Converged: {table['converged'].sum()} of {len(table)}. Disagree: {list(table['case'][disagrees])}.")
-    print(table.assign(ratio=table["seconds"] / table["estimate"]).describe().round(3).to_string())
+    verdicts = []
+    for what, measured, _, met in measure(**vars(parser.parse_args())):
+        print(f"{what}: {measured}", flush=True)
+        verdicts += [] if met is None else [met]
+    print(f"Converged and agree: {sum(verdicts)} of {len(verdicts)}.")
 
 
 if __name__ == "__main__":

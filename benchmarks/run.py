@@ -22,6 +22,7 @@ import fine_maps
 import growth
 import likelihoods
 import maps
+import modes
 import networks
 import peer
 import reading
@@ -47,6 +48,7 @@ def figures(only: list[str] | None, folder: Path, u: float) -> Iterator[Figure]:
         "continents": lambda: continents.measure(folder, u),
         "sparse": lambda: continents.measure_sparse(folder, u),
         "limits": lambda: continents.measure_limits(folder, u),
+        "modes": lambda: modes.measure(folder / "modes"),
         "gpboost": peer.measure,
         "reading": reading.measure,
         "growth": growth.measure,
