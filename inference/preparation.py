@@ -26,8 +26,8 @@ from airkrige.models.partition import MOST_STATIONS
 from airkrige.models.priors import choose_priors, data_scale
 from airkrige.models.problem import Problem
 from airkrige.models.rough import COARSE, rough_seconds
+from airkrige.models.shrinkage import shrinking_priors
 from airkrige.models.trend.design import Trend
-from airkrige.models.trend.shrinkage import shrinking_priors
 
 MeanFunction = Callable[[xr.Dataset], Any]
 # The power is estimated a second time, at new modes, if the first estimate moved it by more than this.

@@ -24,7 +24,7 @@ from airkrige.data.parsing.tables import load_tables
 from airkrige.data.parsing.vocabulary import pollutant_of, unit_in
 
 # For 10 µg/m³, the relative risk and its 95% interval; and the counterfactual. docs/exposure.md gives the source.
-_RISKS = {"PM2.5": ((1.08, 1.06, 1.09), 5.0), "NO2": ((1.02, 1.01, 1.04), 10.0)}
+_RISKS: dict[str, tuple[Any, Any]] = {"PM2.5": ((1.08, 1.06, 1.09), 5.0), "NO2": ((1.02, 1.01, 1.04), 10.0)}
 # A higher rate was surely given for each thousand residents, or in percent.
 _HIGHEST_RATE = 0.1
 _Z95 = ndtri(0.975)
@@ -90,7 +90,7 @@ class Mortality:
 
     def fractions(self, means: np.ndarray) -> np.ndarray:
         """Return the shares of deaths that are attributable to these means: as they are, and if they were allowed."""
-        both = np.stack([means, means.clip(max=self.ceiling)])
+        both = np.stack([means, np.minimum(means, self.ceiling or np.inf)])
         return 1 - self.risk[0] ** (-(both - self.counterfactual).clip(min=0) / 10)
 
     def expected_fractions(self, mean: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:

@@ -141,7 +141,7 @@ def _reorder(
             (np.searchsorted(cells, zones[row].sampled_cells), zones[row].total * zones[row].sample_shares)
             for row in rows
         ]
-        weights.append(np.bincount(*map(np.concatenate, zip(*parts, strict=True)), len(cells)))
+        weights.append(np.sum([np.bincount(at, amounts, len(cells)) for at, amounts in parts], 0))
     nearest = [
         np.bincount(tree.query(own)[1], each / each.sum(), tree.n) for own, each in zip(places, weights, strict=True)
     ]

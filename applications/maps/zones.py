@@ -168,7 +168,7 @@ class Zones:
                 # The risk is the same in every zone, so its draws come last and are shared.
                 today, allowed = zone.total * rate * (1 - (1 - shares.clip(0, 1)) ** powers)
                 table[-2:, ..., row] = today, (today - allowed).clip(min=0)
-        found = {}
+        found = dict[str, np.ndarray]()
         for name, values in zip(names, table, strict=True):
             if name != "deaths_avoided" or (mortality and mortality.ceiling is not None):
                 ends = values[:, 0], *interval(values[:, 1:].swapaxes(0, 1))

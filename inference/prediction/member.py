@@ -92,7 +92,7 @@ class Member:
         found = self._gaussian(sites, noise, done)
         if self.calibration is None:
             return found
-        return self.observation.scale(sites).distribution(found, self.kriging.level_variances(sites, noise)[0])
+        return self.observation.scale(sites).distribution(found, self._level_variances(sites, noise)[0])
 
     def _gaussian(self, sites: xr.Dataset, noise: bool, done: Callable[[], None] = lambda: None) -> Distribution:
         if self.link is None:
@@ -114,9 +114,14 @@ class Member:
             self.observation.add_lasting(draws, self._gaussian(sites, noise).transformed_mean, lasting)
         return draws
 
+    def _level_variances(self, sites: xr.Dataset, noise: bool, own_steps: bool = False) -> np.ndarray:
+        if self.link is not None:
+            sites = sites.assign({self.link.name: (CELL_DIMS, self.secondary.as_covariate(sites, noise)[0])})
+        return self.kriging.level_variances(sites, noise, own_steps)
+
     def _share_that_lasts(self, sites: xr.Dataset, noise: bool) -> np.ndarray:
         """Return the lasting part's share in the variance of each site's mean error over its steps."""
-        lasting, whole = self.kriging.level_variances(sites, noise, own_steps=True)
+        lasting, whole = self._level_variances(sites, noise, own_steps=True)
         return np.minimum(lasting / whole, 1)
 
     def _lasting_errors(

@@ -56,3 +56,22 @@ def test_a_town_beyond_the_census_is_not_taken_for_empty_land(tmp_path):
     assert list(secondary.data_vars) == list(network.data_vars)
     even = MapOptions(zones=options.zones, population=str(write_raster(tmp_path / "even.tif", lambda x, y: 9 + 0 * x)))
     assert with_unasked(NETWORK, None, None, even)[0] is NETWORK
+
+
+def test_a_batch_takes_the_same_for_both_pollutants_and_reads_a_table_of_rates(tmp_path, monkeypatch, without_sampling):
+    monkeypatch.chdir(tmp_path)
+    table = NETWORK.value.to_dataframe("PM2.5 (µg/m³)").reset_index().assign(type=KINDS * 10)
+    table["PM10 (µg/m³)"] = table["PM2.5 (µg/m³)"] * np.random.default_rng(0).uniform(1.2, 1.6, len(table))
+    table.to_csv("pm.csv", index=False)
+    write_raster(tmp_path / "people.tif", people)
+    write_features(tmp_path / "zones.gpkg", [(430, 5030, 470, 5070)], NAME=["Middle"])
+    (tmp_path / "rates.csv").write_text("zone,rate\nMiddle,0.01\n")
+    reading = 'files = "pm.csv"\nvalue = "PM2.5"\ncrs = 32632\nxy_unit = "km"\nsecondary = "PM10"'
+    keys = 'zones = "zones.gpkg"\npopulation = "people.tif"\nmortality = "rates.csv"\nresolution = 20\nmap_draws = 40'
+    (tmp_path / "jobs.toml").write_text(f'[data.pm]\n{reading}\n[[assess]]\ndata = "pm"\nrule = "eu-pm2.5"\n{keys}\n')
+    assert main(["batch", "jobs.toml", "--out", "out", "--cores", "1"]) == 0
+    (path,) = tmp_path.rglob("fit.nc")
+    fit = ak.load_fit(path)
+    for each in (fit, fit.secondary):
+        assert {"kind", "population_3km"} <= set(each.network.data_vars)
+    assert (pd.read_csv(path.parents[1] / "zones.csv")["deaths"] > 0).all()
