@@ -66,17 +66,17 @@ def sd_ratios(problem: Problem, values: Values) -> np.ndarray:
         moved = [_between(structure, cosines, {**values, n: values[n] * (1 - _STEP)}, group, group) for n in names]
         precision, slopes = np.linalg.inv(own), (own - np.array(moved)) / _STEP
         pulled, solved = precision @ slopes @ precision, cosines.times(precision, X[group])
-        H[:p, :p] += np.tensordot(counts * pulled, slopes, [(1, 2, 3)] * 2) / 2
-        H[p:, p:] += np.tensordot(solved, X[group], [(0, 1)] * 2)
+        H[:p, :p] += np.tensordot(counts * pulled, slopes, ((1, 2, 3), (1, 2, 3))) / 2
+        H[p:, p:] += np.tensordot(solved, X[group], ((0, 1), (0, 1)))
         parts.append((group, pulled, solved))
     # J is H plus the covariances between the scores of different groups.
     shared = np.zeros(H.shape)
     for (one, pulled, solved), (other, their_pulled, their_solved) in combinations(parts, 2):
         across = _between(structure, cosines, values, one, other)
-        shared[:p, :p] += np.tensordot(counts * pulled @ across, across @ their_pulled, [(1, 2, 3)] * 2) / 2
+        shared[:p, :p] += np.tensordot(counts * pulled @ across, across @ their_pulled, ((1, 2, 3), (1, 2, 3))) / 2
         for band, matrix in zip(cosines.bands, across, strict=True):
             shared[p:, p:] += np.tensordot(
-                solved[:, band], np.tensordot(matrix, their_solved[:, band], 1), [(0, 1)] * 2
+                solved[:, band], np.tensordot(matrix, their_solved[:, band], 1), ((0, 1), (0, 1))
             )
     variance = np.linalg.inv(H)
     return np.sqrt(1 + 2 * (variance @ shared @ variance).diagonal() / variance.diagonal())
