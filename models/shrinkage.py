@@ -45,7 +45,7 @@ def _widths(problem: Problem) -> dict[str, float]:
     z, X = contrasts[:, 0], contrasts[:, 1:]
     left, rank = _residuals(z, X)
     # One more station's worth of the whole variance keeps this finite where there are no more stations than columns.
-    noise, widths = (left @ left + z.var()) / (max(len(z) - 1 - rank, 0) + 1), {}
+    noise, widths = (left @ left + z.var()) / (max(len(z) - 1 - rank, 0) + 1), dict[str, float]()
     for columns in groups.values():
         others, chance = np.delete(X, columns, 1), len(columns) * noise
         explained = (_residuals(z, others)[0] ** 2).sum() - left @ left
