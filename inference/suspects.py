@@ -27,6 +27,8 @@ COLUMNS = ["station", "time", "observed", "expected", "z", "reason"]
 DROPPED = "suspect, and left out of the fit; `suspects='keep'` would keep them"
 # The robust sds beyond which a reading, or a change in a station's level, is suspect.
 _READING_SDS, _CHANGE_SDS = 6.5, 4.0
+# A wild reading widens the errors that it is measured by, so one that is this far is set aside and measured again.
+_CANDIDATE_SDS = 5.0
 _PASSES, _NEIGHBOURS = 8, 6
 # A large network is searched for one change of level for so many stations.
 _STATIONS_A_CHANGE = 40
@@ -146,7 +148,7 @@ def _far_readings(problem: Problem, z: np.ndarray, without: Callable[[np.ndarray
         given_rest, given_neighbours = _standardised(errors.given_rest), _standardised(errors.given_neighbours)
         score = np.where(np.abs(given_rest) > np.abs(given_neighbours), given_rest, given_neighbours) * eligible
         size = np.abs(score)
-        worst = (size > _READING_SDS) & (size >= size[:, near].max(2, initial=0))
+        worst = (size > _CANDIDATE_SDS) & (size >= size[:, near].max(2, initial=0))
         worst &= (np.abs(given_neighbours) > _READING_SDS) | (size >= maximum_filter1d(size, 5, axis=0))
         if not worst.any():
             break
@@ -156,7 +158,8 @@ def _far_readings(problem: Problem, z: np.ndarray, without: Callable[[np.ndarray
     now = np.nan_to_num(z - errors.filled) / np.minimum(
         _robust_sd(errors.given_rest), _robust_sd(errors.given_neighbours)
     )
-    return np.where((found != 0) & (np.abs(now) > _READING_SDS), np.sign(now) * np.minimum(abs(now), abs(found)), 0.0)
+    size = np.minimum(abs(now), np.sqrt(abs(now * found)))
+    return np.where(size > _READING_SDS, np.sign(now) * size, 0.0)
 
 
 def _nearest_others(xy: np.ndarray) -> np.ndarray:
