@@ -1,6 +1,7 @@
 """Reading a network, and the sites at which to predict or validate it."""
 
 import re
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
@@ -11,10 +12,10 @@ import xarray as xr
 from airkrige.base.errors import InputError
 from airkrige.base.keywords import takes_options
 from airkrige.base.names import nearest
-from airkrige.data.datasets.catalogue import DATASETS, check_name, dataset_source
-from airkrige.data.formats.sources import Source, expand
+from airkrige.data.datasets.catalogue import DATASETS, YEAR, YEAR_POPULATION, YEAR_TERRAIN, check_name, dataset_source
+from airkrige.data.formats.sources import Part, Source, expand
 from airkrige.data.grids.layers import add_layers, layer_sources
-from airkrige.data.ingest.entry import ingest_network, ingest_sites, own_layers
+from airkrige.data.ingest.entry import find_again, ingest_network, ingest_sites
 from airkrige.data.kinds import station_classes
 from airkrige.data.layout import UNASKED, covariate_names, has_layout, layer_of
 from airkrige.data.network import check_network
@@ -158,6 +159,18 @@ def read_newer(source: Source, like: xr.Dataset, **options: Any) -> xr.Dataset:
         known = like[name].variable.isel(station=(places := like.indexes["station"].get_indexer(sites["station"])))
         sites[name] = known.where(places >= 0, sites[name].variable)
     return sites
+
+
+def own_layers(like: xr.Dataset, parts: Sequence[Part] = ()) -> dict[str, str]:
+    """Return those of a network's layers whose files can still be found, by the covariates' names."""
+    # This data set brings its own.
+    found = {"altitude": f"altitude={YEAR_TERRAIN}"} if like.attrs["source"] == YEAR else {}
+    if any(each.attrs.get("layer") == YEAR_POPULATION.name for each in like.values()) and found:
+        found["population"] = f"population={YEAR_POPULATION}"
+    for name, file, variable in map(split_layer, ReadOptions.of(like).layers):
+        if path := find_again(file, like, parts):
+            found[name] = f"{name}={path}:{variable}" if variable else f"{name}={path}"
+    return found
 
 
 def load_dataset(name: str) -> tuple[xr.Dataset, xr.Dataset]:

@@ -27,8 +27,8 @@ from airkrige.data.grids.layers import layer_sources, layers_around
 from airkrige.data.grids.opening import Dates, open_grid
 from airkrige.data.grids.outline import Rings, read_outline, read_rows, read_zones
 from airkrige.data.grids.shapes import merged
-from airkrige.data.ingest.entry import own_layers
 from airkrige.data.layout import covariate_names, layer_of
+from airkrige.data.reading import own_layers
 
 Options = TypeVar("Options", bound=GridOptions)
 

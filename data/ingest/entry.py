@@ -11,7 +11,6 @@ from airkrige.base.errors import InputError
 from airkrige.data.account import stored_account
 from airkrige.data.coordinates.clock import CLOCK_ATTRS
 from airkrige.data.coordinates.steps import DAY, format_step, off_grid
-from airkrige.data.datasets.catalogue import YEAR, YEAR_POPULATION, YEAR_TERRAIN
 from airkrige.data.formats.sources import Part, Source, expand, open_netcdf, short_names
 from airkrige.data.ingest.gridding import drop_uncovered
 from airkrige.data.ingest.pipeline import assemble
@@ -20,7 +19,7 @@ from airkrige.data.ingest.request import Metadata, Request
 from airkrige.data.kinds import listed_classes
 from airkrige.data.layout import POSITIONS, RESERVED, covariate_names, has_layout, normalise
 from airkrige.data.network import check_network, time_step
-from airkrige.data.options import ReadOptions, split_layer
+from airkrige.data.options import ReadOptions
 
 # The network's values of these options apply to its sites, unless others are given.
 _ALWAYS_INHERITED = (
@@ -118,18 +117,6 @@ def find_again(file: str, like: xr.Dataset, parts: Sequence[Part] = ()) -> str |
     known = [Path(path) for path in like.encoding.get("files", ()) if Path(path).name == Path(file).name]
     beside = [part.with_name(Path(file).name) for part in parts[:1] if isinstance(part, Path)]
     return next((str(path) for path in [*known, Path(file).expanduser(), *beside] if path.is_file()), None)
-
-
-def own_layers(like: xr.Dataset, parts: Sequence[Part] = ()) -> dict[str, str]:
-    """Return those of a network's layers whose files can still be found, by the covariates' names."""
-    # This data set brings its own.
-    found = {"altitude": f"altitude={YEAR_TERRAIN}"} if like.attrs["source"] == YEAR else {}
-    if any(each.attrs.get("layer") == YEAR_POPULATION.name for each in like.values()) and found:
-        found["population"] = f"population={YEAR_POPULATION}"
-    for name, file, variable in map(split_layer, ReadOptions.of(like).layers):
-        if path := find_again(file, like, parts):
-            found[name] = f"{name}={path}:{variable}" if variable else f"{name}={path}"
-    return found
 
 
 def _begin(source: Source, options: ReadOptions, alias: str) -> tuple[list[Part], Request]:
