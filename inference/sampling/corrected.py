@@ -11,13 +11,14 @@ import numpy as np
 
 from airkrige.base.runtime.progress import Bar
 from airkrige.inference.sampling.chains import Chains
-from airkrige.inference.sampling.limits import Deadline, fine_bands, mostly_gaps, small_groups_will_do
+from airkrige.inference.sampling.limits import Deadline, mostly_gaps, small_groups_will_do
 from airkrige.inference.sampling.modes import Search
 from airkrige.inference.sampling.proposal import TEMPERED, Proposal, efficiency
 from airkrige.inference.sampling.quick import sample_quickly
 from airkrige.inference.sampling.regression import Coordinates, Regression
 from airkrige.inference.sampling.target import GroupedTarget, RoughTarget, Target
 from airkrige.models.ops.evidence import Evidence
+from airkrige.models.rough import FINE
 
 MAX_ERROR = 0.2
 # The check uses this many posterior draws at random, and this many points from the tails and beyond them.
@@ -143,11 +144,11 @@ def sample_corrected(
     deadline: Deadline,
 ) -> Chains:
     """Return checked chains. If the check fails, add exact values, and bands or small groups, and sample again."""
-    bands, filled_at, learnt = fine_bands(exact.structure), search.modes[0].point, dict[bytes, Evidence]()
+    filled_at, learnt = search.modes[0].point, dict[bytes, Evidence]()
     may_group, is_sparse = small_groups_will_do(exact.structure), mostly_gaps(exact.structure)
     for check in range(_CHECKS):
         seed, grouped = int(rng.integers(2**31)), may_group and (is_sparse or check > 0)
-        rough = GroupedTarget(exact) if grouped else RoughTarget(exact, bands * 2**check, filled_at, seed)
+        rough = GroupedTarget(exact) if grouped else RoughTarget(exact, FINE * 2**check, filled_at, seed)
         target = Corrected(exact, rough, learnt)
         proposal = Proposal(target, search, rng, deadline)
         _correct(target, proposal, bar)

@@ -69,7 +69,7 @@ def sampler_seconds(structure: Structure, columns: int, sampler: str, draws: int
     if mostly_gaps(structure) and small_groups_will_do(structure):
         rough = structure.in_small_groups.solver.cost().seconds
         return mode_seconds(structure, columns) + sampling(rough) + (60 + 3 * size**2) * exact
-    rough = rough_seconds(structure, fine_bands(structure), columns)
+    rough = rough_seconds(structure, FINE, columns)
     correcting = 0.3 * size + 100 * size * rough + _larger(structure) * (36 + 0.6 * size**2) * exact
     # Where much is filled in, the rough likelihood is further from the exact one.
     gaps = 1 - structure.observed.mean()
@@ -92,7 +92,7 @@ def _larger(structure: Structure) -> int:
 
 
 def fine_bands(structure: Structure) -> int:
-    """Return the bands of the rough likelihood that is corrected. On a short period, more only cost time."""
+    """Return the bands of the rough likelihood that the last climbs use. On a short period, more only cost time."""
     return min(max(len(structure.observed) // 2, COARSE), FINE)
 
 

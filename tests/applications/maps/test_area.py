@@ -15,7 +15,7 @@ GRID = small_grid().assign(people=(("y", "x"), np.arange(12.0).reshape(3, 4)))
 
 
 @pytest.mark.parametrize(("model", "together"), [("C", True), ("D", True), ("A3-1", True), ("A3-1", False)])
-def test_a_weighted_mean_matches_dense_draws(model, together, monkeypatch):
+def test_a_weighted_mean_matches_dense_draws(model, together, monkeypatch, as_defined):
     monkeypatch.setattr(area, "_MOST_DENSE", 2000 * together)
     monkeypatch.setattr(chunks, "CHUNK_BYTES", 4e6)
     network = simulated_network(model, days=12)

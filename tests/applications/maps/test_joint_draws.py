@@ -62,5 +62,5 @@ def test_a_basis_that_fails_its_check_is_not_used(monkeypatch):
 
 
 def test_users_cannot_ask_for_alike_draws(fit):
-    with pytest.raises(ak.InputError, match="joint in"):
+    with pytest.raises(ak.InputError, match="`joint` must be"):
         fit.sample(as_sites(small_grid()), joint="common")

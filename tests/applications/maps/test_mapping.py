@@ -52,7 +52,7 @@ def test_a_stack_and_an_updated_fit_agree_with_predict(fit):
 
 
 @pytest.mark.parametrize("model", ["C", "D", "A3-2"])
-def test_period_figures_match_those_of_dense_draws(model):
+def test_period_figures_match_those_of_dense_draws(model, as_defined):
     network, grid = simulated_network(model, days=12), small_grid(shape=(2, 2))
     found = quick_fit(model, network).map(grid, rule=ak.Rule("own", 35, 5, 42), percentile=75, draws=20_000, seed=1)
     mean, covariance = Gaussian(model, TRUTH[model], network).predict(as_sites(grid))

@@ -20,7 +20,7 @@ PEOPLE = np.arange(12.0).reshape(3, 4) ** 2 * 10
 
 
 @pytest.mark.parametrize("model", ["D", "A3-1"])
-def test_a_zones_figures_match_the_dense_calculation(model):
+def test_a_zones_figures_match_the_dense_calculation(model, as_defined):
     network = simulated_network(model, days=6)
     grid, rule = GRID.assign(people=(("y", "x"), PEOPLE)), ak.Rule("own", 40, 1, 33)
     options = {"rule": rule, "population": "people", "draws": 16_000, "seed": 1}

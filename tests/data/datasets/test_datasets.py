@@ -104,6 +104,6 @@ def test_a_local_folder_replaces_the_download(served, tmp_path, monkeypatch):
 
 def test_a_warning_points_at_the_users_own_line():
     network, _ = ak.load_dataset("lombardy")
-    with pytest.warns(ak.DataWarning, match="zero or negative") as caught:
+    with pytest.warns(ak.DataWarning, match="censored") as caught:
         ak.Model("A1", network)
     assert {warning.filename for warning in caught} == {__file__}

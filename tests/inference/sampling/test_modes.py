@@ -112,7 +112,9 @@ def test_d_finds_the_long_memory_of_real_stations(subset, long, share):
     """The shares are those of benchmarks/slow_posterior.py. One climb from typical values ends in another mode."""
     stations = np.sort(np.random.default_rng(subset).permutation(36)[:30])
     network = xr.concat(ak.load_dataset("lombardy"), "station").isel(station=stations)
-    fit = ak.Model("D", network).fit(seed=1, progress=False)
+    # The reference is of every positive reading.
+    network = network.assign(value=network.value.where(network.value > 0))
+    fit = ak.Model("D", network, suspects="keep").fit(seed=1, progress=False)
     assert fit.converged and np.mean(group(fit.idata, "posterior")[long] > 0.85) == pytest.approx(share, abs=0.04)
 
 
