@@ -233,7 +233,7 @@ def _check(target: Corrected, chains: Chains, proposal: Proposal) -> list[str]:
     too_low = bulk.mean() - target.errors_at(beyond).likelihood
     # Only a point that is really as probable as some of the draws shows that mass was missed.
     missed = too_low[ours + too_low > np.quantile(chains.sample_stats["lp"], 0.01) - 1].max(initial=0)
-    chains.sample_stats.attrs.update(likelihood_error=bulk.std(ddof=1), coefficient_error=inside.coefficients)
+    chains.sample_stats.attrs.update(likelihood_error=error, coefficient_error=inside.coefficients)
     if not error <= MAX_ERROR:
         return [f"the corrected likelihood's errors have sd {error:.2f}, above {MAX_ERROR}"]
     if not inside.coefficients <= MAX_ERROR:
