@@ -64,13 +64,13 @@ def average_exposure(measured: Measured, rule: Rule, year: int, within: pd.DataF
     It is the mean of the valid yearly means of its urban background stations, then of three years, to one decimal.
     The result is None if no zone has one.
     """
-    if _pollutant(measured, rule) not in ("PM2.5", "NO2"):
-        return None
     stations = measured.stations
     urban = (stations["kind"] == "background") & stations["area"].isin(["urban", "suburban"])
+    if _pollutant(measured, rule) not in ("PM2.5", "NO2") or not urban.any():
+        return None
     rows = judge(measured, replace(rule, objectives=(Objective("yearly", "mean", "mean", 1),)))
     valid = (rows["coverage"] >= _COVERAGE) & (rows["verdict"] != NOT_JUDGED)
     means = rows[valid].pivot(index="station", columns="year", values="value")
     means = means.reindex(index=stations.index[urban], columns=range(year - 2, year + 1))
     found = within.reindex(means.index, fill_value=False).apply(lambda own: means[own].mean().mean(skipna=False))
-    return np.floor(10 * found + 0.5) / 10 if len(means) and found.notna().any() else None
+    return np.floor(10 * found + 0.5) / 10 if found.notna().any() else None

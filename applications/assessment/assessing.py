@@ -40,7 +40,7 @@ from airkrige.models.similarity import is_height
 
 # The model gives no verdict if more than these shares of the year are off its map, or far from any reading,
 _MOST_UNMAPPED, _MOST_UNWATCHED = 0.02, 0.1
-# or if bounds such as <10, which it cannot take as they are, leave more than this share of the stations open.
+# or if bounds such as <10, whose uncertainty it leaves out, leave more than this share of the stations open.
 _MOST_OPEN = 0.1
 
 

@@ -165,7 +165,9 @@ def judge_readings(
         undone = objectives["verdict"].isin([COMPLIES, EXCEEDS]) & ~stands
         objectives.loc[undone, ["verdict", "remark"]] = NOT_JUDGED, "not a calendar year"
     objectives = objectives[objectives["year"].between(periods[0].first.year, periods[-1].last.year)]
-    stations = pd.concat([_station_table(sites, rule, objectives, each) for each in periods], ignore_index=True)
+    daily = daily_values(sites, rule)
+    days = observed_days(sites, daily, Period(periods[0].first, periods[-1].last).days)
+    stations = pd.concat([_station_table(sites, daily, days, objectives, each) for each in periods], ignore_index=True)
     stations["earlier_ids"] = ["; ".join(earlier.get(name, ())) for name in stations["station"]]
     names = station_names(network)
     stations.insert(1, "name", [names.get(each, "") for each in stations["station"]])
@@ -232,10 +234,11 @@ def daily_values(measured: Measured, rule: Rule) -> Objective:
     return Objective("", held, "count", 1)  # type: ignore[arg-type]
 
 
-def _station_table(measured: Measured, rule: Rule, objectives: pd.DataFrame, period: Period) -> pd.DataFrame:
+def _station_table(
+    measured: Measured, daily: Objective, days: xr.Dataset, objectives: pd.DataFrame, period: Period
+) -> pd.DataFrame:
     """Return the figures of the stations that have readings in a period, and their verdicts on the whole rule."""
-    daily = daily_values(measured, rule)
-    days = observed_days(measured, daily, period.days)
+    days = days.sel(time=period.days)
     table = pd.DataFrame(
         {
             "year": period.last.year,
