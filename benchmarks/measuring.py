@@ -18,6 +18,7 @@ READINGS = 4054
 
 class Run(NamedTuple):
     seconds: float
+    cpu_seconds: float
     peak_mb: float
     output: str
 
@@ -56,16 +57,12 @@ def unit() -> float:
     return timed(lambda: cholesky(matrix, lower=True, check_finite=False))
 
 
-def run(*arguments, cache: str | None = None, program=("-m", "airkrige"), status: int = 0) -> Run:
-    """Run a new process, and return its wall time and the peak resident memory of it or of any one child.
-
-    With `cache`, an empty folder, it compiles its kernels afresh, as on the first run after installation.
-    """
-    fresh = {"NUMBA_CACHE_DIR": cache, "MPLCONFIGDIR": cache, "PYTENSOR_FLAGS": f"base_compiledir={cache}"}
+def run(*arguments, program=("-m", "airkrige")) -> Run:
+    """Run a new process, and return its times and the peak resident memory of it or of any one child."""
     command, peak, children, looks = [sys.executable, *program, *map(str, arguments)], 0, [], 0
     with tempfile.TemporaryFile("w+") as log:
-        started = time.perf_counter()
-        with psutil.Popen(command, stdout=log, stderr=log, env=os.environ | (fresh if cache else {})) as process:
+        started, before = time.perf_counter(), sum(os.times()[2:4])
+        with psutil.Popen(command, stdout=log, stderr=log) as process:
             while process.returncode is None:
                 with suppress(psutil.Error):
                     # Listing the children is dear enough to slow them.
@@ -76,18 +73,9 @@ def run(*arguments, cache: str | None = None, program=("-m", "airkrige"), status
         seconds = time.perf_counter() - started
         log.seek(0)
         output = log.read()
-    if process.returncode != status:
+    if process.returncode:
         raise RuntimeError(f"{' '.join(command)} exited with {process.returncode}:\n{output}")
-    return Run(seconds, peak / 1e6, output)
-
-
-def within(what: str, done: Run, u: float, units: float | None, megabytes: float | None = None) -> Figure:
-    """Set a run against a target in U, and in memory if it has one."""
-    measured = f"{done.seconds / u:.1f} U ({done.seconds:.1f} s), {done.peak_mb:.0f} MB"
-    if units is None:
-        return Figure(what, measured)
-    target = f"≤ {units:g} U" + (f", ≤ {megabytes / 1000:g} GB" if megabytes else "")
-    return Figure(what, measured, target, done.seconds <= units * u and done.peak_mb <= (megabytes or np.inf))
+    return Run(seconds, sum(os.times()[2:4]) - before, peak / 1e6, output)
 
 
 def markdown(header, rows) -> str:

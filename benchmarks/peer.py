@@ -1,16 +1,15 @@
 """Model E beside GPBoost: whole processes that each fit a network without one fold of stations, and predict that fold.
 
-Usage: python benchmarks/peer.py [NETWORK ...] [--fold 0] [--turns 1]
+Usage: python benchmarks/run.py --only gpboost [--names NETWORK] [--fold 0] [--turns 1]
 
 The networks are those of networks.py. The two run in turns on all the cores, and the median times are compared. Ours
 reads the network's file, while GPBoost is handed its arrays. It needs `pip install gpboost`.
 """
 
-import argparse
 import os
 import sys
 import tempfile
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
@@ -19,7 +18,7 @@ import numpy as np
 TARGETS = {"lombardy-pm10-2019": 5, "italy-pm10-2023": 6, "us-ozone-2005": 2.5}
 
 
-def measure(names: Sequence[str] = tuple(TARGETS), fold: int = 0, turns: int = 1) -> Iterator:
+def gpboost(names: tuple[str, ...] = tuple(TARGETS), fold: int = 0, turns: int = 1) -> Iterator:
     # Each timed process runs this file, and must import only what it needs.
     from measuring import Figure, run
     from networks import load, split
@@ -87,17 +86,5 @@ def _gpboost(folder: str, *_: str) -> np.ndarray:
 SIDES = {"ours": _ours, "gpboost": _gpboost}
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("names", nargs="*", default=list(TARGETS), metavar="NETWORK")
-    parser.add_argument("--fold", type=int, default=0)
-    parser.add_argument("--turns", type=int, default=1)
-    for figure in measure(**vars(parser.parse_args())):
-        print(f"{figure.what}: {figure.measured}", flush=True)
-
-
 if __name__ == "__main__":
-    if sys.argv[1:] and sys.argv[1] in SIDES:
-        np.save(Path(sys.argv[2], sys.argv[1]), SIDES[sys.argv[1]](*sys.argv[2:]))
-    else:
-        main()
+    np.save(Path(sys.argv[2], sys.argv[1]), SIDES[sys.argv[1]](*sys.argv[2:]))

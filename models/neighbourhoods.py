@@ -12,7 +12,7 @@ from scipy.spatial import Delaunay, KDTree
 from airkrige.models.partition import nearness, partition
 from airkrige.models.structure import Structure
 
-# The stations in a neighbourhood. `benchmarks/neighbourhoods.py` measures what more would change.
+# The stations in a neighbourhood. `benchmarks/run.py --only neighbourhoods` measures what more would change.
 # Only a sum of fields takes its mean from every station, so other covariances need more.
 WIDTH, NONSEPARABLE_WIDTH = 80, 180
 _CORE_SHARE = 0.4

@@ -168,7 +168,7 @@ def _require_recent(horizon: Horizon, grid: Grid) -> None:
 def _with_fewer_draws(fit: Predictive, runner: chunks.Runner, plan: Plan) -> Plan:
     """Halve a large map's draws if they can be stratified by lasting differences between sites.
 
-    benchmarks/map_draws.py measures that those are as accurate as twice as many independent draws.
+    `benchmarks/run.py --only draws` measures that those are as accurate as twice as many independent draws.
     """
     grid, draws = runner.grid, max(plan.draws // 2, _FEWEST_DRAWS)
     is_large = grid.active.sum() * len(grid.times) >= _LARGE_MAP

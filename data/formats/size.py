@@ -11,7 +11,7 @@ MOST_TEXT_BYTES = 8_000_000_000
 # Workbooks, NetCDF, UTF-16 and nested archives cannot be read a block at a time.
 MOST_WHOLE_BYTES = 1_000_000_000
 BLOCK_BYTES = 1 << 24
-# The least memory that a row takes at the peak of reading. benchmarks/reading.py measures it.
+# The least memory that a row takes at the peak of reading. The benchmarks' check-* rows measure it.
 _BYTES_A_ROW = 100
 _CURE = "Export one year, one pollutant or fewer stations at a time, or daily values in place of hourly ones."
 

@@ -1,38 +1,31 @@
-"""What PM10 gains for PM2.5 under model E, and what the stations gain for a chemistry model, on five folds.
-
-Usage: python benchmarks/secondary.py lombardy|italy|chemistry|simulated [--reuse [PM10_FIT]] [--cores N]
-
-It reads the networks of networks.py and their folds.csv. By default every fold has fits of its own. With --reuse the
-parameters come from one fit of all the stations, and only the readings are held out, which flatters every model.
-"""
-
-import argparse
-import sys
-import time
-import warnings
-from pathlib import Path
+"""What covariates gain on five folds of stations: a second pollutant, a chemistry model, and where people live."""
 
 import networks
 import numpy as np
 import pandas as pd
+import xarray as xr
 from measuring import markdown
 
 import airkrige as ak
+from airkrige.applications.assessment.unasked import with_unasked
+from airkrige.applications.maps.options import MapOptions
 from airkrige.evaluation.scoring.periods import period_table
 from airkrige.evaluation.scoring.scores import pointwise, pooled
 from airkrige.evaluation.validation.predicting import at_sites
 from airkrige.evaluation.validation.schemes import Split
 from airkrige.evaluation.validation.secondary import split_secondary
+from airkrige.inference import preparation
+from airkrige.inference.prediction.posterior import Posterior
+from airkrige.inference.prediction.predictor import Predictor
 from airkrige.inference.secondary import secondary_network, with_covariate
 from airkrige.inference.storage import SECONDARY
-
-sys.path.insert(0, str(Path(__file__).parents[1] / "tests" / "support"))
-from pollutants import two_pollutants
+from airkrige.models.priors import normal_moments
 
 PAIRS = {"lombardy": ("lombardy-pm25-2019", networks.LOMBARDY), "italy": ("italy-pm25-2023", networks.ITALY)}
 # The least fall in CRPS at a site with neither monitor, and at one with PM10.
 TARGETS = {"lombardy": (0.05, 0.28), "italy": (0.025, 0.28)}
 CHEMISTRY = {"southeast-pm25-2004": "cmaq", "us-ozone-2005": "cmaq_z"}
+SAMPLING = {"seed": 1, "progress": False}
 
 
 def splits(name, network):
@@ -55,12 +48,12 @@ def restricted(fit, stations, secondary=None):
 class Scores:
     """Each row's scores of readings and of period means, gathered over folds."""
 
-    def __init__(self, cores):
-        self.cores, self.cells, self.covered = cores, {}, {}
+    def __init__(self):
+        self.cells, self.covered = {}, {}
 
     def add(self, fit, sites, rows):
         """Predict the sites once, and score each of the `rows` at its own stations."""
-        found = at_sites(fit, sites, self.cores, 1)
+        found = at_sites(fit, sites, None, 1)
         cells = pointwise(found.prediction, sites)
         covered = period_table(found.prediction, sites.value.values, found.period_means)["covered"]
         for row, stations in rows.items():
@@ -87,31 +80,21 @@ def add_pair(scores, alone, informed, test, held):
         scores.add(informed.update(None, secondary=held), test.sel(station=paired), {"given the site's PM10": paired})
 
 
-def fitted(model, sampling):
-    """Return the fit, and the CPU seconds that it took."""
-    started = time.process_time()
-    fit = model().fit(**sampling)
-    seconds = time.process_time() - started
-    print(f"{fit.name} on {fit.network.sizes['station']} stations: {seconds:.0f} s of CPU, {fit.problems}", flush=True)
-    return fit, seconds
+def secondary(place: str = "lombardy", reuse: bool = False) -> None:
+    """Measure what PM10 gains for PM2.5 under model E, in lombardy or italy.
 
-
-def pollutants(place, reuse, sampling):
+    With `reuse` the parameters come from one fit of all the stations, which flatters every model.
+    """
     pm25, pm10 = map(networks.load, PAIRS[place])
-    pm10, scores = secondary_network(pm10.assign_attrs(value_name="PM10"), pm25), Scores(sampling["cores"])
-    saved = ak.load_fit(reuse) if isinstance(reuse, str) else None
-    alone, seconds = fitted(lambda: ak.Model("E", pm25), sampling)
-    informed, together = fitted(lambda: ak.Model("E", pm25, secondary=saved or pm10), sampling)
-    print(informed, flush=True)
-    if saved is None:
-        apart = seconds + fitted(lambda: ak.Model("E", pm10), sampling)[1]
-        print(f"It costs {together / apart:.2f} times the two fits apart; the target is 1.3.")
+    pm10, scores = secondary_network(pm10.assign_attrs(value_name="PM10"), pm25), Scores()
+    if reuse:
+        alone, informed = (ak.Model("E", pm25, secondary=each).fit(**SAMPLING) for each in (None, pm10))
     for split in splits(PAIRS[place][0], pm25):
         (first, held), stations = split_secondary(pm10, split), split.train.station.values
         if reuse:
             pair = restricted(alone, stations), restricted(informed, stations, first.station.values)
         else:
-            pair = [ak.Model("E", split.train, secondary=each).fit(**sampling) for each in (None, first)]
+            pair = [ak.Model("E", split.train, secondary=each).fit(**SAMPLING) for each in (None, first)]
         add_pair(scores, *pair, split.test, held)
         print(scores, end="\n\n", flush=True)
     crps = scores.table()["crps"]
@@ -120,16 +103,17 @@ def pollutants(place, reuse, sampling):
         print(f"At a site with {where}, the CRPS falls by {gain:.1%}; the target is {target:.1%}.")
 
 
-def chemistry(reuse, sampling, names, model):
-    for name in names:
-        column, scores = CHEMISTRY[name], Scores(sampling["cores"])
+def chemistry(model: str = "E", reuse: bool = False) -> None:
+    """Score a model with and without CMAQ. `reuse` is as in `secondary`."""
+    for name, column in CHEMISTRY.items():
+        scores = Scores()
         network = ak.read_network(networks.FOLDER / f"{name}.parquet", value="value", covariates=column)
         for row, trend in ((f"{model} alone", "1"), (f"{model} with CMAQ", column)):
-            whole = ak.Model(model, network, trend=trend).fit(**sampling) if reuse else None
+            whole = ak.Model(model, network, trend=trend).fit(**SAMPLING) if reuse else None
             for split in splits(name, network):
                 stations = split.train.station.values
                 fit = (
-                    restricted(whole, stations) if reuse else ak.Model(model, split.train, trend=trend).fit(**sampling)
+                    restricted(whole, stations) if reuse else ak.Model(model, split.train, trend=trend).fit(**SAMPLING)
                 )
                 scores.add(fit, split.test, {row: list(split.test.station.values)})
         print(f"{name}\n{scores}")
@@ -137,37 +121,49 @@ def chemistry(reuse, sampling, names, model):
             print(f"CMAQ as it stands has an RMSE of {np.sqrt(((network.value - network[column]) ** 2).mean()):.2f}.")
 
 
-def simulated(sampling, seeds=12):
-    """Fit model C where a quarter of the primary's stations lack the secondary, so that estimates stand in for it."""
-    scores = Scores(sampling["cores"])
-    for seed in range(seeds):
-        pm25, pm10 = two_pollutants(40, 30, seed)
-        train, test = pm25.isel(station=slice(12)), pm25.isel(station=slice(24, None))
-        pair = [
-            ak.Model("C", train, secondary=each).fit(**sampling) for each in (None, pm10.isel(station=slice(3, 24)))
-        ]
-        add_pair(scores, *pair, test, pm10.isel(station=slice(24, None)))
-    print(scores)
+def _year_of(pollutant: str, year: int) -> xr.Dataset:
+    """Return a year of Lombardy's stations that have readings on three quarters of its days."""
+    table = pd.read_parquet(
+        networks.FOLDER / "lombardy-2016-2021.parquet", columns=["station", "date", "lon", "lat", pollutant]
+    )
+    table = table[(table["date"].dt.year == year) & (table[pollutant] > 0)]
+    table = table[table.groupby("station")[pollutant].transform("count") >= 0.75 * 365]
+    return ak.read_network(table, stations=networks.FOLDER / "stations-lombardy.csv", covariates="altitude", crs=32632)
 
 
-def main():
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("what", choices=[*PAIRS, "chemistry", *CHEMISTRY, "simulated"])
-    parser.add_argument("--reuse", nargs="?", const=True, help="with a saved fit of E to all of PM10, if there is one")
-    parser.add_argument("--model", default="E", help="the model that corrects the chemistry model")
-    parser.add_argument("--cores", type=int)
-    arguments = parser.parse_args()
-    sampling = {"seed": 1, "cores": arguments.cores, "progress": False}
-    warnings.simplefilter("ignore", ak.DataWarning)
-    if arguments.what in PAIRS:
-        pollutants(arguments.what, arguments.reuse, sampling)
-    elif arguments.what == "simulated":
-        simulated(sampling)
-    else:
-        chemistry(
-            arguments.reuse, sampling, CHEMISTRY if arguments.what == "chemistry" else [arguments.what], arguments.model
-        )
+def predicted(fitted: xr.Dataset, sites: xr.Dataset, at_mode: bool) -> np.ndarray:
+    """Fit Model E, and return its means at the sites."""
+    model = ak.Model("E", fitted)
+    if not at_mode:
+        return model.fit(seed=1, cores=1, progress=False).predict(sites)["mean"].values
+    setup = preparation._at_guessed_power(model.internal)
+    values, names = preparation.rough_modes(setup, None, 1)[0].values, setup.problem.trend.names
+    draws = xr.Dataset({name: ("sample", [float(value)]) for name, value in values.items()})
+    draws["beta"] = ("sample", "coefficient"), np.zeros((1, len(names)))
+    priors = np.array([normal_moments(setup.priors[f"beta[{name}]"]) for name in names]).T
+    return Predictor.of([(1.0, Posterior(setup.problem, draws, priors))], [None], cores=1).distribution(sites).mean
 
 
-if __name__ == "__main__":
-    main()
+def exposure(pollutants: str = "NO2,PM10,PM2.5", year: int = 2019, at_mode: bool = False) -> None:
+    """Measure what the covariates that an assessment takes unasked do to the error of yearly means.
+
+    Model E has altitude, as an assessment with a terrain file does. `at_mode` predicts from each fold's best mode, at
+    a first estimate of the power and with no screening, which takes seconds a fit.
+    """
+    listed = pd.read_csv(networks.FOLDER / "folds.csv", dtype={"station": str})
+    for pollutant in pollutants.split(","):
+        network = _year_of(pollutant, year)
+        own = listed[listed["network"] == f"lombardy-{pollutant.lower().replace('.', '')}-2019"]
+        folds = own.set_index("station")["fold"].reindex(network.station.values).to_numpy()
+        folds = np.where(np.isnan(folds), np.arange(len(folds)) % 5, folds)
+        both = with_unasked(network, None, None, MapOptions(zones="lombardy", population=networks.POPULATION))[0]
+        ways = {"altitude alone": network, "kind and people": both}
+        if pollutant == "NO2":
+            ways["kind alone"] = network.assign(kind=("station", both["kind"].values))
+        for way, data in ways.items():
+            errors = []
+            for fold in range(5):
+                fitted, sites = data.isel(station=folds != fold), data.isel(station=folds == fold)
+                errors.append(np.nanmean(predicted(fitted, sites, at_mode) - sites["value"].values, 0))
+            rmse, each = np.sqrt(np.mean(np.concatenate(errors) ** 2)), [np.sqrt(np.mean(own**2)) for own in errors]
+            print(f"{pollutant}, {len(folds)} stations, {way}: {rmse:.2f}, by fold {np.round(each, 2)}", flush=True)

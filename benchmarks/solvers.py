@@ -1,23 +1,57 @@
-"""Our likelihoods on Piemonte against other exact ones, on one core. Each pair is first checked to agree."""
+"""The likelihoods: beside other libraries', as networks grow, and without their special parts. All use one core."""
 
+import json
+import os
+import shutil
+import subprocess
+import sys
+import tempfile
 from collections.abc import Iterator
+from pathlib import Path
 
 import numpy as np
-from measuring import Figure, in_turns
+from measuring import Figure, in_turns, markdown, timed
 from scipy.linalg import cholesky, lapack, solve_triangular
+from synthetic import TRUTH
 
 import airkrige as ak
 from airkrige.inference.sampling.space import Space
+from airkrige.models.catalogue import resolve
 from airkrige.models.compat import import_pymc
 from airkrige.models.graphs import compile_quickly, no_compiler
+from airkrige.models.structure import Structure
 
 C = {"sigma2_omega": 0.126, "theta": 0.0041, "rho": 0.9, "sigma2_eps": 0.029}
 A2 = {"sigma2_omega": 0.3, "theta1": 0.3, "theta2": 0.008, "sigma2_eps": 0.022}
 A3 = {"sigma2_omega": 0.55, "a": 3.2, "alpha": 0.93, "c": 0.005, "gamma": 0.39, "nu": 3.4, "tau": 0.1}
 A3 |= {"sigma2_eps": 0.024}
 
+# Likelihoods that would take longer than this many seconds are not timed.
+_LONGEST = 3
 
-def measure() -> Iterator[Figure]:
+ROOT = Path(__file__).parents[1]
+BY_BLAS = """@kernel
+def block_product(out, base, A, B):
+    to, given = out.reshape(-1), base.reshape(-1)
+    for k in range(len(given)):
+        to[k] = given[k]
+    add_product(scratch(), out, 1.0, A, False, B)
+
+
+from airkrige.models.ops.blas import add_product, scratch
+
+
+def _replaced("""
+
+# The file, the text in it, what replaces that, and the model that shows the difference.
+PLAIN = [
+    ("models/ops/toeplitz/tiles.py", "@kernel\ndef block_product(", BY_BLAS, "A3-1"),
+    ("models/ops/solver.py", "np.empty(30_000_000, np.uint8)", "pass", "A2"),
+]
+
+
+def likelihoods() -> Iterator[Figure]:
+    """Time our likelihoods on Piemonte against other exact ones. Each pair is first checked to agree."""
     network, _ = ak.load_dataset("piemonte")
     yield _kalman(network)
     yield from _gneiting(network)
@@ -118,3 +152,60 @@ def _kronecker(network, solver: str) -> Figure:
     np.testing.assert_allclose(ours(at)[0], theirs(*at)[0], rtol=1e-3)
     seconds = in_turns(lambda: ours(at * rng.uniform(0.99, 1.01)), lambda: theirs(*at), repeats=30)
     return _ratio(f"A2 with its gradient, gaps filled: `{solver}` against `pm.gp.MarginalKron`", *seconds, 3)
+
+
+def growth() -> str:
+    """Return the milliseconds of one likelihood with ten columns, and the solver chosen, on simulated networks."""
+    shapes = [(stations, 0.07) for stations in (24, 50, 100, 300)] + [(50, 0.5)]
+    models, rng, rows = ("A1", "C", "D", "A3-2"), np.random.default_rng(0), []
+    for stations, gaps in [*shapes, (50, None)]:
+        observed = rng.random((182, stations)) >= (gaps or 0)
+        if gaps is None:
+            observed[np.arange(182) % 3 != 0] = False
+        places, columns = rng.uniform(0, 200, (stations, 2)), rng.normal(size=(182, stations, 10))
+        cells = [_cell(Structure(resolve(model), places, observed, "exact"), TRUTH[model], columns) for model in models]
+        rows.append([stations, "2 days in 3" if gaps is None else f"{gaps:.0%}", *cells])
+    return markdown(["stations", "gaps", *models], rows)
+
+
+def _cell(structure: Structure, values: dict, columns: np.ndarray) -> str:
+    solver = structure.solver
+    if solver.cost().seconds > _LONGEST:
+        return "not run"
+    seconds = timed(lambda: structure.factor(values).gram(columns), 1 if solver.cost().seconds > 0.5 else 5)
+    return f"{float(f'{seconds * 1e3:.2g}'):g} {solver.name}"
+
+
+def devices() -> str:
+    """Time a likelihood on Piemonte in copies of the source, with a special part and with the plain way instead."""
+    rows = []
+    for file, special, plain, model in PLAIN:
+        found = []
+        for instead in (special, plain):
+            with tempfile.TemporaryDirectory() as folder:
+                shutil.copytree(ROOT / "interface", package := Path(folder, "airkrige"))
+                for floor in ("base", "data", "law", "models", "inference", "evaluation", "applications"):
+                    shutil.copytree(ROOT / floor, package / floor)
+                text = (package / file).read_text(encoding="utf-8")
+                assert special in text, f"{file} no longer holds {special!r}"
+                (package / file).write_text(text.replace(special, instead), encoding="utf-8")
+                paths = os.pathsep.join([folder, *sys.path])
+                command = [sys.executable, "-c", f"import solvers; solvers.time_copy({model!r}, {folder!r})"]
+                found.append(json.loads(subprocess.check_output(command, env=os.environ | {"PYTHONPATH": paths})))
+        (ours, value), (theirs, other) = found
+        np.testing.assert_allclose(value, other, rtol=1e-8)
+        rows.append([file, model, f"{ours * 1e3:.3g}", f"{theirs * 1e3:.3g}"])
+    return markdown(["part", "model", "ms with it", "without"], rows)
+
+
+def time_copy(name: str, folder: str) -> None:
+    """Print the seconds and the value of one likelihood, by the copy of the source in this folder."""
+    assert Path(sys.modules[Structure.__module__].__file__).is_relative_to(folder), "The copy was not imported."
+    model = ak.Model(name, ak.load_dataset("piemonte")[0])
+    problem = model.internal.problem
+    values = {key: 0.01 if key in ("c", "theta", "theta2") else 0.5 for key in model.covariance.names}
+
+    def likelihood():
+        return problem.structure.factor(values).gram(problem.X)[0]
+
+    print(json.dumps([timed(likelihood, 25), likelihood()]))
