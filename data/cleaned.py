@@ -22,7 +22,7 @@ def step_bounds(network: xr.Dataset, measured: Measured) -> xr.Dataset:
     """
     times, step, share = network.indexes["time"], time_step(network), ReadOptions.of(network).min_coverage
     found = xr.Dataset(dict.fromkeys(("low", "high", "unverified"), xr.full_like(network["value"], np.nan)))
-    for part in filter(None, (measured.steps, measured.hours)):
+    for part in filter(None, (measured.steps, measured.minutes, measured.hours)):
         length, starts = parse_step(part.attrs["step"]), part.indexes["time"]
         if length > step:
             continue

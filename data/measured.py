@@ -47,6 +47,8 @@ class Measured:
     short_maxima
         The maxima that were given for days under 75% complete, as `low` on the axes of such `steps`, which lack them.
         In the record they are steps whose `high` is NaN.
+    minutes
+        The readings at a network's own step, if it is under an hour and some are bounds. In the record they are steps.
     """
 
     hours: xr.Dataset | None
@@ -56,6 +58,7 @@ class Measured:
     units: str
     daily: str
     short_maxima: xr.Dataset | None = None
+    minutes: xr.Dataset | None = None
 
 
 # The hours and the steps of a `Measured`.
@@ -69,7 +72,9 @@ def as_measured(network: xr.Dataset) -> Measured:
     name, units, daily = network.attrs["value_name"], network.attrs["units"], network.attrs.get("daily", "mean")
     # "mean" is also the default, so only the options show that someone said so.
     stated = ReadOptions.of(network).daily or statistic_in(name) or ""
-    (hours, steps), short = recorded(network), None
+    (hours, steps), short, minutes = recorded(network), None, None
+    if _is_minutes(steps):
+        steps, minutes = None, steps
     if steps is not None and (lacking := steps["high"].isnull() & steps["low"].notnull()).any():
         short, steps = steps[["low"]].where(lacking), steps.assign(low=steps["low"].where(~lacking))
     return Measured(
@@ -80,7 +85,12 @@ def as_measured(network: xr.Dataset) -> Measured:
         unit_in(units or name) or units,
         stated if daily == "mean" else daily,
         short,
+        minutes,
     )
+
+
+def _is_minutes(steps: xr.Dataset | None) -> bool:
+    return steps is not None and parse_step(steps.attrs["step"]) < HOUR
 
 
 def recorded(network: xr.Dataset) -> Readings:
@@ -247,6 +257,8 @@ def readings_of(network: xr.Dataset, *parts: xr.Dataset) -> Readings:
     readings: Readings = (None, None)
     for part in parts:
         hours, steps = (each and _on(each, station=network["station"].to_numpy()) for each in recorded(part))
+        if _is_minutes(steps) and time_step(part) != time_step(network):
+            steps = None
         readings = _combine((hours, steps), readings)
     return readings
 

@@ -57,7 +57,7 @@ class Model(Displayed):
         A prior on a coefficient or a variance needs a fixed `transform`.
     mean
         A function of a dataset of sites. It is called inside the PyMC model, declares its own variables, and
-        returns a (time, station) tensor to add to the trend.
+        returns a (time, station) tensor to add to the trend. It needs a fixed `transform`, as a `Stationary` term does.
     name
         What to call the model in tables and folders.
     solver
@@ -128,7 +128,7 @@ class Model(Displayed):
         specification = Specification(self.name, self.covariance, trend, priors, mean, solver)
         setup = Setup.of(specification, network, FIRST_TRANSFORM if chosen == LEARNT else chosen)
         if chosen == LEARNT:
-            check_free_of_scale(self.covariance.parameters, priors)
+            check_free_of_scale(self.covariance, priors, mean is not None)
         for note in setup.problem.trend.notes:
             warn(note)
         fitter = Fitter(setup, given, notes, learns_power=chosen == LEARNT, drops_suspects=drops_suspects)

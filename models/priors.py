@@ -10,7 +10,9 @@ from airkrige.base.errors import InputError
 from airkrige.models.catalogue import PAPER_PRIORS
 from airkrige.models.compat import import_pymc
 from airkrige.models.covariance.algebra import is_symbolic
+from airkrige.models.covariance.custom import Stationary
 from airkrige.models.covariance.parameters import DataScale, Parameter, Prior, field_variance, noise_variance
+from airkrige.models.covariance.terms import Covariance
 from airkrige.models.structure import Structure
 from airkrige.models.trend.design import INTERCEPT
 
@@ -65,12 +67,14 @@ def choose_priors(
     return base, chosen
 
 
-def check_free_of_scale(parameters: Sequence[Parameter], priors: str | Mapping[str, Any]) -> None:
+def check_free_of_scale(covariance: Covariance, priors: str | Mapping[str, Any], own_mean: bool) -> None:
     """Refuse priors that are in the transformed readings' unit, for a model that has yet to learn its power."""
     given = {"base": priors} if isinstance(priors, str) else priors
-    variances = [each.name for each in parameters if each.default in (field_variance, noise_variance)]
+    variances = [each.name for each in covariance.parameters if each.default in (field_variance, noise_variance)]
     scaled = [f"the prior of {name}" for name in given if name in variances or name.partition("[")[0] == "beta"]
-    if scaled := ["the paper's set of priors"] if given.get("base") == "paper" else scaled:
+    scaled += ["the paper's set of priors"] * (given.get("base") == "paper") + ["your `mean`"] * own_mean
+    scaled += [f"your covariance {term.name}" for term in covariance.terms if isinstance(term, Stationary)]
+    if scaled:
         raise InputError(
             f"The power is still to be learnt, so {scaled[0]} has no known scale. Give the `transform` that it is "
             "meant for, such as log."

@@ -85,7 +85,12 @@ def _readings(records: pd.DataFrame, plan: Schedule) -> Readings:
                 part = _Series(clock[own] // length * length, series.numbers[own])
                 found.setdefault(station, []).append(_means(part, covered[own] / length, COVERAGE))
     ids, step = records["station"].cat.categories.to_numpy(dtype=object), plan.step if weekly else DAY
-    if days and plan.step > DAY and not weekly:
+    if plan.step < HOUR and "low" in records:
+        # The hours cannot tell a model which of their readings were bounds.
+        days, step = {}, plan.step
+        for station, _, series, offsets in _each_series(records, on_steps=True):
+            days.setdefault(station, []).append(_Series(series.starts + offsets, series.numbers * [1, 1, 0]))
+    elif days and plan.step > DAY and not weekly:
         step = infer_step(np.concatenate([each.starts for own in days.values() for each in own]).astype("M8[s]"))
     return _table(hours, ids, HOUR), _table(days, ids, step)
 

@@ -1,10 +1,12 @@
 """Censored readings are drawn within their bounds, and the draws are spread as the hidden values were."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from synthetic import TRUTH, fixed_fit, simulated_network
 
 import airkrige as ak
+from airkrige.data.measured import as_measured
 from airkrige.inference.censoring import Bounds
 from airkrige.inference.readings import measured_of
 from airkrige.models.catalogue import resolve
@@ -18,8 +20,8 @@ def as_table(network):
     return network.to_dataframe().reset_index().astype({"value": object})
 
 
-def read(table):
-    return ak.read_network(table, value="value", covariates=["wind", "height"], crs="EPSG:32632")
+def read(table, **options):
+    return ak.read_network(table, value="value", covariates=["wind", "height"], crs="EPSG:32632", **options)
 
 
 @pytest.mark.parametrize("solver", ["exact", "composite"])
@@ -64,6 +66,25 @@ def test_an_update_draws_its_new_bounds():
     fit = fixed_fit("C", read(table[:90])).update(table[90:])
     truth = simulated_network("C", 6, 20, gaps=0).value.values.ravel()[[110, 117]]
     np.testing.assert_allclose(np.log(fit.network.value.values.ravel()[[110, 117]] / truth), 0, atol=1)
+
+
+def test_steps_under_an_hour_keep_their_bounds():
+    network = simulated_network("C", 6, 20, gaps=0)
+    table = as_table(network.assign_coords(time=pd.date_range("2020-01-01", periods=20, freq="15min")))
+    # The last hour has too few readings for a mean.
+    table.loc[[3, 40, 100], "value"] = ["<20", ">90", "<30"]
+    given = read(table[:102], step="15min")
+    bounds = Bounds.of(given, "log")
+    assert np.flatnonzero(bounds.cells).tolist() == [3, 40, 100]
+    assert np.array(bounds)[:, bounds.cells].tolist() == [[0, 90, 0], [20, np.inf, 30]]
+    assert as_measured(given).steps is None
+    for other in (
+        given.isel(time=slice(2, None)),
+        fixed_fit("C", read(table[12:60], step="15min")).update(table[60:]).network,
+    ):
+        assert Bounds.of(other, "log").cells.sum() == 2
+    hourly = ak.read_network(given, step="1h")
+    assert as_measured(hourly).minutes is None and Bounds.of(hourly, "log").cells.sum() == 2
 
 
 def test_a_network_of_zeros_is_refused():

@@ -133,26 +133,18 @@ def test_a_stack_of_powers_draws_from_the_distribution_that_it_predicts(whole):
     assert (np.abs(np.subtract(shares, [0.025, 0.5, 0.975])) < [0.005, 0.015, 0.005]).all()
 
 
-@pytest.mark.parametrize("size", [1, 40], ids=["few parameters", "many"])
-def test_the_power_respects_a_users_mean(size):
-    network = simulated_network("A1", stations=10, days=40)
-    network["plume"] = network.wind.copy(data=np.random.default_rng(0).exponential(size=(40, 10)) ** 2)
-    network["value"] = 30 * inv_boxcox((np.log(network.value) - 3.5) / 2 + network.plume, 0.7)
-
-    def mean(sites):
-        return pm.Normal("slope", 0, 20, shape=(size, 1)) * sites.plume.values
-
-    in_trend, in_mean, ignored = (
-        get_transform(ak.Model("A1", network, transform="boxcox", **options).transform).power
-        for options in ({"trend": "plume"}, {"trend": "1", "mean": mean}, {"trend": "1"})
-    )
-    assert in_mean == pytest.approx(in_trend, abs=0.05) and abs(ignored - in_trend) > 0.3
+def test_code_of_the_users_own_needs_a_fixed_transform(whole):
+    term = ak.Stationary(lambda h, lag, v: v * pm.math.exp(-h - lag), {"v": pm.LogNormal.dist(-2, 1)})
+    for covariance, options in (("E", {"mean": lambda sites: pm.Normal("shift", 0, 0.1)}), (term, {})):
+        with pytest.raises(ak.InputError, match="Give the `transform`"):
+            ak.Model(covariance, whole, transform="boxcox", **options)
+        assert ak.Model(covariance, whole, transform="sqrt", **options).transform == "sqrt"
 
 
 def test_a_discrete_mean_is_left_out_of_the_search_with_a_warning(whole):
-    model = ak.Model("A1", whole, transform="boxcox", mean=lambda sites: pm.Bernoulli("shift", 0.5))
+    model = ak.Model("A1", whole, suspects="drop", mean=lambda sites: pm.Bernoulli("shift", 0.5))
     with pytest.warns(ak.DataWarning, match="discrete"):
-        assert model.transform == ak.Model("A1", whole, transform="boxcox").transform
+        assert model.network.value.equals(ak.Model("A1", whole, suspects="drop").network.value)
 
 
 def test_reading_a_models_power_does_not_change_the_model(whole):
