@@ -76,8 +76,8 @@ class Transform:
         if self.power in (0, 1):
             return m if self.power else np.exp(m + s**2 / 2)
         (a, b), order = self.affine, 1 / self.power
-        ratio = (a * m + b) / (a * s)
-        return np.exp(order * np.log(np.hypot(a * m + b, a * s)) + _log_moment(order)(ratio))
+        base, spread = a * m + b, a * s
+        return np.exp(order / 2 * np.log(base**2 + spread**2) + _log_moment(order)(base / spread))
 
 
 @lru_cache(maxsize=32)
@@ -93,8 +93,16 @@ def _log_moment(order: float) -> Callable[[np.ndarray], np.ndarray]:
     t = step * np.arange(-110, 50)
     heights = (order + 1) * (t + np.log(peak)) - (peak * np.expm1(t) + (order + 1) / peak) ** 2 / 2
     moment = special.logsumexp(heights, 1) + np.log(step[:, 0] / np.sqrt(2 * np.pi))
-    spline = CubicSpline(knots, moment - order * np.log(np.cosh(knots)))
-    return lambda ratio: spline(np.clip(np.arcsinh(ratio), knots[0], knots[-1]))
+    cubics = CubicSpline(np.arange(len(knots)), moment - order * np.log(np.cosh(knots))).c
+
+    def at(ratio: np.ndarray) -> np.ndarray:
+        # The knots are evenly spaced, so this skips the spline's search, which is most of its time.
+        place = np.clip((np.arcsinh(ratio) - knots[0]) / (knots[1] - knots[0]), 0, len(knots) - 1.001)
+        knot = np.fmax(place, 0).astype(int)
+        beyond, (a, b, c, d) = place - knot, (each[knot] for each in cubics)
+        return ((a * beyond + b) * beyond + c) * beyond + d
+
+    return at
 
 
 def get_transform(name: str | float) -> Transform:

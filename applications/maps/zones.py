@@ -53,7 +53,7 @@ def check_population(grid: Grid) -> None:
 def count_people(grid: Grid, area: shapely.Geometry, cells: np.ndarray) -> np.ndarray:
     """Return the people of an area in each of the cells that it touches."""
     assert grid.population is not None
-    return grid.population.count(area, np.column_stack([grid.x.flat[cells], grid.y.flat[cells]]), grid.cell_km)
+    return grid.population.count(area, grid.axes, cells)
 
 
 def cell_amounts(grid: Grid, area: shapely.Geometry | None) -> tuple[np.ndarray, dict[str, np.ndarray]]:

@@ -125,16 +125,20 @@ class Raster:
             found = self._mean(sums["parts"], classes)
         return found.reshape(steps, *cells.shape), "by the commonest class" if classes else "averaged"
 
-    def count(self, area: shapely.Geometry, centres: np.ndarray, cell_km: float) -> np.ndarray:
-        """Sum counts over an `area`, giving each to the nearest of the cells' `centres`. Both are in the network's km.
+    def count(self, area: shapely.Geometry, axes: Axes, cells: np.ndarray) -> np.ndarray:
+        """Sum counts over an `area` in the network's km, giving each to the nearest of some `cells` of the `axes`.
 
         A pixel on the border counts by the share of it that is inside, so zones that fill a region sum to its count.
         """
-        tree, found = KDTree(centres), np.zeros(len(centres))
+        found = np.zeros(len(cells))
         if area.is_empty:
             return found
+        # The last entry is for what lies off the grid.
+        number = np.full(np.prod(axes.shape) + 1, -1)
+        number[cells] = np.arange(len(cells))
+        tree = KDTree(np.column_stack([axes.x[cells % len(axes.x)], axes.y[cells // len(axes.x)]]))
         own = self.axes.geometry_from_network(area, self.network)
-        cuts = int(np.ceil(_PARTS * self.axes.cell_km(self.network) / cell_km - 1e-6))
+        cuts = int(np.ceil(_PARTS * self.axes.cell_km(self.network) / axes.cell_km(self.network) - 1e-6))
         x, y = shapely.get_coordinates(own).T
         for rows, columns, parts, pixel in self._bands(x, y, cuts):
             values = np.nan_to_num(self._read(rows, columns)[0], posinf=-1)[pixel]
@@ -143,8 +147,10 @@ class Raster:
                 raise InputError(
                     f"{self.label} has negative counts, such as {values.min():g}. Declare that as its no-data value."
                 )
-            places = np.column_stack([axis[inside > 0] for axis in self._project_centres(parts, None)])
-            found += np.bincount(tree.query(places)[1], inside[inside > 0], len(found))
+            places = np.column_stack([axis[inside > 0] for axis in self._project_centres(parts, axes)])
+            cell = number[axes.cell_of(*places.T)]
+            cell[cell < 0] = tree.query(places[cell < 0])[1]
+            found += np.bincount(cell, inside[inside > 0], len(found))
         return found
 
     def cropped(self, x: np.ndarray, y: np.ndarray) -> "Raster":

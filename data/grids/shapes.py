@@ -9,6 +9,8 @@ from airkrige.data.grids.axes import Axes
 
 # A gap that is narrower than twice this many km is a sliver.
 _SLIVER = 0.005
+# A cell's share that is this near to 0 or 1 differs from it only by rounding.
+_ROUNDING = 1e-10
 
 
 def areas_only(geometry: shapely.Geometry | None) -> shapely.Geometry:
@@ -49,27 +51,34 @@ def to_rows(geometry: shapely.Geometry) -> np.ndarray:
 
 
 def shares(geometry: shapely.Geometry, edges: Axes) -> np.ndarray:
-    """Return the share of each cell that lies in an area, as (y, x). The area is in the coordinates of the `edges`."""
-    found = np.zeros((len(edges.y) - 1, len(edges.x) - 1))
-    # Halving the grid leaves each border cell only its own few vertices to be cut by.
-    waiting = [(geometry, found, edges.x, edges.y)]
-    while waiting:
-        part, out, x, y = waiting.pop()
-        box = shapely.box(x[0], y[0], x[-1], y[-1])
-        part = shapely.intersection(part, box)
-        share = part.area / box.area
-        if share == 0 or share > 1 - 1e-12:
-            out[:] = round(share)
-        elif out.size <= 256:
-            boxes = shapely.box(x[:-1], y[:-1, None], x[1:], y[1:, None])
-            shapely.prepare(part := areas_only(part) if isinstance(part, shapely.GeometryCollection) else part)
-            out[:] = inside = shapely.covers(part, boxes)
-            cut = shapely.intersects(part, boxes) & ~inside
-            out[cut] = shapely.area(shapely.intersection(part, boxes[cut])) / shapely.area(boxes[cut])
-        elif len(x) > len(y):
-            half = len(x) // 2
-            waiting += [(part, out[:, :half], x[: half + 1], y), (part, out[:, half:], x[half:], y)]
-        else:
-            half = len(y) // 2
-            waiting += [(part, out[:half], x, y[: half + 1]), (part, out[half:], x, y[half:])]
-    return found
+    """Return the share of each cell that lies in an area, as (y, x). The area is in the coordinates of the `edges`.
+
+    The border is cut at every edge. Each piece then adds its signed height to the part of its row that lies beyond it.
+    """
+    points, axes = to_rows(geometry), (edges.x, edges.y)
+    for number, axis in enumerate(axes):
+        points = _cut_at(points, number, np.sort(axis))
+    # In units of cells. What lies outside the grid moves onto its rim.
+    u, v = (np.interp(own, np.sort(axis), np.argsort(axis)) for own, axis in zip(points.T, axes, strict=True))
+    heights = np.diff(v)
+    kept = np.abs(heights) > 0
+    across, up = ((each[:-1] + each[1:])[kept] / 2 for each in (u, v))
+    row, column = np.minimum(up.astype(int), len(edges.y) - 2), across.astype(int)
+    steps = np.zeros((len(edges.y) - 1, len(edges.x) + 1))
+    np.add.at(steps, (row, column), heights[kept] * (column + 1 - across))
+    np.add.at(steps, (row, column + 1), heights[kept] * (across - column))
+    found = np.abs(steps.cumsum(1)[:, :-2])
+    return np.where(np.abs(found - found.round()) < _ROUNDING, found.round(), found)
+
+
+def _cut_at(points: np.ndarray, axis: int, lines: np.ndarray) -> np.ndarray:
+    """Return the rows of `to_rows`, with a point wherever a side crosses one of the rising `lines` of that axis."""
+    places = lines.searchsorted(own := points[:, axis])
+    crossed = np.where(np.isnan(np.diff(own)), 0, np.diff(places))
+    side = np.repeat(np.arange(len(crossed)), np.abs(crossed))
+    nth = np.arange(len(side)) - side.searchsorted(side)
+    line = lines[places[side] + np.where(crossed[side] > 0, nth, -1 - nth)]
+    along = (line - own[side]) / (own[side + 1] - own[side])
+    added = points[side] + along[:, None] * (points[side + 1] - points[side])
+    added[:, axis] = line
+    return np.insert(points, side + 1, added, 0)

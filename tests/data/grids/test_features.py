@@ -87,6 +87,10 @@ def test_neighbours_leave_no_slivers_between_them_and_a_true_hole_stays():
 def test_shares_of_cells_are_those_of_cutting_each_cell(seed):
     rng = np.random.default_rng(seed)
     area = shapely.union_all(shapely.buffer(shapely.points(rng.uniform(0, 20, (3, 2))), rng.uniform(0.1, 9, 3)))
-    x, y = np.arange(21.0), np.arange(17.0)[::-1]
-    expected = shapely.area(shapely.intersection(area, shapely.box(x[:-1], y[:-1, None], x[1:], y[1:, None])))
-    np.testing.assert_allclose(shares(area, Axes(x, y, "km", "")), expected, atol=1e-9)
+    # A hole whose sides lie on the edges, in a grid of uneven columns that the area overhangs.
+    area, x, y = area - shapely.box(4, 5, 9, 8), np.arange(0, 4.5, 0.25) ** 2, np.arange(17.0)[::-1]
+    cells = shapely.box(x[:-1], y[:-1, None], x[1:], y[1:, None])
+    expected = shapely.area(shapely.intersection(area, cells)) / shapely.area(cells)
+    found = shares(area, Axes(x, y, "km", ""))
+    np.testing.assert_allclose(found, expected, atol=1e-9)
+    assert not found[expected == 0].any() and not shares(shapely.Polygon(), Axes(x, y, "km", "")).any()
