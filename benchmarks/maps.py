@@ -130,7 +130,7 @@ def _changes(name: str, model: str) -> list[str]:
     fit = ak.Model(model, train, solver="composite").fit(seed=1, min_ess=100, cores=1, progress=False)
 
     def predict(width: int) -> Distribution:
-        kriging = Kriging(fit.internal.posterior.central(1).with_neighbours(width), cores=1)
+        kriging = Kriging(fit.internal.posterior.centre.with_neighbours(width), cores=1)
         kriging.whole = False
         return kriging.distribution(sites)
 

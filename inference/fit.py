@@ -220,7 +220,7 @@ class Fit(Predictive):
             and E do by default, these are the ones that it dropped.
         """
         if (table := listed_suspects(self.internal.groups.get("readings"))) is None:
-            posterior = self.internal.posterior.central(1)
+            posterior = self.internal.posterior.centre
             table = find_suspects(posterior.problem, posterior.values[0], next(posterior.fitted_own_means())).table
         given = at_rows(given_network(self).value, table)
         table = table.assign(observed=np.where(np.isnan(given), table["observed"], given))

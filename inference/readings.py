@@ -140,7 +140,7 @@ def settle(
     new_bounds = bounds.among(fresh & (before is not None))
     if not (new_bounds.cells.any() or (drop and fresh.any())):
         return {}
-    posterior = posterior.central(1)
+    posterior = posterior.centre
     values, own_mean = posterior.values[0], next(posterior.fitted_own_means())
     network = new_bounds.drawn(posterior.problem, values, own_mean)
     suspect = np.zeros_like(fresh) if readings is None else readings.status.values == Status.SUSPECT

@@ -183,8 +183,8 @@ def attributes(fit: Predictive, grid: Grid, plan: Plan, engine: Predictor, title
     notes += horizon.notes + horizon.cautions
     if engine.error:
         notes.append(
-            f"Figures mix {counted(engine.components, 'posterior draw')}. Against {COMPONENTS} of them, that changes a "
-            f"mean or its sd by about {engine.error:.1%} of the sd."
+            f"Figures use {counted(engine.components, 'set')} of parameters. Against {COMPONENTS} posterior draws, "
+            f"that changed a mean or its sd by under {engine.error:.0%} of the sd in our benchmarks."
         )
     notes += _neighbourhood_notes(engine)
     notes += plan.rule.notes() if plan.rule else []

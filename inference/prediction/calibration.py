@@ -21,7 +21,9 @@ from airkrige.models.covariance.terms import Covariance
 _FEW_SITES, _ENOUGH_SITES = 8, 24
 # An error counts in its neighbours' scale for at most so many sds.
 _WILD = 4.0
-_DRAWS, _MOST_READINGS = 64, 40_000
+_MOST_READINGS = 40_000
+# Stations are left out at the centre of each mode with this share of the posterior.
+_LEAST_SHARE = 0.05
 # A station's errors are correlated, so against the constants' priors they count as at most so many readings.
 _INDEPENDENT, _PRIOR_SD = 20, 0.5
 # The bounds on the logs of the narrow and the wide normal's sds. A wider one would rule the mean after a log.
@@ -39,11 +41,11 @@ class _Errors(NamedTuple):
 
     @classmethod
     def of(cls, posterior: Posterior, cores: int | None) -> "_Errors":
-        found, draws, _ = leave_stations_out(posterior.central(1), cores, _DRAWS, seed=0)
-        error = posterior.problem.widen(posterior.problem.z) - found.means[0]
-        draws -= found.means[0]
-        level_variance = np.where(np.isnan(error).all(0), np.nan, np.mean(mean_of_known(draws) ** 2, 0))
-        return cls(error, found.sds[0] ** 2, mean_of_known(error), level_variance)
+        found, _, _, level_variances = leave_stations_out(posterior.centres(_LEAST_SHARE), cores, seed=0)
+        error = posterior.problem.widen(posterior.problem.z) - found.transformed_mean
+        level_variance = found.weights @ (level_variances + mean_of_known(found.means - found.transformed_mean) ** 2)
+        level_variance[np.isnan(error).all(0)] = np.nan
+        return cls(error, found.transformed_sd**2, mean_of_known(error), level_variance)
 
 
 def calibrate(posterior: Posterior, cores: int | None = None) -> xr.Dataset | None:

@@ -236,10 +236,15 @@ class Kriging:
 
         It only divides an error into two parts, so one posterior draw is enough.
         """
-        found = np.empty((1 + own_steps, sites.sizes["station"]))
-        for number, which, located in self.split(sites)[0]:
-            spans = [self._fitted_steps, located.days][: len(found)]
-            found[:, which] = self.separable(0, number).level_variances(located, spans, noise)
+        found, draw = np.empty((1 + own_steps, sites.sizes["station"])), int(self.posterior.weights.argmax())
+
+        def fill(part: Part) -> None:
+            spans = [self._fitted_steps, part.sites.days][: len(found)]
+            found[:, part.which] = self.separable(draw, part.neighbourhood).level_variances(part.sites, spans, noise)
+
+        self.set_up()
+        with thread_map(self.threads) as mapper:
+            mapper(fill, self.split(sites)[0])
         return found
 
     def sample(

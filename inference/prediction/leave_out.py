@@ -31,17 +31,21 @@ _GROUPS = 6
 TWINS = 0.1
 # Each such site needs the rest conditioned on afresh, so beyond this many they share groups.
 _TWIN_GROUPS = 12
+# Where a group is left out, at least so many draws give the variance of each station's mean error.
+_LEVEL_DRAWS = 64
 
 
 class LeftOut(NamedTuple):
     """Each reading's `distribution` given other stations, and `draws` (n, T, d) that are joint in time at a station.
 
     Both are NaN at gaps. A model with a secondary pollutant is given the station's own readings of it only in `paired`.
+    `level_variances` (component, d) are those of each station's mean error, before any calibration.
     """
 
     distribution: Distribution
     draws: np.ndarray
     paired: Distribution | None = None
+    level_variances: np.ndarray = np.empty(0)
 
 
 class _Set(NamedTuple):
@@ -87,7 +91,7 @@ def leave_stations_out(
     (T, d), hoods = problem.z.shape, problem.neighbourhoods
     sets, cost = _plan(problem)
     require_memory(cost.memory, "Leaving out stations", "Give validation stations, or fit fewer stations or days.")
-    means, sds = np.empty((2, count, T, d))
+    (means, sds), levels = np.empty((2, count, T, d)), np.empty((count, d))
     drawn, own = np.empty((draws, T, d), np.float32), list(posterior.fitted_own_means())
     generator = np.random.default_rng(seed)
     rows, site = posterior.allocate(draws, generator), site_labels(positions(problem.network))[problem.measured]
@@ -103,11 +107,10 @@ def leave_stations_out(
             others = [not np.isin(group, stations).any() for group, _ in problem.structure.groups]
             elsewhere += grams[draw][others].sum(0)
         if each_alone:
-            errors, variance, spread = structure.kriging.leave_out(
+            errors, variance, of_mean, spread = structure.kriging.leave_out(
                 structure.factor(values), B, np.flatnonzero(held), elsewhere, len(share), rng
             )
             mean = problem.z[:, stations] - errors
-            found = mean + spread
         else:
             # A station's twin may be in another core. A lone site stays in the structure, with no readings.
             hidden = np.isin(site[hoods.members[number]], site[stations])
@@ -119,13 +122,14 @@ def leave_stations_out(
             sites = Sites(
                 structure.positions[held], structure.same[held][:, kept], np.arange(T), problem.X[:, stations]
             )
-            (mean, variance), level = given.moments(sites), np.broadcast_to(own[draw], (T, d))[:, stations]
-            mean, variance = mean + level, variance + given.noise
-            found = np.sqrt(given.noise) * rng.standard_normal((len(share), *mean.shape)) + level
-            if len(share):
-                found += given.sample(sites, len(share), "time", rng)
-        means[draw][:, stations], sds[draw][:, stations] = mean, np.sqrt(variance)
-        share[..., stations] = found
+            (mean, variance), n = given.moments(sites), max(len(share), _LEVEL_DRAWS)
+            spread = given.sample(sites, n, "time", rng) - mean
+            spread += np.sqrt(given.noise) * rng.standard_normal(spread.shape)
+            mean, variance = mean + np.broadcast_to(own[draw], (T, d))[:, stations], variance + given.noise
+            seen = problem.observed[:, stations]
+            of_mean = np.mean((spread.sum(1, where=seen) / np.maximum(seen.sum(0), 1)) ** 2, 0)
+        means[draw][:, stations], sds[draw][:, stations], levels[draw, stations] = mean, np.sqrt(variance), of_mean
+        share[..., stations] = mean + spread[: len(share)]
 
     tasks = list(product(range(count), sets))
     with thread_map(within_memory(thread_count(cores, cost.seconds), cost.memory)) as mapper:
@@ -134,7 +138,7 @@ def leave_stations_out(
     for array in (means, sds, drawn):
         array[:, ~problem.observed] = np.nan
     distribution = Distribution(problem.widen(means), problem.widen(sds), posterior.weights, problem.transform)
-    return LeftOut(distribution, problem.widen(drawn))
+    return LeftOut(distribution, problem.widen(drawn), None, problem.widen(levels))
 
 
 def leave_out_memory(problem: Problem) -> float:

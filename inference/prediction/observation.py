@@ -177,7 +177,7 @@ class Observation:
 
     def left_out(self, found: LeftOut, rng: np.random.Generator) -> LeftOut:
         """Rescale the predictions of the network's stations from one another. The draws are changed in place."""
-        given, draws, paired = found
+        given, draws, paired, _ = found
         if self.lasting_share:
             fresh = given.transformed  # The caller still changes `given`, which would keep its moments.
             lasting = mean_of_known(fresh.transformed_sd) * rng.standard_normal(draws[:, 0].shape)

@@ -10,17 +10,19 @@ import numpy as np
 import xarray as xr
 
 from airkrige.base.errors import InputError
-from airkrige.base.threads import spare_map, thread_map
-from airkrige.inference.prediction.selection import rank_draws
+from airkrige.base.threads import spare_map
 from airkrige.models.compat import import_pymc
 from airkrige.models.ops.evidence import columns
 from airkrige.models.problem import Problem
 
 # The coefficients are integrated exactly, and the remaining parameters move a prediction little, so few draws suffice.
-COMPONENTS = 32
-# If one likelihood takes over this many seconds, a prediction mixes as few draws as keep within the allowed error.
+COMPONENTS, FEW_COMPONENTS = 32, 8
+# If one likelihood takes over this many seconds, the readings are so many that a few points stand for the posterior.
 _EXPENSIVE_SECONDS = 0.01
-ALLOWED_ERROR = 0.03
+# A field that never changes is learnt from the stations alone, so its parameters are loose with fewer than these.
+_TIGHT_STATIONS = 60
+# A bound on what those points change in a predictive mean or sd, as a share of that sd. See `few-draws` in benchmarks/.
+ALLOWED_ERROR = 0.05
 # A mode with this share of the posterior always has a draw in a prediction.
 _LEAST_SHARE = 0.01
 
@@ -35,14 +37,16 @@ def systematic_counts(n: int, weights: np.ndarray, rng: np.random.Generator) -> 
     return np.diff(np.floor(n * weights.cumsum()[:-1] + rng.random()), prepend=0, append=n).astype(int)
 
 
-def _matters(shares: np.ndarray) -> np.ndarray:
-    return shares >= min(_LEAST_SHARE, shares.max())
+def _median(draws: xr.DataArray) -> xr.DataArray:
+    """Return one sample. A median is the same on any scale, and keeps each parameter's bounds and order."""
+    middle = np.quantile(draws.values, 0.5, draws.get_axis_num("sample"), method="lower", keepdims=True)
+    return draws.isel(sample=[0]).copy(data=middle)
 
 
 def _apportion(total: int, shares: np.ndarray, most: np.ndarray) -> np.ndarray:
     """Give a draw to each mode that matters, and the rest of `total` by Sainte-Laguë's method, up to `most` each."""
     _check_count(total)
-    counts = _matters(shares).astype(int)
+    counts = (shares >= min(_LEAST_SHARE, shares.max())).astype(int)
     for _ in range(min(total, most.sum()) - counts.sum()):
         counts[np.argmax(np.where(counts < most, shares / (2 * counts + 1), 0))] += 1
     return counts
@@ -76,7 +80,7 @@ class Posterior:
     unequal_weights
         Each draw's weight, if the draws were chosen from several modes.
     error
-        How far a prediction from these draws is from one that mixes `COMPONENTS`, as `rank_draws` measures it.
+        How far a prediction from these draws may be from one that mixes `COMPONENTS`, as a share of its sd.
     calibration
         What `calibrate` learnt from leaving stations out, if the model is calibrated.
     """
@@ -142,17 +146,25 @@ class Posterior:
         return self._joined(counts, Posterior.thinned)
 
     def enough(self, most: int = COMPONENTS) -> "Posterior":
-        """Return the draws that a prediction mixes: `most`, or if each is expensive, as few as change the answer."""
+        """Return the draws that a prediction mixes: `most`, or if each is expensive, a few or the modes' centres."""
         if len(self) == 1 or not _is_expensive(self.problem):
             return self.stratified(most)
-        shares, parts = self._by_mode
-        needed = [part._needed if matters else 0 for part, matters in zip(parts, _matters(shares), strict=True)]
-        return self._joined(_apportion(most, shares, np.array(needed)), Posterior._best)
+        lasts = any(field.time == "constant" for field in self.problem.structure.fields)
+        loose = lasts and self.problem.measured.sum() < _TIGHT_STATIONS
+        # Only draws carry the uncertainty of a trend that is not integrated out.
+        drawn = loose or self.normal_beta is None or self.mean is not None
+        return replace(self.stratified(min(most, FEW_COMPONENTS)) if drawn else self.centres(), error=ALLOWED_ERROR)
 
-    def central(self, count: int) -> "Posterior":
-        """Return the `count` draws of the largest mode that together predict most like that whole mode."""
-        shares, parts = self._by_mode
-        return parts[shares.argmax()]._best(count)
+    def centres(self, least: float = _LEAST_SHARE) -> "Posterior":
+        """Return the medians of the largest mode and of any with the `least` share, weighted by their shares."""
+        shares = self._by_mode[0]
+        kept = (shares >= least) | (np.arange(len(shares)) == shares.argmax())
+        return self._joined(kept.astype(int), lambda mode, _: mode.with_draws(mode.draws.map(_median)))
+
+    @property
+    def centre(self) -> "Posterior":
+        """The median of the largest mode."""
+        return self.centres(1.0)
 
     @cached_property
     def _by_mode(self) -> tuple[np.ndarray, list["Posterior"]]:
@@ -175,24 +187,7 @@ class Posterior:
             draws=xr.concat([each.draws for each in chosen], "sample", "minimal", "minimal", "override", join="exact"),
             modes=np.repeat(kept, counts),
             unequal_weights=np.repeat(shares / counts, counts),
-            error=float(shares @ [each.error for each in chosen]),
         )
-
-    @cached_property
-    def _ranked(self) -> tuple[list[int], list[float]]:
-        """What `rank_draws` gives. It and the two members below are for the draws of one mode."""
-        many = self.thinned(COMPONENTS)
-        residual = self.problem.z - sum(many.levels()) / len(many)
-        with thread_map(1):
-            return rank_draws(self.problem.structure, residual, many.values)
-
-    @property
-    def _needed(self) -> int:
-        return 1 + int(np.argmax(np.array(self._ranked[1]) <= ALLOWED_ERROR))
-
-    def _best(self, count: int) -> "Posterior":
-        order, errors = self._ranked
-        return replace(self, draws=self.thinned(COMPONENTS).draws.isel(sample=order[:count]), error=errors[:count][-1])
 
     @cached_property
     def values(self) -> list[dict[str, float]]:

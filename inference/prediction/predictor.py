@@ -14,11 +14,9 @@ from airkrige.inference.prediction.distribution import Distribution
 from airkrige.inference.prediction.kriging import Kriging
 from airkrige.inference.prediction.leave_out import LeftOut, alone_in_class
 from airkrige.inference.prediction.member import Link, Member
-from airkrige.inference.prediction.posterior import COMPONENTS, Posterior, systematic_counts
+from airkrige.inference.prediction.posterior import COMPONENTS, FEW_COMPONENTS, Posterior, systematic_counts
 from airkrige.models.kriging.conditional import Joint
 from airkrige.models.kriging.separable import Pairs
-
-_QUICK_COMPONENTS = 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,7 +40,7 @@ class Predictor:
         quick: bool = False,
     ) -> "Predictor":
         """Choose the posterior draws to mix. The arguments are those of `Posteriors`."""
-        most, members = (_QUICK_COMPONENTS if quick else COMPONENTS) if components is None else components, []
+        most, members = (FEW_COMPONENTS if quick else COMPONENTS) if components is None else components, []
         for (weight, posterior), link in zip(posteriors, links, strict=True):
             # A model has draws in proportion to its weight, so a stack costs about as much as one model.
             count = int(np.ceil(weight * most))
@@ -63,7 +61,7 @@ class Predictor:
 
     @property
     def error(self) -> float:
-        """The change that mixing so few draws makes to a predictive mean or sd, as a share of that sd."""
+        """The most change that mixing so few draws makes to a predictive mean or sd, as a share of that sd."""
         errors = [each.posterior.error + (each.link.posterior.error if each.link else 0) for each in self.members]
         return float(self.weights @ errors)
 

@@ -8,12 +8,13 @@ from abc import ABC, abstractmethod
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
-from scipy.linalg import cholesky, lapack
+from scipy.linalg import lapack
 
+from airkrige.base.threads import spare_map
 from airkrige.models.covariance.parameters import NOISE
 from airkrige.models.covariance.terms import Covariance, Values
 from airkrige.models.ops.evidence import evidence
-from airkrige.models.ops.solver import Cost, inner
+from airkrige.models.ops.solver import Chunk, Cost
 
 Joint = Literal["time", "space", "both", "common"]
 
@@ -77,26 +78,18 @@ class Conditional(ABC):
     def leave_out(
         factor: Any, B: np.ndarray, stations: np.ndarray, elsewhere: np.ndarray, n: int, rng: np.random.Generator
     ) -> tuple[np.ndarray, ...]:
-        """Predict each of `stations` from the others. Return the (T, ·) errors, their variances, and n draws of them.
+        """Predict each of `stations` from the others. Return what `_left_out` does, with the station last.
 
-        The inverse of a station's block of Σ⁻¹ is its covariance given the others. `elsewhere` is B′Σ⁻¹B for the
-        rest of a larger network, which also informs the coefficients.
+        `elsewhere` is B′Σ⁻¹B for the rest of a larger network, which also informs the coefficients.
         """
-        observed, solved = factor.solver.observed[:, stations], factor.solve(B)
-        error, variance = np.zeros((2, *observed.shape))
-        gram, draws, solved = inner(B, solved) + elsewhere, np.zeros((n, *observed.shape)), solved[:, stations]
-        for station, block in enumerate(factor.station_precisions(stations)):
-            days = observed[:, station]
-            if not days.any():
-                continue
-            root = lapack.dtrtri(cholesky(block[np.ix_(days, days)], check_finite=False))[0]
-            # These are each column's errors of prediction from the other stations.
-            errors = root @ (root.T @ solved[days, station])
-            trend = evidence(0.0, gram - solved[days, station].T @ errors, 0)
-            root = np.hstack([root, errors[:, 1:] @ trend.root])
-            error[days, station], variance[days, station] = errors[:, 0] - errors[:, 1:] @ trend.mean, (root**2).sum(1)
-            draws[:, days, station] = rng.standard_normal((n, root.shape[1])) @ root.T
-        return error, variance, draws
+        gram, solved, chunks = factor.by_station(B, stations)
+        gram[: len(elsewhere), : len(elsewhere)] += elsewhere
+
+        def one(k: int, rng: np.random.Generator) -> tuple[np.ndarray, ...]:
+            return _left_out(chunks(k), factor.solver.observed[:, stations[k]], solved[:, k], gram, n, rng)
+
+        found = spare_map(one, range(len(stations)), rng.spawn(len(stations)))
+        return tuple(np.stack(each, -1) for each in zip(*found, strict=True))
 
     def distance(self, places: np.ndarray, others: np.ndarray | None = None) -> np.ndarray:
         """Return the km from places to `others`, by default the stations, as the covariance sees them."""
@@ -132,3 +125,37 @@ class Conditional(ABC):
         numbers at all sites. A site's draws then change smoothly with its place, whichever other sites are drawn.
         Draws that are joint in time can share their coefficients, through the (n, k) standard normal numbers `white`.
         """
+
+
+def _left_out(
+    chunks: list[Chunk], present: np.ndarray, solved: np.ndarray, gram: np.ndarray, n: int, rng: np.random.Generator
+) -> tuple[np.ndarray, ...]:
+    """Return a station's errors given the others, their variances, the variance of their mean, and n draws of them.
+
+    Their covariance is the inverse of the station's block of Σ⁻¹. Its Cholesky factor R has the same chunks, with V
+    for `before`, so one pass forwards gives R⁻¹ times the `solved` columns, and one backwards gives R′⁻¹ times those.
+    """
+    columns = np.column_stack([present / max(present.sum(), 1), solved])
+    M, carried, stop, passed = np.zeros((0, 0)), np.zeros((0, columns.shape[1])), 0, []
+    for block, before, after, transition in chunks:
+        days, known = slice(stop, stop := stop + len(block)), after @ M
+        block = block - known @ after.T if len(M) else block.copy()
+        block.flat[:: len(block) + 1] += ~present[days]
+        inverse = lapack.dtrtri(np.linalg.cholesky(block).T, overwrite_c=True)[0].T
+        V, columns[days] = inverse @ (before - known @ transition.T), inverse @ (columns[days] - after @ carried)
+        M, carried = transition @ M @ transition.T + V.T @ V, transition @ carried + V.T @ columns[days]
+        passed.append((days, inverse, V, after, transition))
+    level, white = columns[:, 0], columns[:, 1:]
+    # The coefficients are learnt again without the station. The columns become the errors, their spread, and draws.
+    trend = evidence(0.0, gram - white.T @ white, 0)
+    spread = white[:, 1:] @ trend.root
+    draws = rng.standard_normal((len(white), n)) + spread @ rng.standard_normal((spread.shape[1], n))
+    columns, variance = np.column_stack([white @ np.r_[1, -trend.mean], spread, draws]), np.empty(len(white))
+    carried = np.zeros((0, columns.shape[1]))
+    for days, inverse, V, after, transition in passed[::-1]:
+        columns[days], J, H = inverse.T @ (columns[days] - V @ carried), inverse.T @ V, inverse @ after
+        variance[days] = np.einsum("ij,ij->j", inverse, inverse) + (J @ M * J).sum(1)
+        onward = transition.T - after.T @ J
+        M, carried = onward @ M @ onward.T + H.T @ H, transition.T @ carried + after.T @ columns[days]
+    errors, from_trend, draws = np.split(columns, [1, 1 + spread.shape[1]], 1)
+    return errors[:, 0], variance + (from_trend**2).sum(1), level @ level + ((level @ spread) ** 2).sum(), draws.T

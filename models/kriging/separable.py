@@ -5,7 +5,7 @@ is independent of all readings and has the field's own correlation in time.
 """
 
 from collections.abc import Callable, Sequence
-from functools import cached_property
+from threading import Lock
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,7 +16,7 @@ from airkrige.models.covariance.field import field_sums
 from airkrige.models.covariance.terms import Covariance
 from airkrige.models.kriging.conditional import Conditional, Joint, Sites
 from airkrige.models.ops.arrays import autoregress, pieces, root, single, whitener
-from airkrige.models.ops.kalman.filtering import Kalman, KalmanFactor
+from airkrige.models.ops.kalman.filtering import CHUNK, Kalman, KalmanFactor
 from airkrige.models.ops.solver import Cost, inner
 
 # If the state covariances of all days hold more numbers than this, they and the draws are kept in single precision.
@@ -83,9 +83,9 @@ class Separable(Conditional):
         self.whiteners = [whitener(factor.S[field, field]) for field in self.solver.fields]
         self._large = T * n**2 > _LARGE
         self._dtype = np.float32 if self._large else np.float64
-        self._used_before = False
+        self._used_before, self._making, self._rows = False, Lock(), list[np.ndarray]()
         self._drawn: tuple[Any, ...] = (None,)
-        self._levels: dict[bytes, tuple[np.ndarray, np.ndarray]] = {}
+        self._levels: dict[bytes, np.ndarray | None] = {}
 
     @staticmethod
     def suits(covariance: Covariance) -> bool:
@@ -98,12 +98,11 @@ class Separable(Conditional):
 
     @staticmethod
     def leave_out_cost(solver: Kalman, stations: int) -> Cost:
-        T, d, n = float(solver.days), float(solver.stations), float(solver.size)
-        products = T * (2e-4 + 8e-11 * n**2 * (n + d + stations * (np.log2(T) + 2)))
-        return Cost(
-            6 * solver.cost().seconds + products + stations * T**2 * (1e-8 + 5e-11 * n + 1e-10 * T),
-            8 * T * stations * (1.5 * T + 3 * n) + solver.cost().memory,
-        )
+        T, d, n, steps = float(solver.days), float(solver.stations), float(solver.size), min(solver.days, CHUNK)
+        joining = T * (5e-5 + 3e-11 * n**2 * (n + stations * np.log2(steps)))
+        each = 3e-4 + T * (steps + n) * (3e-11 * (steps + n) + 1e-8)
+        held = T * (stations * (steps + 2 * n + d) + d**2) + steps * d * (2 * n + d)
+        return Cost(4 * solver.cost().seconds + joining + stations * each, 8 * held)
 
     def _project(self, sites: Sites) -> tuple[np.ndarray, list[np.ndarray]]:
         """Return the sites' weights on the state, and for each sum of fields an R: the state explains RR′ of it."""
@@ -120,39 +119,36 @@ class Separable(Conditional):
             for elements, R in zip(self.solver.fields, explained, strict=True)
         ]
 
-    @cached_property
     def _spread(self) -> list[np.ndarray]:
-        """For each row i of the state's covariance, its entries from i on as (T, n − i), those beyond i doubled."""
+        """Return each row i of the state's covariance, from entry i on, as (T, n − i). Those beyond i are doubled."""
         T, n = self.solver.days, self.solver.size
-        rows = [np.empty((T, n - i), self._dtype) for i in range(n)]
-        for days, P, N in self.factor.covariances():
-            onward = P * self.factor.rho
-            P -= onward @ N @ onward.mT
-            for i, row in enumerate(rows):
-                row[days], row[days, 0] = 2 * P[:, i, i:], P[:, i, i]
-        return rows
+        # Before Python 3.12, a `cached_property` would make the threads of all conditionals wait for one another.
+        with self._making:
+            if not self._rows:
+                rows = [np.empty((T, n - i), self._dtype) for i in range(n)]
+                for days, P in self.factor.covariances():
+                    for i, row in enumerate(rows):
+                        row[days], row[days, 0] = 2 * P[:, i, i:], P[:, i, i]
+                self._rows = rows
+        return self._rows
 
     def _state_variance(self, weights: np.ndarray, days: np.ndarray | slice) -> np.ndarray:
         """Return the variance of each site's weighted sum of the state, as (day, site).
 
-        A large state's covariances are expensive to keep, so a first call for a few sites does without them.
+        The state's covariances are expensive, so a first call for a few sites does without them.
         """
         first, self._used_before = not self._used_before, True
-        if first and self._large and 2 * len(weights) < self.solver.size:
-            variance = np.empty((self.solver.days, len(weights)))
-            for some, P, N in self.factor.covariances():
-                pulled = weights @ P
-                onward = pulled * self.factor.rho
-                variance[some] = (pulled * weights - onward @ N * onward).sum(2)
-            return variance[days]
+        if first and 0 < 2 * len(weights) < self.solver.size:
+            parts = [each.diagonal(0, 1, 2).copy() for _, each in self.factor.covariances(weights)]
+            return np.vstack(parts[::-1])[days]
         if self._large and len(weights) > self.solver.size:
             basis = self._basis(weights)
             if 0 < 2 * basis.shape[1] < len(basis):
-                halves = np.array([row[days] @ basis[i:] for i, row in enumerate(self._spread)])
+                halves = np.array([row[days] @ basis[i:] for i, row in enumerate(self._spread())])
                 w = np.ascontiguousarray(single(weights @ basis).T)
                 return _quadratic(np.tensordot(basis, halves, (0, 0)), w)
         w = np.ascontiguousarray((single(weights) if self._large else weights).T)
-        return _quadratic([row[days] for row in self._spread], w)
+        return _quadratic([row[days] for row in self._spread()], w)
 
     def _basis(self, weights: np.ndarray) -> np.ndarray:
         """Return orthonormal columns, in single precision, that span each site's weights to within a tolerance.
@@ -250,20 +246,17 @@ class Separable(Conditional):
                 draws += (series.reshape(-1, count) @ root(whole - R @ R.T).T).reshape(series.shape)
         return draws.swapaxes(0, 1)
 
-    def _level_covariance(self, days: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return the covariance of the state's mean over `days`, and for each element its prior's share in that mean.
-
-        The second is the variance of the mean of a series of variance 1 with the element's correlation in time.
-        """
-        if (key := days.tobytes()) not in self._levels:
-            T, S, rho = self.solver.days, self.factor.S, self.factor.rho
-            with_mean = np.empty((T, len(S)))
-            for elements in self.solver.fields:
-                with_mean[:, elements] = _with_mean(rho[elements.start], days, T)[:, None]
-            share = with_mean[days].mean(0)
-            explained = self.factor.gram(with_mean[:, None] * S[self.solver.index].sum(1))[1]
-            self._levels[key] = S * share - explained, share
-        return self._levels[key]
+    def _level_covariance(self, days: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """Return the covariance of the means over `days` of some weighted sums of the state."""
+        T, S = self.solver.days, self.factor.S
+        with_mean = np.empty((T, len(S)))
+        for elements in self.solver.fields:
+            with_mean[:, elements] = _with_mean(self.factor.rho[elements.start], days, T)[:, None]
+        with_readings = sum(
+            with_mean[:, elements.start, None, None] * (S[index] @ weights.T)
+            for elements, index in zip(self.solver.fields, self.solver.index.T, strict=True)
+        )
+        return weights @ (S * with_mean[days].mean(0)) @ weights.T - self.factor.gram(with_readings)[1]
 
     def _level(
         self, days: np.ndarray, weights: np.ndarray, explained: list[np.ndarray], noise: bool
@@ -272,10 +265,17 @@ class Separable(Conditional):
 
         The last remainder is the `noise`.
         """
-        S, firsts = len(weights), [elements.start for elements in self.solver.fields]
+        (S, n), key = weights.shape, days.tobytes()
         sds = np.sqrt(np.column_stack([*self._remainders(explained), np.full(S, noise * self.noise)]))
-        covariance, kept = self._level_covariance(days)
-        variance = (weights @ covariance * weights).sum(1) + sds**2 @ [*kept[firsts], 1 / len(days)]
+        # As in `_state_variance`, a first call for a few sites does not prepare for more.
+        if key not in self._levels and n > 2 * S:
+            self._levels[key], variance = None, self._level_covariance(days, weights).diagonal()
+        else:
+            if (covariance := self._levels.get(key)) is None:
+                covariance = self._levels[key] = self._level_covariance(days, np.eye(n))
+            variance = (weights @ covariance * weights).sum(1)
+        rhos = [*(self.factor.rho[elements.start] for elements in self.solver.fields), 0.0]
+        variance = variance + sds**2 @ [_with_mean(rho, days, self.solver.days)[days].mean() for rho in rhos]
         return np.maximum(variance, 1e-12 * self.noise), sds
 
     def level_variances(self, sites: Sites, spans: Sequence[np.ndarray], noise: bool) -> list[np.ndarray]:

@@ -60,11 +60,13 @@ def _step(room: np.ndarray, slot: int, A: np.ndarray) -> Any:
 
 
 @kernel
-def add_product(room: np.ndarray, C: np.ndarray, scale: float, A: np.ndarray, turn: bool, B: np.ndarray) -> None:
-    """C += scale · A B, or scale · A′B if `turn`."""
+def add_product(
+    room: np.ndarray, C: np.ndarray, scale: float, A: np.ndarray, turn: bool, B: np.ndarray, turn_b: bool = False
+) -> None:
+    """C += scale · A B, with A′ for A if `turn`, and B′ for B if `turn_b`."""
     _dgemm(
-        _letter(_N), _letter(_T if turn else _N),
-        _integer(room, 0, C.shape[1]), _integer(room, 1, C.shape[0]), _integer(room, 2, B.shape[0]),
+        _letter(_T if turn_b else _N), _letter(_T if turn else _N),
+        _integer(room, 0, C.shape[1]), _integer(room, 1, C.shape[0]), _integer(room, 2, A.shape[0 if turn else 1]),
         _real(room, 3, scale), B.ctypes.data, _step(room, 4, B), A.ctypes.data, _step(room, 5, A),
         _real(room, 6, 1.0), C.ctypes.data, _step(room, 7, C),
     )  # fmt: skip

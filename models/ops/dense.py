@@ -1,6 +1,5 @@
 """Any stationary covariance, by one Cholesky factorisation: for small tables, and those that are mostly gaps."""
 
-from collections.abc import Iterator
 from functools import cached_property
 
 import numpy as np
@@ -63,13 +62,11 @@ class DenseFactor(StationaryFactor):
         d_K = np.bincount(self.solver.lookup.ravel(), d_sigma.ravel(), int(np.prod(self.shape)))
         return [2 * weighted, d_K.reshape(self.shape)]
 
-    def station_precisions(self, stations: np.ndarray) -> Iterator[np.ndarray]:
-        days, owners = np.nonzero(self.solver.observed)
-        for station in stations:
-            own = owners == station
-            block = np.zeros((self.solver.days, self.solver.days))
-            block[np.ix_(days[own], days[own])] = self.inverse[np.ix_(own, own)]
-            yield block
+    def precision(self, station: int) -> np.ndarray:
+        (days, owners), block = np.nonzero(self.solver.observed), np.zeros((self.solver.days, self.solver.days))
+        own = owners == station
+        block[np.ix_(days[own], days[own])] = self.inverse[np.ix_(own, own)]
+        return block
 
     def explained(self, cross: np.ndarray, days: np.ndarray, joint: bool) -> np.ndarray:
         columns = shifted(cross, days)[self.solver.observed].reshape(len(self.L), -1)

@@ -5,7 +5,7 @@ and their entries at gaps are ignored. Σ⁻¹B is returned in that shape too, w
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +16,19 @@ class Cost(NamedTuple):
 
     seconds: float
     memory: float
+
+
+class Chunk(NamedTuple):
+    """Consecutive steps of one station's block of Σ⁻¹. The lower triangle of `block` is theirs with one another.
+
+    With an earlier chunk j, the entries of chunk k are `after`[k] `transition`[k−1] … `transition`[j+1] `before`[j]′.
+    The first chunk's `after` and the last one's `before` have no columns. All are zero at the station's gaps.
+    """
+
+    block: np.ndarray
+    before: np.ndarray
+    after: np.ndarray
+    transition: np.ndarray
 
 
 class Factor(ABC):
@@ -44,17 +57,38 @@ class KrigingFactor(Factor):
     """A factor that also gives the parts of Σ⁻¹ with which readings are left out."""
 
     @abstractmethod
-    def station_precisions(self, stations: np.ndarray) -> Iterable[np.ndarray]:
-        """Return the (T, T) block of Σ⁻¹ of each of these stations, with zeros at its gaps."""
+    def by_station(
+        self, B: np.ndarray, stations: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, Callable[[int], list[Chunk]]]:
+        """Return B′Σ⁻¹B, Σ⁻¹B at the sorted `stations`, and a function that gives the chunks of the k-th of them.
 
+        A part of Σ may be left out of it and added to B instead, as columns with standard normal coefficients.
+        """
+
+    @abstractmethod
     def solve_with_diagonal(self, B: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return Σ⁻¹B, and the diagonal of Σ⁻¹ as (T, d)."""
-        blocks = self.station_precisions(np.arange(self.solver.stations))
-        return self.solve(B), np.column_stack([block.diagonal() for block in blocks])
 
 
 class StationaryFactor(KrigingFactor):
     """A factor that kriges with any stationary covariance."""
+
+    @abstractmethod
+    def precision(self, station: int) -> np.ndarray:
+        """Return a station's (T, T) block of Σ⁻¹, with zeros at its gaps."""
+
+    def by_station(
+        self, B: np.ndarray, stations: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, Callable[[int], list[Chunk]]]:
+        solved, none = self.solve(B), np.empty((len(B), 0))
+        return (
+            inner(B, solved),
+            solved[:, stations],
+            lambda k: [Chunk(self.precision(stations[k]), none, none, none[:0])],
+        )
+
+    def solve_with_diagonal(self, B: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return self.solve(B), np.column_stack([self.precision(each).diagonal().copy() for each in range(B.shape[1])])
 
     @abstractmethod
     def explained(self, cross: np.ndarray, days: np.ndarray, joint: bool) -> np.ndarray:

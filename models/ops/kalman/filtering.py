@@ -3,42 +3,46 @@
 A coefficient of 0 gives a field that is fresh each day, and 1 a field that never changes.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from itertools import pairwise
+from operator import attrgetter
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from airkrige.models.ops.arrays import correlated
-from airkrige.models.ops.kalman.kernels import backward, forward
-from airkrige.models.ops.solver import Cost, KrigingFactor, Solver, checked, inner
+from airkrige.base.threads import spare_map
+from airkrige.models.ops.arrays import correlated, root
+from airkrige.models.ops.kalman.kernels import (
+    COVARIANCES,
+    DIAGONAL,
+    GAINS,
+    NOTHING,
+    SOLUTION,
+    STATES,
+    backward,
+    forward,
+)
+from airkrige.models.ops.solver import Chunk, Cost, KrigingFactor, Solver, checked, inner
 
 # From this many state elements on, the filter carries half of the symmetric covariance.
 _HALF_FROM = 96
 # A backward pass holds about this many bytes of the filter's output. Beyond it, the filter is run again piece by piece.
 _STRETCH_BYTES = 1.4e8
+# A station's block of Σ⁻¹ is written out for chunks of at most so many steps.
+CHUNK = 400
+_WHOLE_STATE = np.empty((0, 0))
 
 
 class _Stretch(NamedTuple):
-    """The results of `forward` and `backward` on some days. `after` is the smoother's state on each next day."""
+    """The results of `forward` and `backward` on some days. `first` is the smoother's state, which moves on."""
 
     days: slice
+    rows: np.ndarray
+    filtered: np.ndarray
     solved: np.ndarray
     diagonal: np.ndarray
-    filtered: np.ndarray
-    after: np.ndarray
+    kept: np.ndarray
     first: np.ndarray
-
-
-class _Run(NamedTuple):
-    """Consecutive days, with the product of the filter's transitions over them."""
-
-    start: int
-    stop: int
-    transition: np.ndarray
-
-    @property
-    def length(self) -> int:
-        return self.stop - self.start
 
 
 class Kalman(Solver):
@@ -83,83 +87,109 @@ class KalmanFactor(KrigingFactor):
     def _start(self, columns: int) -> np.ndarray:
         return np.hstack([self.S, np.zeros((self.solver.size, columns))])
 
-    def _forward(self, B: np.ndarray, days: slice, state: np.ndarray, keep: int) -> tuple[Any, ...]:
-        solver, B = self.solver, np.require(B[days], float, ["C", "W"])
-        half = solver.size >= _HALF_FROM
-        results = forward(self.S, self.rho, self.noise, solver.index, solver.observed[days], B, state, half, keep)
+    def _forward(
+        self, B: np.ndarray, days: slice, state: np.ndarray, keep: int = NOTHING, weights: np.ndarray = _WHOLE_STATE
+    ) -> tuple[Any, ...]:
+        index, observed, half = self.solver.index, self.solver.observed[days], self.solver.size >= _HALF_FROM
+        B = np.require(B[days], float, ["C", "W"])
+        results = forward(self.S, self.rho, self.noise, index, observed, B, state, half, keep, weights)
         checked(results[0])
         return results
 
-    def _both_ways(self, B: np.ndarray, diagonal: bool = False, states: bool = False) -> Iterator[_Stretch]:
-        """Yield stretches of days from last to first, with Σ⁻¹B and, if asked for, Σ⁻¹'s diagonal or the states."""
+    def _both_ways(self, B: np.ndarray, keep: int, weights: np.ndarray = _WHOLE_STATE) -> Iterator[_Stretch]:
+        """Yield stretches of days from last to first, with Σ⁻¹B and what else is to `keep`."""
         (T, d, c), n = B.shape, self.solver.size
-        keep, held = (2, d + 3 * n) if states else (1, d)
-        length = int(max(_STRETCH_BYTES / (8 * (n + c) * held), np.sqrt(T * n / held), 1))
-        stretches = [slice(max(0, stop - length), stop) for stop in range(T, 0, -length)]
+        held = d + 2 * (len(weights) or n) * (keep >= STATES)
+        length = CHUNK if keep == GAINS else max(_STRETCH_BYTES / (8 * (n + c) * held), np.sqrt(T * n / held), 1)
+        count = -(-T // int(length))
+        stretches = [slice(*ends) for ends in pairwise(np.arange(count + 1) * T // count)]
         starts = [self._start(c)]
-        for days in stretches[:0:-1]:
+        for days in stretches[:-1]:
             starts.append(starts[-1].copy())
-            self._forward(B, days, starts[-1], 0)
-        state = np.zeros((n, c + n if diagonal or states else c))
-        following = state.copy()
-        for days in stretches:
-            _, _, rows, scales, filtered = self._forward(B, days, starts.pop(), keep)
-            solved, diagonals, smoother = backward(self.rho, self.solver.index, rows, scales, state, states)
-            del rows
-            after = np.concatenate([smoother[1:], following[None]]) if states else smoother
-            following = smoother[0].copy() if states else following
-            del smoother
-            yield _Stretch(days, solved, diagonals, filtered, after, following)
+            self._forward(B, days, starts[-1])
+        state = np.zeros((n, c + n * (keep >= DIAGONAL)))
+        for days in stretches[::-1]:
+            rows, scales, filtered = self._forward(B, days, starts.pop(), keep, weights)[2:]
+            found = backward(self.rho, self.noise, self.solver.index, rows, scales, filtered, state, keep)
+            yield _Stretch(days, rows, filtered, *found, state)
+            del rows, filtered, found
 
     def gram(self, B: np.ndarray) -> tuple[float, np.ndarray]:
-        logdet, white, *_ = self._forward(B, slice(None), self._start(B.shape[2]), 0)
+        logdet, white, *_ = self._forward(B, slice(None), self._start(B.shape[2]))
         return logdet, inner(white, white)
 
     def solve(self, B: np.ndarray) -> np.ndarray:
-        return np.concatenate([stretch.solved for stretch in self._both_ways(B)][::-1])
+        return np.concatenate(list(map(attrgetter("solved"), self._both_ways(B, SOLUTION)))[::-1])
 
     def solve_with_diagonal(self, B: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        stretches = list(self._both_ways(B, diagonal=True))[::-1]
-        return np.concatenate([s.solved for s in stretches]), np.concatenate([s.diagonal for s in stretches])
+        solved, diagonal = np.empty(B.shape), np.empty(B.shape[:2])
+        for stretch in self._both_ways(B, DIAGONAL):
+            solved[stretch.days], diagonal[stretch.days] = stretch.solved, stretch.diagonal
+        return solved, diagonal
 
-    def covariances(self) -> Iterator[tuple[slice, np.ndarray, np.ndarray]]:
-        """Yield stretches of days, with each day's filtered covariance P and the smoother's N on the next day.
+    def covariances(self, weights: np.ndarray = _WHOLE_STATE) -> Iterator[tuple[slice, np.ndarray]]:
+        """Yield stretches of days, with the covariance given all readings of the state, or of weighted sums of it."""
+        for stretch in self._both_ways(np.zeros((*self.solver.observed.shape, 0)), COVARIANCES, weights):
+            filtered = stretch.filtered @ weights.T if len(weights) else stretch.filtered
+            yield stretch.days, np.subtract(filtered, stretch.kept, out=stretch.kept)
 
-        Given all readings, the state has the covariance P − Pρ N ρP. None of this depends on the readings' values.
+    def by_station(
+        self, B: np.ndarray, stations: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, Callable[[int], list[Chunk]]]:
+        # The chunks cost the square of the state's size, so a field that never changes is handed back as columns.
+        solver, shape, changing = self.solver, B.shape[:2], list[tuple[np.ndarray, float]]()
+        for field in solver.fields:
+            S, rho = self.S[field, field], self.rho[field.start]
+            if rho == 1 and (self.rho != 1).any():
+                B = np.concatenate([B, np.broadcast_to(root(S), (*shape, len(S)))], 2)
+            else:
+                changing.append((S, rho))
+        rest = Kalman(solver.observed, [len(S) == 1 for S, _ in changing]).factor(self.noise, *sum(changing, ()))
+        gram, solved, chunks = 0.0, np.empty((len(B), len(stations), B.shape[2])), list[Chunk]()
+        for stretch in rest._both_ways(B, GAINS):
+            gram, solved[stretch.days] = gram + inner(B[stretch.days], stretch.solved), stretch.solved[:, stations]
+            chunks.insert(0, rest._chunk(stretch, stations))
+        return gram, solved, lambda k: [Chunk(Q[k], G[:, k], W[:, k], L) for Q, G, W, L in chunks]
+
+    def _chunk(self, stretch: _Stretch, stations: np.ndarray) -> Chunk:
+        """Return the chunks of all these stations at once. Σ⁻¹ is the covariance of the smoother's disturbances.
+
+        On day t let G = ρK be the gain into the next day's state, L = ρ − GZ the filter's transition, and
+        W = X − DZ as `backward` gives it. The block of days s > t is W[s] L[s−1] … L[t+1] G[t] (de Jong 1989).
         """
-        for stretch in self._both_ways(np.zeros((*self.solver.observed.shape, 0)), states=True):
-            yield stretch.days, stretch.filtered, stretch.after
+        days, n = range(self.solver.days)[stretch.days], self.solver.size
+        gains = stretch.rows[..., :n]
+        gains *= self.rho
+        blocks = np.zeros((len(stations), len(days), len(days)))
+        blocks[:, range(len(days)), range(len(days))] = stretch.diagonal.T[stations]
+        before = np.empty((len(days), len(stations), n))
+        after = stretch.kept if len(stations) == self.solver.stations else stretch.kept.take(stations, 1)
+        L = self._join(days, blocks, before, after, gains, stations)
+        return Chunk(blocks, before[..., : len(L)], after[..., : L.shape[1]], L)
 
-    def station_precisions(self, stations: np.ndarray) -> np.ndarray:
-        """Return the blocks as one array. Σ⁻¹ is the covariance of the smoother's disturbances (de Jong 1989).
+    def _join(
+        self, days: range, blocks: np.ndarray, G: np.ndarray, W: np.ndarray, gains: np.ndarray, stations: np.ndarray
+    ) -> np.ndarray:
+        """Fill the blocks on these days, carry G to their end and W to their start, and return the product of L.
 
-        On day t let F be the innovations' covariance, G the gain into the next day's state, L = ρ − GZ the filter's
-        transition, and W = F⁻¹Z − G′N L, with N that of the next day. The diagonal block is F⁻¹ + G′N G, and the
-        block of days s > t is −W[s] L[s−1] … L[t+1] G[t].
+        Halving the days shares the products of L: T log T of them, and not T².
         """
-        solver, rho = self.solver, self.rho
-        T, d, n = solver.days, solver.stations, solver.size
-        Z = np.zeros((d, n))
-        np.put_along_axis(Z, solver.index, 1.0, axis=1)
-        blocks, (before, after) = np.zeros((len(stations), T, T)), np.empty((2, T, len(stations), n))
-        runs = list[_Run]()
-        for days, filtered, following in self.covariances():
-            for t, P, N in zip(range(T)[days][::-1], filtered[::-1], following[::-1], strict=True):
-                # The filtered covariance gives the gain with no inverse: K = P Z′ / noise, and F⁻¹ = (I − Z K) / noise.
-                present = solver.observed[t]
-                gain = P @ Z.T * (present / self.noise)
-                inverse = (np.eye(d) - Z @ gain)[stations] * np.outer(present[stations], present) / self.noise
-                G = rho[:, None] * gain
-                L = np.diag(rho) - G @ Z
-                before[t] = G.T[stations]
-                GN = before[t] @ N
-                after[t] = GN @ L - inverse @ Z
-                blocks[:, t, t] = inverse[:, stations].diagonal() + (GN * before[t]).sum(1)
-                runs.append(_Run(t, t + 1, L))
-                # Joining runs of equal length shares the products of L: T log T of them, and not T².
-                while len(runs) > 1 and (t == 0 or runs[-1].length == runs[-2].length):
-                    runs.append(_join(runs.pop(), runs.pop(), blocks, before, after))
-        return blocks
+        n, fields = self.solver.size, self.solver.fields
+        if len(days) == 1:
+            G[0], gain = gains[0, stations], -gains[0].T
+            L = np.hstack([gain if each.stop - each.start > 1 else gain.sum(1, keepdims=True) for each in fields])
+            L[np.diag_indices(n)] += self.rho
+            # Nothing is carried past either end of the period.
+            return L[: n * (days.stop < self.solver.days), : n * (days.start > 0)]
+        first, second = halves = slice(len(days) // 2), slice(len(days) // 2, None)
+        early, late = spare_map(lambda t: self._join(days[t], blocks[:, t, t], G[t], W[t], gains[t], stations), halves)
+        np.matmul(W[second].swapaxes(0, 1), G[first].transpose(1, 2, 0), out=blocks[:, second, first])
+        for rows, L in ((G[first].reshape(-1, n), late.T), (W[second].reshape(-1, n), early)):
+            rows[:, : L.shape[1]] = rows @ L
+        product = late @ early
+        # Processors are slow on the subnormal numbers that tiny ones would lead to.
+        product[np.abs(product) < 1e-50] = 0.0
+        return product
 
     def field_means(self, solved: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
         """Yield each field's elements and their mean (T, c, ·), given Σ⁻¹ times each column of readings."""
@@ -178,9 +208,9 @@ class KalmanFactor(KrigingFactor):
             d_mean = -2 * smoother[..., n:] @ d_gram
             return d_mean, d_logdet * smoother[..., :n] + 0.5 * d_mean @ smoother[..., n:].mT
 
-        for stretch in self._both_ways(B, states=True):
+        for stretch in self._both_ways(B, STATES):
             A[stretch.days], trace = stretch.solved, trace + stretch.diagonal.sum()
-            d_mean, d_covariance = predicted(stretch.after)
+            d_mean, d_covariance = predicted(stretch.kept)
             later += d_covariance.sum(0)
             d_decay += np.einsum("tjk,tjk->jk", d_covariance, stretch.filtered[..., :n])
             d_rho += np.einsum("tjc,tjc->j", d_mean, stretch.filtered[..., n:])
@@ -191,22 +221,3 @@ class KalmanFactor(KrigingFactor):
         for field in self.solver.fields:
             derivatives += [d_S[field, field], d_rho[field].sum()]
         return derivatives
-
-
-def _join(early: _Run, late: _Run, blocks: np.ndarray, before: np.ndarray, after: np.ndarray) -> _Run:
-    """Fill the blocks' entries between two adjacent runs of days, and make the runs one.
-
-    Within a run, `before[t]` holds G[t] carried to its end, and `after[s]` holds −W[s] carried back to its start.
-    """
-    first, second, n = slice(early.start, early.stop), slice(late.start, late.stop), len(early.transition)
-    blocks[:, second, first] = after[second].swapaxes(0, 1) @ before[first].transpose(1, 2, 0)
-    blocks[:, first, second] = blocks[:, second, first].mT
-    for rows, transition in ((before[first], late.transition.T), (after[second], early.transition)):
-        rows[:] = _flushed(rows.reshape(-1, n) @ transition).reshape(rows.shape)
-    return _Run(early.start, late.stop, _flushed(late.transition @ early.transition))
-
-
-def _flushed(product: np.ndarray) -> np.ndarray:
-    """Flush tiny entries to zero before they become subnormal numbers, on which processors are slow."""
-    product[np.abs(product) < 1e-100] = 0.0
-    return product

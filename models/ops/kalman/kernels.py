@@ -2,18 +2,23 @@
 
 The state has n elements, stationary covariance S and coefficients `rho`. Station i reads the sum of the elements
 `index[i]` plus noise. The filter carries [P | a]: the state's covariance, and its mean for each of the c columns.
-Stations are absorbed one at a time, so a gap is a skipped step and nothing is inverted.
+It absorbs stations one at a time, so a gap is a skipped step.
 """
 
 import numpy as np
 
-from airkrige.models.ops.blas import add_product, add_square, kernel, scratch
+from airkrige.models.ops.blas import add_product, add_square, divide, kernel, scratch
+
+# What a pass keeps of each day. Each needs more of `forward` than the one before.
+NOTHING, SOLUTION, DIAGONAL, GAINS, STATES, COVARIANCES = range(6)
 
 
 @kernel
-def _panel_size(n: int) -> int:
-    """The stations absorbed between two updates of the state, so that the update is one matrix product."""
-    return 12 if n < 200 else 32
+def _copy(target: np.ndarray, source: np.ndarray) -> None:
+    """Numba's own assignment to a slice takes several times as long."""
+    for j in range(len(source)):
+        for k in range(source.shape[1]):
+            target[j, k] = source[j, k]
 
 
 @kernel
@@ -27,17 +32,19 @@ def forward(
     state: np.ndarray,
     half: bool,
     keep: int,
+    weights: np.ndarray,
 ) -> tuple[float, np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
     """Move `state` through these days. Return their part of log|Σ|, and the whitened columns, negated.
 
-    With `keep` ≥ 1, also return for each reading the row [PZ′ | −v]/√f and 1/√f, where v is its innovation and f
-    the variance of v; and with `keep` = 2, each day's filtered [P | a]. If `half`, only the upper triangle of P is
-    carried, which saves half of the work on a large state.
+    From `SOLUTION` on, also return for each reading the row [PZ′ | −v]/√f and 1/√f, where v is its innovation and f
+    the variance of v. From `STATES` on, return each day's filtered [P | a], after the `weights` if there are any.
+    If `half`, only the upper triangle of P is carried, which saves half of the work on a large state.
     """
     (T, d, c), n, terms = B.shape, len(rho), index.shape[1]
-    width, kept, size = n + c, T if keep else 0, _panel_size(n)
+    # So many stations are absorbed between two updates of the state, so that the update is one matrix product.
+    width, kept, size = n + c, T if keep else 0, 12 if n < 200 else 32
     rows, scales = np.zeros((kept, d, width)), np.zeros((kept, d))
-    filtered, white = np.empty((T if keep == 2 else 0, n, width)), np.zeros((T, d, c))
+    filtered, white = np.zeros((T * (keep >= STATES), len(weights) or n, width)), np.zeros((T, d, c))
     room, panel, overlap, row = scratch(), np.zeros((size + 3, width)), np.zeros(size + 3), np.empty(width)
     logdet = 0.0
     for t in range(T):
@@ -84,13 +91,16 @@ def forward(
                     add_product(room, state, -1.0, panel[:filled, :n], True, panel[:filled])
                 logdet -= 2 * np.log(product)
                 filled, product = 0, 1.0
+        if keep >= STATES:
+            for j in range(n * half):
+                for k in range(j):
+                    state[j, k] = state[k, j]
+            if len(weights):
+                add_product(room, filtered[t], 1.0, weights, False, state)
+            else:
+                _copy(filtered[t], state)
         for j in range(n):
             first = j if half else 0
-            if keep == 2:
-                for k in range(width):
-                    filtered[t, j, k] = state[j, k]
-                for k in range(first):
-                    filtered[t, j, k] = filtered[t, k, j]
             target, source, other, own = state[j, first:], S[j, first:], rho[first:], rho[j]
             for k in range(n - first):
                 decay = own * other[k]
@@ -103,60 +113,86 @@ def forward(
 
 @kernel
 def backward(
-    rho: np.ndarray, index: np.ndarray, rows: np.ndarray, scales: np.ndarray, state: np.ndarray, keep: bool
+    rho: np.ndarray,
+    noise: float,
+    index: np.ndarray,
+    rows: np.ndarray,
+    scales: np.ndarray,
+    filtered: np.ndarray,
+    state: np.ndarray,
+    keep: int,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Move `state`, the disturbance smoother's [N | r], back through these days, and return Σ⁻¹B.
+    """Move `state`, the disturbance smoother's [N | r] or r alone, back through these days, and return Σ⁻¹B.
 
-    If `state` has an N, and not r alone, also return the diagonal of Σ⁻¹; and if `keep`, the state at the start of
-    each day.
+    Let F be a day's innovations' covariance, K its gain, and X = K′ρNρ. The day's block of Σ⁻¹ is D = F⁻¹ + XK, and
+    with an N its diagonal is returned too, and `rows` are overwritten with K′. Last comes each day's X − DZ for
+    `GAINS`, the next day's state for `STATES`, or for `COVARIANCES` what later days explain of `filtered`: Pρ N ρP.
     """
-    (T, d, _), (n, width) = rows.shape, state.shape
-    c, size, room = rows.shape[2] - n, _panel_size(n), scratch()
-    m = width - c
-    solved, diagonal, smoother = np.zeros((T, d, c)), np.zeros((T, d)), np.empty((T if keep else 0, n, width))
-    panel = np.empty((size, width))
+    (T, d, _), (n, width), terms, sums = rows.shape, state.shape, index.shape[1], filtered.shape[1]
+    m, room = width - (rows.shape[2] - n), scratch()
+    solved, diagonal = np.empty((T, d, width - m)), np.zeros((T, d))
+    shape = (n, width) if keep == STATES else (d, n) if keep == GAINS else (sums, sums)
+    kept = np.zeros((T * (keep >= GAINS), *shape))
+    U, D, X, onward = np.zeros((d, d)), np.empty((d, d)), np.empty((d, width)), np.empty((sums, n))
     for t in range(T - 1, -1, -1):
-        for stop in range(d, 0, -size):
-            start = max(0, stop - size)
-            panel[:] = 0.0
-            add_product(room, panel[: stop - start], 1.0, rows[t, start:stop, :n], False, state)
-            for i in range(stop - 1, start - 1, -1):
-                scale, row, carried = scales[t, i], rows[t, i], panel[i - start]
-                if scale == 0:
-                    continue
-                for k in range(c):
-                    carried[m + k] += row[n + k]
-                    solved[t, i, k] = -scale * carried[m + k]
-                precision = 1.0
-                for j in range(m):
-                    precision += row[j] * carried[j]
-                diagonal[t, i] = precision = precision * scale * scale
-                for element in index[i]:
-                    for k in range(width):
-                        state[element, k] -= scale * carried[k]
-                    for j in range(m):
-                        state[j, element] -= scale * carried[j]
-                    if m:
-                        for other in index[i]:
-                            state[element, other] += precision
-                # The panel's other products were taken before that change to the state.
-                for earlier in range(start, i):
-                    own, product, overlap, along = rows[t, earlier], panel[earlier - start], 0.0, 0.0
-                    for element in index[i]:
-                        overlap += own[element]
-                    for j in range(m):
-                        along += own[j] * carried[j]
-                    for k in range(width):
-                        product[k] -= scale * overlap * carried[k]
-                    if m:
-                        for element in index[i]:
-                            product[element] += precision * overlap - scale * along
+        H, present = rows[t], scales[t] > 0
+        if keep == STATES:
+            _copy(kept[t], state)
         for j in range(n):
-            if keep:
-                for k in range(width):
-                    smoother[t, j, k] = state[j, k]
+            covariance, means, own = state[j], state[j, m:], rho[j]
             for k in range(m):
-                state[j, k] *= rho[j] * rho[k]
-            for k in range(m, width):
-                state[j, k] *= rho[j]
-    return solved, diagonal, smoother
+                covariance[k] *= own * rho[k]
+            for k in range(width - m):
+                means[k] *= own
+        if keep == COVARIANCES:
+            onward[:] = 0.0
+            add_product(room, onward, 1.0, filtered[t, :, :n], False, state[:, :n])
+            add_product(room, kept[t], 1.0, onward, False, filtered[t, :, :n], True)
+        # The rows hold the Cholesky factor of F, as U′U. A gap has a row of the identity.
+        for i in range(d):
+            U[i, i] = 1 / scales[t, i] if present[i] else 1.0
+            for j in range(i + 1, d):
+                total = 0.0
+                for term in range(terms):
+                    total += H[i, index[j, term]]
+                U[i, j] = total * present[j]
+        if m:
+            divide(room, U, False, H)
+        X[:] = 0.0
+        _copy(X[:, m:], H[:, n:])
+        add_product(room, X, 1.0, H[:, :n], False, state)
+        if m:
+            # F⁻¹ is (I − K′Z′) / noise.
+            for i in range(d):
+                for j in range(d):
+                    total = 1.0 * (i == j)
+                    for term in range(terms):
+                        total -= H[i, index[j, term]]
+                    D[i, j] = total * present[j] / noise
+            add_product(room, D, 1.0, X[:, :n], False, H[:, :n], True)
+        else:
+            divide(room, U, False, X)
+        # N gains Z′DZ − Z′X − X′Z, which is the symmetric part of Z′(DZ − 2X).
+        for i in range(d):
+            row = X[i]
+            for k in range(width - m):
+                solved[t, i, k] = -row[m + k]
+            if m:
+                diagonal[t, i] = D[i, i]
+                for k in range(n * (keep == GAINS)):
+                    kept[t, i, k] = -row[k]
+                for k in range(m):
+                    row[k] *= 2
+                for j in range(d):
+                    for term in range(terms):
+                        row[index[j, term]] -= D[i, j]
+                for k in range(n * (keep == GAINS)):
+                    kept[t, i, k] += row[k]
+            for term in range(terms):
+                target = state[index[i, term]]
+                for k in range(width):
+                    target[k] -= row[k]
+        for j in range(m):
+            for k in range(j):
+                state[j, k] = state[k, j] = (state[j, k] + state[k, j]) / 2
+    return solved, diagonal, kept

@@ -5,7 +5,6 @@ The covariance S of the full table is block Toeplitz. Whittle's recursion gives 
 formula). A product with L(·) is a convolution, done by FFT. Gaps are removed as `gaps.py` describes.
 """
 
-from collections.abc import Iterator
 from functools import cached_property
 
 import numpy as np
@@ -136,11 +135,10 @@ class ToeplitzFactor(FullTableFactor, StationaryFactor):
         d_P[0] -= np.linalg.solve(self.P[0].T, inner(self.P, d_P) / 2)
         return self._full_solve(d_P)
 
-    def station_precisions(self, stations: np.ndarray) -> Iterator[np.ndarray]:
-        for station, present in zip(stations, self.solver.observed.T[stations], strict=True):
-            block = _accumulate_diagonals(self.left[:, station] @ self.right[:, station].T)
-            removed = np.ascontiguousarray(self.removed[..., station])
-            yield (block - removed.T @ removed) * np.outer(present, present)
+    def precision(self, station: int) -> np.ndarray:
+        block = _accumulate_diagonals(self.left[:, station] @ self.right[:, station].T)
+        removed, present = np.ascontiguousarray(self.removed[..., station]), self.solver.observed[:, station]
+        return (block - removed.T @ removed) * np.outer(present, present)
 
     def explained(self, cross: np.ndarray, days: np.ndarray, joint: bool) -> np.ndarray:
         """Use that moving a site one day later changes its projection on the table by one innovation at each end.

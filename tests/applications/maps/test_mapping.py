@@ -233,4 +233,4 @@ def test_a_map_records_the_posterior_draws_that_it_mixed(fitted, monkeypatch):
     monkeypatch.setattr("airkrige.inference.prediction.posterior._is_expensive", lambda problem: True)
     result, used = fitted.map(small_grid(), period=False), fitted.internal.posterior.enough()
     assert (result.posterior_draws, result.posterior_draws_error) == (len(used), used.error) and used.error > 0
-    assert f"Figures mix {len(used)} posterior draw" in result.notes
+    assert f"Figures use {len(used)} set" in result.notes

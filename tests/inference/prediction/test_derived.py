@@ -14,6 +14,7 @@ from airkrige.inference.prediction.leave_out import leave_stations_out
 from airkrige.models.compat import group
 from airkrige.models.kriging.nonseparable import Nonseparable
 from airkrige.models.kriging.separable import Separable
+from airkrige.models.ops.kalman import filtering
 from airkrige.models.ops.solver import Cost
 
 
@@ -32,16 +33,16 @@ def given_the_rest(dense, own):
     return prior[own] + gain @ (dense.z - prior)[~own], np.sqrt(covariance.diagonal())
 
 
-def check_stations_left_out(fit, dense):
-    mixture, seen = (
-        leave_stations_out(fit.internal.posterior.thinned(1)).distribution,
-        fit.network.value.notnull().values,
-    )
+def check_stations_left_out(fit, dense, level_error=1e-7):
+    left, seen = leave_stations_out(fit.internal.posterior.thinned(1), seed=0), fit.network.value.notnull().values
+    mixture, precision = left.distribution, np.linalg.inv(dense.sigma)
     assert np.isnan(mixture.means[0][~seen]).all()
     for station in set(dense.cells.station):
         own = dense.cells.station == station
         found = mixture.means[0][seen][own], mixture.sds[0][seen][own]
         np.testing.assert_allclose(found, given_the_rest(dense, own), rtol=1e-7)
+        level = left.level_variances[0, np.nonzero(seen)[1][own][0]]
+        assert level == pytest.approx(np.linalg.inv(precision[np.ix_(own, own)]).mean(), rel=level_error)
 
 
 @pytest.mark.parametrize("beta", [None, BETA], ids=["integrated", "fixed"])
@@ -51,7 +52,25 @@ def test_leave_stations_out(network, name, beta, seconds, monkeypatch):
     for kriging in (Separable, Nonseparable):
         monkeypatch.setattr(kriging, "leave_out_cost", lambda solver, stations: Cost(seconds, 1))
     covariance, kernel, p, _ = case(name)
-    check_stations_left_out(fixed_fit(covariance, network, p, beta), oracles.Gaussian(kernel, p, network, beta))
+    monkeypatch.setattr(leave_out, "_LEVEL_DRAWS", 2000)
+    fit, dense = fixed_fit(covariance, network, p, beta), oracles.Gaussian(kernel, p, network, beta)
+    check_stations_left_out(fit, dense, 0.15 if seconds else 1e-7)
+
+
+@pytest.mark.parametrize("steps", [1, 3, 7])
+@pytest.mark.parametrize("name", ["B", "C", "E"])
+def test_a_long_period_is_left_out_in_chunks_with_the_same_result(name, steps, monkeypatch):
+    monkeypatch.setattr(filtering, "CHUNK", steps)
+    monkeypatch.setattr(Separable, "leave_out_cost", lambda solver, stations: Cost(0, 1))
+    network, (covariance, kernel, p, _) = simulated_network(stations=5, days=13, gaps=0.25), case(name)
+    fit, dense = fixed_fit(covariance, network, p), oracles.Gaussian(kernel, p, network)
+    check_stations_left_out(fit, dense)
+    own, draws = (
+        dense.cells.station == dense.cells.station[0],
+        leave_stations_out(fit.internal.posterior.centre, 1, 4000, 1).draws,
+    )
+    joint = np.linalg.inv(np.linalg.inv(dense.sigma)[np.ix_(own, own)])
+    oracles.assert_draws_match(draws[:, network.value.notnull().values][:, own], given_the_rest(dense, own)[0], joint)
 
 
 @pytest.mark.parametrize("most", [np.inf, 0], ids=["alone", "in groups"])

@@ -73,10 +73,12 @@ def test_a_mode_of_one_percent_has_a_draw_and_a_smaller_one_need_not(expensive):
     np.testing.assert_allclose(whole.stratified(400).weights, np.full(400, 1 / 400))
 
 
-def test_the_central_draw_is_in_the_largest_mode():
-    # The third mode's draws lie between the others, so they predict most like the whole posterior.
-    central = with_modes(60, 10, 30).internal.posterior.central(1)
-    assert central.values[0]["sigma2_eps"] == pytest.approx(NOISE[0], rel=0.05)
+def test_each_mode_has_its_own_centre():
+    whole = with_modes(48, 12, 40).internal.posterior
+    assert whole.centre.values[0]["sigma2_eps"] == pytest.approx(NOISE[0], rel=0.005)
+    centres = whole.centres(0.2)
+    np.testing.assert_allclose(centres.draws["sigma2_eps"], NOISE[[0, 2]], rtol=0.005)
+    np.testing.assert_allclose(centres.weights, [48 / 88, 40 / 88])
 
 
 def test_thinning_keeps_the_modes_shares():

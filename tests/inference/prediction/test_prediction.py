@@ -89,9 +89,9 @@ def test_few_draws_predict_as_many_do_within_the_error_that_is_stated(monkeypatc
     many = fit.predict(sites)
     monkeypatch.setattr(posterior, "_EXPENSIVE_SECONDS", 0)
     engine, few = fit.internal.predictor(whole.time.values[-1]), fit.predict(sites)
-    assert engine.components < 8 and 0 < engine.error <= posterior.ALLOWED_ERROR
+    assert engine.components == 1 and engine.error == posterior.ALLOWED_ERROR
     for name in ("transformed_mean", "transformed_sd"):
-        assert np.sqrt((((few[name] - many[name]) / many["transformed_sd"]) ** 2).mean()) < 2 * engine.error
+        assert np.sqrt((((few[name] - many[name]) / many["transformed_sd"]) ** 2).mean()) < engine.error
 
 
 def test_predict_by_the_toeplitz_solver():
