@@ -12,6 +12,7 @@ from airkrige.data.formats.cells import Table, combine, where
 from airkrige.data.measured import COVERAGE
 from airkrige.data.parsing.numbers import parse_numbers
 from airkrige.data.parsing.tables import Page
+from airkrige.data.parsing.vocabulary import STATISTICS
 
 NAME = "US EPA AQS"
 _MAXIMUM = ("1st Max Value", "first_max_value")
@@ -30,10 +31,14 @@ def read(page: Page) -> Table | None:
         site = table.text(table.named("Site Num", "Site Number"))
         table.frame["Site ID"] = combine(area, site, lambda first, second: first + second.zfill(4))
     if page.has("Arithmetic Mean", "Date Local"):
-        if page.options.daily in ("max", "max8h") and (maximum := table.named(*_MAXIMUM)):
-            table.hints.roles["value"] = maximum
+        # The daily files of ozone hold only 8-hour means, whose mean is not that of the day.
+        eight_hours = where(_text(table, "Sample Duration"), lambda text: text.upper().startswith("8-HR")).all()
+        daily = page.options.daily or ("max8h" if eight_hours else "mean")
         table.hints.roles["period"] = None
-        table.hints.filter_rows = partial(_one_row_a_day, table, page)
+        if daily != "mean" and (maximum := table.named(*_MAXIMUM)):
+            table.frame["statistic"] = table.constant(STATISTICS[daily])
+            table.hints.roles |= {"value": maximum, "period": "statistic"}
+        table.hints.filter_rows = partial(_one_row_a_day, table, page, daily)
     elif page.has("Year", "Arithmetic Mean"):
         raise InputError(f"{table.name} holds AQS's annual summaries, and a year is not a day. Use its daily files.")
     elif count := table.named("Daily Obs Count"):
@@ -52,20 +57,22 @@ def _numbers(table: Table, page: Page, *names: str) -> np.ndarray:
     return np.full(len(table.frame), np.nan)
 
 
-def _one_row_a_day(table: Table, page: Page) -> None:
+def _one_row_a_day(table: Table, page: Page, daily: str) -> None:
     """Keep one of a monitor's rows for a day. AQS has one for each duration, standard and treatment of events."""
-    daily, account = page.options.daily or "mean", page.account
-    if daily != "mean":
-        duration = {"max": "1 HOUR", "max8h": "8-HR"}[daily]
-        fitting = where(_text(table, "Sample Duration"), lambda text: text.upper().startswith(duration))
-        named = page.options.value and name_key(page.options.value) == "arithmeticmean"
-        if not fitting.any() or named or "value" not in table.hints.roles:
-            raise InputError(
-                f"{table.name}: `daily={daily!r}` needs the column {_MAXIMUM[0]!r} on rows whose Sample Duration is "
-                f"{duration}. Leave out `value`, or use AQS's hourly file."
-            )
-        account.drop((~fitting).sum(), f"not of the duration that `daily={daily!r}` needs", warn=False)
-        table.keep(fitting)
+    account, duration = page.account, {"mean": "(?!.*RUN)", "max": "1 HOUR", "max8h": "8-HR"}[daily]
+    fitting = where(_text(table, "Sample Duration"), re.compile(duration, re.IGNORECASE).match)
+    named = name_key(page.options.value or "") == "arithmeticmean"
+    if daily == "mean" and not fitting.any():
+        raise InputError(
+            f"{table.name} holds running means, and no day's mean. Give `daily='max8h'`, or hourly values."
+        )
+    if daily != "mean" and (not fitting.any() or named or "value" not in table.hints.roles):
+        raise InputError(
+            f"{table.name}: the daily {daily} needs the column {_MAXIMUM[0]!r} on rows whose Sample Duration is "
+            f"{duration}. Leave out `value`, or use AQS's hourly file."
+        )
+    account.drop((~fitting).sum(), f"not of the duration that `daily={daily!r}` needs", warn=False)
+    table.keep(fitting)
     durations, standards = _text(table, "Sample Duration"), _text(table, "Pollutant Standard")
     keys = ["Site ID", "POC", "Parameter Code", "Parameter Name", "Parameter", "Date Local"]
     days = pd.DataFrame({key: _text(table, key).codes for key in keys})
@@ -73,8 +80,8 @@ def _one_row_a_day(table: Table, page: Page) -> None:
     short = coverage < COVERAGE
     # A day of few hours is still valid if it exceeds the standard with zeros for the rest (40 CFR 50, Appendix N).
     # AQS then has its 24-hour block mean. That is no substitute for the coverage of a user who asks for more.
-    kinds = [where(durations, re.compile(kind, re.IGNORECASE).search) for kind in ("24.*BLK", "BLK", "RUN")]
-    preference = np.select([*kinds, short], [1, 4, 3, 2], 0)
+    kinds = [where(durations, re.compile(kind, re.IGNORECASE).search) for kind in ("24.*BLK", "BLK")]
+    preference = np.select([*kinds, short], [1, 3, 2], 0)
     # Prefer rows that include exceptional events, then plain hourly means, then the newest standard.
     order = np.lexsort(
         (
@@ -88,11 +95,6 @@ def _one_row_a_day(table: Table, page: Page) -> None:
     table.keep(~spare)
     has_short = pd.Series(short).groupby([days[key] for key in keys]).transform("any").to_numpy()
     table.hints.coverage = np.where(kinds[0] & has_short, np.fmin(coverage, COVERAGE), coverage)[~spare]
-    if daily == "mean" and where(_text(table, "Sample Duration"), lambda text: "RUN" in text.upper()).any():
-        account.note(
-            f"{table.name}: some values are a day's mean of running means. For ozone's standard, give `daily='max8h'`.",
-            warn=True,
-        )
 
 
 def _coverage(table: Table, page: Page, count: str) -> np.ndarray:

@@ -28,12 +28,14 @@ def read(page: Page) -> Table | None:
             usual = where(table.text("period"), lambda text: text in ("hour", "day", ""))
             page.account.drop(np.sum(~usual), f"neither hourly nor daily, by column {label}")
             table.keep(usual)
-            if where(table.text(label), lambda text: text.lower() == "var").any():
-                page.account.note(
-                    "Rows marked 'var' that span an hour or a day were used. If another row covers the same hour, "
-                    f"both count in the day's mean. To leave them out, give `select='{label}!=var'`.",
-                    warn=True,
+            if (varying := where(table.text(label), lambda text: text.lower() == "var")).any():
+                keys = (
+                    table.text(table.named("Samplingpoint")).codes,
+                    table.rewrite(start, lambda text: text[:13]).codes,
                 )
+                spare = varying & ~pd.Series(varying).groupby(list(keys)).transform("all").to_numpy()
+                page.account.drop(spare.sum(), "marked 'var', in an hour or a day that has a regular row")
+                table.keep(~spare)
 
         table.hints.filter_rows = filter_rows
     return table

@@ -13,7 +13,7 @@ from airkrige.base.names import counted
 from airkrige.data.coordinates.clock import Clock
 from airkrige.data.coordinates.steps import DAY, HOUR, format_step, format_time, off_grid
 from airkrige.data.grids.cf import BOUNDS, LOCAL, require_dates
-from airkrige.data.grids.files import derived_variable, lazy_variable, reading
+from airkrige.data.grids.files import derived_variable, lazy_variable, reading, thinned
 from airkrige.data.network import time_step
 from airkrige.data.options import ReadOptions
 from airkrige.data.units import as_vector, bearing, full_turn
@@ -117,9 +117,7 @@ def _running_since(variable: xr.Variable, times: np.ndarray) -> np.ndarray | Non
     """
     order = np.argsort(times)
     days = _midnight(times - np.timedelta64(1, "s"))
-    sample = variable.isel(
-        {dim: slice(None, None, -(-size // 16)) for dim, size in variable.sizes.items() if dim != "time"}
-    )
+    sample = thinned(variable, set(variable.dims) - {"time"})
     rise = fall = restart = changes = 0.0
     signed = False
     for first in range(0, len(order) - 1, 240):

@@ -1,7 +1,7 @@
 """Opening NetCDF files and rasters as Datasets whose values are read only when they are used."""
 
 import re
-from collections.abc import Callable, Hashable, Iterator, Mapping
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
@@ -65,6 +65,11 @@ def derived_variable(like: xr.Variable, read: Callable[[dict[Hashable, Any]], np
     return xr.Variable(like.dims, indexing.LazilyIndexedArray(array), like.attrs)
 
 
+def thinned(variable: xr.Variable, dims: Iterable[Hashable]) -> xr.Variable:
+    """Return an even sample of a variable, with at most 16 entries along each of these dimensions."""
+    return variable.isel({dim: slice(None, None, -(-variable.sizes[dim] // 16)) for dim in dims})
+
+
 def masked(variable: xr.Variable, label: str, cautions: list[str], name: str = "") -> xr.Variable:
     """Return a lazy variable with NaN where it has no value. Reading a code that is not declared adds to `cautions`."""
     if variable.dtype.kind not in "iuf":
@@ -93,6 +98,8 @@ def reading(label: str) -> Iterator[None]:
     """Turn the failure of a lazy read into an error that names the file."""
     try:
         yield
+    except InputError:
+        raise
     except (OSError, RuntimeError, ValueError) as error:
         raise InputError(f"{label} is damaged ({error.__cause__ or error}). Export it again.") from None
 

@@ -17,7 +17,7 @@ from airkrige.data.coordinates.clock import CLOCK_ATTRS
 from airkrige.data.coordinates.steps import format_time
 from airkrige.data.formats.cells import as_text
 from airkrige.data.grids.binning import TimeBins, to_steps
-from airkrige.data.grids.files import derived_variable, masked
+from airkrige.data.grids.files import derived_variable, masked, reading, thinned
 from airkrige.data.grids.people import PEOPLE, as_people
 from airkrige.data.grids.raster import Raster, open_raster
 from airkrige.data.grids.surroundings import RADII, least_skewed, surroundings
@@ -69,12 +69,11 @@ class RasterCovariate:
             values = np.asarray(as_text(pd.Series(values.ravel()))).reshape(values.shape)
         return xr.Variable("station", values[0], attrs) if self.bins is None else xr.Variable(_DIMS, values, attrs)
 
-    def mismatch(self, network: xr.Dataset) -> list[str]:
-        """Return a warning if the layer's values plainly differ from the network's."""
-        if self.classes:
-            return []
+    def require_alike(self, network: xr.Dataset) -> None:
+        """Refuse a layer whose values look like another unit than the network's, unless both state theirs."""
         label, ours, theirs = self.raster.label, network[self.name].attrs.get("units", ""), self.raster.units
-        cure = "State both units, as in the heading wind (m/s), or fit with the same `layers`."
+        if self.classes or (ours and theirs):
+            return
         # A month is enough to tell, and spares reading a year twice.
         times = network.time.values if self.bins is None else np.intersect1d(network.time, self.bins.steps)
         some = network[[self.name, "value"]].sel(time=times[:31])
@@ -82,11 +81,11 @@ class RasterCovariate:
         both = np.isfinite(mine) & np.isfinite(its)
         if both.any() and (cause := _difference(mine[both], its[both])):
             stated = f" {theirs}".rstrip(), f" {ours}".rstrip()
-            return [
+            raise InputError(
                 f"The units of {label} look unlike those of the stations' {self.name} ({cause}): at the stations it "
-                f"averages {its[both].mean():.4g}{stated[0]}, and they have {mine[both].mean():.4g}{stated[1]}. {cure}"
-            ]
-        return []
+                f"averages {its[both].mean():.4g}{stated[0]}, and they have {mine[both].mean():.4g}{stated[1]}. State "
+                "both units, as in the heading wind (m/s) and the layer's own units, or fit with the same `layers`."
+            )
 
 
 def _difference(ours: np.ndarray, theirs: np.ndarray) -> str:
@@ -120,6 +119,10 @@ def as_covariate(variable: xr.Variable, name: str, network: xr.Dataset, label: s
     given = masked(variable, label, cautions, name).copy(deep=False)
     if full_turn(name, {}):
         given.attrs["long_name"] = name
+    if full_turn("", given.attrs) and not given.attrs.get("units") and given.dtype.kind in "iuf":
+        with reading(label):
+            turn = full_turn("", given.attrs, thinned(given, given.dims).to_numpy())
+        given.attrs["units"] = {0.0: "unknown units", 360.0: "degrees"}.get(turn, "rad")
     if name not in network or network[name].dtype == object or given.dtype.kind not in "iuf":
         return given
     ours, theirs = (str(each.attrs.get("units", "")) for each in (network[name], given))
@@ -237,7 +240,8 @@ def add_layers(
                 values = layer.at(dataset)
                 if layer is opened[0]:
                     _account_for(layer, values, dataset, account)
-                    cautions += layer.mismatch(network) if like is not None and layer.name in like else []
+                    if like is not None and layer.name in like:
+                        layer.require_alike(network)
                 dataset = dataset.assign({layer.name: layer.as_variable(values)})
         for caution in cautions:
             account.note(caution, warn=True)

@@ -320,7 +320,7 @@ def _resample(grid: Grid, layer: RasterCovariate) -> None:
         if count == whole:
             raise InputError(f"{text} Give a file of the map's region.")
         grid.cautions.append(text)
-    grid.cautions += layer.mismatch(grid.network)
+    layer.require_alike(grid.network)
     fitted = grid.network[layer.name].attrs.get("layer", raster.label)
     other = f"; the fit took it from {fitted}" if fitted != raster.label else ""
     how = "averaged over each place's surroundings" if layer.around else how

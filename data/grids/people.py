@@ -44,22 +44,21 @@ def _unit_area(raster: Raster) -> float | None:
 
 
 def as_people(raster: Raster, cautions: list[str], per_km2: bool = False) -> Raster:
-    """Return the people in each pixel, or `per_km2`. Reading an implausible pixel adds to `cautions`."""
+    """Return the people in each pixel, or `per_km2`. An implausible pixel is refused when it is read."""
     if raster.variable.sizes.get("time", 1) > 1:
         raise InputError(f"{raster.label} changes in time. Give one number for each cell, the same at all times.")
     given = masked(raster.variable.isel(time=0, missing_dims="ignore").transpose("y", "x"), raster.label, cautions)
     unit, side = _unit_area(raster), raster.axes.cell_km(raster.network)
-    crowded = (
-        f"{raster.label} has a pixel of {side:.2g} km with over {_MOST_PEOPLE * side:,.0f} people, more than any city "
-        "has. It was counted. Check the file's units and its no-data value."
-    )
 
     def read(part: dict[Any, Any]) -> np.ndarray:
         values = given.isel(part).to_numpy().astype(float)
         km2 = raster.pixel_km2(part["y"], part["x"]).reshape(values.shape) if unit or per_km2 else 1.0
         counts = values * km2 / unit if unit else values
-        if (counts > _MOST_PEOPLE * side).any() and crowded not in cautions:
-            cautions.append(crowded)
+        if (counts > _MOST_PEOPLE * side).any():
+            raise InputError(
+                f"{raster.label} has a pixel of {side:.2g} km with {np.nanmax(counts):,.0f} people, more than any city "
+                "has. Declare that as its no-data value, or correct its units."
+            )
         return counts / km2 if per_km2 else counts
 
     variable = derived_variable(given, read)

@@ -145,10 +145,10 @@ def _extract_all(
 
 def _check_days_are_local(places: dict[str, np.ndarray], plan: Schedule, request: Request) -> None:
     hours = abs(float(np.median(places.get("lon", 0)) + 180) % 360 - 180) / 15
-    if plan.utc and hours > 2.5 and plan.step >= DAY and (plan.due > 1).any():
-        request.account.note(
-            f"The times are in UTC, about {hours:.0f} hours from local time. For local days, give `timezone`.",
-            warn=True,
+    if plan.utc and hours > 2.5 and plan.step >= DAY and (plan.due > 1).any() and request.like is None:
+        raise InputError(
+            f"{request.source}: the times are in UTC, about {hours:.0f} hours from local time. Give the `timezone` "
+            "whose days you want, as in Asia/Kolkata, or UTC."
         )
 
 

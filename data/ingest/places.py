@@ -204,6 +204,11 @@ def _check_together(
             "or give `allow_far=True`."
         )
     if crs and (error := projection.distortion(x, y, crs)) > 0.02:
+        if error > 0.1 and request.options.crs and not allowed:
+            raise InputError(
+                f"{source}: distances in {crs} are off by up to {error:.0%} here, and areas by more. Give lon and lat "
+                "and leave out `crs`, or give `allow_far=True`."
+            )
         request.account.note(f"Distances in {crs} are off by up to {error:.0%} in this network.", warn=True)
 
 

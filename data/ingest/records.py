@@ -27,12 +27,12 @@ from airkrige.data.ingest.mixtures import refuse_labelled_mixture
 from airkrige.data.ingest.request import ALL_END, PREFIX, UNKNOWN, Metadata, Request
 from airkrige.data.ingest.selection import find_value, note_pollutant, select_pollutant, select_rows, value_column
 from airkrige.data.ingest.station_file import StationFile
-from airkrige.data.ingest.values import read_values, warn_of_unused
+from airkrige.data.ingest.values import read_values, refuse_unread_flags
 from airkrige.data.options import parse_rule
 from airkrige.data.parsing.dates import join_time
 from airkrige.data.parsing.melting import melt_hours
 from airkrige.data.parsing.numbers import NUMBER, OTHER, parse_numbers, require_numbers
-from airkrige.data.parsing.vocabulary import is_pollutant, is_running, is_running_day, rank, statistic_in
+from airkrige.data.parsing.vocabulary import is_pollutant, is_running, rank, statistic_in
 from airkrige.data.units import conversion, heading_unit
 
 _NO_CLASS = ("NA", "N/A", "#N/A", "n/a", "NaN", "nan", "NULL", "null", "n.d.", "-999", "-9999")
@@ -82,10 +82,10 @@ def extract(table: Table, file: StationFile | None, request: Request, metadata: 
         records["time"] = join_time(table, time)
     if value:
         used |= note_pollutant(chooser, value, wanted, request, metadata)
-        _note_statistic(
-            table, [value, *(records["period"].categories if "period" in records else [])], account, metadata
-        )
-        if is_running_day(value) or (is_running(value) and "period" not in records):
+        for label in [value, *(records["period"].categories if "period" in records else [])]:
+            if not is_running(label) and (statistic := statistic_in(label)):
+                metadata.statistics.setdefault(statistic, f"{label!r} in {table.name}")
+        if is_running(value):
             records["period"] = table.constant(value)
         readings, units, consulted = read_values(chooser, value, account)
         records |= readings
@@ -106,7 +106,6 @@ def extract(table: Table, file: StationFile | None, request: Request, metadata: 
         others = [*time, *(column for role, column in chosen.items() if role not in ("flag", "instrument"))]
         if (indicative := read_classes(chooser, station, others, metadata.classes)).any():
             records["indicative"] = indicative
-        warn_of_unused(chooser, value, taken, account)
         # An agency's own labels are dealt with, and so are those that the user has listed.
         listed = {
             chooser.find(name)
@@ -114,6 +113,8 @@ def extract(table: Table, file: StationFile | None, request: Request, metadata: 
             if not negated
         }
         spare = [column for column in table.columns if column not in (*taken, *listed)]
+        if "flag" not in chosen:
+            refuse_unread_flags(chooser, value, [*taken, *filter(None, listed)])
         known = table.hints.export or refuse_labelled_mixture(table, records | places, spare) or listed - {station}
         metadata.unnamed |= not (known or labelled or rank(value, "value") in (2, 3))
     account.state("Columns", ", ".join(f"{role} = {column!r}" for role, column in chosen.items()))
@@ -207,17 +208,6 @@ def _inherited_rules(chooser: Chooser, station: str | None, file: StationFile | 
     return tuple(
         rule for rule, column in columns.items() if column and rank(column, "station") is None and column != station
     )
-
-
-def _note_statistic(table: Table, labels: list[str], account: Account, metadata: Metadata) -> None:
-    """Note what a column's name, or the labels of its periods, say that the values are."""
-    for label in labels:
-        if is_running_day(label):
-            continue
-        if is_running(label) and statistic_in(label) in (None, "mean"):
-            account.note(f"Values of {label!r} are running means, which blur one day into the next.", warn=True)
-        elif statistic := statistic_in(label):
-            metadata.statistics.setdefault(statistic, f"{label!r} in {table.name}")
 
 
 def read_places(chooser: Chooser, account: Account, metadata: Metadata) -> tuple[dict[str, np.ndarray], dict[str, str]]:

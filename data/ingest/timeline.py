@@ -17,7 +17,7 @@ from airkrige.data.formats.cells import in_use, place_of, where
 from airkrige.data.ingest.request import ALL_END, HOURS_END, STARTS, UNKNOWN, Metadata, Request
 from airkrige.data.network import time_step
 from airkrige.data.parsing.dates import Stamps, parse_times
-from airkrige.data.parsing.vocabulary import is_running_day, period_in
+from airkrige.data.parsing.vocabulary import is_running, is_running_day, period_in
 
 _YEAR = np.timedelta64(365, "D")
 SUBDAILY = 0.8 * DAY_SECONDS
@@ -102,8 +102,9 @@ def schedule(records: pd.DataFrame, request: Request, metadata: Metadata) -> tup
     instants = stamps.clock - np.nan_to_num(stamps.offset).astype(np.int64)
     longest = np.full(series.max() + 1, np.nan) if spans is None else pd.Series(spans).groupby(series).max().to_numpy()
     interval, length = _intervals(series, instants[stamps.codes], longest)
-    if (tubes := _monthly_means(records, stamps, longest, interval, request, metadata)).any():
-        kept = records[~tubes]
+    unusable = _monthly_means(records, stamps, longest, interval, request, metadata)
+    if (unusable := unusable | _blurred(records, length, step or DAY, daily, request)).any():
+        kept = records[~unusable]
         return schedule(kept.assign(station=in_use(kept["station"])), request, metadata)
     if (kept := _check_statistic(records, interval, step, daily, request, metadata)) is not None:
         return schedule(records[kept], request, metadata)
@@ -128,7 +129,7 @@ def schedule(records: pd.DataFrame, request: Request, metadata: Metadata) -> tup
     records = records.assign(instant=instants[stamps.codes] - back, offset=offsets[stamps.codes])
     del back, whole_days
     if "period" in records and "value" in records:
-        records, interval = _close_running_days(records, clock, interval, length, step, daily, request)
+        records, interval = _close_running_days(records, clock, interval, length, request)
     if step is None or step >= DAY:
         clock -= clock % DAY_SECONDS
     if options.start or options.end:
@@ -203,25 +204,35 @@ def _mark_days(records: pd.DataFrame, stamps: Stamps, spans: np.ndarray | None, 
     return np.where(days, DAY_SECONDS, spans)
 
 
+def _blurred(records: pd.DataFrame, length: np.ndarray, step: pd.Timedelta, daily: str, request: Request) -> np.ndarray:
+    """Return the rows of running means that give no step's value, and refuse if there are no others."""
+    if "period" not in records or "value" not in records:
+        return np.zeros(len(records), bool)
+    labels = records["period"].array
+    blurred = where(labels, is_running)
+    if daily == "mean" and step >= DAY:
+        blurred &= ~where(labels, is_running_day)
+    elif daily == "max8h":
+        blurred &= (length > 0)[records["series"].to_numpy()]
+    if blurred.all():
+        raise InputError(
+            f"{place_of(records, blurred)}: values of {labels[0]!r} are running means, which reach back into other "
+            "hours and days. Export the hourly or daily values. If each is its day's highest 8-hour mean, give "
+            "`daily='max8h'`."
+        )
+    request.account.drop(records["value"][blurred].count(), "a running mean, which reaches into other hours and days")
+    return blurred
+
+
 def _close_running_days(
-    records: pd.DataFrame,
-    clock: np.ndarray,
-    interval: np.ndarray,
-    length: np.ndarray,
-    step: pd.Timedelta | None,
-    daily: str,
-    request: Request,
+    records: pd.DataFrame, clock: np.ndarray, interval: np.ndarray, length: np.ndarray, request: Request
 ) -> tuple[pd.DataFrame, np.ndarray]:
     """Keep the one running 24-hour mean that covers each day. Return the records, and each series' interval."""
     series = records["series"].to_numpy()
     running = where(records["period"].array, is_running_day) & (length > 0)[series]
     if not running.any():
         return records, interval
-    said = f"Values of {records['period'].iloc[running.argmax()]!r} are running means of 24 hours"
-    if daily != "mean" or (step or DAY) < DAY:
-        request.account.note(f"{said}, which blur one day into the next.", warn=True)
-        return records, interval
-    request.account.note(f"{said}, so a day's value is the one that ends at midnight.", warn=True)
+    request.account.state("Running means", "of 24 hours, so a day's value is the one that ends at midnight")
     spare = running & ((clock + length[series]) % DAY_SECONDS > 0)
     request.account.drop(records["value"][spare].count(), "a running mean that does not end at midnight", warn=False)
     interval = np.where(np.bincount(series, running) > 0, DAY_SECONDS, interval)
@@ -420,11 +431,12 @@ def _default_step(days: np.ndarray, interval: np.ndarray, stated: bool, request:
             f"{format_time(distinct[1])}, and months are not steps of one length. Check `dayfirst`, or give daily or "
             "weekly values. Only if each value is that of one day, give `step='1D'`."
         )
-    if step == DAY and len(gaps) > 3 and np.median(gaps) == 7:
-        request.account.note(
-            "Most dates are a week apart, but not all, so the step is a day. See `step='7D'`.", warn=True
+    if step == DAY and not stated and interval.min() > SUBDAILY and len(gaps) > 3 and np.median(gaps) == 7:
+        raise InputError(
+            f"{request.source}: most dates are a week apart, but not all. If each value is that of a week, give "
+            "`step='7D'`. If it is that of one day, give `step='1D'`."
         )
-    elif not stated and len(gaps) > 1 and max(_TUBE_SECONDS, 2 * step.total_seconds()) < apart < np.inf:
+    if not stated and len(gaps) > 1 and max(_TUBE_SECONDS, 2 * step.total_seconds()) < apart < np.inf:
         raise InputError(
             f"{request.source}: a station's dates are about {apart / DAY_SECONDS:.0f} days apart, like the means of "
             "diffusion tubes. Give daily or weekly values. Only if each value is that of one day, give `step='1D'`."

@@ -11,7 +11,6 @@ from airkrige.data.account import Account
 from airkrige.data.formats.cells import as_text, where
 from airkrige.data.ingest.columns import Chooser
 from airkrige.data.measured import COVERAGE
-from airkrige.data.options import ReadOptions
 from airkrige.data.parsing.numbers import ABOVE, BELOW, MARKER, parse_numbers, require_numbers
 from airkrige.data.parsing.vocabulary import bare_key, looks_like_flag, pollutant_named, rank, unit_in, unit_of, words
 
@@ -24,6 +23,8 @@ _BAD = {
     "fault", "suspect", "fail", "failed",
 }  # fmt: skip
 _YES, _NO = {"true", "t", "yes", "y", "si", "ja", "oui", "v"}, {"false", "f", "no", "n", "nein", "non"}
+# A column with more labels than this is a count or a share.
+_MOST_FLAGS = 10
 _UNVERIFIED = re.compile(
     r"provis[io]|provvisor|pr[eé]limin|vorlaufig|\b(un|not?|non|not yet) ?(verifi|ratifi|validat|validad)"
 )
@@ -69,7 +70,8 @@ def read_values(
         readings["low"] = np.where(given, low, readings.get("low", np.nan))
         readings["high"] = np.where(given, np.where(np.isnan(high), np.inf, high), readings.get("high", np.nan))
     if table.hints.coverage is not None:
-        _mark_short_days(readings, table.hints.coverage + 1e-9, options, account)
+        maxima = options.daily in ("max", "max8h") or "value" in table.hints.roles or "max" in words(column)
+        _mark_short_days(readings, table.hints.coverage + 1e-9, options.min_coverage, maxima, account)
     account.drop(above.sum(), "given only as above a limit; a fit still counts them, as censored")
     account.drop(
         (below & np.isnan(values)).sum(), "below a limit that is not stated; a fit still counts them, as censored"
@@ -88,15 +90,15 @@ def read_values(
 
 
 def _mark_short_days(
-    readings: dict[str, np.ndarray], coverage: np.ndarray, options: ReadOptions, account: Account
+    readings: dict[str, np.ndarray], coverage: np.ndarray, share: float, maxima: bool, account: Account
 ) -> None:
     """Keep the days under `min_coverage` from the model, and the means of legally short days from a verdict."""
-    values, short, share = readings["value"], coverage < COVERAGE, options.min_coverage
+    values, short = readings["value"], coverage < COVERAGE
     readings["unmodelled"] = (coverage < share) & ~np.isnan(values)
     account.drop(
         readings["unmodelled"].sum(), f"a day with fewer than {share:.0%} of its observations; see `min_coverage`"
     )
-    if options.daily in ("max", "max8h"):
+    if maxima:
         readings["low"] = np.where(short, values, readings.get("low", np.nan))
         readings["high"] = np.where(short, np.nan, readings.get("high", np.nan))
     else:
@@ -157,16 +159,15 @@ def flag_column(chooser: Chooser, value: str) -> str | None:
     return column
 
 
-def warn_of_unused(chooser: Chooser, value: str, used: list[str], account: Account) -> None:
-    """Warn of the columns that look like flags and were not used."""
-    if _ignored(chooser):
-        return
-    for column in _possible_flags(chooser, value):
-        if column not in used and not _words(chooser, column) <= _GOOD:
-            account.note(
-                f"Column {column!r} looks like flags of quality, and was not used. If it is, give `flag={column!r}` "
-                "and list the flags to keep with `valid`.",
-                warn=True,
+def refuse_unread_flags(chooser: Chooser, value: str, used: list[str]) -> None:
+    """Refuse a table whose flags may call some readings invalid, if no column of flags was read."""
+    table = chooser.table
+    for column in () if _ignored(chooser) or table.hints.export else _possible_flags(chooser, value):
+        if column not in used and 1 < len(seen := _words(chooser, column)) <= _MOST_FLAGS and not seen <= _GOOD:
+            flags = listing(sorted(text or "blank" for text in table.text(column).categories))
+            raise InputError(
+                f"{table.name}: column {column!r} looks like flags of quality, and has {flags}. Give `flag={column!r}` "
+                "and list those to keep with `valid`, or give `flag='none'`."
             )
 
 

@@ -151,7 +151,11 @@ _UNIT = re.compile(
     r"|(pp(?:b|m|hm|t(?=[v)\]])))v?(?![a-z])|parts per ([bm]|tr)illion|([μunp])mol[ _.·/]*(?:per )?mol)"
 )
 _DAILY = re.compile(r"daily|\bday\b|tages|journ|giorn|diari|mda8|24 ?(g|h|hrs?|hours?|ore|stunden)\b|max ?8")
-_RUNNING = re.compile(r"running|rolling|moving|floating|\brun avg|gleitend|glissant|mobile|movil|acht stunden mittel")
+_RUNNING = re.compile(
+    r"running|rolling|moving|floating|\brun avg|gleitend|glissant|(medi|moyenn)\w+ (\w+ )?mo[bv]il|acht stunden mittel"
+)
+# A label for each daily statistic, as `statistic_in` reads it.
+STATISTICS = {"mean": "daily mean", "max": "daily max", "max8h": "daily max 8h"}
 _PERIODS = {
     365 * 86_400: r"\b(year(ly)?|annual|annuel(le)?|annuale|anual|jahres\w*|1 ?y)\b",
     30 * 86_400: r"\b(month(ly)?|mensuel(le)?|mensile|mensual|monats\w*)\b",
@@ -330,11 +334,12 @@ def statistic_in(label: str) -> str | None:
 
 
 def is_running(label: str) -> bool:
-    """Return whether a label says that values are running means."""
-    return bool(_RUNNING.search(words(label)))
+    """Return whether a label says that values are running means, and not the highest of a day's."""
+    return bool(_RUNNING.search(words(label))) and not re.search("max|massim", words(label))
 
 
 def is_running_day(label: str) -> bool:
     """Return whether a label says that each value is the mean of the last 24 hours."""
-    text = words(label)
-    return is_running(label) and bool(_DAILY.search(text)) and not re.search(r"max|(?<!\d)8(?!\d)|acht|eight", text)
+    text = words(label.replace(pollutant_in(label), "").replace("m3", "").replace("m³", ""))
+    other_length = re.search(r"(?<!\d)(?!24|1\b)\d|acht|eight", text)
+    return is_running(label) and bool(_DAILY.search(text)) and not other_length

@@ -174,11 +174,6 @@ def test_a_station_may_have_hours_and_days(one_station, step):
     assert (measured.hours["low"].count(), measured.steps["low"].item()) == (72, 73)
 
 
-def test_running_means_are_no_hours(one_station):
-    times = pd.date_range("2024-01-01", periods=48, freq="h")
-    assert as_measured(one_station(times, None, {"averaging time": "8-hour running mean"})).hours is None
-
-
 @pytest.mark.parametrize(
     ("column", "cells", "expected"),
     [

@@ -107,8 +107,9 @@ def test_aqs_ozone_gives_its_own_maxima(save):
     read = read_network(path, daily="max8h")
     assert (read["value"].item(), read.attrs["daily"], read.attrs["units"]) == (0.05, "max8h", "ppm")
     assert read_sites(path, read)["value"].item() == 0.05
-    with pytest.warns(DataWarning, match="mean of running means.*`daily='max8h'`"):
-        assert read_network(path)["value"].item() == 0.03
+    assert (read_network(path)["value"].item(), read_network(path).attrs["daily"]) == (0.05, "max8h")
+    with pytest.raises(InputError, match="no day's mean"):
+        read_network(path, daily="mean")
     with pytest.raises(InputError, match="Sample Duration is 1 HOUR"):
         read_network(path, daily="max")
 
@@ -350,8 +351,7 @@ def test_uba(save, places):
     rows = [f"A;'{t:%d.%m.%Y} {t.hour + 1:02d}:00';7;{v}" for t, v in zip(STARTS, HOURS, strict=True)]
     path = save(lines(header, *rows))
     assert_read(read_network(path, stations=places, value="O3"), "UBA", "O3", "µg/m³", {"A": [10, 20]})
-    with pytest.warns(DataWarning, match="running means"):
-        assert_read(read_network(path, stations=places, value="PM10"), "UBA", "PM10", "µg/m³", {"A": [7, 7]})
+    assert_read(read_network(path, stations=places, value="PM10"), "UBA", "PM10", "µg/m³", {"A": [7, 7]})
 
 
 def test_ukair(save, places):

@@ -16,9 +16,11 @@ from airkrige.data.grids.layers import add_layers
 
 NETWORK = simulated_network(days=12)
 SQUARE = shapely.box(410, 5010, 490, 5090)
+# These stations have no height to set a layer against.
+UNMEASURED = NETWORK.assign(height=NETWORK.height * np.nan)
 
 
-def on_cells(name, source, network=NETWORK):
+def on_cells(name, source, network=UNMEASURED):
     with open_inputs(
         network, {name: "The test"}, None, GridOptions(resolution=10, outline=SQUARE, layers={name: source})
     ) as grid:
@@ -78,7 +80,8 @@ def test_hourly_weather_is_averaged_to_days_and_other_units_are_named(tmp_path):
     values, grid = on_cells("wind", f"{path}:si10", network)
     np.testing.assert_allclose(values, days[..., None] + moved(grid.x * 1e3, grid.y * 1e3, 32632, 4326)[0] - 8.4)
     assert not grid.cautions and "averaged to steps of 1D" in " ".join(grid.notes)
-    assert "kelvin against °C" in on_cells("wind", f"{path}:t2m", network)[1].cautions[0]
+    with pytest.raises(ak.InputError, match="kelvin against °C"):
+        on_cells("wind", f"{path}:t2m", network)
 
 
 @pytest.mark.parametrize("pixel", [1000.0, 16_000.0])

@@ -59,7 +59,7 @@ def test_tables_are_converted_too_and_other_quantities_refused():
         on_cells(network("cams (ppb)", np.arange(6)), "cams", layer(1, units="kg m-3"))
 
 
-@pytest.mark.parametrize(("turn", "units"), [(360, {}), (360, {"units": "degrees"}), (2 * np.pi, {"units": "rad"})])
+@pytest.mark.parametrize(("turn", "units"), [(360, {}), (360, {"units": "degrees"}), (2 * np.pi, {"units": "rad"}), (2 * np.pi, {})])
 def test_the_mean_of_two_winds_either_side_of_north_is_north(turn, units):
     sides = np.array([35, 1]) * turn / 36
     like, stripes = network("wind_dir", np.tile(sides, 3)), layer(np.tile(sides, 50), **units)
@@ -73,6 +73,12 @@ def test_the_mean_of_two_winds_either_side_of_north_is_north(turn, units):
         add_layers(like, {"wind_dir": hours})["wind_dir"],
     ):
         np.testing.assert_allclose(np.cos(found * 2 * np.pi / turn), 1, atol=1e-4)
+
+
+def test_units_that_differ_and_are_not_stated_are_refused():
+    with pytest.raises(ak.InputError, match=r"a factor of about 3\.6"):
+        on_cells(network("wind", [17, 19] * 3), "wind", layer(5, units="m/s"))
+    np.testing.assert_allclose(on_cells(network("wind (m/s)", [17, 19] * 3), "wind", layer(5, units="m/s")), 5)
 
 
 def test_direct_radiation_is_no_direction():

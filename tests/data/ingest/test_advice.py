@@ -75,12 +75,12 @@ def test_quality_columns_under_other_names_count(columns, one_station):
     np.testing.assert_array_equal(one_station(values=[1, 2], columns=columns)["value"][:, 0], [1, nan])
 
 
-def test_a_column_that_may_be_flags_is_pointed_out(one_station):
+def test_a_column_that_may_be_flags_must_be_settled(one_station):
     flagged = {"values": [1, 2], "columns": {"Qualifier": ["", "AN"], "Air Quality Network": "N", "NO2_flag": "X"}}
-    with collect_warnings() as caught:
+    with pytest.raises(InputError) as caught:
         one_station(**flagged)
-    (warning,) = caught
-    read = one_station(**flagged, flag=advised(warning, "flag"), valid="blank")
+    assert one_station(**flagged, flag="none")["value"].count() == 2
+    read = one_station(**flagged, flag=advised(caught.value, "flag"), valid="blank")
     np.testing.assert_array_equal(read["value"][:, 0], [1, nan])
 
 

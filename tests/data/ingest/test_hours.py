@@ -66,10 +66,11 @@ def test_local_time_goes_before_utc(names):
     assert_values(read_network(frame.rename(columns=dict(zip(("date", "other"), names, strict=True)))), [12.5, 36.5])
 
 
-def test_days_in_utc_far_from_greenwich_are_pointed_out():
+def test_days_in_utc_far_from_greenwich_need_a_timezone():
     frame = table(HOURS.tz_localize("UTC")).drop(columns=["x", "y"]).assign(lon=-120, lat=45)
-    with pytest.warns(DataWarning, match="8 hours from local time.*`timezone`"):
+    with pytest.raises(InputError, match=r"8 hours from local time.*`timezone`"):
         read_network(frame)
+    assert read_network(frame, timezone="UTC")["value"].count() == 2
 
 
 @pytest.mark.parametrize(

@@ -110,10 +110,20 @@ def test_days_before_hours_are_kept():
 def test_a_running_mean_gives_the_day_that_ends_at_midnight(name, columns, ending):
     running = pd.Series(10.0 * HOURS.day).rolling(24, min_periods=1).mean()
     frame = table(HOURS + int(ending) * HOUR, running.mask(running.index == 71), name, **columns)
-    with pytest.warns(DataWarning, match="the one that ends at midnight"):
-        assert_values(read_network(frame), [10, 20, nan, 40])
-    with pytest.warns(DataWarning, match="blur one day"):
-        assert read_network(frame, step="1h")["value"].count() == 95
+    assert_values(read_network(frame), [10, 20, nan, 40])
+    with pytest.raises(InputError, match="are running means"):
+        read_network(frame, step="1h")
+
+
+@pytest.mark.parametrize("label", ["8-hour running mean", "3h moving average", "7 day rolling mean", "media mobile"])
+def test_other_running_means_are_set_aside_or_refused(label):
+    running, plain = (table(HOURS, value, "O3", duration=each) for value, each in ((90, label), (30, "1 hour")))
+    for frame in (running, running[::24], table(HOURS, 90, f"O3 {label}")):
+        with pytest.raises(InputError, match="are running means"):
+            read_network(frame)
+    with pytest.warns(DataWarning, match="Set aside 96 readings: a running mean"):
+        assert_values(read_network(pd.concat([running, plain]), daily="max8h"), [30] * 4)
+    assert_values(read_network(running[::24], daily="max8h"), [90] * 4)
 
 
 def test_diffusion_tubes_are_not_weeks():

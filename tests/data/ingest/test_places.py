@@ -91,8 +91,8 @@ def test_a_remote_station_can_be_allowed():
     assert read_network(table, allow_far=True).sizes["station"] == 4
 
 
-def test_a_stretched_projection_is_pointed_out():
-    with pytest.warns(DataWarning, match="off by up to 4"):
+def test_a_stretched_projection_is_refused():
+    with pytest.raises(InputError, match="off by up to 4"):
         read_network(at(lon=[9.1, 9.2], lat=[45.1, 45.2]), crs="EPSG:3857")
 
 

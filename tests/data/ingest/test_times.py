@@ -95,8 +95,9 @@ def test_weekly_steps(one_station):
 
 def test_a_weekly_sample_taken_a_day_early(one_station):
     dates = ["2024-01-01", "2024-01-08", "2024-01-14", "2024-01-22", "2024-01-29", "2024-02-05"]
-    with pytest.warns(DataWarning, match="`step='7D'`"):
-        assert one_station(dates).attrs["step"] == "1D"
+    with pytest.raises(InputError, match="`step='7D'`"):
+        one_station(dates)
+    assert one_station(dates, step="1D")["value"].count() == 6
     with pytest.warns(DataWarning, match="1 reading: moved to the nearest 7D step"):
         np.testing.assert_array_equal(one_station(dates, step="7D")["value"][:, 0], [1, 2, 3, 4, 5, 6])
 
