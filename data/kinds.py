@@ -22,6 +22,8 @@ _INDUSTRY = re.compile("industr|przemys")
 # Where a station is given several classes of one trait, the first counts.
 TRAITS = {"kind": ("traffic", "industrial", "background"), "area": ("suburban", "urban", "rural")}
 INDICATIVE = "indicative"
+# The class of a station whose ranges are those of two instruments, and not bounds such as <10.
+COLLOCATED = "collocated"
 # A station's name is listed as a class, with this before it, so that it goes wherever the classes do.
 NAMED = "named "
 # These match one word of a class's name.

@@ -30,6 +30,7 @@ class Measured:
     `hours` and `steps` hold `low`, `high` and `unverified` on (time, station). Each has a regular axis from its first
     reading to its last, with NaN at gaps, and is None if it has no reading. A time is the start of its period on the
     network's clock. `low` equals `high` for a plain reading; <10 is 0 to 10, and >1000 is 1000 to infinity.
+    Two instruments give the range of their readings, unless one is known to be the primary.
 
     Attributes
     ----------

@@ -85,6 +85,8 @@ class ReadOptions:
         Flags of the readings to keep, as in V,1.
     indicative
         Rows of indicative instruments, as in Type=sensor, if the file's words do not show them. Can be repeated.
+    primary
+        Rows of the instrument that a verdict takes where a site has several, as in POC=1. Can be repeated.
     detection_limit
         What a zero, a negative or a reading such as <LOD is known to lie below.
     min_value
@@ -140,6 +142,7 @@ class ReadOptions:
     flag: str | None = None
     valid: tuple[str, ...] = ()
     indicative: tuple[str, ...] = ()
+    primary: tuple[str, ...] = ()
     detection_limit: Annotated[float, Gt(0)] | None = None
     min_value: float | None = None
     max_value: float | None = None
@@ -232,14 +235,14 @@ def split_layer(text: str) -> tuple[str, str, str | None]:
 
 def _normalise(name: str, given: Any) -> Any:
     """Bring the forms that Python, TOML and the command line give to one form."""
-    if name in ("select", "indicative") and isinstance(given, Mapping):
+    if name in ("select", "indicative", "primary") and isinstance(given, Mapping):
         given = [f"{key}={','.join(_texts(wanted))}" for key, wanted in given.items()]
     if name == "layers" and isinstance(given, Mapping):
         given = [f"{key}={file}" for key, file in given.items()]
     if name in _LISTS:
         parts = (part.strip() for text in _texts(given) for part in text.split(","))
         return tuple(dict.fromkeys(part for part in parts if part))
-    if name in ("select", "indicative", "missing", "layers"):
+    if name in ("select", "indicative", "primary", "missing", "layers"):
         return _texts(given)
     if name == "time":
         return ",".join(_texts(given))

@@ -22,7 +22,7 @@ from airkrige.data.network import check_network
 from airkrige.data.options import ReadOptions, parse_rule, split_layer
 from airkrige.data.parsing.vocabulary import is_pollutant, pollutant_named
 
-_OF_ONE_POLLUTANT = ("value", "units", "indicative", "detection_limit", "min_value", "max_value")
+_OF_ONE_POLLUTANT = ("value", "units", "indicative", "primary", "detection_limit", "min_value", "max_value")
 
 
 @takes_options(ReadOptions)

@@ -12,6 +12,7 @@ import xarray as xr
 from airkrige.base.errors import InputError
 from airkrige.data.account import Account
 from airkrige.data.cleaned import step_bounds
+from airkrige.data.kinds import COLLOCATED, listed_classes
 from airkrige.data.layout import RECORD, covariate_names, in_cells, is_missing
 from airkrige.data.measured import as_measured, with_values
 from airkrige.data.options import ReadOptions
@@ -37,7 +38,9 @@ class Bounds(NamedTuple):
         low = high = np.full(values.shape, np.nan)
         if RECORD in given.attrs:
             low, high, _ = (each.values for each in step_bounds(given, as_measured(given)).values())
-        censored = high > low
+        # A model takes the mean of two instruments.
+        paired = given.indexes["station"].isin(listed_classes(given)[COLLOCATED]) & (low != 0) & (high < np.inf)
+        censored = (high > low) & ~paired
         if transform != "none" and (zeros := (values <= 0) | (high <= 0)).any():
             limit = _zero_limit(given, transform)
             zeros &= (values != 0) | (limit > 0)

@@ -5,15 +5,15 @@ from typing import Literal, NamedTuple
 import numpy as np
 import pandas as pd
 import xarray as xr
-from numpy.lib.stride_tricks import sliding_window_view
 
 from airkrige.data.coordinates.steps import DAY, HOUR, parse_step
-from airkrige.data.measured import Measured
+from airkrige.data.maxima import daily_maxima, running_sums
+from airkrige.data.measured import COVERAGE, Measured
 from airkrige.law.objectives import DAILY_VALUES, Objective
 
 End = Literal["low", "high"]
 ENDS: tuple[End, ...] = ("low", "high")
-# A day needs 18 of its hours or running means, and an 8-hour mean 6 of its hours. US ozone needs 13 of 17 means.
+# A day needs 18 of its hours. US ozone needs 13 of its 17 means, each with 6 of its 8 hours.
 _HOURS_A_DAY, _HOURS_OF_EIGHT, _US_MEANS_A_DAY = 18, 6, 13
 # The lowest daily mean that is above the US standard for PM2.5.
 _US_DAILY_PM = 35.5
@@ -25,10 +25,15 @@ class Days(NamedTuple):
     value: np.ndarray
     weight: np.ndarray
 
-    def filled(self, other: "Days") -> "Days":
-        """Return these days, but the `other`'s where these lack over a quarter of the day and it has more."""
-        better = (self.weight < _HOURS_A_DAY / 24) & ((other.weight > self.weight) | np.isnan(self.value))
-        return Days(*(np.where(better, theirs, ours) for ours, theirs in zip(self, other, strict=True)))
+    def joined(self, other: "Days", end: End) -> "Days":
+        """Return these days, but the `other`'s where these lack over a quarter of the day and it has more.
+
+        Where both are whole they may be from two instruments, so the `end` of their range is taken.
+        """
+        whole = self.weight >= COVERAGE
+        better = ~whole & ((other.weight > self.weight) | np.isnan(self.value))
+        value = np.where(whole, (np.fmin if end == "low" else np.fmax)(self.value, other.value), self.value)
+        return Days(np.where(better, other.value, value), np.where(better, other.weight, self.weight))
 
 
 def calendar(measured: Measured) -> pd.DatetimeIndex:
@@ -93,7 +98,8 @@ def days_for(objective: Objective, measured: Measured, end: End, days: pd.Dateti
         # A day whose mean or maximum is above the limit has 1 to 24 such hours. Only a maximum shows that it has none.
         value = np.where(seen, (value > objective.threshold) * (1 if end == "low" else 24), np.nan)
         found = found._replace(value=np.where(np.isnan(found.value) & (value > 0), value, found.value))
-    return found.filled(Days(value, 1.0 * seen)) if steps_serve(measured, objective) else found
+        value = np.where(found.weight >= COVERAGE, np.nan, value)
+    return found.joined(Days(value, 1.0 * seen), end) if steps_serve(measured, objective) else found
 
 
 def _from_hours(objective: Objective, hours: np.ndarray) -> Days:
@@ -117,17 +123,16 @@ def _from_hours(objective: Objective, hours: np.ndarray) -> Days:
 
 def _highest_eight(objective: Objective, hours: np.ndarray) -> Days:
     """Return each day's highest 8-hour mean: of those that end in it, or in the US that start from 7:00."""
-    is_us, (days, _, stations) = objective.conventions == "us", hours.shape
-    series = _cut(hours, objective.decimals or 0) if is_us else hours
-    series = np.pad(series.reshape(-1, stations), [(0, 7) if is_us else (7, 0), (0, 0)], constant_values=np.nan)
-    seen = ~np.isnan(series)
-    total, count = (sliding_window_view(each, 8, 0).sum(-1) for each in (np.where(seen, series, 0), seen))
-    means = total / np.where(count >= _HOURS_OF_EIGHT, count, np.nan)
-    if is_us:  # Too few hours, or too few means, still count if they prove that the day was above the limit.
-        means = np.where(np.isnan(means) & (total / 8 > objective.threshold), total / 8, means)
-    means = means.reshape(days, 24, stations)[:, 7 if is_us else 0 :]
-    highest, valid = np.fmax.reduce(means, 1), (~np.isnan(means)).sum(1)
-    enough = (valid >= _US_MEANS_A_DAY) | (highest > objective.threshold) if is_us else valid >= _HOURS_A_DAY
+    days, series, limit = len(hours), hours.reshape(-1, hours.shape[2]), objective.threshold
+    if objective.conventions == "eu":
+        highest = daily_maxima(series, np.arange(days).repeat(24), "max8h", COVERAGE)[1]
+        return Days(highest, 1.0 * ~np.isnan(highest))
+    series = np.pad(_cut(series, objective.decimals or 0), [(0, 7), (0, 0)], constant_values=np.nan)
+    total, count = (each[7:].reshape(hours.shape)[:, 7:] for each in running_sums(series, 8))
+    # Too few hours, or too few means, still count if they prove that the day was above the limit.
+    means = total / np.select([count >= _HOURS_OF_EIGHT, total / 8 > limit], [count, 8], np.nan)
+    highest = np.fmax.reduce(means, 1)
+    enough = ((~np.isnan(means)).sum(1) >= _US_MEANS_A_DAY) | (highest > limit)
     return Days(np.where(enough, highest, np.nan), 1.0 * enough)
 
 

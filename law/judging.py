@@ -14,7 +14,8 @@ from airkrige.law.statistics import within_bounds
 from airkrige.law.years import Year, judged_years, scheduled
 
 EXCEEDS, COMPLIES, UNCERTAIN, NOT_JUDGED = "exceeds (measured)", "complies (measured)", "uncertain", "not judged"
-WITHIN_BOUNDS, INDICATIVE = "it depends on readings such as <10 or >1000", "an indicative instrument"
+WITHIN_BOUNDS = "it depends on readings such as <10 or >1000, or on which of two instruments is the primary"
+INDICATIVE = "an indicative instrument"
 COLUMNS = ["station", "year", "objective", "value", "limit", "coverage", "verdict"]
 COLUMNS += ["unit", "value_lower", "value_upper", "provisional", "remark"]
 
@@ -34,8 +35,9 @@ def rule_for(measured: Measured, rule: Rule) -> Rule:
 
 
 def has_bounds(measured: Measured) -> bool:
-    """Return whether any reading is a bound, such as <10."""
-    return any((part.low < part.high).any() for part in (measured.hours, measured.steps) if part is not None)
+    """Return whether any reading is a range: a bound such as <10, or the readings of two instruments."""
+    parts = [part for part in (measured.hours, measured.steps) if part is not None]
+    return len(parts) > 1 or any((part.low < part.high).any() for part in parts)
 
 
 def marked_days(measured: Measured, name: str, dates: pd.DatetimeIndex) -> np.ndarray:

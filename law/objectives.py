@@ -12,6 +12,7 @@ from airkrige.base.errors import InputError
 Level = Annotated[float, Gt(0)]
 Decimals = Annotated[int, Ge(0), Le(9)]
 Share = Annotated[float, Gt(0), Le(1)]
+Month = Annotated[int, Ge(1), Le(12)]
 Daily = Literal["mean", "max", "max8h"]
 
 DAILY_VALUES = {"mean": "daily means", "max": "daily maxima", "max8h": "daily maxima of 8-hour means"}
@@ -38,7 +39,9 @@ class Objective:
         Round before comparing, with halves going up; or cut the further digits off.
     coverage, coverage_of
         The share of values that a valid year has: of the "year", of both "halves" (April to September, and the rest),
-        of all "quarters", or of May to September, the "summer".
+        of all "quarters", or of the "summer", which is the ozone season.
+    season
+        The first and last months of that season. If it is not known, every season that a US state may have must pass.
     sampling
         Where a sampler runs on a schedule, such as one day in three, coverage is of the scheduled days.
     percentile, next_rank
@@ -61,11 +64,14 @@ class Objective:
     percentile: Annotated[float, Gt(0), Le(100)] | None = None
     next_rank: bool = False
     conventions: Literal["eu", "us"] = "eu"
+    season: tuple[Month, Month] | None = None
 
     def __post_init__(self) -> None:
         check_fields(self)
         if self.averaging == "hour" and self.statistic != "count":
             raise InputError(f"The objective {self.name!r} is of hours, so its statistic must be 'count'.")
+        if self.season and self.season[0] > self.season[1]:
+            raise InputError(f"The season of the objective {self.name!r} ends before it starts. Swap its months.")
         if self.statistic == "percentile" and self.percentile is None:
             raise InputError(f"The objective {self.name!r} needs its percentile, such as 98.")
 

@@ -50,6 +50,8 @@ class Rule:
         Further objectives, each as a mapping of the fields that the manual's page on rules lists.
     standing
         What results call it: a "limit", a "target", a "guideline", a "standard", a "future limit" or a "future target".
+    applies_from
+        The first year in which it binds. The results of an earlier year call a limit or a target a future one.
 
     Examples
     --------
@@ -64,6 +66,7 @@ class Rule:
     remark: str
     objectives: tuple[Objective, ...]
     standing: str
+    applies_from: int | None
 
     def __init__(
         self,
@@ -82,6 +85,7 @@ class Rule:
         *,
         objectives: Iterable[Objective | Mapping[str, Any]] = (),
         standing: Literal["limit", "target", "guideline", "standard", "future limit", "future target"] = "limit",
+        applies_from: int | None = None,
     ) -> None:
         given, hints = dict(locals()), get_type_hints(Rule.__init__, include_extras=True)
         for key, parameter in inspect.signature(Rule).parameters.items():
@@ -139,6 +143,11 @@ class Rule:
     def percentile(self) -> float | None:
         """The percentile of a year's days that stands for the daily objective."""
         return (self.daily.percentile or 1000 * (365 - self.allowed_days) // 365 / 10) if self.daily else None
+
+    def in_year(self, year: int) -> Self:
+        """Return the rule with the standing that it has in a year."""
+        is_early = year < (self.applies_from or 0) and self.standing in ("limit", "target")
+        return replace(self, standing=f"future {self.standing}") if is_early else self
 
     def notes(self) -> list[str]:
         """Return what a reader of its results must know: how it rounds, and what is not judged."""

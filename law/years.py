@@ -16,6 +16,8 @@ _SCHEDULES = {"eu": range(3, 8), "us": range(2, 13)}
 _US_SAMPLES, _US_FILLABLE = 11, 0.5
 # The coverage that each of three summers needs, if their mean has the objective's own.
 _US_SUMMER = 0.75
+# Every state's ozone season holds May to September, and some are the whole year.
+_US_SEASONS = [(first, last) for first in range(1, 6) for last in range(9, 13)]
 
 
 class Year(NamedTuple):
@@ -73,11 +75,12 @@ def _one_year(objective: Objective, days: Days, dates: pd.DatetimeIndex, due: np
     value, weight, due, months = days.value[within], days.weight[within], due[within], dates.month[within].to_numpy()
     quarters = [(months - 1) // 3 == number for number in range(4)]
     summer = (months >= 4) & (months <= 9)
+    seasons = [objective.season] if objective.season else _US_SEASONS
     parts = {
         "year": [months > 0],
         "halves": [summer, ~summer],
         "quarters": quarters,
-        "summer": [summer & (months > 4)],
+        "summer": [(months >= first) & (months <= last) for first, last in seasons],
     }[objective.coverage_of]
     coverage = np.min([(weight[part] / due[part]).mean(0) for part in parts], 0).clip(max=1)
     valid = coverage.round(2 if objective.conventions == "us" else 9) >= objective.coverage

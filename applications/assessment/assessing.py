@@ -244,7 +244,7 @@ def _silence(
         return Silence(f"the law judges {years} years, and its map shows one", beside_the_point=True)
     rows = found.objectives
     if rows["station"][rows["remark"] == WITHIN_BOUNDS].nunique() > _MOST_OPEN * len(found.stations):
-        return Silence("too much depends on readings such as <10 or >1000")
+        return Silence("too much depends on readings such as <10 or >1000, or on which instrument is the primary")
     return Silence("no covariate tells it the indicative instruments from the others") if mixes_kinds else None
 
 

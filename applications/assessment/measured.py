@@ -21,7 +21,7 @@ from airkrige.data.kinds import station_names
 from airkrige.data.measured import Measured, as_measured
 from airkrige.data.options import ReadOptions
 from airkrige.law import indicators
-from airkrige.law.catalogue import FUTURE, get_rule
+from airkrige.law.catalogue import get_rule
 from airkrige.law.days import calendar
 from airkrige.law.judging import COMPLIES, EXCEEDS, NOT_JUDGED, UNCERTAIN, judge, marked_days, rule_for
 from airkrige.law.objectives import Objective
@@ -153,8 +153,7 @@ def judge_readings(
     dates = calendar(sites)
     seen = pd.Series(marked_days(sites, "low", dates).any(1), dates)[str(network.indexes["time"][0].year) :]
     period = _choose_period(seen, year, start, end, every_year)
-    if rule.name.endswith(f"-{FUTURE}") and period.last.year >= FUTURE:
-        rule = replace(rule, standing=rule.standing.removeprefix("future "))
+    rule = rule.in_year(period.last.year)
     periods = [Period.of_year(each) for each in seen.index.year.unique()] if every_year else [period]
     judged = sites if period.is_year else _cut(sites, period)
     objectives = judge(judged, rule)

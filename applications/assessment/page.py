@@ -12,7 +12,7 @@ from airkrige.applications.assessment.measured import StationAssessment
 from airkrige.applications.assessment.verdicts import plain
 from airkrige.base.names import counted, listing
 from airkrige.evaluation.report.frame import Cell, Row, Table, number, templates
-from airkrige.law.judging import COMPLIES, EXCEEDS, NOT_JUDGED, UNCERTAIN, has_bounds
+from airkrige.law.judging import COMPLIES, EXCEEDS, NOT_JUDGED, UNCERTAIN, WITHIN_BOUNDS
 
 _STANDINGS = {
     "future limit": "That limit did not yet apply, so being above it was no breach.",
@@ -88,8 +88,8 @@ def objective_lines(found: StationAssessment, stations: pd.Series) -> list[str]:
             years = min(found.period.last.year - first + 1, each.years)
             short = f" The readings hold {years} of its {each.years} years." if years < each.years else ""
             lines.append(f"Stations on the {each.name.replace('_', ' ')} objective: {_tally(own)}.{short}")
-    if has_bounds(held):
-        lines.append("Readings such as <10 or >1000 are judged as ranges. Only a model halves them or sets them aside.")
+    if is_open := rows["station"][rows["remark"] == WITHIN_BOUNDS].nunique():
+        lines.append(f"At {counted(is_open, 'station')}, {WITHIN_BOUNDS}.")
     return lines
 
 
@@ -160,7 +160,7 @@ def _figure(row: Any, heading: Any) -> Cell:
     text = number(
         round(row.value, 2 if abs(row.value) < 10 else 1) if abs(row.value) >= 1 else float(f"{row.value:.3g}"), "g"
     )
-    if row.value_upper > row.value_lower:
+    if f"{row.value_upper:.3g}" != f"{row.value_lower:.3g}":
         text = f"{row.value_lower:.3g} " + ("or more" if np.isinf(row.value_upper) else f"to {row.value_upper:.3g}")
     said = [] if heading.detail.startswith(row.unit) else [f"{row.unit}, as a percentile"]
     said += [f"{percent_covered(row.coverage)} covered"] + ([UNCERTAIN] if row.verdict == UNCERTAIN else [])

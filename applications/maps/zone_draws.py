@@ -75,10 +75,10 @@ def sample_cells(share: np.ndarray, count: int, rng: np.random.Generator) -> tup
     return chosen, hits / count
 
 
-def require_draws(cells: int, steps: int, draws: int) -> None:
+def require_draws(cells: int, steps: int, draws: int, option: str = "draws") -> None:
     """Refuse more joint draws than fit in memory."""
     job = f"Drawing {cells:,} cells of a zone together, {draws:,} times,"
-    require_memory(40.0 * cells * steps * draws, job, "Lower `zone_cells` or `draws`.")
+    require_memory(40.0 * cells * steps * draws, job, f"Lower `zone_cells` or `{option}`.")
 
 
 def joint_draws(

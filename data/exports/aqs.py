@@ -30,6 +30,9 @@ def read(page: Page) -> Table | None:
         area = combine(state, county, lambda first, second: first.zfill(2) + second.zfill(3))
         site = table.text(table.named("Site Num", "Site Number"))
         table.frame["Site ID"] = combine(area, site, lambda first, second: first + second.zfill(4))
+    # Code 88502 is PM2.5 from instruments that are not approved for comparison with the standard.
+    if (code := table.named("Parameter Code", "AQS Parameter Code")) and "88502" in table.text(code).categories:
+        table.frame["grade"] = table.rewrite(code, lambda text: "non-regulatory" if text == "88502" else "regulatory")
     if page.has("Arithmetic Mean", "Date Local"):
         # The daily files of ozone hold only 8-hour means, whose mean is not that of the day.
         eight_hours = where(_text(table, "Sample Duration"), lambda text: text.upper().startswith("8-HR")).all()

@@ -10,7 +10,7 @@ CLEAN_COLUMNS = ["station", "time", "x", "y", "value"]
 # The columns that may follow the covariates.
 MARKS = (
     "value_name", "value_unit", "value_statistic", "value_low", "value_high", "value_status", "value_left_out",
-    "station_class", "station_instrument",
+    "value_hours", "station_class", "station_instrument",
 )  # fmt: skip
 
 
@@ -25,7 +25,8 @@ def read(page: Page) -> Table | None:
         rows = frame.assign(value_left_out=frame["value_left_out"].str.split()).explode("value_left_out").dropna()
         times, readings = (rows["value_left_out"].str.split("=").str[part] for part in (0, -1))
         rows = rows.assign(time=times, value="", value_low=readings, value_high=readings)
-        table.frame = pd.concat([frame, rows]).fillna("").astype(TEXT)
+        table.frame = pd.concat([frame, rows.drop(columns="value_hours", errors="ignore")]).fillna("").astype(TEXT)
     roles = {"pollutant": "value_name", "period": "value_statistic", "low": "value_low", "high": "value_high"}
+    roles |= {"hours": "value_hours"}
     table.hints.roles |= {role: column for role, column in roles.items() if column in table.columns}
     return table

@@ -1,4 +1,4 @@
-"""Finding the stations' kinds and areas, and the indicative instruments, in the columns of any table."""
+"""Finding the stations' kinds and areas, and the indicative and primary instruments, in the columns of any table."""
 
 import re
 from collections.abc import Collection
@@ -18,6 +18,7 @@ from airkrige.data.parsing.vocabulary import bare_key, rank
 
 # A column with more labels than this holds names or addresses.
 _MOST_LABELS = 40
+_PRIMARY = re.compile(r"(is|naaqs)?primary(monitor|instrument)?")
 _NAME = re.compile(
     r"(airqualitystation|(local)?site|stations?|location)?name|"
     r"(nom|nome|nombre|nazwa|denominazione)(de|du)?(station|site|stazione|estacion|stacji)?"
@@ -67,6 +68,18 @@ def read_classes(
                     for each in classes.get(label, set()) - {INDICATIVE}:
                         stations[each].add(name)
     return indicative
+
+
+def read_primary(chooser: Chooser) -> np.ndarray:
+    """Return which rows are of a site's primary instrument: by the rules of `primary`, or by a column that says so."""
+    table, given = chooser.table, chooser.options.primary
+    said = [f"{column}=y,yes,t,true,1" for column in table.columns if _PRIMARY.fullmatch(bare_key(column))]
+    primary = np.zeros(len(table.frame), bool)
+    for rule in given or chooser.inherited.primary or said:
+        name = parse_rule(rule, "primary", "POC=1")[0]
+        if column := chooser.require(name, "primary") if given else chooser.find(name):
+            primary |= where(cells := table.text(column), meeting(rule, cells.categories).__contains__)
+    return primary
 
 
 def _note_names(ids: pd.Categorical, names: pd.Categorical, stations: dict[str, set[str]]) -> None:

@@ -5,7 +5,6 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 import xarray as xr
-from numpy.lib.stride_tricks import sliding_window_view
 
 from airkrige.base.errors import InputError
 from airkrige.data.account import Account
@@ -14,11 +13,11 @@ from airkrige.data.ingest.intervals import changing_intervals, daily_readings
 from airkrige.data.ingest.request import PREFIX, Request
 from airkrige.data.ingest.timeline import Schedule
 from airkrige.data.layout import covariate_names, in_cells, is_missing
+from airkrige.data.maxima import WIDTHS, daily_maxima
 from airkrige.data.measured import with_values
 from airkrige.data.units import as_vector, bearing, full_turn
 
 _HOUR = 3_600
-_WINDOWS = {"max": 1, "max8h": 8}
 
 
 def grid_variables(
@@ -158,7 +157,8 @@ def station_values(records: pd.DataFrame, times: np.ndarray, plan: Schedule, req
         repeats["size"].sum()
         + (shared & (steps["extra"] == 0)).sum()
         + steps["size"][~finer & (steps["size"] > 1) & ~shared].sum(),
-        "averaged with another of the same station and time, as from two instruments; `select` can keep one kind",
+        "averaged with another of the same station and time, for a model only",
+        warn=False,
     )
     result = np.full((len(times), count), np.nan)
     result.flat[steps["cell"].to_numpy()] = steps["mean"].to_numpy()
@@ -229,40 +229,14 @@ def _maxima(
     instants, offsets = (records[name].to_numpy()[rows] for name in ("instant", "offset"))
     days = times.astype("datetime64[D]").astype(np.int64)
     maxima = np.full((len(plan.due), len(times)), np.nan)
+    share = request.options.min_coverage
     for number, own in _finer_series(records, rows, plan):
-        per_hour = plan.due[number] / 24 / weights[own]
-        by_day = daily_maxima(
-            instants[own], offsets[own], values[own], per_hour, plan.daily, request.options.min_coverage
-        )
-        maxima[number] = by_day.reindex(days)
+        # Hours are counted on a clock that never jumps, so that a window is 8 hours long on any night.
+        hours, shifts = (instants[own] + offsets[own.start]) // _HOUR, offsets[own] - offsets[own.start]
+        every, places = np.arange(hours[0], hours[-1] + WIDTHS[plan.daily]), hours - hours[0]
+        counts, covered, totals = (np.bincount(places, each, len(every)) for each in (None, weights[own], values[own]))
+        means = totals / np.where((counts > 0) & (covered >= share * plan.due[number] / 24 - 1e-9), counts, np.nan)
+        local = every * _HOUR + shifts[np.searchsorted(hours, every, side="right") - 1]
+        found, highest = daily_maxima(means, local // DAY_SECONDS, plan.daily, share)
+        maxima[number] = pd.Series(highest, found).reindex(days)
     return maxima
-
-
-def daily_maxima(
-    instants: np.ndarray,
-    offsets: np.ndarray,
-    values: np.ndarray,
-    per_hour: np.ndarray | float,
-    statistic: str,
-    share: float,
-) -> pd.Series:
-    """Return one instrument's highest hourly or running 8-hour mean on each day, counted from 1970.
-
-    The rules are those of Directive 2008/50/EC, Annex VII. A window belongs to the day on which it ends, so a day's
-    first runs from 17:00 on the day before to 01:00. An hour needs `share` of its readings, a window that share of its
-    hours, and a day that share of its 24 windows. Adding `offsets` to `instants`, both in seconds, gives local time.
-    """
-    width = _WINDOWS[statistic]
-    # Hours are counted on a clock that never jumps, so that a window is 8 hours long on any night.
-    hours = (instants + offsets[0]) // _HOUR
-    start, size = hours[0], hours[-1] - hours[0] + width
-    counts = np.bincount(hours - start, minlength=size)
-    covered = np.bincount(hours - start, np.ones(len(hours)) / per_hour, size)
-    whole = (counts > 0) & (covered >= share - 1e-9)
-    means = np.where(whole, np.bincount(hours - start, values, size) / np.maximum(counts, 1), 0)
-    totals, present = (sliding_window_view(np.pad(a, (width - 1, 0)), width).sum(axis=1) for a in (means, whole))
-    valid = np.flatnonzero((present > 0) & (present >= share * width - 1e-9))
-    latest = np.searchsorted(hours, start + valid, side="right") - 1
-    days = ((start + valid) * _HOUR + offsets[latest] - offsets[0]) // DAY_SECONDS
-    found = pd.Series(totals[valid] / present[valid]).groupby(days).agg(["max", "size"])
-    return found["max"][found["size"] >= share * 24 - 1e-9]

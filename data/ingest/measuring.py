@@ -7,15 +7,16 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from airkrige.base.errors import InputError
 from airkrige.base.names import counted
 from airkrige.data.coordinates.steps import DAY, DAY_SECONDS, HOUR, infer_step
-from airkrige.data.formats.cells import where
+from airkrige.data.formats.cells import place_of
 from airkrige.data.ingest.intervals import changing_intervals, daily_readings
 from airkrige.data.ingest.request import Metadata, Request
 from airkrige.data.ingest.timeline import SUBDAILY, Schedule
+from airkrige.data.kinds import COLLOCATED
 from airkrige.data.layout import RECORD, time_step
 from airkrige.data.measured import COVERAGE, Readings, bounds, readings_of, recorded, with_record, within
-from airkrige.data.parsing.vocabulary import is_running
 
 _HOUR = 3_600
 
@@ -32,7 +33,13 @@ def measure(
 ) -> xr.Dataset:
     """Return the network with its readings as measured."""
     if not (earlier := metadata.networks):
-        readings = _readings(records, plan)
+        readings = _readings(_with_primary(records, plan), plan)
+        for part in filter(None, readings):
+            ranged = part.indexes["station"][(part["high"] > part["low"]).any("time")]
+            bounded = records["station"][records["low"].notna()].unique() if "low" in records else []
+            metadata.classes[COLLOCATED].update(ranged.difference(list(bounded)))
+        if "hours" in records and (records["hours"] != "").any():
+            readings = _listed_hours(records), readings[1]
         if plan.days:
             days = _readings(*plan.days)[1]
             readings = readings[0], days if readings[1] is None else readings[1]
@@ -44,7 +51,7 @@ def measure(
     else:
         readings = readings_of(network, *earlier)
     kept = xr.ones_like(network["value"], bool)
-    for part in filter(None, readings if earlier else ()):
+    for part in filter(None, readings if earlier or "hours" in records else ()):
         # An earlier network's steps are not averaged again, so one that holds an invalid reading goes whole.
         least, most = request.options.min_value, request.options.max_value
         beyond = (part["high"] < (-np.inf if least is None else least)) | (
@@ -62,13 +69,43 @@ def measure(
     return with_record(network.assign(value=network["value"].where(kept)), (hours, steps))
 
 
+def _with_primary(records: pd.DataFrame, plan: Schedule) -> pd.DataFrame:
+    """Leave the other instruments unjudged on each day that a station's primary one covers (40 CFR 50, Appendix N)."""
+    if "primary" not in records:
+        return records
+    primary, unjudged = records["primary"] > 0, records.get("unjudged", 0) > 0
+    present = records["value"].fillna(records.get("high", np.nan)).notna() & np.logical_not(unjudged)
+    shares = (primary & present) * np.minimum(plan.interval[records["series"]] / DAY_SECONDS, 1)
+    days = shares.groupby([records["station"].cat.codes, (records["instant"] + records["offset"]) // DAY_SECONDS])
+    return records.assign(unjudged=unjudged | (~primary & (days.transform("sum") >= COVERAGE - 1e-9)))
+
+
+def _listed_hours(records: pd.DataFrame) -> xr.Dataset | None:
+    """Return the hours that `check --out` listed in the row of each step."""
+    rows = records[records["hours"] != ""]
+    texts = rows["hours"].astype(str).str.split().explode()
+    places = np.repeat(np.arange(len(rows)), rows["hours"].astype(str).str.split().str.len())
+    ends = texts.str.partition("to")
+    numbers = np.column_stack(
+        [pd.to_numeric(each, errors="coerce") for each in (ends[0], ends[2].mask(ends[2] == "", ends[0]))]
+        + [np.broadcast_to(rows.get("unverified", 0) > 0, len(rows))[places]]
+    )
+    seen = ~np.isnan(numbers[:, :2]).any(axis=1)
+    if (wrong := ~seen & (texts != "-").to_numpy()).any():
+        place = place_of(rows.iloc[places], wrong)
+        raise InputError(f"{place}: {texts[wrong].iloc[0]!r} in column 'value_hours' is not a number. Correct it.")
+    starts = (rows["instant"] + rows["offset"]).to_numpy()[places]
+    starts = starts + _HOUR * (np.arange(len(places)) - np.searchsorted(places, places))
+    stations = pd.Series(np.flatnonzero(seen)).groupby(rows["station"].cat.codes.to_numpy()[places][seen])
+    found = {code: [_ranges(_Series(starts[own], numbers[own]))] for code, own in stations}
+    return _table(found, records["station"].cat.categories.to_numpy(dtype=object), HOUR)
+
+
 def _readings(records: pd.DataFrame, plan: Schedule) -> Readings:
-    """Return each instrument's means over hours and days, and then the mean of each station's instruments."""
+    """Return each instrument's means over hours and days, and then the range of each station's instruments."""
     hours: dict[int, list[_Series]] = {}
     days: dict[int, list[_Series]] = {}
     weekly = plan.step > DAY and plan.interval.min() >= max(0.8 * plan.step.total_seconds(), 6.5 * DAY_SECONDS)
-    # Running means hide the highest hours, so they give a day's mean and no more.
-    running = set(records["series"][where(records["period"].array, is_running)].unique()) if "period" in records else ()
     for station, number, series, offsets in _each_series(records, weekly):
         usual, clock = plan.interval[number], series.starts + offsets
         covered = np.full(len(clock), float(DAY_SECONDS))
@@ -77,13 +114,11 @@ def _readings(records: pd.DataFrame, plan: Schedule) -> Readings:
             covered = changing_intervals(series.starts, usual, min(longest, DAY_SECONDS / 4), plan.ending[number])
             if longest >= DAY_SECONDS and plan.daily == "mean":
                 covered[daily_readings(clock, usual)] = DAY_SECONDS
-        hourly = (covered < 1.2 * _HOUR) & (number not in running)
-        if number in running and usual < SUBDAILY and plan.daily != "mean":
-            continue
+        hourly = covered < 1.2 * _HOUR
         for found, own, length in ((hours, hourly, _HOUR), (days, ~hourly, DAY_SECONDS)):
             if own.any():
                 part = _Series(clock[own] // length * length, series.numbers[own])
-                found.setdefault(station, []).append(_means(part, covered[own] / length, COVERAGE))
+                found.setdefault(station, []).append(_means(part, covered[own] / length))
     ids, step = records["station"].cat.categories.to_numpy(dtype=object), plan.step if weekly else DAY
     if plan.step < HOUR and "low" in records:
         # The hours cannot tell a model which of their readings were bounds.
@@ -117,7 +152,7 @@ def _each_series(records: pd.DataFrame, on_steps: bool) -> Iterator[tuple[int, i
             instants = columns["instant"][rows]
             series = _Series(instants, numbers[present])
             if (np.diff(instants) <= 0).any():
-                series = _means(_distinct(series))
+                series = _ranges(_distinct(series))
                 rows = rows[np.unique(instants, return_index=True)[1]]
             yield stations[rows[0]], columns["series"][rows[0]], series, columns["offset"][rows]
 
@@ -130,9 +165,17 @@ def _distinct(series: _Series) -> _Series:
     return _Series(starts[fresh], numbers[fresh])
 
 
-def _means(series: _Series, weights: np.ndarray | None = None, least: float = 0) -> _Series:
-    """Average the readings that share a start, where their weights add up to `least` or more."""
-    weights = np.ones(len(series.starts)) if weights is None else weights
+def _ranges(series: _Series) -> _Series:
+    """Return the range of the readings that share a start. The law takes one instrument's, which lies within it."""
+    order = np.argsort(series.starts, kind="stable")
+    starts, first = np.unique(series.starts[order], return_index=True)
+    numbers = np.maximum.reduceat(series.numbers[order], first)
+    numbers[:, 0] = np.minimum.reduceat(series.numbers[order, 0], first)
+    return _Series(starts, numbers)
+
+
+def _means(series: _Series, weights: np.ndarray) -> _Series:
+    """Average the readings that share a start, where the `weights`, their shares of that period, cover enough of it."""
     if (np.diff(series.starts) <= 0).any():
         # Sorted by value too, so that sums do not depend on the order of the rows.
         order = np.lexsort((*series.numbers.T, series.starts))
@@ -144,7 +187,7 @@ def _means(series: _Series, weights: np.ndarray | None = None, least: float = 0)
         means = np.add.reduceat(numbers * shares[:, None], first) / np.add.reduceat(shares, first)[:, None]
         # The mean of equal numbers can be off in the last place.
         series = _Series(starts, means.clip(np.minimum.reduceat(numbers, first), np.maximum.reduceat(numbers, first)))
-    whole = weights >= least - 1e-9
+    whole = weights >= COVERAGE - 1e-9
     return _Series(series.starts[whole], series.numbers[whole])
 
 
@@ -162,7 +205,7 @@ def _table(found: dict[int, list[_Series]], ids: np.ndarray, step: pd.Timedelta)
         # A short day's maximum counts only if no instrument has the whole day.
         short = np.isnan(pooled.numbers[:, 1])
         short[short] = np.isin(pooled.starts[short], pooled.starts[~short])
-        series = _means(_Series(pooled.starts[~short], pooled.numbers[~short]))
+        series = _ranges(_Series(pooled.starts[~short], pooled.numbers[~short]))
         places = (series.starts - first) // length
         low[station, places], high[station, places], unverified[station, places] = series.numbers.T
     return bounds(times, ids, low.T, high.T, unverified.T, step)

@@ -1,7 +1,7 @@
 """From positions as written to km in one coordinate system, with the checks that catch mistakes."""
 
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -23,16 +23,10 @@ _LARGEST_KM = 70_000
 _WIDEST_REGION = 1_500
 
 
-class Places(NamedTuple):
-    """Each station's x and y in km, with lon and lat if they were given. `chosen` has the options worked out here."""
-
-    positions: dict[str, np.ndarray]
-    crs: str
-    chosen: dict[str, Any]
-
-
-def locate(records: pd.DataFrame, request: Request, metadata: Metadata) -> Places:
-    """Return the stations' positions, checked and in one coordinate system."""
+def locate(
+    records: pd.DataFrame, request: Request, metadata: Metadata
+) -> tuple[dict[str, np.ndarray], str, dict[str, Any]]:
+    """Return each station's checked x and y in km, with any lon and lat; their system; and the options worked out."""
     records = _distinct_places(records)
     stated = request.options.crs or metadata.crs
     if projection.is_geographic(stated):
@@ -71,7 +65,7 @@ def locate(records: pd.DataFrame, request: Request, metadata: Metadata) -> Place
         check_near(ids, places["x"], places["y"], swapped, request.like, request.source, request.options.allow_far)
     else:
         _check_together(ids, places["x"], places["y"], swapped, crs, request)
-    return Places(places, crs, chosen)
+    return places, crs, chosen
 
 
 def _distinct_places(records: pd.DataFrame) -> pd.DataFrame:

@@ -2,8 +2,8 @@
 
 Its columns are `source` and `row`, which say where the row came from; `station`; `time`, still as text; `ending`;
 and, where the tables have them, `value`, `instrument`, `period`, `end`, positions and covariates. `low`, `high`,
-`unverified`, `indicative`, `unmodelled` (no model takes the reading) and `unjudged` (no verdict does) are there only
-if some row needs them, and are NaN in the rows of other tables.
+`unverified`, `indicative`, `primary`, `hours` (as `check --out` lists them), `unmodelled` (no model takes the reading)
+and `unjudged` (no verdict does) are there only if some row needs them, and are NaN or "" in the rows of other tables.
 """
 
 import re
@@ -21,7 +21,7 @@ from airkrige.data.account import Account
 from airkrige.data.exports.clean import CLEAN_COLUMNS, MARKS
 from airkrige.data.formats.cells import Table, place_of, recode, where
 from airkrige.data.ingest import shapes
-from airkrige.data.ingest.classes import note_labels, read_classes
+from airkrige.data.ingest.classes import note_labels, read_classes, read_primary
 from airkrige.data.ingest.columns import Chooser
 from airkrige.data.ingest.mixtures import refuse_labelled_mixture
 from airkrige.data.ingest.request import ALL_END, PREFIX, UNKNOWN, Metadata, Request
@@ -89,6 +89,10 @@ def extract(table: Table, file: StationFile | None, request: Request, metadata: 
             records["period"] = table.constant(value)
         readings, units, consulted = read_values(chooser, value, account)
         records |= readings
+        if hours := table.hints.roles.get("hours"):
+            # A verdict takes the hours, and not the value that was worked out from them.
+            records["hours"] = table.text(hours)
+            records["unjudged"] = (records["hours"] != "") & np.isnan(records.get("low", np.nan))
         metadata.units |= dict.fromkeys(sorted(units), table.name)
         used |= consulted
     places, place_columns = read_places(chooser, account, metadata)
@@ -106,10 +110,12 @@ def extract(table: Table, file: StationFile | None, request: Request, metadata: 
         others = [*time, *(column for role, column in chosen.items() if role not in ("flag", "instrument"))]
         if (indicative := read_classes(chooser, station, others, metadata.classes)).any():
             records["indicative"] = indicative
+        if (primary := read_primary(chooser)).any():
+            records["primary"] = primary
         # An agency's own labels are dealt with, and so are those that the user has listed.
         listed = {
             chooser.find(name)
-            for name, negated, _ in map(parse_rule, (*rules, *request.options.indicative))
+            for name, negated, _ in map(parse_rule, (*rules, *request.options.indicative, *request.options.primary))
             if not negated
         }
         spare = [column for column in table.columns if column not in (*taken, *listed)]

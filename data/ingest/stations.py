@@ -34,17 +34,24 @@ def identify(records: pd.DataFrame, request: Request) -> pd.DataFrame:
         request.account.note(
             "There is no column of station IDs, so each position is a station: site1, site2 and so on."
         )
-    stations = in_use(records["station"])
-    ids = sorted(stations.categories, key=natural_key)
+    stations = _spelt_alike(records, request) if "value" in records else in_use(records["station"])
+    return records.assign(station=stations.reorder_categories(sorted(stations.categories, key=natural_key)))
+
+
+def _spelt_alike(records: pd.DataFrame, request: Request) -> pd.Categorical:
+    """Return the stations, with the commonest spelling for IDs that look alike and have one position."""
+    stations, axes = in_use(records["station"]), [name for name in POSITIONS if name in records]
+    ids = stations.categories
     # Between digits, punctuation tells one ID from another.
     keys = pd.Index([re.sub(r"(?<!\d)[\W_]+|[\W_]+(?!\d)", "", loose_id(normalize("NFKC", name))) for name in ids])
-    if keys.has_duplicates:
-        alike = listing(np.array(ids, dtype=object)[keys.duplicated(keep=False)])
-        request.account.note(
-            f"The IDs {alike} look alike, and were kept as different stations. If they are one, spell them alike.",
-            warn=True,
-        )
-    return records.assign(station=stations.reorder_categories(ids))
+    if not (keys.has_duplicates and axes):
+        return stations
+    counts, table = np.bincount(stations.codes), records[axes].groupby(stations.codes).first().assign(key=keys, id=ids)
+    table = table.iloc[np.argsort(-counts, kind="stable")]
+    usual = table.groupby(["key", *axes], dropna=False)["id"].transform("first").sort_index().to_numpy()
+    other = usual != ids
+    request.account.change(counts[other].sum(), f"under {listing(ids[other])}, taken for {listing(usual[other])}")
+    return recode(stations.codes, list(usual))
 
 
 def join_station_file(records: pd.DataFrame, file: StationFile, request: Request, metadata: Metadata) -> pd.DataFrame:

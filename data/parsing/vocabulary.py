@@ -81,7 +81,8 @@ _NOUNS = {
 _STATION_PREFIX = re.compile(r"^(site|station|gps|wgs84)|(wgs84|deg|dd)$")
 _FLAG_WORD = re.compile(r"\b(qc|qa|qaqc|flags?|status|stato|(in)?valid\w*|qualifiers?|(?<!air )qualit(y|e|a|at))\b")
 _INSTRUMENT = re.compile(
-    r"meth?od|[sn]trument|sensor|monitor|sampler|analy[sz]er|device|serial|gerat|equip|replicate|provider|source|\bpoc\b"
+    r"meth?od|[sn]trument|sensor|monitor|sampler|analy[sz]er|device|serial|gerat|equip|replicate|provider|source|"
+    r"primary|\bpoc\b"
 )
 _HEIGHT_WORDS = {"altitude", "altitud", "altitudine", "elevation", "elev", "quota", "hoehe", "höhe"}
 # These name other things too when they are part of a longer name, as in mixing_height.
@@ -340,6 +341,6 @@ def is_running(label: str) -> bool:
 
 def is_running_day(label: str) -> bool:
     """Return whether a label says that each value is the mean of the last 24 hours."""
-    text = words(label.replace(pollutant_in(label), "").replace("m3", "").replace("m³", ""))
-    other_length = re.search(r"(?<!\d)(?!24|1\b)\d|acht|eight", text)
+    text = words(label)
+    other_length = re.search(r"\b(?!24|1\b)\d+ ?(h|hrs?|hours?|days?|stunden|tage|ore|giorni)\b|acht|eight", text)
     return is_running(label) and bool(_DAILY.search(text)) and not other_length

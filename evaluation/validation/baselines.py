@@ -16,6 +16,7 @@ from airkrige.data.coordinates.geometry import distances
 from airkrige.data.layout import covariate_names, in_cells
 from airkrige.data.network import append_readings
 from airkrige.data.transforms import get_transform
+from airkrige.data.units import conversion
 from airkrige.evaluation.scoring.readings import transformed_readings
 from airkrige.evaluation.validation.predicting import Predicted, join
 from airkrige.evaluation.validation.schemes import Scheme
@@ -41,7 +42,7 @@ def describe_baseline(name: str) -> str:
 
 
 def check_baseline(network: xr.Dataset, name: str, taken: Sequence[str]) -> None:
-    """Refuse a covariate that cannot be a row of the table, and warn of one that seems to be in another unit."""
+    """Refuse a covariate that cannot be a row of the table, or that seems to be in another unit and states none."""
     numeric = [each for each in covariate_names(network) if network[each].dtype != object]
     if name not in numeric:
         raise InputError(
@@ -51,11 +52,16 @@ def check_baseline(network: xr.Dataset, name: str, taken: Sequence[str]) -> None
     if name in (*taken, *BASELINES):
         raise InputError(f"The name {name!r} is taken by a row of the table. Rename the covariate of `baseline`.")
     ours, theirs = (float(each.where(network.value.notnull()).mean()) for each in (network.value, network[name]))
-    if not ours / _OTHER_UNIT < theirs < ours * _OTHER_UNIT:
-        warn(
-            f"The baseline {name} averages {theirs:.3g} where the readings average {ours:.3g}. It is scored as it "
-            "stands, so check that it has the readings' unit."
+    is_stated = _unit_change(network, name) or (network.attrs["units"] and network[name].attrs.get("units"))
+    if not (is_stated or ours / _OTHER_UNIT < theirs < ours * _OTHER_UNIT):
+        raise InputError(
+            f"The baseline {name} averages {theirs:.3g} where the readings average {ours:.3g}. Convert it, or state "
+            "the units of both, as in the heading cams (mg/m³)."
         )
+
+
+def _unit_change(network: xr.Dataset, name: str) -> tuple[float, float] | None:
+    return conversion(str(network[name].attrs.get("units", "")), network.attrs["units"], f"the baseline {name}")
 
 
 def covariate_baseline(network: xr.Dataset, sites: xr.Dataset, name: str) -> Predicted:
@@ -63,7 +69,8 @@ def covariate_baseline(network: xr.Dataset, sites: xr.Dataset, name: str) -> Pre
 
     It comes with no interval, so it is given normal errors of its root mean square error at the fitted stations.
     """
-    mean, sd = in_cells(sites, name), float(((network.value - network[name]) ** 2).mean()) ** 0.5
+    scale, _ = _unit_change(network, name) or (1, 0)
+    mean, sd = scale * in_cells(sites, name), float(((network.value - scale * network[name]) ** 2).mean()) ** 0.5
     return Predicted(_gaussian(mean, np.full(mean.shape, sd), network, sites, "none"))
 
 

@@ -22,6 +22,7 @@ from airkrige.applications.maps.files import write_map
 from airkrige.applications.maps.inputs import open_inputs, read_areas
 from airkrige.applications.maps.mapping import map_memory
 from airkrige.applications.maps.options import MapFiles, MapOptions
+from airkrige.applications.maps.zone_draws import require_draws
 from airkrige.base.errors import InputError
 from airkrige.batch.jobs import Job, locate
 from airkrige.batch.keys import MAP_DEFAULTS
@@ -49,7 +50,7 @@ class MapInput:
     """The arguments of `write_map`. `rasters` are the files of the layers and the population, until they are read.
 
     `content` is the `grid` as it is sent to a worker: a Dataset, or a table's bytes. If the job `assesses`, it
-    writes an assessment, of which the map is a part.
+    writes an assessment, of which the map is a part. `drawn` is the cells and the steps that are drawn together.
     """
 
     grid: str | None
@@ -59,6 +60,7 @@ class MapInput:
     rasters: Mapping[str, tuple[str, str | None]] = field(default_factory=dict)
     content: xr.Dataset | bytes | None = None
     assesses: bool = False
+    drawn: tuple[int, int] = (0, 0)
 
     @classmethod
     def of(cls, job: Job, network: xr.Dataset) -> "MapInput":
@@ -107,6 +109,16 @@ class MapInput:
             del layers[name]
         options = replace(self.options, layers=layers, population=population)
         return replace(self, options=options, rasters={}, content=self._read_grid())
+
+    def sized(self) -> "MapInput":
+        """Return this with the size of its joint draws, which a worker checks before it fits."""
+        with self._opened() as grid:
+            cells = min(self.options.zone_cells, int(grid.active.sum())) if grid.zones or self.assesses else 1
+            return replace(self, drawn=(cells, len(grid.times)))
+
+    def check_draws(self) -> None:
+        """Refuse more draws than fit in this machine's memory."""
+        require_draws(*self.drawn, self.options.draws, "map_draws")
 
     def _read_grid(self) -> xr.Dataset | bytes | None:
         if self.grid is None or self.grid in ("lombardy", YEAR):  # They have no grid, which the map will report.

@@ -19,6 +19,7 @@ from airkrige.batch.jobs import MAP_TASKS, Job, locate
 from airkrige.batch.periods import DateRange
 from airkrige.batch.worker import JobInput
 from airkrige.data.account import Account
+from airkrige.data.datasets.catalogue import YEAR
 from airkrige.data.layout import covariate_names
 from airkrige.data.measured import as_measured
 from airkrige.data.network import data_hash, split_stations
@@ -29,6 +30,9 @@ from airkrige.evaluation.validation.schemes import station_folds
 from airkrige.inference.secondary import secondary_network
 from airkrige.models.ops.solver import Cost
 from airkrige.settings import FitSettings, ScoreSettings
+
+# An assessment with none of these keys is of the stations alone.
+_REGION = {"grid", "zones", "outline", "resolution", "population"}
 
 
 @dataclass(frozen=True)
@@ -94,10 +98,14 @@ class Planner:
     def _cut(self, data: xr.Dataset, period: DateRange, what: str) -> tuple[xr.Dataset, str]:
         return self._once(("cut", id(data), period), _cut, data, period, what)
 
+    def _verdicts(self, job: Job, whole: xr.Dataset, every_year: bool = False) -> StationAssessment:
+        days = job.settings.get("start", job.period.start), job.settings.get("end", job.period.end)
+        rule = job.group(ScoreSettings).rule
+        return judge_readings(as_measured(whole), whole, rule, None, *days, every_year=every_year)
+
     def _judge(self, job: Job, whole: xr.Dataset) -> tuple[xr.Dataset, StationAssessment]:
         """Return the readings as an assessment must model them, and the stations' verdicts in the job's period."""
-        days = job.settings.get("start", job.period.start), job.settings.get("end", job.period.end)
-        found = judge_readings(as_measured(whole), whole, job.group(ScoreSettings).rule, None, *days)
+        found = self._verdicts(job, whole)
         if daily := daily_to_read(found, job.settings.get("daily")):
             whole = self._network(replace(job, settings={**job.settings, "daily": daily}))
         return whole, found
@@ -106,13 +114,17 @@ class Planner:
         reading, scoring, hashes = job.group(ReadOptions), job.group(ScoreSettings), {}
         period, found = job.period, None
         if job.task == "assess":
+            if whole.attrs["source"] != YEAR and not job.settings.keys() & _REGION:
+                found = self._verdicts(job, whole, every_year=True)
+                alone = JobInput(job.task, job.models, xr.Dataset(), {}, verdicts=found)
+                return Planned(job, alone, {"verdicts": _digest(found.objectives.to_csv(), found.stations.to_csv())})
             whole, found = self._judge(job, whole)
             period = DateRange(period.name, found.period.first.date(), found.period.last.date())
         network, hashes["network"] = self._cut(whole, period, job.data)
         if found:
             # The verdicts also rest on hours, bounds and earlier years, which the network's hash leaves out.
-            network, verdicts = to_fit(whole, found), f"{found.objectives.to_csv()}{found.average_exposure}"
-            hashes["verdicts"] = hashlib.sha256(verdicts.encode()).hexdigest()
+            network = to_fit(whole, found)
+            hashes["verdicts"] = _digest(found.objectives.to_csv(), found.average_exposure)
         validation = None
         if source := runs.validation_source(job.files, scoring):
             sites = self._once(("sites", id(whole), source), runs.read_validation, source, whole, reading)
@@ -136,9 +148,13 @@ class Planner:
             if covariate_names(mapping.network) != covariate_names(network):
                 network, hashes["unasked"] = mapping.network, data_hash(mapping.network)
         if rule := mapping.options.rule if mapping else arguments["rule"]:
-            hashes["rule"] = hashlib.sha256(repr(astuple(rule)).encode()).hexdigest()
+            hashes["rule"] = _digest(astuple(rule))
         given = JobInput(job.task, job.models, network, arguments, self._command, mapping)
         return Planned(job, given, hashes | (mapping.hashes() if mapping else {}))
+
+
+def _digest(*contents: object) -> str:
+    return hashlib.sha256("".join(map(str, contents)).encode()).hexdigest()
 
 
 def _cut(data: xr.Dataset, period: DateRange, what: str) -> tuple[xr.Dataset, str]:
@@ -163,7 +179,11 @@ def _present(held: xr.Dataset, network: xr.Dataset, period: DateRange) -> list[s
 
 def estimate(job: JobInput) -> Cost:
     """Return a job's peak memory, and its fits' rough time on one core. One that would be refused raises its error."""
+    if job.verdicts:
+        return Cost(0.0, 0.0)
     with collect_warnings():  # The job will give them again.
+        if job.map:
+            job.map.sized().check_draws()
         asked = {**job.arguments, "models": job.models}
         asked = asked if job.task == "compare" else one_model_alone(job.models[0], asked)
         plan = plan_comparison(job.network, asked["models"], asked)

@@ -11,6 +11,9 @@ from typing import Any
 import pandas as pd
 import xarray as xr
 
+from airkrige.applications.assessment.files import write_assessment
+from airkrige.applications.assessment.measured import StationAssessment
+from airkrige.applications.maps.options import MapFiles
 from airkrige.base.errors import FitError
 from airkrige.base.runtime.scheduler import DONE, FAILED, UNCONVERGED, Result, attempt, explain
 from airkrige.batch.grids import MapInput
@@ -27,7 +30,10 @@ Rows = list[dict[str, Any]]
 
 @dataclass(frozen=True)
 class JobInput:
-    """`arguments` are the keywords of `compare`, and `command` is what a report shows as the way to repeat it."""
+    """`arguments` are the keywords of `compare`, and `command` is what a report shows as the way to repeat it.
+
+    A job with `verdicts` judges the stations alone, and fits nothing.
+    """
 
     task: str
     models: tuple[str, ...]
@@ -35,10 +41,11 @@ class JobInput:
     arguments: Mapping[str, Any]
     command: str | None = None
     map: MapInput | None = None
+    verdicts: StationAssessment | None = None
 
     def packed(self) -> "JobInput":
         """Return this as it is sent to a worker, with any grid read in."""
-        return self if self.map is None else replace(self, map=self.map.packed())
+        return self if self.map is None else replace(self, map=self.map.sized().packed())
 
 
 @dataclass(frozen=True)
@@ -59,14 +66,22 @@ def run_job(job: JobInput) -> Result[JobOutput]:
 def _run_in_scratch(job: JobInput) -> Result[JobOutput]:
     with tempfile.TemporaryDirectory(prefix="airkrige-") as scratch:
         folder = Path(scratch)
-        status, cause, rows = (_compare if job.task == "compare" else _fit)(job, folder)
+        status, cause, rows = (_judge if job.verdicts else _compare if job.task == "compare" else _fit)(job, folder)
         written = sorted(path for path in folder.rglob("*") if path.is_file())
         files = {path.relative_to(folder).as_posix(): path.read_bytes() for path in written}
     return Result(status, cause, JobOutput(rows, files, package_versions()))
 
 
+def _judge(job: JobInput, folder: Path) -> tuple[str, str, Rows]:
+    assert job.verdicts is not None
+    write_assessment(job.verdicts.marked(), folder, MapFiles())
+    return DONE, "", [{"model": None}]
+
+
 def _fit(job: JobInput, folder: Path) -> tuple[str, str, Rows]:
     (model,) = job.models
+    if job.map is not None:
+        job.map.check_draws()
     settings = {"cores": 1, "progress": False, **one_model_alone(model, job.arguments)}
     try:
         scored = compare(job.network, on_finish=lambda run: run.save(folder), **settings)

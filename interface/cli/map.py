@@ -9,7 +9,7 @@ from cyclopts import Parameter
 from airkrige.applications.maps.options import MapFiles, Switch
 from airkrige.base.errors import ConvergenceWarning, DataWarning, collect_warnings, warn
 from airkrige.base.keywords import as_flags
-from airkrige.data.options import ReadOptions, split_layer
+from airkrige.cli.shared import fitted_layers
 from airkrige.map_flags import MapFlags
 
 _FLAT = Parameter(name="*")
@@ -56,9 +56,7 @@ def map_command(
     options = flags.options()
     loaded = load_fit(fit)
     if newer is not None:
-        # A layer for a covariate that the fit took from a column serves the map alone.
-        fitted = {split_layer(layer)[0] for layer in ReadOptions.of(loaded.network).layers}
-        loaded = loaded.update(newer, layers=[each for each in flags.reading.layers if split_layer(each)[0] in fitted])
+        loaded = loaded.update(newer, layers=fitted_layers(loaded.network, flags.reading))
     with open_executor(scheduler=scheduler) as executor, collect_warnings(DataWarning) as caught:
         result, written = write_map(
             loaded,

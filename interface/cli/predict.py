@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from airkrige.cli.shared import READING, Reading
+from airkrige.cli.shared import READING, Reading, fitted_layers
 
 
 def predict(
@@ -63,7 +63,7 @@ def predict(
     with file_set(out.parent, [out], overwrite=overwrite, inputs=inputs) as files:
         loaded = load_fit(fit)
         if newer is not None or secondary is not None:
-            loaded = loaded.update(newer, secondary=secondary)
+            loaded = loaded.update(newer, secondary=secondary, layers=fitted_layers(loaded.network, reading))
         places = read_sites(sites, loaded.network, **reading.given())
         with open_executor(scheduler) as executor:
             prediction = loaded.predict(

@@ -226,7 +226,11 @@ def test_the_clean_table_keeps_what_a_verdict_needs(step, daily, transform, save
     source, copy = read_network(path, daily=daily[-1] if daily else None), read_network(out)
     ours, theirs = as_measured(source), as_measured(copy)
     xr.testing.assert_allclose(step_bounds(copy, theirs), step_bounds(source, ours).reindex_like(copy))
-    assert theirs.steps["low"].count() == step_bounds(source, ours)["low"].count()
+    if step == "1h":
+        assert theirs.steps is None
+        xr.testing.assert_allclose(theirs.hours[["low", "high"]], ours.hours[["low", "high"]], rtol=1e-12)
+    else:
+        assert theirs.steps["low"].count() == step_bounds(source, ours)["low"].count()
     pd.testing.assert_frame_equal(theirs.stations, ours.stations)
     assert (theirs.value_name, theirs.units, theirs.daily) == ("NO2", "ppb", ours.daily)
     assert list(copy.data_vars) == ["value", "wind"]

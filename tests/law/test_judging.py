@@ -160,6 +160,22 @@ def test_us_ozone_is_the_truncated_mean_of_fourth_highest_days(units, scale):
         assert row("us-o3", "daily", days, daily="max8h", units=units, **THREE) == [value / scale, verdict]
 
 
+def test_us_ozone_complies_only_if_it_covers_the_season_whatever_that_is():
+    months = pd.date_range("2021-01-01", "2023-12-31").month
+    for level, unnamed, named in ((60, UNCERTAIN, COMPLIES), (80, EXCEEDS, EXCEEDS)):
+        days = np.where((months >= 4) & (months <= 9), level, np.nan)
+        verdicts = [
+            row(f"us-o3{end}", "daily", days, daily="max8h", **THREE)[1] for end in ("", "-mar-oct", "-apr-sep")
+        ]
+        assert verdicts == [unnamed, unnamed, named]
+
+
+def test_a_rule_is_a_future_one_until_its_year():
+    rules = ak.Rule("own", yearly_limit=9, applies_from=2030), get_rule("eu-o3-2030"), ak.Rule("a-2030", yearly_limit=9)
+    assert [rule.in_year(2029).standing for rule in rules] == ["future limit", "future target", "limit"]
+    assert [rule.in_year(2030).standing for rule in rules] == ["limit", "target", "limit"]
+
+
 def test_eu_pm10_that_is_sampled_on_a_schedule_is_judged_by_its_percentile():
     days = np.full(365, np.nan)
     days[::3] = with_highs(20, 13, 60, 122)

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import shapely
-from gis import write_features
+from gis import write_features, write_weather
 from grids import as_sites, quick_fit, small_grid
 from oracles import Gaussian
 from synthetic import TRUTH, simulated_network
@@ -63,3 +63,18 @@ def test_assess_refuses_a_huge_number_of_draws_before_it_fits(tmp_path, monkeypa
     flags = f"assess lombardy-2019 --rule eu-pm10 --resolution 20 --draws 1000000000 --out {tmp_path / 'out'}"
     assert main(flags.split()) == 2
     assert "--draws" in capsys.readouterr().err
+
+
+def test_newer_readings_for_a_prediction_take_the_layer_that_is_given(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    write_table(clean_table(simulated_network(days=8)[["value"]]), "pm10.csv")
+    old = ak.read_network("pm10.csv", crs=32632, end="2024-01-06", layers=f"wind={write_weather('old.nc')}:si10")
+    quick_fit("A1", old).save("fit.nc")
+    (tmp_path / "old.nc").rename("new.nc")
+    assert (
+        main(
+            ["predict", "fit.nc", "pm10.csv", "--newer", "pm10.csv", "--layer", "wind=new.nc:si10", "--out", "new.csv"]
+        )
+        == 0
+    )
+    assert (pd.read_csv("new.csv")["steps_ahead"] == 0).all()

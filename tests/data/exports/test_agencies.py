@@ -183,7 +183,8 @@ def test_eea_rows_of_variable_length_count_by_their_span():
     starts = pd.to_datetime(["2023-02-02 23:00", "2023-02-04 00:00"])
     ends = pd.to_datetime(["2023-02-03 23:00", "2023-02-18 00:00"])
     with pytest.warns(DataWarning, match="1 reading: neither hourly nor daily"):
-        read = read_network(pd.concat([hours, eea_parquet(starts, ends, "var", [30, 99])]))
+        again = eea_parquet(STARTS[40:41], ENDS[40:41], "var", [90])
+        read = read_network(pd.concat([hours, again, eea_parquet(starts, ends, "var", [30, 99])]))
     assert_read(read, "EEA", "PM10", "", {"A": [10, 20, 30]})
 
 

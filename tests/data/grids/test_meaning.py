@@ -308,17 +308,20 @@ def test_holes_in_a_geotiff_and_in_hours_and_in_a_grid_are_not_averaged_in(tmp_p
 
 @pytest.mark.parametrize(
     ("name", "pixel", "caution"),
-    [("pop", 9, ""), ("pop", 2**31 - 1, "no data"), ("pop", 5e7, "more than any city")],
+    [("pop", 9, ""), ("pop", 2**31 - 1, "no data"), ("pop", 5e7, None)],
 )
-def test_a_population_that_is_no_count_is_warned_of(tmp_path, name, pixel, caution):
+def test_a_population_that_is_no_count_is_left_out_or_refused(tmp_path, name, pixel, caution):
     def people(x, y):
         return np.where(np.hypot(x - 450, y - 5050) < 1, pixel, 9).astype("int32")
 
     options = GridOptions(resolution=20, population=str(write_raster(tmp_path / f"{name}.tif", people)))
     with open_inputs(NETWORK, {}, None, options) as grid:
-        total = people_in_cells(grid).sum()
-    assert len(grid.cautions) == bool(caution) and caution in "".join(grid.cautions)
-    assert (total > 1e6) == (pixel == 5e7)
+        if caution is None:
+            with pytest.raises(ak.InputError, match="more than any city"):
+                people_in_cells(grid)
+        else:
+            assert people_in_cells(grid).sum() < 1e6
+            assert len(grid.cautions) == bool(caution) and caution in "".join(grid.cautions)
 
 
 @pytest.mark.parametrize(

@@ -59,7 +59,9 @@ def test_tables_are_converted_too_and_other_quantities_refused():
         on_cells(network("cams (ppb)", np.arange(6)), "cams", layer(1, units="kg m-3"))
 
 
-@pytest.mark.parametrize(("turn", "units"), [(360, {}), (360, {"units": "degrees"}), (2 * np.pi, {"units": "rad"}), (2 * np.pi, {})])
+@pytest.mark.parametrize(
+    ("turn", "units"), [(360, {}), (360, {"units": "degrees"}), (2 * np.pi, {"units": "rad"}), (2 * np.pi, {})]
+)
 def test_the_mean_of_two_winds_either_side_of_north_is_north(turn, units):
     sides = np.array([35, 1]) * turn / 36
     like, stripes = network("wind_dir", np.tile(sides, 3)), layer(np.tile(sides, 50), **units)

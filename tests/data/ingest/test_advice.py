@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 import xarray as xr
 
-from airkrige.base.errors import DataWarning, InputError, collect_warnings
+from airkrige.base.errors import DataWarning, InputError
 from airkrige.data.account import Account
 from airkrige.data.ingest.review import stuck_runs
 from airkrige.data.reading import read_network, read_sites
@@ -154,10 +154,12 @@ def test_stations_without_a_position_can_be_left_out_as_told(save):
 
 
 @pytest.mark.parametrize("slip", ["1V.", "１Ｖ", "1 v"])
-def test_a_mistyped_id_is_pointed_out(slip, frame):
+def test_a_mistyped_id_is_the_same_station_if_it_has_the_same_position(slip, frame, network):
     frame.loc[1, "station"] = slip
-    with pytest.warns(DataWarning, match="look alike"):
-        assert read_network(frame).sizes["station"] == 5
+    with pytest.warns(DataWarning, match="taken for '1V'"):
+        xr.testing.assert_equal(read_network(frame)["value"], network["value"])
+    frame.loc[1, "lon"] += 0.1
+    assert read_network(frame).sizes["station"] == 5
 
 
 def test_units_in_the_station_file_count(frame, save):

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 from airkrige.base.errors import DataWarning, InputError
 from airkrige.data.account import Account
-from airkrige.data.ingest.gridding import daily_maxima
+from airkrige.data.maxima import daily_maxima
 from airkrige.data.network import check_network
 from airkrige.data.parsing.dates import _parse, _parse_all
 from airkrige.data.reading import read_network, read_sites
@@ -142,13 +142,14 @@ def slow_maxima(hours, width, day_of):
 
 
 @settings(max_examples=40)
-@given(st.integers(0, 10**6), st.sampled_from([("max", 1), ("max8h", 8)]), st.sampled_from([0, 3600, 19_800, -28_800]))
-def test_maxima_agree_with_a_loop(seed, statistic, offset):
+@given(st.integers(0, 10**6), st.sampled_from([("max", 1), ("max8h", 8)]))
+def test_maxima_agree_with_a_loop(seed, statistic):
     random = np.random.default_rng(seed)
     hours = np.flatnonzero(random.random(150) > random.uniform(0, 0.3))
     values = random.gamma(4, 20, len(hours))
-    found = daily_maxima(hours * 3600 - offset, np.full(len(hours), offset), values, 1, statistic[0], 0.75)
-    assert found.to_dict() == pytest.approx(
+    every = pd.Series(values, hours).reindex(range(168))
+    days, highest = daily_maxima(every.to_numpy(), np.arange(168) // 24, statistic[0], 0.75)
+    assert pd.Series(highest, days).dropna().to_dict() == pytest.approx(
         slow_maxima(dict(zip(hours, values, strict=True)), statistic[1], lambda hour: hour // 24)
     )
 

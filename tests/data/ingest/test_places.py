@@ -5,7 +5,7 @@ import xarray as xr
 from pyproj import Geod
 from scipy.spatial.distance import pdist
 
-from airkrige.base.errors import DataWarning, InputError
+from airkrige.base.errors import InputError
 from airkrige.data.account import Account
 from airkrige.data.formats.writing import clean_table
 from airkrige.data.reading import read_network

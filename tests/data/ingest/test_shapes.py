@@ -7,9 +7,10 @@ import pandas as pd
 import pytest
 import xarray as xr
 
-from airkrige.base.errors import DataWarning, InputError
+from airkrige.base.errors import InputError
 from airkrige.data.account import Account
 from airkrige.data.formats.writing import clean_table, write_table
+from airkrige.data.measured import as_measured
 from airkrige.data.reading import read_network
 
 
@@ -164,10 +165,10 @@ def test_us_epa_daily(save):
         ]
         for day in range(1, 11, every)
     ]
-    with pytest.warns(DataWarning, match="Changed 4 readings: averaged with another"):
-        read = read_network(save(header + "".join(rows)))
+    read = read_network(save(header + "".join(rows)))
     assert [read.attrs[key] for key in ("value_name", "units", "step", "crs")] == ["PM2.5", "µg/m³", "1D", "EPSG:32611"]
     np.testing.assert_array_equal(read["value"].sel(station="060370002")[:4], [9, np.nan, np.nan, 8])
+    assert as_measured(read).steps["high"].sel(station="060370002").max() == 8, "code 88502 decides no verdict"
     assert read.sizes["time"] == 10
 
 

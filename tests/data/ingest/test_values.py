@@ -108,8 +108,8 @@ def test_mixed_units_are_refused_and_mixed_spellings_are_not(one_station):
 
 
 def test_two_instruments_are_averaged_and_a_repeat_is_not(one_station):
-    with pytest.warns(DataWarning, match="Changed 2 readings: averaged with another"):
-        read = one_station(["2024-01-01"] * 3, [10, 20, 10])
+    read = one_station(["2024-01-01"] * 3, [10, 20, 10])
+    assert list(Account.of(read).changed.values()) == [2]
     assert read["value"].item() == 15
     assert Account.of(read).set_aside == {"an exact repeat of another row": 1}
 
@@ -171,8 +171,7 @@ def test_sites_of_a_hand_made_network_keep_its_names():
 
 @pytest.mark.parametrize("labels", [("PM10_B", "PM10_GBV"), ("PM10 - Beta", "PM10 - Basso Volume")])
 def test_two_methods_for_one_pollutant_are_averaged(labels, one_station):
-    with pytest.warns(DataWarning, match="averaged with another"):
-        read = one_station(["2024-01-01"] * 2, [10, 20], {"parameter": labels})
+    read = one_station(["2024-01-01"] * 2, [10, 20], {"parameter": labels})
     assert (read["value"].item(), read.attrs["value_name"]) == (15, "PM10")
 
 

@@ -90,5 +90,5 @@ def test_what_cannot_be_scored_is_refused_before_any_fit():
     ]:
         with pytest.raises(ak.InputError, match=message):
             ak.compare(pm25, **options)
-    with pytest.warns(ak.DataWarning, match="check that it has the readings' unit"), pytest.raises(ak.InputError):
-        ak.compare(pm25, baseline="wind", trend="unknown")
+    with pytest.raises(ak.InputError, match="state the units of both"):
+        ak.compare(pm25, baseline="wind")

@@ -4,7 +4,7 @@ from statsmodels.regression.linear_model import OLS
 
 from airkrige.base.errors import DataWarning, InputError
 from airkrige.evaluation.scoring.scores import score
-from airkrige.evaluation.validation.baselines import idw_baseline, trend_baseline
+from airkrige.evaluation.validation.baselines import check_baseline, covariate_baseline, idw_baseline, trend_baseline
 
 
 @pytest.fixture
@@ -98,3 +98,11 @@ def test_weighting_refuses_one_station(split):
     network, sites = split
     with pytest.raises(InputError, match="two stations"):
         idw_baseline(network.isel(station=[0]), sites, "log")
+
+
+def test_a_baseline_in_another_unit_is_converted(split):
+    network = split[0].assign_attrs(units="µg/m³")
+    network["cams"] = (network["value"] * 1.1e-9).assign_attrs(units="kg m-3")
+    check_baseline(network, "cams", [])
+    found = covariate_baseline(network, network, "cams")
+    np.testing.assert_allclose(found.prediction["mean"], network["value"] * 1.1)

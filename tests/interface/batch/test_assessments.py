@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from batches import pretend, reasons, run
+from batches import pretend, reasons, run, write_batch
 
 import airkrige as ak
 
@@ -41,3 +41,18 @@ def test_one_year_is_fitted_as_the_rule_needs_and_earlier_years_count(tmp_path, 
     assert rows["value"].tolist() == [30] * 3 and reasons(tmp_path) == ["finished"]
     write(tmp_path, more, 40)
     assert reasons(tmp_path) == ["data changed"]
+
+
+def test_without_a_region_the_stations_are_judged_and_nothing_is_fitted(tmp_path):
+    write(tmp_path, "", 60)
+    (tmp_path / "jobs.toml").write_text(JOBS.replace('outline = "outline.csv"\nresolution = 50', ""), encoding="utf-8")
+    table = run(tmp_path)[0]
+    folder = tmp_path / "out" / "jobs" / table.index.item()
+    rows = pd.read_csv(folder / "objectives.csv").query("objective == 'daily' and station == 'A'")
+    assert table["status"].item() == "done" and rows["value"].tolist() == [60, 30] and not (folder / "E").exists()
+
+
+def test_too_many_draws_are_refused_before_the_fit(tmp_path, monkeypatch):
+    write_batch(tmp_path, 'data = "readings.csv"\n[[map]]\nresolution = 50\nmap_draws = 1000000000000')
+    monkeypatch.setattr("airkrige.batch.worker.compare", None)
+    assert "`map_draws`" in reasons(tmp_path)[0] and "`map_draws`" in run(tmp_path)[0]["cause"].item()
