@@ -157,12 +157,12 @@ def _from_stream(stream: IO[bytes], name: str, options: ReadOptions, account: Ac
         elif start.startswith(b"\xd0\xcf\x11\xe0"):
             yield workbooks.read_workbook(read_whole(stream, name), name)
         else:
-            yield Text(name, _blocks(stream, name, options, account))
+            yield Text(name, _blocks(stream, name, options))
 
 
-def _blocks(stream: IO[bytes], name: str, options: ReadOptions, account: Account) -> Iterator[bytes]:
+def _blocks(stream: IO[bytes], name: str, options: ReadOptions) -> Iterator[bytes]:
     with _unpacking(name):
-        yield from text_blocks(stream, name, options.encoding, account)
+        yield from text_blocks(stream, name, options.encoding)
 
 
 def _from_zip(stream: IO[bytes], name: str, options: ReadOptions, account: Account, depth: int) -> Iterator[Raw]:

@@ -1,8 +1,6 @@
 """Reading a text file a block at a time: its encoding, then its fields. Cells stay text, and rows keep their lines."""
 
-import codecs
 import csv
-import math
 import re
 from collections.abc import Iterable, Iterator
 from typing import IO
@@ -18,8 +16,12 @@ from airkrige.data.account import Account
 from airkrige.data.formats import size
 from airkrige.data.formats.cells import TEXT, Table, concat_columns, text_frame
 
+_UNICODE = ("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be")
+# What cp1252 makes of other code pages, and of a file that is partly UTF-8.
+_GARBLED = re.compile(r"[^\x00-\x7f]{3}|[ÂÃÎ][^\x00-\x7f]|[¤¥¦¨¬¯¶¸¾ƒˆ˜ðþýÐÞÝŸ]|[£³¹º¿ªÈ][a-zà-ÿ]")
 
-def text_blocks(stream: IO[bytes], name: str, encoding: str | None, account: Account) -> Iterator[bytes]:
+
+def text_blocks(stream: IO[bytes], name: str, encoding: str | None) -> Iterator[bytes]:
     """Yield a text file as UTF-8, in blocks that end where a row does. There is always at least one."""
     start = stream.read(size.BLOCK_BYTES)
     stream.seek(0)
@@ -27,7 +29,7 @@ def text_blocks(stream: IO[bytes], name: str, encoding: str | None, account: Acc
         size.require_lines(stream, name)
     # UTF-16 has a mark or zero bytes at its start, and cannot be cut at the byte of a line break.
     if len(start) < size.BLOCK_BYTES or b"\n" not in start or re.match(rb"[\xfe\xff]|.{0,40}\x00", start):
-        yield _to_utf8(size.read_whole(stream, name), name, encoding, account)
+        yield _to_utf8(size.read_whole(stream, name), name, encoding)
         return
     while block := stream.read(size.BLOCK_BYTES) + stream.readline(size.BLOCK_BYTES):
         # A quoted cell may hold line breaks. A quote that is never closed must not swallow the file.
@@ -35,39 +37,30 @@ def text_blocks(stream: IO[bytes], name: str, encoding: str | None, account: Acc
         while quotes % 2 and len(pieces) < 100:
             pieces.append(stream.readline(size.BLOCK_BYTES))
             quotes += pieces[-1].count(b'"')
-        yield _to_utf8(b"".join(pieces), name, encoding, account)
+        yield _to_utf8(b"".join(pieces), name, encoding)
 
 
-def _to_utf8(raw: bytes, name: str, encoding: str | None, account: Account) -> bytes:
-    """Decode as UTF-8, UTF-16, or the `encoding`, which is cp1252 by default. One `encoding` serves all the files."""
-    from charset_normalizer import from_bytes
+def _to_utf8(raw: bytes, name: str, encoding: str | None) -> bytes:
+    """Decode as UTF-8, UTF-16, or else the `encoding`, which is cp1252 by default."""
+    import chardet
 
+    # Free to choose any code page, a detector reads Italian as Thai.
+    unicode = chardet.detect(raw, max_bytes=len(raw) + 1, include_encodings=_UNICODE, no_match_encoding=None)[
+        "encoding"
+    ]
     try:
-        page = codecs.lookup(encoding or "cp1252").name
+        text = raw.decode(unicode or encoding or "cp1252").rstrip("\x00\x1a")
     except LookupError:
         raise InputError(f"There is no encoding {encoding!r}. Give one such as utf-8 or cp1252.") from None
-    # Free to choose any code page, the library reads German as Chinese.
-    allowed = ["utf_8", "utf_16", page] if encoding else ["utf_8", "utf_16", "utf_16_le", "utf_16_be", page]
-    # The header is judged, since the numbers below it look alike in any encoding. One that is given may look odd.
-    # So may valid UTF-8, such as ΜG/M³ with its Greek capital.
-    is_utf8 = b"\0" not in raw[:200] and len(raw.decode(errors="ignore").encode()) == len(raw)
-    allowed, oddest = ["utf_8"] if is_utf8 else allowed, math.inf if encoding or is_utf8 else 0.2
-    found = from_bytes(raw, steps=1, threshold=oddest, cp_isolation=allowed, preemptive_behaviour=False).best()
-    assumed = found is not None and not encoding and found.encoding == page
-    # In a file that is partly UTF-8, a name would be spelt two ways and make two stations.
-    if found is None or (assumed and not raw.decode(errors="ignore").isascii()):
-        raise InputError(
-            f"{name} is not text in UTF-8, UTF-16 or {page}. Save it as UTF-8 CSV, or give its `encoding`, such as "
-            "cp1250 (Central European), cp1251 (Cyrillic), gb18030 or cp950 (Chinese), cp932 (Japanese) or cp949 "
-            "(Korean)."
-        )
-    text = str(found).lstrip("\ufeff").rstrip("\x00\x1a")
-    if text.startswith("%PDF") or ("\x00" in text and re.search(r"[\x01-\x08]", text)):
+    except UnicodeError:
+        text = None
+    if raw.startswith(b"%PDF") or (b"\x00" in raw and not unicode and re.search(rb"[\x01-\x08]", raw)):
         raise InputError(f"{name} is not a table that can be read. Save it as CSV, .xlsx, Parquet or NetCDF.")
-    if assumed and (word := re.search(r"\w{0,20}[^\x00-\x7f][^\s,;\"]{0,20}", text)):
-        account.note(
-            f"{name} is not UTF-8 and was read as {page}, which gives {word[0]!r}. If that is wrong, give `encoding`.",
-            warn=True,
+    if text is None or (not (unicode or encoding) and _GARBLED.search(text)):
+        raise InputError(
+            f"{name} is not text in UTF-8, UTF-16 or {encoding or 'cp1252'}. Save it as UTF-8 CSV, or give its "
+            "`encoding`, such as cp1250 (Central European), cp1251 (Cyrillic), cp1252 (Western), cp1254 (Turkish), "
+            "gb18030 or cp950 (Chinese), cp932 (Japanese) or cp949 (Korean)."
         )
     # Fixed-width exports pad text with NUL.
     raw = text.encode().replace(b"\x00", b"")

@@ -39,11 +39,6 @@ def assemble(parts: list[Part], request: Request, metadata: Metadata) -> xr.Data
         return _assemble(parts, request, metadata)
     except MemoryError:
         raise out_of_memory(request.source) from None
-    except InputError as error:
-        # A header in the wrong code page shows up as some other fault.
-        doubts = [note for note in request.account.notes if "`encoding`" in note]
-        error.args = (" ".join([str(error), *doubts[:1]]),)
-        raise
 
 
 def _assemble(parts: list[Part], request: Request, metadata: Metadata) -> xr.Dataset:

@@ -187,11 +187,15 @@ def test_zones_that_are_drawn_apart_vary_together_as_if_drawn_at_once(fit, monke
 @pytest.mark.parametrize("resolution", [4, 20])
 def test_people_breathe_the_air_of_their_own_height_whatever_the_cells(resolution):
     network = simulated_network("A1", days=4).drop_vars("wind")
+    network["height"].attrs["units"] = "km"
     fit = quick_fit("A1", network, beta=[3.0, -0.5])
     x, y = np.arange(420.5, 480), np.arange(5020.5, 5060)
     valley = xr.DataArray(np.tile(x % 4 < 1, (len(y), 1)), {"y": y * 1000, "x": x * 1000}, attrs={"crs": "EPSG:32632"})
     # The slopes are so high that every cell is extrapolated, though none of its people are.
-    given = {"layers": {"height": valley.copy(data=np.where(valley, -0.5, 20))}, "population": valley.astype(float)}
+    given = {
+        "layers": {"height": valley.copy(data=np.where(valley, -0.5, 20)).assign_attrs(units="km")},
+        "population": valley.astype(float),
+    }
     options = {"zones": {"all": shapely.box(420, 5020, 480, 5060)}, "resolution": resolution, "draws": 40, "seed": 1}
     found = ak.zone_table(fit.map(**given, **options)).iloc[0]
     expected = ak.zone_table(fit.map(set={"height": -0.5}, **options)).iloc[0]

@@ -44,6 +44,7 @@ def zipped(text):
 SPELLINGS = {
     "bom": lambda f: csv(f).encode("utf-8-sig"),
     "utf-16": lambda f: csv(f, sep="\t").encode("utf-16"),
+    "end-of-file mark": lambda f: csv(f) + "\x1a",
     "utf-16 unmarked": lambda f: csv(f).encode("utf-16-be"),
     "decomposed accents": lambda f: unicodedata.normalize("NFD", csv(f)),
     "no-break space": lambda f: csv(f).replace(" ", "\u00a0", 1),
@@ -97,14 +98,15 @@ def test_the_network_has_the_promised_layout(frame, network):
     assert (network.attrs["value_name"], network.attrs["step"]) == ("PM10", "1D")
 
 
-@pytest.mark.parametrize("name", ["Città", "Müllheim", "Besançon"])
-def test_cp1252_is_read_with_a_warning(name, frame, save):
-    path = save(csv(frame.replace("Città Studi", name)).encode("cp1252"))
-    with pytest.warns(DataWarning, match=f"read as cp1252, which gives '{name}'.*`encoding`"):
-        assert name in read_network(path)["station"]
+@pytest.mark.parametrize("name", ["Città", "Größe", "Besançon", "ESTAÇÃO", "Sacré-Cœur", "Nº 3 (µg/m³) 5ºC"])
+def test_western_text_from_a_spreadsheet_is_read(name, frame, save):
+    assert name in read_network(save(csv(frame.replace("Città Studi", name)).encode("cp1252")))["station"]
 
 
-@pytest.mark.parametrize(("name", "encoding"), [("万寿西宫", "gb18030"), ("Москва", "cp1251"), ("新宿", "cp932")])
+@pytest.mark.parametrize(
+    ("name", "encoding"),
+    [("万寿西宫", "gb18030"), ("Москва", "cp1251"), ("新宿", "cp932"), ("Wrocław", "cp1250"), ("Şişli", "cp1254")],
+)
 def test_another_code_page_is_asked_for(name, encoding, frame, save):
     with pytest.raises(InputError, match=f"`encoding`.*{encoding}"):
         read_network(save(csv(frame.replace("Città Studi", name)).encode(encoding)))
@@ -126,12 +128,6 @@ def test_a_given_encoding_is_used_for_what_is_not_unicode(name, encoding, frame,
         assert name in read_network(save(text.encode(own)), encoding=encoding)["station"]
     with pytest.raises(InputError, match="is not text in UTF-8"):
         read_network(save(text.encode(encoding)), encoding="utf-8")
-
-
-def test_an_error_that_a_garbled_header_causes_names_the_encoding(frame, save):
-    path = save(csv(frame.rename(columns={"PM10": "Částice"}).replace("Città Studi", "A")).encode("cp1250"))
-    with pytest.raises(InputError, match=r"no column 'Částice'.*read as cp1252.*`encoding`"):
-        read_network(path, value="Částice")
 
 
 def test_a_file_that_mixes_two_encodings_is_refused(frame, save):

@@ -4,12 +4,13 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from batches import MONTHLY, Here, pretend, reasons, run, write_batch
+from batches import MONTHLY, Here, pretend, readings, reasons, run, write_batch
 from gis import write_features, write_raster, write_weather
 
 import airkrige as ak
 from airkrige.batch.jobfile import read_jobs
 from airkrige.cli import main
+from airkrige.data.formats.writing import clean_table, write_table
 
 MAPS = MONTHLY.replace("[[fit]]", "[[map]]") + "map_draws = 40\npicture = false\n"
 
@@ -68,6 +69,9 @@ def test_zones_layers_and_population_travel_with_their_job_and_redo_it(tmp_path)
     write_raster(gis / "dem.tif")
     write_raster(gis / "people.tif", lambda x, y: x)
     write_weather(gis / "era5.nc", 45)
+    # The stations' covariates must be like the layers'.
+    layers = {"height": gis / "dem.tif", "wind": f"{gis}/era5.nc:si10"}
+    write_table(clean_table(ak.read_network(readings(), crs=32632, layers=layers)), tmp_path / "readings.csv")
 
     class Elsewhere(Here):
         def submit(self, function, order):
@@ -79,7 +83,6 @@ def test_zones_layers_and_population_travel_with_their_job_and_redo_it(tmp_path)
     (tmp_path / "away").rename(gis)
     job = tmp_path / "out/jobs" / row["job"]
     options = {"zones": gis / "zones.gpkg", "where": "NAME=West", "population": gis / "people.tif", "resolution": 20}
-    layers = {"height": gis / "dem.tif", "wind": f"{gis}/era5.nc:si10"}
     direct = ak.load_fit(job / "A1/fit.nc").map(layers=layers, draws=40, seed=row["seed"], **options)
     pd.testing.assert_frame_equal(
         pd.read_csv(job / "map-zones.csv"), ak.zone_table(direct), check_dtype=False, rtol=1e-3

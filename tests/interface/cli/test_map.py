@@ -57,8 +57,11 @@ def test_bare_readings_and_gis_files_go_through_every_command(fit, tmp_path, cap
         np.testing.assert_allclose(network.height, slope(network.x, network.y), atol=1e-3)
 
     pd.DataFrame({"station": ["new"], "x": [455], "y": [5055]}).to_csv("sites.csv", index=False)
-    write_raster("feet.tif", lambda x, y: slope(x, y) + 50)
-    for name, flags, far in (("near", "", 0), ("far", "--layer height=feet.tif", 1)):
+    write_raster("peak.tif", lambda x, y: slope(x, y) + 50 * (np.hypot(x - 455, y - 5055) < 3))
+    write_raster("feet.tif", lambda x, y: slope(x, y) * 3.28)
+    assert main(["predict", "one/A1/fit.nc", "sites.csv", "--out", "feet.csv", "--layer", "height=feet.tif"]) == 2
+    assert "a factor of about 3.28" in capsys.readouterr().err
+    for name, flags, far in (("near", "", 0), ("far", "--layer height=peak.tif", 1)):
         assert main(f"predict one/A1/fit.nc sites.csv --out {name}.csv {flags}".split()) == 0
         assert pd.read_csv(f"{name}.csv")["extrapolated"].tolist() == [far] * 12
         assert ("flagged as extrapolated: height reaches 50" in capsys.readouterr().err) == far
