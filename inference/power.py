@@ -9,6 +9,7 @@ from scipy.special import boxcox, logsumexp
 
 from airkrige.inference.sampling.limits import MATTERS
 from airkrige.models.covariance.terms import Values
+from airkrige.models.ops.cosine import Columns
 from airkrige.models.ops.evidence import columns
 from airkrige.models.problem import Problem
 from airkrige.models.rough import FINE, Rough
@@ -62,7 +63,7 @@ def _profile(problem: Problem, values: Values, own_design: np.ndarray | None) ->
     X = columns(problem.z, design, np.zeros(k), np.ones(k))[..., 1:]
     # The scaling shifts z, so it needs an intercept even if the trend has none.
     filled = rough.fill(values, np.concatenate([z, X, seen[..., None] * 1.0], 2))
-    _, gram = rough.gram(values, rough.cosines.rotate(filled))
+    _, gram = rough.gram(values, Columns.whole(rough.cosines.rotate(filled)))
     n, cross = len(powers), gram[len(powers) :, : len(powers)]
     squares = gram.diagonal()[:n] - (cross * np.linalg.lstsq(gram[n:, n:], cross, rcond=1e-12)[0]).sum(0)
     jacobian = (powers - 1) * np.log(np.maximum(y[seen], _RESOLUTION)).sum()

@@ -5,8 +5,10 @@ The libraries are imported on first use: they take seconds, and a saved fit pred
 
 import warnings
 from collections.abc import Mapping
+from contextlib import nullcontext
 from importlib.metadata import version
 from typing import Any
+from unittest.mock import patch
 
 import numpy as np
 import xarray as xr
@@ -65,7 +67,11 @@ def groups_of(idata: Any) -> dict[str, xr.Dataset]:
 def chain_diagnostics(draws: np.ndarray) -> tuple[float, float, float]:
     """Return bulk ESS, tail ESS and rank-normalised split R-hat for one parameter's (chain, draw) array."""
     statistics = _statistics()
-    with np.errstate(all="ignore"):
+    # ArviZ 0.23 would take most of a second in each process to compile a variance.
+    with (
+        np.errstate(all="ignore"),
+        patch.object(statistics.Numba, "numba_flag", False) if _OLD_ARVIZ else nullcontext(),
+    ):
         tail = statistics.ess(draws, method="tail", prob=(0.05, 0.95))
         return (
             float(statistics.ess(draws, method="bulk")),

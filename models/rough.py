@@ -6,12 +6,14 @@ from airkrige.base.threads import spare_map
 from airkrige.models.covariance.field import lagged
 from airkrige.models.covariance.parameters import NOISE
 from airkrige.models.covariance.terms import Values
-from airkrige.models.ops.cosine import NODES, Cosines, Spectra, refinement
-from airkrige.models.ops.evidence import Evidence
+from airkrige.models.ops.cosine import LINKED, NODES, Columns, Cosines, Spectra, refinement
+from airkrige.models.ops.evidence import Evidence, evidence
 from airkrige.models.structure import Structure
 
 # Enough bands to find a mode with, and enough that few exact values correct what is left.
-COARSE, FINE = 12, 48
+COARSE, FINE = 10, 16
+# The trend's columns are whitened anew in at least so many cosines, where the parameters fix the spectrum loosely.
+_SLOW = 24
 _TOLERANCE, _MOST_STEPS = 1e-3, 150
 _EVEN = np.linspace(0, 1, NODES)
 
@@ -20,7 +22,9 @@ def rough_seconds(structure: Structure, bands: int, columns: int) -> float:
     """Estimate one rough likelihood on one core."""
     T, count, seconds = len(structure.observed), _band_count(structure, bands), 0.0
     for d in (len(group) for group, _ in structure.groups):
-        seconds += count * (1e-5 + 5e-9 * d**2 + 1.1e-11 * d**3) + T * d * columns * (5e-9 + 4e-11 * d)
+        seconds += count * (1e-5 + 5e-9 * d**2 + 1.1e-11 * d**3) + (T + min(T, _SLOW) * columns) * d * (
+            5e-9 + 4e-11 * d
+        )
     return 4e-4 + 1e-4 * len(structure.groups) + 1e-6 * T + seconds
 
 
@@ -32,11 +36,15 @@ def _band_count(structure: Structure, bands: int) -> int:
 class Rough:
     """Like the exact likelihood, it takes the structure's groups as independent.
 
-    Its methods raise `LinAlgError` where the covariance is not positive definite.
+    If `linked`, its `gram` keeps the largest correlation between cosines, which halves its error where a field has
+    a long memory. Its methods raise `LinAlgError` where the covariance is not positive definite.
     """
 
-    def __init__(self, structure: Structure, bands: int) -> None:
+    def __init__(self, structure: Structure, bands: int, linked: bool = False) -> None:
         self.structure, self.cosines = structure, Cosines(len(structure.observed), _band_count(structure, bands))
+        self._weights = self.cosines.weights
+        if linked and LINKED + 1 in self.cosines.edges[: LINKED + 2]:
+            self._weights = np.vstack([self._weights, self.cosines.link()])
         self._lags = np.arange(float(len(structure.observed)))[:, None]
         self._groups, self._parts = zip(*structure.groups, strict=True)
         self._placed = None if structure.covariance.similar else _place([part.distance for part in self._parts])
@@ -51,8 +59,8 @@ class Rough:
         """
         distance, same = np.concatenate([[0.0, 0.0], nodes]), np.arange(NODES + 2) == 0
         if not (fields := self.structure.fields):
-            return self.cosines.weights, self.structure.covariance(values, distance, self._lags, same)
-        in_time = [self.cosines.weights @ lagged(each.coefficient(values), self._lags) for each in fields]
+            return self._weights, self.structure.covariance(values, distance, self._lags, same)
+        in_time = [self._weights @ lagged(each.coefficient(values), self._lags) for each in fields]
         in_space = [np.atleast_2d(each.in_space(values, distance, same)) for each in fields]
         return np.concatenate(np.broadcast_arrays(*in_time), -1), np.concatenate(in_space, -2)
 
@@ -60,18 +68,29 @@ class Rough:
         """Return each group's spectra, which share one table."""
         nodes, places = self._nodes_and_places(values)
         in_time, in_space = self._factors(values, nodes)
-        own, together = (in_time @ in_space[:, :2] + [values[NOISE.name], 0]).T.copy()
+        own, together = (in_time @ in_space[:, :2]).T.copy()
+        own[: len(self.cosines.bands)] += values[NOISE.name]
         apart = np.linalg.multi_dot([in_time, in_space[:, 2:], refinement()])
         return [Spectra(own, together, apart, place) for place in places]
 
-    def gram(self, values: Values, rotated: np.ndarray) -> tuple[float, np.ndarray]:
+    def gram(self, values: Values, columns: Columns) -> tuple[float, np.ndarray]:
         """Return log|S| and B′S⁻¹B for filled columns in the cosines' basis."""
         found = spare_map(
-            lambda spectra, group: self.cosines.gram(spectra, rotated, group), self.spectra(values), self._groups
+            lambda spectra, group: self.cosines.gram(spectra, columns, group), self.spectra(values), self._groups
         )
         return sum(logdet for logdet, _ in found), np.sum([gram for _, gram in found], axis=0)
 
-    def changes(self, near: Values, rotated: np.ndarray, found: Evidence) -> tuple[np.ndarray, np.ndarray]:
+    def held(self, values: Values, rotated: np.ndarray) -> tuple[Columns, np.ndarray]:
+        """Return columns with only the residual on the quick cosines, and what to add to their gram near `values`.
+
+        Those cosines are many and measure their spectrum closely, so what they say of the coefficients hardly changes.
+        """
+        L = self.cosines.edges[self.cosines.edges.searchsorted(min(_SLOW, rotated.shape[1]))]
+        whole = self.gram(values, Columns.whole(rotated))[1]
+        columns = Columns(rotated[:, :L].copy(), rotated[:, L:] @ np.r_[1, -evidence(0.0, whole, 0).mean])
+        return columns, whole - self.gram(values, columns)[1]
+
+    def changes(self, near: Values, columns: Columns, found: Evidence) -> tuple[np.ndarray, np.ndarray]:
         """Return how the log-likelihood changes, to first order, from the first of some `near` values to each.
 
         The derivatives in the bands' matrices are analytic, so this costs about two likelihoods however many values
@@ -81,16 +100,15 @@ class Rough:
         nodes, _ = self._nodes_and_places(values)
         # The coefficients are integrated out: the residual is at their mean, and the other columns span their spread.
         mixing = np.block([[1.0, np.zeros(len(found.mean))], [-found.mean[:, None], found.root]])
+        mixed = columns._replace(slow=columns.slow @ mixing)
         pulled = spare_map(
-            lambda spectra, group: self.cosines.pullback(spectra, rotated[group] @ mixing),
-            self.spectra(values),
-            self._groups,
+            lambda spectra, group: self.cosines.pullback(spectra, mixed, group), self.spectra(values), self._groups
         )
         d_own, d_together, d_apart = (np.sum([each[index] for each, _ in pulled], 0) for index in range(3))
         table = np.matmul(*self._factors({name: each[:, None, None] for name, each in near.items()}, nodes))
         deviance = np.tensordot(table - table[0], np.column_stack([d_own, d_together, d_apart @ refinement().T]), 2)
         deviance += d_own.sum() * (near[NOISE.name] - values[NOISE.name])
-        d_mean = np.empty(rotated.shape[:2])
+        d_mean = np.empty(self.structure.observed.T.shape)
         for (d_spectra, solved), group, part in zip(pulled, self._groups, self._parts, strict=True):
             d_mean[group] = solved
             for axis, kappa in enumerate(kappas, 2):

@@ -1,14 +1,13 @@
 """Climbing from a point to the mode above it, and the posterior's spread there."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Generator, Iterator, Mapping
 from typing import NamedTuple
 
 import numpy as np
 
 from airkrige.inference.sampling.space import Space
-from airkrige.inference.sampling.target import Target
+from airkrige.inference.sampling.target import BEND_STEP, Spot, Target
 
-_CURVATURE_STEP = 1e-2
 # A flat direction is given this standard deviation, which spans most of any bounded prior.
 _WIDEST = 2.0
 # A step moves no coordinate of the covariance further than this, or than its prior's sd.
@@ -54,21 +53,6 @@ def starting_point(space: Space, typical: Mapping[str, float]) -> np.ndarray:
     return point
 
 
-def _information(target: Target, point: np.ndarray, own: np.ndarray) -> np.ndarray:
-    """Return roughly how the log posterior curves, without computing a likelihood.
-
-    The signature gives Fisher's information on the covariance, and `own` is that on the other coordinates.
-    """
-    steps = _CURVATURE_STEP * np.eye(target.size)
-    log_prior, values = target.space.describe(point + np.vstack([steps, -steps, np.zeros(target.size)]))
-    signature = target.signature(values)
-    with np.errstate(invalid="ignore"):
-        jacobian = np.nan_to_num(signature[: target.size] - signature[-1], posinf=0, neginf=0) / _CURVATURE_STEP
-        prior = (2 * log_prior[-1] - log_prior[:-1].reshape(2, -1).sum(0)) / _CURVATURE_STEP**2
-    flat = np.maximum(target.space.widths, _WIDEST) ** -2
-    return jacobian @ jacobian.T + np.diag(np.fmax(np.nan_to_num(prior + own, posinf=0), flat))
-
-
 def _damped(curvature: np.ndarray, slope: np.ndarray, reach: np.ndarray) -> np.ndarray:
     """Return Newton's step, damped until each coordinate is within its `reach` (Levenberg and Marquardt).
 
@@ -80,26 +64,40 @@ def _damped(curvature: np.ndarray, slope: np.ndarray, reach: np.ndarray) -> np.n
     return step
 
 
-def climb(
-    target: Target, point: np.ndarray, stop: Callable[[np.ndarray], bool] = lambda point: False
-) -> tuple[np.ndarray, float]:
-    """Return the top of the slope that `point` is on and its log density, or the first point at which to `stop`.
+def climb(target: Target, starts: np.ndarray, stop: Callable[[np.ndarray], bool]) -> Iterator[tuple[np.ndarray, float]]:
+    """Yield the top of the slope that each start is on and its log density, or the first point at which to `stop`.
 
-    This is Fisher scoring with BFGS updates. The density is −inf if it or its gradient is not finite at the start.
+    The climbs go in step, since a survey of many points costs little more than of one, and are yielded as they end.
     """
-    beyond, ((height,), (found,)) = target.space.beyond_covariance, target.evaluate(point[None])
-    slope, own = target.slope(point, found), np.zeros(target.size)
+    trials = {climber: next(climber) for climber in (_climber(target, start, stop) for start in starts)}
+    while trials:
+        for climber, spot in zip(list(trials), target.survey(np.array(list(trials.values()))), strict=True):
+            try:
+                trials[climber] = climber.send(spot)
+            except StopIteration as top:
+                del trials[climber]
+                yield top.value
+
+
+def _climber(
+    target: Target, point: np.ndarray, stop: Callable[[np.ndarray], bool]
+) -> Generator[np.ndarray, Spot, tuple[np.ndarray, float]]:
+    """Climb by Fisher scoring with BFGS updates. Yield each point to try, and receive what is there.
+
+    The density at the end is −inf if it or its gradient is not finite at the start.
+    """
+    beyond, spot = target.space.beyond_covariance, (yield point)
+    height, slope, own = spot.height, spot.slope(), np.zeros(target.size)
     if not np.isfinite([height, *slope]).all():
         return point, -np.inf
     if beyond.any():
-        around = target.log_density(point + _CURVATURE_STEP * np.eye(target.size)[beyond])
-        own[beyond] = 2 * (height + _CURVATURE_STEP * slope[beyond] - around) / _CURVATURE_STEP**2
+        around = target.log_density(point + BEND_STEP * np.eye(target.size)[beyond])
+        own[beyond] = 2 * (height + BEND_STEP * slope[beyond] - around) / BEND_STEP**2
     history: list[tuple[np.ndarray, np.ndarray]] = []
     longest, trust = np.where(beyond, np.inf, np.maximum(target.space.widths, _LONGEST_STEP)), 1.0
-    for turn in range(40 + 4 * target.size):
-        if turn % 2 == 0 or not history:
-            expected = _information(target, point, own)
-        curvature = expected
+    flat = np.maximum(target.space.widths, _WIDEST) ** -2
+    for _ in range(40 + 4 * target.size):
+        curvature = spot.information + np.diag(np.fmax(np.nan_to_num(spot.bends + own, posinf=0), flat))
         for moved, bent in history[-8 - 2 * int(beyond.sum()) :]:
             was = curvature @ moved
             curvature = curvature + np.outer(bent, bent) / (moved @ bent) - np.outer(was, was) / (moved @ was)
@@ -107,15 +105,15 @@ def climb(
             break
         step = _damped(curvature, slope, trust * longest)
         for _ in range(10):
-            (reached,), (found,) = target.evaluate((point + step)[None])
-            if reached > height + 0.1 * step @ slope:
+            spot = yield point + step
+            if spot.height > height + 0.1 * step @ slope:
                 break
             step *= 0.35
         else:
             break
         trust = np.clip(3 * np.abs(step / longest).max(), 0.2, 1)
-        point, rise, height, before = point + step, reached - height, reached, slope
-        if stop(point) or not np.isfinite(slope := target.slope(point, found)).all():
+        point, rise, height, before = point + step, spot.height - height, spot.height, slope
+        if stop(point) or not np.isfinite(slope := spot.slope()).all():
             break
         if rise > _FAR:
             history.clear()
@@ -126,16 +124,15 @@ def climb(
 
 def mode_at(target: Target, point: np.ndarray, height: float) -> Mode:
     """Measure the curvature at the top of a climb."""
-    steps = _CURVATURE_STEP * np.eye(target.size)
+    steps = BEND_STEP * np.eye(target.size)
     if target.has_gradient:
-        points = np.vstack([point + steps, point])
-        slopes = np.array(list(map(target.slope, points, target.evaluate(points)[1])))
-        hessian = (slopes[:-1] - slopes[-1]) / _CURVATURE_STEP
+        slopes = np.array([spot.slope() for spot in target.survey(np.vstack([point + steps, point]))])
+        hessian = (slopes[:-1] - slopes[-1]) / BEND_STEP
     else:
         i, j = np.triu_indices(target.size)
         single, hessian = target.log_density(point + steps), np.empty(steps.shape)
         with np.errstate(invalid="ignore"):
             both = target.log_density(point + steps[i] + steps[j]) - single[i] - single[j] + height
-        hessian[i, j] = hessian[j, i] = both / _CURVATURE_STEP**2
+        hessian[i, j] = hessian[j, i] = both / BEND_STEP**2
     bends, axes = np.linalg.eigh(np.nan_to_num(hessian + hessian.T, posinf=0, neginf=0) / 2)
     return Mode(point, height, axes / np.maximum(np.abs(bends), _WIDEST**-2) @ axes.T)

@@ -11,14 +11,13 @@ import numpy as np
 
 from airkrige.base.runtime.progress import Bar
 from airkrige.inference.sampling.chains import Chains
-from airkrige.inference.sampling.limits import Deadline, mostly_gaps, small_groups_will_do
+from airkrige.inference.sampling.limits import Deadline, fine_bands, mostly_gaps, small_groups_will_do
 from airkrige.inference.sampling.modes import Search
 from airkrige.inference.sampling.proposal import TEMPERED, Proposal, efficiency
 from airkrige.inference.sampling.quick import sample_quickly
 from airkrige.inference.sampling.regression import Coordinates, Regression
 from airkrige.inference.sampling.target import GroupedTarget, RoughTarget, Target
 from airkrige.models.ops.evidence import Evidence
-from airkrige.models.rough import FINE
 
 MAX_ERROR = 0.2
 # The check uses this many posterior draws at random, and this many points from the tails and beyond them.
@@ -28,10 +27,8 @@ _STRETCH = 1.5
 # There the corrected log-likelihood may be this much too low.
 _MAX_MISSED = 1.0
 _CHECKS, _POOL = 3, 300
-# Exact values are cheap if a turn of them takes less than this many seconds.
-_CHEAP_TURN = 1.5
-# Sampling takes about this many rough values.
-_SAMPLING_VALUES = 1500
+# An exact value is cheap if it takes less than this many seconds.
+_CHEAP = 0.03
 
 
 class Errors(NamedTuple):
@@ -146,9 +143,10 @@ def sample_corrected(
     """Return checked chains. If the check fails, add exact values, and bands or small groups, and sample again."""
     filled_at, learnt = search.modes[0].point, dict[bytes, Evidence]()
     may_group, is_sparse = small_groups_will_do(exact.structure), mostly_gaps(exact.structure)
+    bands = fine_bands(exact.structure)
     for check in range(_CHECKS):
         seed, grouped = int(rng.integers(2**31)), may_group and (is_sparse or check > 0)
-        rough = GroupedTarget(exact) if grouped else RoughTarget(exact, FINE * 2**check, filled_at, seed)
+        rough = GroupedTarget(exact) if grouped else RoughTarget(exact, bands * 3**check, filled_at, seed, linked=True)
         target = Corrected(exact, rough, learnt)
         proposal = Proposal(target, search, rng, deadline)
         _correct(target, proposal, bar)
@@ -170,15 +168,13 @@ def _correct(target: Corrected, proposal: Proposal, bar: Bar) -> None:
     """Add exact values until they are foreseen well. They are taken where that is hardest, so the test is severe."""
     count, first = 2 * (target.size // 2 + 3), proposal.batches[0]
     # Where exact values are cheap, more of them cost less than a failed check would.
-    aim, turns = (0.6, target.size + 4) if count * target.exact.seconds < _CHEAP_TURN else (1.75, 4 + target.size // 2)
-    # A failed check also repeats the sampling, which on a large network costs more than many turns.
-    aim = min(aim, 1.1) if count * target.exact.seconds < _SAMPLING_VALUES * target.rough.seconds / 2 else aim
+    aim, turns = (0.6, target.size + 4) if target.exact.seconds < _CHEAP else (1.25, 4 + target.size // 2)
     # The rough likelihood may slight a mode, so the first exact values are at each mode and near it.
     nearest = proposal.search.mixture(power=0).likeliest(first.points)
     for index, mode in enumerate(proposal.search.modes):
         order = np.argsort(-np.where(nearest == index, first.log_density, -np.inf))
         target.errors_at(np.vstack([mode.point, first.points[order[: 3 if index else count]]]))
-    for turn in range(turns + 1):
+    for _ in range(turns + 1):
         target.learn(pool := _pool(proposal))
         proposal.reweigh()
         if efficiency(proposal.batches[-1].log_weights(TEMPERED)) < 0.5:
@@ -187,7 +183,8 @@ def _correct(target: Corrected, proposal: Proposal, bar: Bar) -> None:
             pool = _pool(proposal)
         bar.stage("learning from exact values", count)
         errors = target.errors_at(target.most_uncertain(pool, count)).likelihood
-        if proposal.deadline.passed or (turn > 0 and errors.std(ddof=1) < aim * MAX_ERROR):
+        print('turn',errors.std(ddof=1))
+        if proposal.deadline.passed or errors.std(ddof=1) < aim * MAX_ERROR:
             break
     # Until now, an unsure correction had to be free to draw the proposal away from the rough mode.
     target.cautious = True

@@ -92,8 +92,8 @@ def _larger(structure: Structure) -> int:
 
 
 def fine_bands(structure: Structure) -> int:
-    """Return the bands of the rough likelihood that the last climbs use. On a short period, more only cost time."""
-    return min(max(len(structure.observed) // 2, COARSE), FINE)
+    """Return the rough likelihood's bands for the last climbs and the sampler. On a short period, more only cost time."""
+    return min(max(len(structure.observed) // 3, COARSE), FINE)
 
 
 def rough_will_do(structure: Structure, bands: int, columns: int) -> bool:

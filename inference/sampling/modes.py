@@ -136,7 +136,7 @@ def _moved_to(exact: Target, modes: Sequence[Mode], deadline: Deadline) -> list[
     for mode in _largest(modes, np.inf):
         if moved and (deadline.passed or mode.log_mass + 2 * gain < moved[0].log_mass - _MAY_MATTER):
             break
-        point, height = climb(exact, mode.point, lambda at: _inside(at, moved) is not None)
+        [(point, height)] = climb(exact, mode.point[None], lambda at: _inside(at, moved) is not None)
         gain = max(gain, height - mode.height)
         if _same_as(exact, point, moved) is None:
             moved.append(mode._replace(point=point, height=height))
@@ -183,13 +183,13 @@ def _settled(
     mode = None
     for _ in range(_MOST_FILLS if bands else 1):
         target = RoughTarget(exact, bands, point, seed) if bands else exact
-        before, (point, height) = point, climb(target, point, lambda at: _inside(at, known) is not None)
+        before, [(point, height)] = point, climb(target, point[None], lambda at: _inside(at, known) is not None)
         if not np.isfinite(height):
             raise target.not_finite(point)
         if (index := _inside(point, known)) is not None:
             return target, known[index]
         mode = mode._replace(point=point, height=height) if mode else mode_at(target, point, height)
-        if mode.distance(before) < _SETTLED or target.structure.observed.all():
+        if mode.distance(before) < _SETTLED:
             break
     assert mode is not None
     return target, mode
@@ -226,8 +226,8 @@ def _scatter(
     least, added, lone = min(least, most, 2 * size if (size := int((~beyond).sum())) <= 5 else least), True, False
     while (starts < least or added or lone) and starts < most and not deadline.passed:
         known = len(modes)
-        for offset in _offsets(longer, target.space.widths, min(ROUND, least - 1), rng):
-            point, height = climb(target, centre + offset * ~beyond, lambda at: _inside(at, modes) is not None)
+        offsets = _offsets(longer, target.space.widths, min(ROUND, least - 1), rng)
+        for point, height in climb(target, centre + offsets * ~beyond, lambda at: _inside(at, modes) is not None):
             starts += 1
             if height < max(mode.height for mode in modes) - 2 * _MAY_MATTER:
                 continue

@@ -12,7 +12,7 @@ from airkrige.models.covariance.terms import Values
 from airkrige.models.ops.cosine import Cosines
 from airkrige.models.structure import Structure
 
-_BANDS, _LAGS = 6, 8
+_BANDS, _LAGS = 8, 8
 # Pairs of stations: so many of nearest neighbours, which hold most of the information, and these quantiles of all.
 _NEAR, _NEAR_SHARE, _FAR = 7, 0.7, (0.15, 0.4, 0.8)
 

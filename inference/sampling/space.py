@@ -6,10 +6,12 @@ from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
+from pymc.logprob.basic import transformed_conditional_logp
 from pymc.logprob.utils import local_check_parameter_to_ninf_switch
 from pytensor.graph.replace import graph_replace, vectorize_graph
 from pytensor.graph.rewriting.basic import in2out
 from pytensor.graph.rewriting.utils import rewrite_graph
+from pytensor.graph.traversal import ancestors
 
 from airkrige.base.errors import InputError
 from airkrige.models.covariance.terms import Values
@@ -17,6 +19,21 @@ from airkrige.models.declaration import OBSERVED, Declaration
 from airkrige.models.graphs import compile_quickly, no_compiler
 from airkrige.models.ops.evidence import columns, evidence
 from airkrige.models.ops.likelihood import Gram
+
+
+def _log_density(model: Any, terms: list[Any]) -> Any:
+    """Return the graph of some variables' and potentials' log density, which is −inf where it is not valid.
+
+    `model.logp` would build the readings' density too, and drop it. That takes longer than all the rest.
+    """
+    needed, drawn = set(ancestors(terms)), [rv for rv in model.basic_RVs if rv in terms]
+    parts = transformed_conditional_logp(
+        drawn,
+        rvs_to_values={rv: value for rv, value in model.rvs_to_values.items() if rv in needed},
+        rvs_to_transforms={rv: transform for rv, transform in model.rvs_to_transforms.items() if rv in needed},
+    )
+    total = pt.add(0.0, *(part.sum() for part in parts + model.replace_rvs_by_values(model.potentials)))
+    return rewrite_graph(total, include=(), custom_rewrite=in2out(local_check_parameter_to_ninf_switch))
 
 
 class Space:
@@ -44,9 +61,7 @@ class Space:
             point = model.initial_point(0) if any(variable.ndim for variable in self.variables) else {}
             self.shapes = [np.shape(point.get(variable.name, 0.0)) for variable in self.variables]
             self.size = sum(int(np.prod(shape)) for shape in self.shapes)
-            self._log_prior = rewrite_graph(
-                model.logp(vars=others), include=(), custom_rewrite=in2out(local_check_parameter_to_ninf_switch)
-            )
+            self._log_prior = _log_density(model, others)
             self._values = model.replace_rvs_by_values([model[name] for name in self.names])
             self._set_columns(declaration.own_mean)
             self._describe = self._vectorised([self._log_prior, *self._values])

@@ -1,6 +1,8 @@
 """The posterior that a sampler aims at, with the exact likelihood or with the rough one."""
 
-from functools import cached_property
+from collections.abc import Callable
+from functools import cached_property, partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -9,6 +11,7 @@ from airkrige.base.threads import Mapper
 from airkrige.inference.sampling.signature import Signature
 from airkrige.inference.sampling.space import Space
 from airkrige.models.covariance.terms import Values
+from airkrige.models.ops.cosine import Columns
 from airkrige.models.ops.evidence import Evidence, guarded, impossible
 from airkrige.models.rough import Rough, rough_seconds
 
@@ -16,13 +19,30 @@ from airkrige.models.rough import Rough, rough_seconds
 _BATCH = 16
 # Differences are quicker than compiling the gradient until one set of them takes about this many seconds.
 _DIFFERENCES_UP_TO = 0.06
-_STEP = 1e-5
+# The steps of the differences that give a slope, and a curvature.
+_STEP, BEND_STEP = 1e-5, 1e-2
+
+
+class Spot(NamedTuple):
+    """The log posterior at a point, and a function for its gradient.
+
+    `information` is roughly Fisher's on the covariance, from the signature, and `bends` is the prior's along each axis.
+    """
+
+    height: float
+    slope: Callable[[], np.ndarray]
+    information: np.ndarray
+    bends: np.ndarray
+
+
+def _rows(values: Values, which: Any) -> Values:
+    return {name: each[which] for name, each in values.items()}
 
 
 class Target:
     """The exact log posterior on a space, given every station's readings or only those of `stations`.
 
-    `seconds` is the rough cost of one likelihood. `has_gradient` tells whether `slope` is analytic.
+    `seconds` is the rough cost of one likelihood. `has_gradient` tells whether slopes are analytic.
     """
 
     def __init__(self, space: Space, mapper: Mapper, stations: np.ndarray | None = None) -> None:
@@ -46,22 +66,47 @@ class Target:
 
     def evaluate(self, points: np.ndarray) -> tuple[np.ndarray, list[Evidence]]:
         """Return the log posterior and the likelihood at each point. Both are −inf where it is not valid."""
-        log_prior, values = self.space.describe(points)
+        return self._evaluate(points, *self.space.describe(points))
+
+    def _evaluate(self, points: np.ndarray, log_prior: np.ndarray, values: Values) -> tuple[np.ndarray, list[Evidence]]:
         found: list[Evidence] = []
         for start in range(0, len(points), _BATCH):
             rows = range(start, min(start + _BATCH, len(points)))
             offsets = self.space.offsets(points[rows])
-            chosen = [{name: values[name][i] for name in values} if log_prior[i] > -np.inf else None for i in rows]
+            chosen = [_rows(values, i) if log_prior[i] > -np.inf else None for i in rows]
             found += self.mapper(self._evidence_at, chosen, [None] * len(rows) if offsets is None else offsets)
         return log_prior + [each.log_likelihood for each in found], found
 
-    def slope(self, point: np.ndarray, found: Evidence) -> np.ndarray:
-        """Return the gradient of the log posterior at a point whose likelihood has been `found`."""
-        if self.has_gradient:
-            return self.space.with_gradient(point)[1]
-        height = self.space.describe(point[None])[0] + found.log_likelihood
+    def survey(self, points: np.ndarray) -> list[Spot]:
+        """Return the lie of the log posterior at each point. The prior's graph is walked once for all of them."""
+        size, axes = self.size, np.eye(self.size)
+        near = points[:, None] + np.vstack([np.zeros(size), _STEP * axes, BEND_STEP * axes, -BEND_STEP * axes])
+        log_prior, values = self.space.describe(near.reshape(-1, size))
+        log_prior = log_prior.reshape(len(points), -1)
+        values = {name: each.reshape(len(points), -1)[:, : size + 1] for name, each in values.items()}
+        signature = self.signature({name: each.ravel() for name, each in values.items()})
+        signature = signature.reshape(len(points), size + 1, -1)
         with np.errstate(invalid="ignore"):
-            return (self.log_density(point + _STEP * np.eye(self.size)) - height) / _STEP
+            jacobians = np.nan_to_num(signature[:, 1:] - signature[:, :1], posinf=0, neginf=0) / _STEP
+            bends = 2 * log_prior[:, :1] - log_prior[:, size + 1 :].reshape(-1, 2, size).sum(1)
+        heights, found = self._evaluate(points, log_prior[:, 0], _rows(values, np.s_[:, 0]))
+        return [
+            Spot(
+                heights[i],
+                partial(self._slope, near[i, : size + 1], log_prior[i, : size + 1], _rows(values, i), found[i]),
+                jacobians[i] @ jacobians[i].T,
+                bends[i] / BEND_STEP**2,
+            )
+            for i in range(len(points))
+        ]
+
+    def _slope(self, near: np.ndarray, log_prior: np.ndarray, values: Values, found: Evidence) -> np.ndarray:
+        """Return the gradient at the first of the `near` points. The others are a step from it along each axis."""
+        if self.has_gradient:
+            return self.space.with_gradient(near[0])[1]
+        heights = self._evaluate(near[1:], log_prior[1:], _rows(values, np.s_[1:]))[0]
+        with np.errstate(invalid="ignore"):
+            return (heights - log_prior[0] - found.log_likelihood) / _STEP
 
     def _evidence_at(self, values: Values | None, offset: np.ndarray | None) -> Evidence:
         k = self.columns.shape[2] - 1
@@ -97,41 +142,47 @@ class GroupedTarget(Target):
 
 
 class RoughTarget(Target):
-    """An `exact` target with the rough likelihood. The gaps hold one conditional draw, made at `filled_at`."""
+    """An `exact` target with the rough likelihood. The gaps hold one conditional draw, made at `filled_at`.
 
-    def __init__(self, exact: Target, bands: int, filled_at: np.ndarray, seed: int) -> None:
+    A `linked` one is for sampling: it is nearer to the exact one, and has no slopes.
+    """
+
+    def __init__(self, exact: Target, bands: int, filled_at: np.ndarray, seed: int, linked: bool = False) -> None:
         super().__init__(space := exact.space, exact.mapper, exact.stations)
-        self.rough, self.has_gradient = Rough(self.structure, bands), True
+        self.rough, self.has_gradient = Rough(self.structure, bands, linked), True
         self.seconds = rough_seconds(self.structure, bands, self.columns.shape[2])
-        offsets = space.offsets(filled_at[None])
+        offsets, values = space.offsets(filled_at[None]), space.values_at(filled_at)
         offset = 0.0 if offsets is None else np.nan_to_num(offsets[0][:, self._kept])
         residual = exact.filled.copy()
         residual[..., 0] -= offset
         try:
             with np.errstate(all="ignore"):
-                filled = self.rough.fill(space.values_at(filled_at), residual, seed)
+                exact.filled = self.rough.fill(values, residual, seed)
+                exact.filled[..., 0] += offset
+                rotated = self.rough.cosines.rotate(exact.filled)
+                # A mean that moves can trade with the coefficients at any frequency.
+                held = self.rough.held(values, rotated) if offsets is None else (Columns.whole(rotated), 0.0)
         except np.linalg.LinAlgError:
             raise self.not_finite(filled_at) from None
-        filled[..., 0] += offset
-        exact.filled, self._rotated = filled, self.rough.cosines.rotate(filled)
+        self._columns, self._added = held
 
-    def _less(self, offset: np.ndarray | None) -> np.ndarray:
+    def _less(self, offset: np.ndarray | None) -> Columns:
         if offset is None:
-            return self._rotated
-        rotated = self._rotated.copy()
+            return self._columns
+        rotated = self._columns.slow.copy()
         rotated[..., 0] -= self.rough.cosines.rotate(np.nan_to_num(offset[:, self._kept]))
-        return rotated
+        return Columns.whole(rotated)
 
     def _gram(self, values: Values, offset: np.ndarray | None) -> tuple[float, np.ndarray]:
-        return self.rough.gram(values, self._less(offset))
+        logdet, gram = self.rough.gram(values, self._less(offset))
+        return logdet, gram + self._added
 
-    def slope(self, point: np.ndarray, found: Evidence) -> np.ndarray:
+    def _slope(self, near: np.ndarray, log_prior: np.ndarray, values: Values, found: Evidence) -> np.ndarray:
         if not np.isfinite(found.log_likelihood):
             return np.full(self.size, np.nan)
-        points = point + _STEP * np.eye(self.size + 1, self.size, -1)
-        (log_prior, near), offsets = self.space.describe(points), self.space.offsets(points)
+        offsets = self.space.offsets(near)
         with np.errstate(all="ignore"):
-            changes, d_mean = self.rough.changes(near, self._less(None if offsets is None else offsets[0]), found)
+            changes, d_mean = self.rough.changes(values, self._less(None if offsets is None else offsets[0]), found)
             if offsets is not None:
                 moves = np.nan_to_num(offsets - offsets[0])[..., self._kept]
                 changes += np.tensordot(moves, self.rough.cosines.restore(d_mean), 2)

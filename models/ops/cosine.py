@@ -13,11 +13,30 @@ from scipy import fft
 from scipy.interpolate import CubicSpline
 from scipy.linalg import lapack
 
-from airkrige.models.ops.blas import cholesky, divide, kernel, scratch
-from airkrige.models.ops.solver import checked, inner
+from airkrige.models.ops.blas import add_product, add_square, cholesky, divide, kernel, scratch
+from airkrige.models.ops.solver import checked
 
 # A covariance is computed at this many distances, and a spline fills a finer table that is read linearly.
 NODES, _TABLE = 72, 1024
+# Where a field remembers much of the period, the first cosine is correlated with this one more than with any other.
+LINKED = 2
+
+
+class Columns(NamedTuple):
+    """Columns in the cosines' basis: all of them on the `slow` cosines (d, L, c), and one on the `quick` (d, T − L)."""
+
+    slow: np.ndarray
+    quick: np.ndarray
+
+    @classmethod
+    def whole(cls, rotated: np.ndarray) -> "Columns":
+        return cls(rotated, np.empty((len(rotated), 0)))
+
+    def flat(self, stations: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return a copy with a row for each of `stations`, and where in a row each cosine starts and the last ends."""
+        (_, L, c), quick = self.slow.shape, self.quick[stations]
+        starts = np.r_[np.arange(L) * c, L * c + np.arange(quick.shape[1] + 1)]
+        return np.hstack([self.slow[stations].reshape(len(stations), -1), quick]), starts
 
 
 class Spectra(NamedTuple):
@@ -39,34 +58,35 @@ def refinement() -> np.ndarray:
 
 
 @kernel
-def _factor(
-    room: np.ndarray, U: np.ndarray, own: float, together: float, table: np.ndarray, place: np.ndarray
-) -> float:
+def _look_up(U: np.ndarray, own: float, together: float, table: np.ndarray, place: np.ndarray) -> None:
+    """Fill the upper triangle of U with one band's covariance."""
     for i in range(len(U)):
         U[i, i] = own
         for j in range(i + 1, len(U)):
             at = place[i, j] * (len(table) - 1.000001)
             low = np.uint32(max(at, 0.0))
             U[i, j] = together if at < 0 else table[low] + (at - low) * (table[low + np.uint32(1)] - table[low])
-    return cholesky(room, U)
 
 
 @kernel
-def _whiten(
-    own: np.ndarray,
-    together: np.ndarray,
-    table: np.ndarray,
-    place: np.ndarray,
-    edges: np.ndarray,
-    B: np.ndarray,
-    c: int,
-) -> float:
-    room, U, logdet = scratch(), np.empty(place.shape), 0.0
-    for band in range(len(own)):
-        logdet += (edges[band + 1] - edges[band]) * _factor(room, U, own[band], together[band], table[band], place)
+def _whiten(spectra: Spectra, counts: np.ndarray, starts: np.ndarray, B: np.ndarray) -> float:
+    """Whiten each band's part of B in place. A row of the spectra beyond the bands is the first cosine's `link`."""
+    own, together, table, place = spectra
+    room, U, W, logdet = scratch(), np.empty(place.shape), np.zeros(place.shape), 0.0
+    for band in range(len(counts)):
+        part = B[:, starts[band] : starts[band + 1]]
+        _look_up(U, own[band], together[band], table[band], place)
+        if band == LINKED and len(own) > len(counts):
+            add_square(room, U, -1.0, W)
+            add_product(room, part, -1.0, W, True, B[:, : starts[1]])
+        logdet += counts[band] * cholesky(room, U)
         if np.isnan(logdet):
             break
-        divide(room, U, True, B[:, edges[band] * c : edges[band + 1] * c])
+        divide(room, U, True, part)
+        if band == 0 and len(own) > len(counts):
+            _look_up(W, own[-1] / 2, together[-1], table[-1], place)
+            W += W.T.copy()
+            divide(room, U, True, W)
     return logdet
 
 
@@ -74,7 +94,7 @@ def _whiten(
 def _pull(
     d_matrix: np.ndarray, table: np.ndarray, place: np.ndarray, d_table: np.ndarray, d_place: np.ndarray
 ) -> float:
-    """Carry a derivative in one band's matrix back through the look-up of `_factor`. Return that in `together`."""
+    """Carry a derivative in one band's matrix back through the look-up. Return that in `together`."""
     d_together, span = 0.0, len(table) - 1.000001
     for i in range(len(place)):
         for j in range(i + 1, len(place)):
@@ -90,11 +110,13 @@ def _pull(
 
 
 class Cosines:
-    """At most `bands` bands of the cosines on T steps. They are narrow at low frequencies, where spectra are steep."""
+    """At most `bands` bands of the cosines on T steps. They widen geometrically, since spectra fall as powers."""
 
     def __init__(self, T: int, bands: int) -> None:
-        graded = np.r_[0, 1 + (T - 1) * np.linspace(0, 1, bands) ** 1.7].round().astype(int)
-        self.edges = np.array([0, T]) if bands == 1 else np.arange(T + 1) if bands >= T else np.unique(graded)
+        edges = [0, 1] if bands > 1 else [0, T]
+        while (last := edges[-1]) < T:
+            edges.append(max(last + 1, round(last * (T / last) ** (1 / (bands + 1 - len(edges))))))
+        self.edges = np.array(edges)
         self.bands = [slice(start, stop) for start, stop in zip(self.edges[:-1], self.edges[1:], strict=True)]
         lag = np.arange(T)
 
@@ -107,6 +129,11 @@ class Cosines:
         # These turn a covariance at each lag into each band's.
         self.weights = np.array([products(band) for band in self.bands]) * np.where(lag, 2, 1)
 
+    def link(self) -> np.ndarray:
+        """Return the weights for the covariance between the first cosine and the `LINKED` one."""
+        T = self.edges[-1]
+        return 2 * np.sqrt(2) / T * np.cos(np.pi * LINKED * (np.arange(T) + 0.5) / T).cumsum()[::-1]
+
     @staticmethod
     def rotate(B: np.ndarray) -> np.ndarray:
         """Return (T, d, c) columns in the cosines' basis."""
@@ -117,32 +144,35 @@ class Cosines:
         """Undo `rotate`."""
         return fft.idct(rotated, norm="ortho", axis=1).swapaxes(0, 1)
 
-    def gram(self, spectra: Spectra, rotated: np.ndarray, stations: np.ndarray) -> tuple[float, np.ndarray]:
+    def gram(self, spectra: Spectra, columns: Columns, stations: np.ndarray) -> tuple[float, np.ndarray]:
         """Return log|S| and B′S⁻¹B, for the banded covariance S of the full table of these `stations`."""
-        white, (own, together, apart, place) = rotated.take(stations, axis=0), spectra
-        flat = white.reshape(len(white), -1)
-        logdet = _whiten(own, together, apart, place, self.edges, flat, white.shape[2])
-        return checked(logdet), inner(white, white)
+        (white, starts), (_, L, c) = columns.flat(stations), columns.slow.shape
+        logdet = checked(_whiten(spectra, np.diff(self.edges), starts[self.edges], white))
+        slow, quick = white[:, : L * c].reshape(-1, c), white[:, L * c :]
+        gram = slow.T @ slow
+        gram[0, 0] += np.einsum("dt,dt", quick, quick)
+        return logdet, gram
 
-    def pullback(self, spectra: Spectra, rotated: np.ndarray) -> tuple[Spectra, np.ndarray]:
+    def pullback(self, spectra: Spectra, columns: Columns, stations: np.ndarray) -> tuple[Spectra, np.ndarray]:
         """Return the derivatives of log|S| + tr B′S⁻¹B in the spectra, and half of those in the first column of B."""
-        found, solved = Spectra(*(np.zeros(each.shape) for each in spectra)), np.empty(rotated.shape[:2])
+        found, (solved, starts) = Spectra(*(np.zeros(each.shape) for each in spectra)), columns.flat(stations)
         for index, (band, root) in enumerate(zip(self.bands, self.roots(spectra), strict=True)):
-            precision = root @ root.T
-            A = precision @ rotated[:, band].reshape(len(root), -1)
+            precision, part = root @ root.T, slice(starts[band.start], starts[band.stop])
+            solved[:, part] = A = precision @ solved[:, part]
             d_matrix = (band.stop - band.start) * precision - A @ A.T
-            found.own[index], solved[:, band] = d_matrix.trace(), A[:, :: rotated.shape[2]]
+            found.own[index] = d_matrix.trace()
             found.together[index] = _pull(
                 d_matrix, spectra.apart[index], spectra.place, found.apart[index], found.place
             )
-        return found, solved
+        return found, solved[:, starts[:-1]]
 
     def roots(self, spectra: Spectra) -> np.ndarray:
         """Return R (band, d, d), where RR′ is the inverse of a band's covariance."""
         room, table = scratch(), spectra.apart
         roots = np.zeros((len(self.bands), *spectra.place.shape))
         for band, U in enumerate(roots):
-            checked(_factor(room, U, spectra.own[band], spectra.together[band], table[band], spectra.place))
+            _look_up(U, spectra.own[band], spectra.together[band], table[band], spectra.place)
+            checked(cholesky(room, U))
             U[:] = lapack.dtrtri(U.T, lower=True)[0].T
         return roots
 
