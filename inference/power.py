@@ -24,14 +24,12 @@ _RESOLUTION = 0.01
 class RoughMode(NamedTuple):
     """The covariance's parameters at a mode, its log mass, and the user's mean there as (T, d), or 0 if there is none.
 
-    `own_design` (T, d, m) holds that mean and its derivatives in its parameters, so that a regression can refit it.
     `step` leads from the typical point to the mode. Typical values scale with the readings, so it suits any power.
     """
 
     values: Values
     log_mass: float = 0.0
     own_mean: np.ndarray | float = 0.0
-    own_design: np.ndarray | None = None
     step: np.ndarray = np.empty(0)
 
 
@@ -41,26 +39,24 @@ def best_power(problem: Problem, modes: Sequence[RoughMode]) -> float:
     Their masses are those at the problem's own power.
     """
     modes = [mode for mode in modes if mode.log_mass >= max(each.log_mass for each in modes) - MATTERS]
-    profiles = [_profile(problem, mode.values, mode.own_design) for mode in modes]
+    profiles = [_profile(problem, mode.values) for mode in modes]
     grid, own = np.arange(round(100 * profiles[0].x[0]), 101) / 100, problem.transform.power
     masses = [mode.log_mass + profile(grid) - profile(own) for mode, profile in zip(modes, profiles, strict=True)]
     return float(grid[logsumexp(masses, 0).argmax()])
 
 
-def _profile(problem: Problem, values: Values, own_design: np.ndarray | None) -> CubicSpline:
+def _profile(problem: Problem, values: Values) -> CubicSpline:
     """Return the log-likelihood of the readings as a function of the power, under this covariance's shape.
 
-    The coefficients and the overall variance are fitted afresh for each power. So is the user's mean, through the
-    columns of `own_design` (T, d, m).
+    The coefficients and the overall variance are fitted afresh for each power.
     """
     y, seen = problem.y, problem.observed
     y = np.where(seen, y / np.median(y[seen & (y > 0)]), 1.0)
     # The log has no place for a zero.
     powers = _NODES[1:] if (y == 0).any() else _NODES
-    design = problem.X if own_design is None else np.dstack([problem.X, own_design])
-    k, rough = design.shape[2], Rough(problem.structure, FINE)
+    k, rough = problem.X.shape[2], Rough(problem.structure, FINE)
     z = np.where(seen[..., None], boxcox(y[..., None], powers), 0.0)
-    X = columns(problem.z, design, np.zeros(k), np.ones(k))[..., 1:]
+    X = columns(problem.z, problem.X, np.zeros(k), np.ones(k))[..., 1:]
     # The scaling shifts z, so it needs an intercept even if the trend has none.
     filled = rough.fill(values, np.concatenate([z, X, seen[..., None] * 1.0], 2))
     _, gram = rough.gram(values, Columns.whole(rough.cosines.rotate(filled)))

@@ -32,9 +32,6 @@ from airkrige.models.trend.design import Trend
 MeanFunction = Callable[[xr.Dataset], Any]
 # The power is estimated a second time, at new modes, if the first estimate moved it by more than this.
 _SMALL_MOVE = 0.1
-# Above this many parameters, a mean is only rescaled for each power, since each would add a column to the regression.
-_MOST_REFITTED = 200
-_STEP = 1e-4
 # Above this share of censored readings, drawing them moves the parameters, so the two are refined in so many rounds.
 _FEW_CENSORED, _ROUNDS = 0.05, 3
 
@@ -127,22 +124,20 @@ def rough_modes(
 
     declaration = Declaration(setup.problem, _priors(setup.problem, "default")[1], mean)
     if not all(variable.dtype.startswith("float") for variable in declaration.model.free_RVs):
-        warn("The power and the suspects are found without your `mean`, because it has a discrete variable.")
+        warn("The suspects are found without your `mean`, because it has a discrete variable.")
         return rough_modes(setup, None, cores, known)
-    space, found = Space(declaration), []
+    space = Space(declaration)
     with thread_map(thread_count(cores, rough_seconds(space.structure, COARSE, space.columns.shape[2]))) as mapper:
         # No seed of a fit gives this stream, so the sampler's search never repeats these starts.
         start, rng = starting_point(space, setup.typical), np.random.default_rng(0).spawn(1)[0]
         points = [start + mode.step for mode in known]
         search = find_modes(Target(space, mapper), start, rng, Deadline(), brief=True, known=points)
-    steps = _STEP * np.eye(space.size)[: space.size if space.size <= _MOST_REFITTED else 0]
-    for mode in search.modes:
-        found.append(RoughMode(space.values_at(mode.point), mode.log_mass, step=mode.point - start))
-        if (offsets := space.offsets(np.vstack([mode.point, mode.point + steps]))) is not None:
-            own_mean, *moved = np.nan_to_num(offsets)
-            derivatives = [(each - own_mean) / _STEP for each in moved if (each != own_mean).any()]
-            found[-1] = found[-1]._replace(own_mean=own_mean, own_design=np.dstack([own_mean, *derivatives]))
-    return found
+    offsets = space.offsets(np.array([mode.point for mode in search.modes]))
+    own_means = [0.0] * len(search.modes) if offsets is None else np.nan_to_num(offsets)
+    return [
+        RoughMode(space.values_at(mode.point), mode.log_mass, own_mean, mode.point - start)
+        for mode, own_mean in zip(search.modes, own_means, strict=True)
+    ]
 
 
 def prepare(setup: Setup, learn_power: bool, drop_suspects: bool, bounds: Bounds, cores: int | None = None) -> Setup:
@@ -170,10 +165,9 @@ def prepare(setup: Setup, learn_power: bool, drop_suspects: bool, bounds: Bounds
 
 
 def _at_guessed_power(setup: Setup) -> Setup:
-    """Estimate the power at typical parameters, if all have one."""
-    if len(setup.typical) == len(setup.problem.covariance.names):
-        with suppress(np.linalg.LinAlgError):
-            return _at_power_of(setup, [RoughMode(setup.typical)])
+    """Estimate the power at typical parameters."""
+    with suppress(np.linalg.LinAlgError):
+        return _at_power_of(setup, [RoughMode(setup.typical)])
     return setup
 
 

@@ -179,11 +179,10 @@ def _correct(target: Corrected, proposal: Proposal, bar: Bar) -> None:
         proposal.reweigh()
         if efficiency(proposal.batches[-1].log_weights(TEMPERED)) < 0.5:
             bar.stage("adapting")
-            proposal.adapt(least=1, most=1)
+            proposal.adapt(most=1)
             pool = _pool(proposal)
         bar.stage("learning from exact values", count)
         errors = target.errors_at(target.most_uncertain(pool, count)).likelihood
-        print('turn',errors.std(ddof=1))
         if proposal.deadline.passed or errors.std(ddof=1) < aim * MAX_ERROR:
             break
     # Until now, an unsure correction had to be free to draw the proposal away from the rough mode.

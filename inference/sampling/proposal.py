@@ -21,7 +21,7 @@ from airkrige.models.ops.evidence import Evidence
 
 # Trials aim at the posterior raised to this power. It is wider, so they reach its tails, ridges and minor modes.
 TEMPERED = 0.6
-_FLOOR, _GOOD_ENOUGH = 0.08, 0.75
+_FLOOR, _GOOD_ENOUGH, _LEAST_TRIALS = 0.08, 0.75, 2
 # The surrogate learns from at most so many points.
 _POINTS = 600
 # A weight of this many times the median shows a region that the proposal neglects.
@@ -126,14 +126,14 @@ class Proposal:
         """Weigh every earlier point again, now that the target's likelihood has been corrected."""
         self.batches = [Proposed(each.points, *self.target.evaluate(each.points), *each[3:]) for each in self.batches]
 
-    def adapt(self, least: int, most: int) -> None:
+    def adapt(self, most: int) -> None:
         """In rounds: learn the surrogate, fit the mixture to it, and try them. Stop when a trial's weights are even."""
-        for done in range(1, most + 1):
+        for _ in range(most):
             if self.deadline.passed:
                 return
             self._learn()
             trial = self.draw(30 + 6 * self.target.size, TEMPERED)
-            if done >= least and efficiency(trial.log_weights(TEMPERED)) >= _GOOD_ENOUGH:
+            if len(self.batches) > _LEAST_TRIALS and efficiency(trial.log_weights(TEMPERED)) >= _GOOD_ENOUGH:
                 break
         self._learn()
 

@@ -24,10 +24,10 @@ _FOR_R_HAT = 400
 def sample_quickly(proposal: Proposal, draws: int | None, min_ess: float, bar: Bar) -> Chains:
     """Return chains of at least `draws` draws, and more if the checks need them."""
     # Cheap likelihoods get draws to spare, which costs less than the start-up does.
-    draws = draws or max(100, int(min_ess if proposal.target.seconds < 2e-3 else 0.6 * min_ess))
+    draws = draws or max(100, int(min_ess if proposal.target.seconds < 2e-3 else 0.75 * min_ess))
     for restart in range(_RESTARTS + 1):
         bar.stage("adapting")
-        proposal.adapt(least=2, most=3 if restart else 8)
+        proposal.adapt(most=3 if restart else 8)
         walk, more = _Walk(proposal), draws + _WARM_UP
         longest = max(2 * draws, int(2.5 * (restart + 1) * max(min_ess, _FOR_R_HAT)))
         while True:

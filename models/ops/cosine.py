@@ -35,7 +35,7 @@ class Columns(NamedTuple):
     def flat(self, stations: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return a copy with a row for each of `stations`, and where in a row each cosine starts and the last ends."""
         (_, L, c), quick = self.slow.shape, self.quick[stations]
-        starts = np.r_[np.arange(L) * c, L * c + np.arange(quick.shape[1] + 1)]
+        starts = (steps := np.arange(L + quick.shape[1] + 1)) + (c - 1) * np.minimum(steps, L)
         return np.hstack([self.slow[stations].reshape(len(stations), -1), quick]), starts
 
 
@@ -91,22 +91,32 @@ def _whiten(spectra: Spectra, counts: np.ndarray, starts: np.ndarray, B: np.ndar
 
 
 @kernel
-def _pull(
-    d_matrix: np.ndarray, table: np.ndarray, place: np.ndarray, d_table: np.ndarray, d_place: np.ndarray
-) -> float:
-    """Carry a derivative in one band's matrix back through the look-up. Return that in `together`."""
-    d_together, span = 0.0, len(table) - 1.000001
-    for i in range(len(place)):
-        for j in range(i + 1, len(place)):
-            at, both = place[i, j] * span, 2 * d_matrix[i, j]
-            if at < 0:
-                d_together += both
-            else:
-                low = int(at)
-                d_table[low] += both * (low + 1 - at)
-                d_table[low + 1] += both * (at - low)
-                d_place[i, j] += both * span * (table[low + 1] - table[low])
-    return d_together
+def _pull(spectra: Spectra, counts: np.ndarray, starts: np.ndarray, B: np.ndarray, found: Spectra) -> None:
+    """Overwrite B with S⁻¹B, and add the derivatives in each band's matrix, carried back through the look-up."""
+    own, together, table, place = spectra
+    room, U, span = scratch(), np.empty(place.shape), table.shape[1] - 1.000001
+    for band in range(len(counts)):
+        part, row, d_row = B[:, starts[band] : starts[band + 1]], table[band], found.apart[band]
+        _look_up(U, own[band], together[band], row, place)
+        cholesky(room, U)
+        divide(room, U, True, part)
+        divide(room, U, False, part)
+        root = np.eye(len(U))
+        divide(room, U, True, root)
+        U[:] = 0.0
+        add_square(room, U, 1.0, root)
+        add_square(room, U, -1.0 / counts[band], part.T.copy())
+        for i in range(len(U)):
+            found.own[band] += counts[band] * U[i, i]
+            for j in range(i + 1, len(U)):
+                at, both = place[i, j] * span, 2 * counts[band] * U[i, j]
+                if at < 0:
+                    found.together[band] += both
+                else:
+                    low = np.uint32(at)
+                    d_row[low] += both * (low + 1 - at)
+                    d_row[low + 1] += both * (at - low)
+                    found.place[i, j] += both * span * (row[low + 1] - row[low])
 
 
 class Cosines:
@@ -156,14 +166,7 @@ class Cosines:
     def pullback(self, spectra: Spectra, columns: Columns, stations: np.ndarray) -> tuple[Spectra, np.ndarray]:
         """Return the derivatives of log|S| + tr B′S⁻¹B in the spectra, and half of those in the first column of B."""
         found, (solved, starts) = Spectra(*(np.zeros(each.shape) for each in spectra)), columns.flat(stations)
-        for index, (band, root) in enumerate(zip(self.bands, self.roots(spectra), strict=True)):
-            precision, part = root @ root.T, slice(starts[band.start], starts[band.stop])
-            solved[:, part] = A = precision @ solved[:, part]
-            d_matrix = (band.stop - band.start) * precision - A @ A.T
-            found.own[index] = d_matrix.trace()
-            found.together[index] = _pull(
-                d_matrix, spectra.apart[index], spectra.place, found.apart[index], found.place
-            )
+        _pull(spectra, np.diff(self.edges), starts[self.edges], solved, found)
         return found, solved[:, starts[:-1]]
 
     def roots(self, spectra: Spectra) -> np.ndarray:

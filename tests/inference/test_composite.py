@@ -15,6 +15,7 @@ from airkrige.base.errors import InputError
 from airkrige.inference.prediction.leave_out import group_count
 from airkrige.models.catalogue import resolve
 from airkrige.models.compat import import_pymc
+from airkrige.models.ops.cosine import Columns
 from airkrige.models.rough import FINE, Rough
 from airkrige.models.sandwich import sd_ratios
 from airkrige.models.structure import Structure
@@ -68,7 +69,7 @@ def test_the_rough_likelihood_is_the_sum_of_its_groups(small_parts):
 
     def gram(structure, B):
         rough = Rough(structure, FINE)
-        return rough.gram(values, rough.cosines.rotate(rough.fill(values, B)))
+        return rough.gram(values, Columns.whole(rough.cosines.rotate(rough.fill(values, B))))
 
     parts = [gram(part, B[:, group]) for group, part in structure.groups]
     assert len(parts) == 3

@@ -130,7 +130,7 @@ def test_it_adds_bands_and_then_hands_over_to_the_exact_sampler(network, useless
 
 def test_it_says_not_converged_when_the_exact_sampler_is_too_expensive(network, useless_correction, monkeypatch):
     monkeypatch.setattr(sampling, "_LONGEST_FALLBACK", 0)
-    monkeypatch.setattr(corrected, "FINE", 8)
+    monkeypatch.setattr(corrected, "fine_bands", lambda structure: 8)
     with pytest.warns(ak.ConvergenceWarning, match="errors have sd .* above 0.2.*'quick' may do better"):
         fit = ak.Model("C", network).fit(seed=1, sampler="corrected", min_ess=100, progress=False)
     assert fit.likelihood_error > 0.2 and "NOT CONVERGED" in repr(fit)

@@ -56,7 +56,7 @@ def test_the_checks_see_a_mode_that_the_proposal_neglects(network, monkeypatch):
         return straightened(type(mixture)(mixture.weights[kept], mixture.centres[kept], mixture.scales[kept]), space)
 
     monkeypatch.setattr(proposal, "_straightened", one_sided)
-    monkeypatch.setattr(proposal.Proposal, "adapt", lambda self, least, most: None)
+    monkeypatch.setattr(proposal.Proposal, "adapt", lambda self, most: None)
     monkeypatch.setattr(quick, "_RESTARTS", 0)
     with pytest.warns(ak.ConvergenceWarning, match="R-hat of root"):
         mirrored(network).fit(seed=1, sampler="quick", progress=False)
@@ -140,7 +140,7 @@ def test_the_rough_gradient_is_that_of_differences(model, options, monkeypatch):
     point = starting_point(space, model.internal.typical) + np.random.default_rng(0).normal(0, 0.3, space.size)
     rough, steps = RoughTarget(Target(space, spare_map), 8, point, seed=0), 1e-3 * np.eye(space.size)
     expected = (rough.log_density(point + steps) - rough.log_density(point - steps)) / 2e-3
-    np.testing.assert_allclose(rough.slope(point, rough.evaluate(point[None])[1][0]), expected, rtol=2e-3, atol=0.03)
+    np.testing.assert_allclose(rough.survey(point[None])[0].slope(), expected, rtol=2e-3, atol=0.03)
 
 
 def test_a_search_goes_on_from_the_modes_of_an_earlier_one(network, monkeypatch):
