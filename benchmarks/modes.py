@@ -16,12 +16,13 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 from measuring import Figure
-from slow_posterior import effective_size, reference, regions
+from slow_posterior import ENOUGH, effective_size, reference, regions
 from subsets import subset
 
 import airkrige as ak
 from airkrige.base.threads import thread_map
 from airkrige.inference.sampling.chains import assemble, draw_coefficients
+from airkrige.inference.sampling.climbing import starting_point
 from airkrige.inference.sampling.space import Space
 from airkrige.inference.sampling.target import Target
 from airkrige.models.compat import group
@@ -32,14 +33,26 @@ MOST_SHARE, MOST_SHIFT = 0.08, 0.1
 DRAWS = 40
 
 
-def cached_reference(model: ak.Model, case: str, cache: Path) -> tuple[np.ndarray, np.ndarray]:
-    """Return the reference's points and log weights."""
-    path = cache / f"{case} {model.transform}.npz"
-    if not path.exists():
-        with thread_map(1) as mapper:
-            points, _, log_weights = reference(Target(Space(model._declaration), mapper), seed=0)
-        np.savez(path, points=points, log_weights=log_weights)
-    return np.load(path)["points"], np.load(path)["log_weights"]
+def cached_reference(model: ak.Model, space: Space, path: Path) -> tuple[np.ndarray, np.ndarray]:
+    """Return the reference's points and log weights.
+
+    If the model's power or suspects have changed since it was kept, its points are weighed again for them.
+    """
+    setup = model._fitter.prepared()
+    start, identity = starting_point(space, setup.typical), str(setup.problem.identity())
+    kept = dict(np.load(path)) if path.exists() else {}
+    with thread_map(1) as mapper:
+        if kept and kept["identity"] != identity:
+            density = Target(space, mapper).log_density(start + kept["steps"])
+            with np.errstate(invalid="ignore"):
+                log_weights = np.nan_to_num(kept["log_weights"] - kept["density"] + density, nan=-np.inf)
+            kept |= {"log_weights": log_weights, "density": density}
+            kept = kept if effective_size(log_weights) >= ENOUGH else {}
+        if not kept:
+            points, density, log_weights = reference(Target(space, mapper), seed=0)
+            kept = {"steps": points - start, "log_weights": log_weights, "density": density}
+    np.savez(path, **kept | {"identity": identity})
+    return start + kept["steps"], kept["log_weights"]
 
 
 def predict(model: ak.Model, space: Space, points: np.ndarray, weights: np.ndarray, sites: xr.Dataset, n: int):
@@ -64,7 +77,7 @@ def measure_case(case: str, cache: Path, seed: int) -> dict:
     model, started = ak.Model(case[0], network), time.process_time()
     fit = model.fit(seed=seed, cores=1, progress=False)
     seconds, space = time.process_time() - started, Space(model._declaration)
-    points, log_weights = cached_reference(model, case, cache)
+    points, log_weights = cached_reference(model, space, cache / f"{case}.npz")
     weights, region = np.exp(log_weights - log_weights.max()), regions(space.describe(points)[1])
     theirs = np.bincount(region, weights, 4) / weights.sum()
     ours = np.bincount(regions(group(fit.idata, "posterior")).ravel(), minlength=4)

@@ -92,7 +92,7 @@ def _larger(structure: Structure) -> int:
 
 
 def fine_bands(structure: Structure) -> int:
-    """Return the rough likelihood's bands for the last climbs and the sampler. On a short period, more only cost time."""
+    """Return the rough likelihood's bands for the last climbs and the sampler. A short period needs fewer."""
     return min(max(len(structure.observed) // 3, COARSE), FINE)
 
 

@@ -120,12 +120,13 @@ def _pull(spectra: Spectra, counts: np.ndarray, starts: np.ndarray, B: np.ndarra
 
 
 class Cosines:
-    """At most `bands` bands of the cosines on T steps. They widen geometrically, since spectra fall as powers."""
+    """At most `bands` bands of the cosines on T steps. They are narrow at low frequencies, where spectra are steep."""
 
     def __init__(self, T: int, bands: int) -> None:
-        edges = [0, 1] if bands > 1 else [0, T]
+        edges = list(range(min(max(bands // 4, 1), T) + 1)) if bands > 1 else [0, T]
         while (last := edges[-1]) < T:
-            edges.append(max(last + 1, round(last * (T / last) ** (1 / (bands + 1 - len(edges))))))
+            root = np.cbrt(last) + (np.cbrt(T) - np.cbrt(last)) / (bands + 1 - len(edges))
+            edges.append(max(last + 1, round(root**3)))
         self.edges = np.array(edges)
         self.bands = [slice(start, stop) for start, stop in zip(self.edges[:-1], self.edges[1:], strict=True)]
         lag = np.arange(T)

@@ -38,7 +38,7 @@ def both(name, observed, bands=5, linked=False):
 @pytest.mark.parametrize("name", SOLVERS)
 @pytest.mark.parametrize("linked", [False, True])
 def test_the_gram_matrix_is_that_of_the_banded_covariance(name, linked):
-    rough, p, sigma = both(name, np.ones((T, D), bool), 7, linked)
+    rough, p, sigma = both(name, np.ones((T, D), bool), 12, linked)
     B = np.random.default_rng(1).normal(size=(T, D, 3))
     (logdet, gram), flat = rough.gram(p, Columns.whole(rough.cosines.rotate(B))), B.reshape(-1, 3)
     assert logdet == pytest.approx(np.linalg.slogdet(sigma)[1], abs=5e-3)
@@ -47,7 +47,7 @@ def test_the_gram_matrix_is_that_of_the_banded_covariance(name, linked):
 
 def test_held_columns_give_the_residual_its_exact_square_at_other_parameters(monkeypatch):
     monkeypatch.setattr(module, "_SLOW", 4)
-    (rough, p, _), B = both("D", np.ones((T, D), bool), 7, True), np.random.default_rng(1).normal(size=(T, D, 3))
+    (rough, p, _), B = both("D", np.ones((T, D), bool), 12, True), np.random.default_rng(1).normal(size=(T, D, 3))
     whole = Columns.whole(rough.cosines.rotate(B))
     (held, added), other = rough.held(p, whole.slow), p | {"sigma2_eps": 2 * p["sigma2_eps"]}
     residual = np.r_[1, -evidence(0.0, rough.gram(p, whole)[1], 0).mean]
