@@ -103,7 +103,8 @@ def drawn_statistics(
     """Return the `statistics` of each period."""
     found = []
     for period in plan.periods:
-        during = sites.isel(time=period.steps)
+        # The engine has placed these very sites already.
+        during = sites if sites.time[period.steps].size == sites.time.size else sites.isel(time=period.steps)
         size = _BATCH / (during.sizes["time"] * during.sizes["station"])
         if can_stratify(engine):
             parts = paired_draws(engine, during, plan.draws, plan.seed, joint, plan.noise)

@@ -99,7 +99,7 @@ class Kriging:
         # Making a large conditional again for each chunk of a map would take minutes.
         self._cache_size = int(max(_CACHE_BYTES // each, min(_FEW, available_memory() / 2 // each)))
         self._cache: dict[tuple[int, int], Conditional] = {}
-        self._caching = threading.Lock()
+        self._caching, self._last = threading.Lock(), threading.local()
         self._own_means = list(self.posterior.fitted_own_means())
 
     @cached_property
@@ -183,6 +183,12 @@ class Kriging:
         return parts
 
     def _place(self, sites: xr.Dataset) -> _Placed:
+        """Locate sites. Each thread keeps its last, since a map asks four times about each tile."""
+        if getattr(self._last, "sites", None) is not sites:
+            self._last.placed, self._last.sites = self._located(sites), sites
+        return self._last.placed
+
+    def _located(self, sites: xr.Dataset) -> _Placed:
         days = self.times.get_indexer(sites.time.values)
         if (days < 0).any():
             raise InputError(

@@ -15,6 +15,7 @@ from scipy.ndimage import gaussian_filter1d
 from scipy.sparse import csr_array
 from scipy.spatial import KDTree
 
+from airkrige.base.compiling import compiled
 from airkrige.data.coordinates.geometry import positions
 from airkrige.data.coordinates.steps import DAY
 from airkrige.data.network import time_step
@@ -66,21 +67,29 @@ class Scale(NamedTuple):
 
     def pairs(self, given: Pairs, share: np.ndarray, rng: np.random.Generator) -> Pairs:
         """Rescale paired draws as `stretch` does."""
-        tails, factor = (each.astype(np.float32) for each in self._factors(len(given.offsets), share, rng))
+        tails, factor = (each.astype(np.float32, order="C") for each in self._factors(len(given.offsets), share, rng))
         daily = np.ascontiguousarray(self.daily.T, np.float32)
-        average = np.full(daily.shape[1], 1 / daily.shape[1], np.float32)
 
         def make(rows: slice) -> np.ndarray:
-            errors = given.make(rows)
-            level = errors @ average
-            errors = errors - level[..., None]
-            errors *= daily
-            errors *= tails[rows, None]
-            errors += (factor[rows] * level)[..., None]
-            return errors
+            return _stretched(np.ascontiguousarray(given.make(rows)), daily, tails[rows], factor[rows])
 
         sd = factor * given.sd if given.sd.size else given.sd
         return Pairs(given.mean, make, factor * given.offsets, sd, given.scores)
+
+
+@compiled(fastmath={"reassoc", "contract"})
+def _stretched(errors: np.ndarray, daily: np.ndarray, tails: np.ndarray, factor: np.ndarray) -> np.ndarray:
+    """Rescale (n, S, D) errors in one pass. NumPy's five passes cost as much as making the errors."""
+    found = np.empty_like(errors)
+    for n, site in np.ndindex(factor.shape):
+        level = np.float32(0)
+        for t in range(daily.shape[1]):
+            level += errors[n, site, t]
+        level /= np.float32(daily.shape[1])
+        kept = factor[n, site] * level
+        for t in range(daily.shape[1]):
+            found[n, site, t] = (errors[n, site, t] - level) * daily[site, t] * tails[n, t] + kept
+    return found
 
 
 @dataclass(frozen=True, eq=False)

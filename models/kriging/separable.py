@@ -290,13 +290,12 @@ class Separable(Conditional):
         """
         (weights, explained), (state, beta) = self._project(sites), self.state_errors(n, rng)
         state, (variance, sds) = state[_as_slice(sites.days)], self._level(sites.days, weights, explained, noise)
-        columns = weights @ self.state[_as_slice(sites.days)].mean(0).T + np.nan_to_num(sites.X).mean(0) @ self.trend
+        columns = weights @ self.state[_as_slice(sites.days)].mean(0).T + np.nan_to_num(sites.X.mean(0)) @ self.trend
         sd = np.sqrt(variance + (columns[:, 1:] ** 2).sum(1))
         rhos = [self.factor.rho[elements.start] for elements in self.solver.fields]
         each = (np.broadcast_to(_series(sites.days, rho, (n, 1), rng), (len(state), n, 1)) for rho in [*rhos, 0.0])
-        series = np.concatenate(list(each), 2).transpose(1, 2, 0)
-        levels = state.mean(0, float) @ weights.T + series.mean(2) @ sds.T + beta @ np.nan_to_num(sites.X).mean(0).T
-        return self._pairs(sites, beta, weights, state, sds, series)._replace(sd=sd, scores=levels / sd)
+        pairs, levels = self._pairs(sites, beta, weights, state, sds, np.concatenate(list(each), 2))
+        return pairs._replace(sd=sd, scores=levels / sd)
 
     def joint_draws(self, sites: Sites, n: int, noise: bool, rng: np.random.Generator) -> Pairs:
         """Return n pairs that are joint in space and time.
@@ -322,10 +321,17 @@ class Separable(Conditional):
                 series = _series(sites.days, rho, pool.shape[:2], rng).transpose(1, 2, 0).astype(np.float32, order="C")
                 pool += single(R, np.sqrt(self.noise)) @ (series - series.mean(2, keepdims=True) * shapes[number])
         picks, signs = np.arange(n) % len(pool), rng.choice(np.array([-1, 1], np.float32), (n, 1, 1))
-        given = self._pairs(sites, beta, weights, state[_as_slice(sites.days)], np.empty((S, 0)), np.empty((n, 0, D)))
-        return given._replace(
-            make=lambda rows: given.make(rows) + levels[rows] @ shapes + signs[rows] * pool[picks[rows]]
+        given, _ = self._pairs(
+            sites, beta, weights, state[_as_slice(sites.days)], np.empty((S, 0)), np.empty((D, n, 0))
         )
+
+        def make(rows: slice) -> np.ndarray:
+            errors = given.make(rows)
+            errors += levels[rows] @ shapes
+            errors += signs[rows] * pool[picks[rows]]
+            return errors
+
+        return given._replace(make=make)
 
     def _pairs(
         self,
@@ -335,27 +341,28 @@ class Separable(Conditional):
         state: np.ndarray,
         spread: np.ndarray,
         series: np.ndarray,
-    ) -> Pairs:
-        """Return the errors X·`beta` + `weights`·`state` + `spread`·`series`. The series are (pair, element, D).
+    ) -> tuple[Pairs, np.ndarray]:
+        """Return the errors X·`beta` + `weights`·`state` + `spread`·`series`, and their levels.
 
-        A missing covariate shows in the mean alone.
+        The state and the series are (D, pair, element). A missing covariate shows in the mean alone.
         """
-        X = np.nan_to_num(sites.X)
         # What never changes is added once, and stays out of the large product.
-        lasting, steady = self.factor.rho == 1, (X[0] == X).all((0, 1))
-        offsets = state[0][:, lasting] @ weights[:, lasting].T + beta[:, steady] @ X[0][:, steady].T
-        basis = self._basis(weights * ~lasting)
+        lasting, steady = self.factor.rho == 1, (sites.X[0] == sites.X).all(0).all(0)
+        offsets = state[0][:, lasting] @ weights[:, lasting].T + beta[:, steady] @ sites.X[0][:, steady].T
+        basis, X = self._basis(weights * ~lasting), np.nan_to_num(sites.X[..., ~steady], copy=False)
         loadings = np.hstack([single((weights * ~lasting) @ basis), single(spread, np.sqrt(self.noise))])
-        varying = np.ascontiguousarray(X[..., ~steady].T, np.float32).reshape(-1, len(X) * len(weights))
+        on_basis = (state.reshape(-1, len(basis)) @ basis).reshape(*state.shape[:2], -1)
+        paths = np.concatenate([on_basis, series], 2, dtype=np.float32)
+        varying = np.ascontiguousarray(X.T, np.float32).reshape(-1, len(X) * len(weights))
 
         def make(rows: slice) -> np.ndarray:
-            paths = [basis.T @ state[:, rows].transpose(1, 2, 0), series[rows]]
-            errors = loadings @ np.concatenate(paths, 1, dtype=np.float32)
+            errors = loadings @ paths[:, rows].transpose(1, 2, 0)
             if len(varying):
                 errors += np.dot(beta[rows][:, ~steady].astype(np.float32), varying).reshape(errors.shape)
             return errors
 
-        return Pairs(self._mean(sites, weights).T, make, offsets)
+        levels = offsets + paths.mean(0, float) @ loadings.T + beta[:, ~steady] @ X.mean(0).T
+        return Pairs(self._mean(sites, weights).T, make, offsets), levels
 
 
 def _quadratic(rows: Sequence[np.ndarray] | np.ndarray, w: np.ndarray) -> np.ndarray:
