@@ -17,7 +17,9 @@ from airkrige.data.coordinates.geometry import positions
 from airkrige.data.layout import in_cells
 from airkrige.inference.prediction.distribution import Distribution
 from airkrige.inference.prediction.posterior import Posterior
+from airkrige.models.covariance.parameters import NOISE
 from airkrige.models.kriging.conditional import Sites
+from airkrige.models.ops.evidence import columns
 from airkrige.models.ops.solver import Cost, KrigingFactor
 from airkrige.models.partition import REGIONAL_STATIONS, REGIONAL_WORK
 from airkrige.models.problem import Problem
@@ -33,13 +35,15 @@ TWINS = 0.1
 _TWIN_GROUPS = 12
 # Where a group is left out, at least so many draws give the variance of each station's mean error.
 _LEVEL_DRAWS = 64
+# A gap that is to be predicted counts as a reading with so many times the model's variance, which tells nothing.
+_VAGUE = 1e8
 
 
 class LeftOut(NamedTuple):
-    """Each reading's `distribution` given other stations, and `draws` (n, T, d) that are joint in time at a station.
+    """Each wanted cell's `distribution` given other stations, and `draws` (n, T, d) that are joint in time.
 
-    Both are NaN at gaps. A model with a secondary pollutant is given the station's own readings of it only in `paired`.
-    `level_variances` (component, d) are those of each station's mean error, before any calibration.
+    Both are NaN at other cells. A model with a secondary pollutant is given the station's own readings of it only in
+    `paired`. `level_variances` (component, d) are those of each station's mean error, before any calibration.
     """
 
     distribution: Distribution
@@ -81,17 +85,23 @@ def station_groups(network: xr.Dataset) -> np.ndarray:
 
 
 def leave_stations_out(
-    posterior: Posterior, cores: int | None = None, draws: int = 0, seed: int | np.random.Generator | None = None
+    posterior: Posterior,
+    cores: int | None = None,
+    draws: int = 0,
+    seed: int | np.random.Generator | None = None,
+    wanted: np.ndarray | None = None,
 ) -> LeftOut:
-    """Predict each station from those outside its group. The draws are on the model's scale.
+    """Predict each measured station from those outside its group. The draws are on the model's scale.
 
+    The `wanted` (T, d) cells are by default the readings. They may be gaps too, such as suspects that were dropped.
     Coefficients with normal priors are estimated again without the group. The covariance's parameters are not.
     """
     problem, count = posterior.problem, len(posterior)
     (T, d), hoods = problem.z.shape, problem.neighbourhoods
-    sets, cost = _plan(problem)
+    wanted = problem.observed if wanted is None else problem.narrow(wanted) & np.isfinite(problem.X).all(2)
+    sets, cost = _plan(problem, wanted)
     require_memory(cost.memory, "Leaving out stations", "Give validation stations, or fit fewer stations or days.")
-    (means, sds), levels = np.empty((2, count, T, d)), np.empty((count, d))
+    (means, sds), levels = np.empty((2, count, T, d)), np.full((count, d), np.nan)
     drawn, own = np.empty((draws, T, d), np.float32), list(posterior.fitted_own_means())
     generator = np.random.default_rng(seed)
     rows, site = posterior.allocate(draws, generator), site_labels(positions(problem.network))[problem.measured]
@@ -99,21 +109,28 @@ def leave_stations_out(
     def at_draw(task: tuple[int, _Set], rng: np.random.Generator) -> None:
         draw, (number, stations, each_alone) = task
         share, values, prior = drawn[rows[draw]], posterior.values[draw], posterior.beta_prior(draw)
-        structure, held = hoods.structure(number), np.isin(hoods.members[number], stations)
-        B = posterior.columns(draw, own[draw], hoods.members[number])
+        structure, members = hoods.structure(number), hoods.members[number]
+        held, level = np.isin(members, stations), np.broadcast_to(own[draw], (T, d))
+        gaps, residual = (wanted & ~problem.observed)[:, members] & held, (problem.z - level)[:, members]
+        residual[gaps] = 0.0
+        B = columns(residual, problem.X[:, members], *prior)
         # The groups that hold these stations are replaced by the neighbourhood, from which they can be taken out.
         elsewhere = np.zeros((B.shape[2],) * 2)
         if grams:
             others = [not np.isin(group, stations).any() for group, _ in problem.structure.groups]
             elsewhere += grams[draw][others].sum(0)
         if each_alone:
+            excess = _VAGUE * problem.covariance.variance(values) * gaps
+            if gaps.any():
+                structure = Structure(problem.covariance, structure.positions, structure.observed | gaps, "kalman")
+                values = values | {NOISE.name: values[NOISE.name] + excess}
             errors, variance, of_mean, spread = structure.kriging.leave_out(
-                structure.factor(values), B, np.flatnonzero(held), elsewhere, len(share), rng
+                structure.factor(values), B, np.flatnonzero(held), elsewhere, excess, len(share), rng
             )
-            mean = problem.z[:, stations] - errors
+            mean = residual[:, held] - errors
         else:
             # A station's twin may be in another core. A lone site stays in the structure, with no readings.
-            hidden = np.isin(site[hoods.members[number]], site[stations])
+            hidden = np.isin(site[members], site[stations])
             kept = ~hidden | hidden.all()
             observed = (structure.observed & ~hidden)[:, kept]
             rest = Structure(problem.covariance, structure.positions[kept], observed, predicting=True)
@@ -125,9 +142,9 @@ def leave_stations_out(
             (mean, variance), n = given.moments(sites), max(len(share), _LEVEL_DRAWS)
             spread = given.sample(sites, n, "time", rng) - mean
             spread += np.sqrt(given.noise) * rng.standard_normal(spread.shape)
-            mean, variance = mean + np.broadcast_to(own[draw], (T, d))[:, stations], variance + given.noise
-            seen = problem.observed[:, stations]
+            variance, seen = variance + given.noise, problem.observed[:, stations]
             of_mean = np.mean((spread.sum(1, where=seen) / np.maximum(seen.sum(0), 1)) ** 2, 0)
+        mean = mean + level[:, stations]
         means[draw][:, stations], sds[draw][:, stations], levels[draw, stations] = mean, np.sqrt(variance), of_mean
         share[..., stations] = mean + spread[: len(share)]
 
@@ -136,18 +153,18 @@ def leave_stations_out(
         grams = mapper(posterior.group_grams, range(count), own) if len(hoods) > 1 else []
         mapper(at_draw, tasks, generator.spawn(len(tasks)))
     for array in (means, sds, drawn):
-        array[:, ~problem.observed] = np.nan
+        array[:, ~wanted] = np.nan
     distribution = Distribution(problem.widen(means), problem.widen(sds), posterior.weights, problem.transform)
     return LeftOut(distribution, problem.widen(drawn), None, problem.widen(levels))
 
 
 def leave_out_memory(problem: Problem) -> float:
     """Estimate the bytes that `leave_stations_out` takes on one core."""
-    return _plan(problem)[1].memory
+    return _plan(problem, problem.observed)[1].memory
 
 
-def _plan(problem: Problem) -> tuple[list[_Set], Cost]:
-    """Return the sets of stations to leave out by the cheaper method, and the cost at one draw.
+def _plan(problem: Problem, wanted: np.ndarray) -> tuple[list[_Set], Cost]:
+    """Return the sets of stations with `wanted` cells, to leave out by the cheaper method, and the cost at one draw.
 
     Either one factorisation serves many stations, or the rest are conditioned on afresh for each group.
     """
@@ -166,13 +183,15 @@ def _plan(problem: Problem) -> tuple[list[_Set], Cost]:
     at_once = Cost(len(sets) * each.seconds, each.memory)
     shares = groups == stations and at_once.seconds < afresh.seconds and at_once.memory < max(2e9, 4 * cost.memory)
     label = station_groups(problem.network)[problem.measured]
-    alone = shares & (np.bincount(label)[label] == 1)
-    sets = [some._replace(stations=some.stations[alone[some.stations]]) for some in sets if alone[some.stations].any()]
-    return sets + [
+    # Only the Kalman filter can give each cell its own noise, and so predict a gap on the way.
+    simple = problem.covariance.separable | ~(wanted & ~problem.observed).any(0)
+    alone, asked = shares & simple & (np.bincount(label)[label] == 1), wanted.any(0)
+    sets = [some._replace(stations=some.stations[(alone & asked)[some.stations]]) for some in sets] + [
         _Set(number, core[label[core] == group], False)
         for number, core in enumerate(hoods.cores)
-        for group in np.unique(label[core[~alone[core]]])
-    ], at_once if shares else afresh
+        for group in np.unique(label[core[(asked & ~alone)[core]]])
+    ]
+    return [some for some in sets if len(some.stations)], at_once if shares else afresh
 
 
 def _spread_out(distance: np.ndarray, groups: int) -> np.ndarray:

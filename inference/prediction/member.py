@@ -20,16 +20,14 @@ from airkrige.data.coordinates.geometry import positions
 from airkrige.data.transforms import Transform
 from airkrige.inference.prediction.distribution import CELL_DIMS, Distribution
 from airkrige.inference.prediction.kriging import SAME_SITE, Kriging
-from airkrige.inference.prediction.leave_out import LeftOut, leave_stations_out, site_labels, station_groups
+from airkrige.inference.prediction.leave_out import LeftOut, leave_stations_out, site_labels
 from airkrige.inference.prediction.observation import Observation, mean_of_known
 from airkrige.inference.prediction.posterior import Posterior
 from airkrige.models.kriging.conditional import Joint
 from airkrige.models.kriging.separable import Pairs
-from airkrige.models.ops.arrays import pieces
 
-# Conditioning afresh is expensive, so stations share so many passes: for the secondary, and for readings set aside.
-_SECONDARY_PASSES, _ASIDE_PASSES = 8, 6
-_VALUES_AT_ONCE = 2e7
+# Conditioning afresh is expensive, so the secondary is left out at all stations in so many passes.
+_SECONDARY_PASSES = 8
 
 
 class Link(NamedTuple):
@@ -197,11 +195,11 @@ class Member:
 
     def left_out(self, n: int, rng: np.random.Generator, wanted: np.ndarray) -> LeftOut:
         """Predict the `wanted` (T, d) cells of the model's network from other stations, with n draws."""
-        found = leave_stations_out(self.posterior, self.cores, n, rng)
+        found = leave_stations_out(self.posterior, self.cores, n, rng, wanted)
         if self.link is not None:
             found = self._leave_secondary_out(found, self.link, rng)
         found = self.observation.left_out(found, rng)
-        self._add_set_aside(found, wanted, rng)
+        self._add_unmeasured(found, wanted.any(0) & ~self.posterior.problem.measured, rng)
         found.distribution.means[:, ~wanted] = found.draws[:, ~wanted] = np.nan
         if found.paired is not None:
             found.paired.means[:, ~wanted] = np.nan
@@ -227,23 +225,16 @@ class Member:
             found.draws[..., held] += link.slope * (secondary.sample(sites, len(found.draws), rng) - used)
         return found._replace(paired=paired)
 
-    def _add_set_aside(self, found: LeftOut, wanted: np.ndarray, rng: np.random.Generator) -> None:
-        """Predict the wanted cells that are gaps to the model, such as zeros under the log and dropped suspects."""
-        problem, n = self.posterior.problem, len(found.draws)
-        network, aside = problem.network, wanted & ~problem.widen(problem.observed, False)
-        affected, groups = np.flatnonzero(aside.any(0)), station_groups(network)
-        passes = np.unique(groups[affected], return_inverse=True)[1] % _ASIDE_PASSES
-        for number in np.unique(passes):
-            held = affected[passes == number]
-            out = np.isin(groups, groups[held])
-            if not network.value[:, ~out].count():
-                continue
-            rest = self.without(network.station.values[out])
-            again = rest.distribution(network.isel(station=held))
-            for array, more in ((found.distribution.means, again.means), (found.distribution.sds, again.sds)):
-                array[..., held] = np.where(aside[:, held], more, array[..., held])
-            for some in pieces(len(held), _VALUES_AT_ONCE / (n * len(aside))) if n else ():
-                found.draws[..., held[some]] = rest.sample(network.isel(station=held[some]), n, rng)
+    def _add_unmeasured(self, found: LeftOut, stations: np.ndarray, rng: np.random.Generator) -> None:
+        """Predict the marked `stations`, whose readings were all set aside, from the other sites."""
+        network, n = self.posterior.problem.network, len(found.draws)
+        if stations.any():
+            site, sites = site_labels(positions(network)), network.isel(station=stations)
+            rest = self.without(network.station.values[np.isin(site, site[stations])])
+            again = rest.distribution(sites)
+            found.distribution.means[..., stations], found.distribution.sds[..., stations] = again.means, again.sds
+            if n:
+                found.draws[..., stations] = rest.sample(sites, n, rng)
 
 
 def readings_at(network: xr.Dataset, sites: xr.Dataset) -> np.ndarray:

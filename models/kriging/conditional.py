@@ -13,6 +13,7 @@ from scipy.linalg import lapack
 from airkrige.base.threads import spare_map
 from airkrige.models.covariance.parameters import NOISE
 from airkrige.models.covariance.terms import Covariance, Values
+from airkrige.models.ops.arrays import root
 from airkrige.models.ops.evidence import evidence
 from airkrige.models.ops.solver import Chunk, Cost
 
@@ -76,17 +77,25 @@ class Conditional(ABC):
 
     @staticmethod
     def leave_out(
-        factor: Any, B: np.ndarray, stations: np.ndarray, elsewhere: np.ndarray, n: int, rng: np.random.Generator
+        factor: Any,
+        B: np.ndarray,
+        stations: np.ndarray,
+        elsewhere: np.ndarray,
+        excess: np.ndarray,
+        n: int,
+        rng: np.random.Generator,
     ) -> tuple[np.ndarray, ...]:
         """Predict each of `stations` from the others. Return what `_left_out` does, with the station last.
 
-        `elsewhere` is B′Σ⁻¹B for the rest of a larger network, which also informs the coefficients.
+        `elsewhere` is B′Σ⁻¹B for the rest of a larger network, which also informs the coefficients. `excess` (T, d) is
+        the noise that the factor has at a cell beyond the model's, which the results do not have.
         """
         gram, solved, chunks = factor.by_station(B, stations)
         gram[: len(elsewhere), : len(elsewhere)] += elsewhere
 
         def one(k: int, rng: np.random.Generator) -> tuple[np.ndarray, ...]:
-            return _left_out(chunks(k), factor.solver.observed[:, stations[k]], solved[:, k], gram, n, rng)
+            present, own_excess = factor.solver.observed[:, stations[k]], excess[:, stations[k]]
+            return _left_out(chunks(k), present, own_excess, solved[:, k], gram, n, rng)
 
         found = spare_map(one, range(len(stations)), rng.spawn(len(stations)))
         return tuple(np.stack(each, -1) for each in zip(*found, strict=True))
@@ -128,14 +137,23 @@ class Conditional(ABC):
 
 
 def _left_out(
-    chunks: list[Chunk], present: np.ndarray, solved: np.ndarray, gram: np.ndarray, n: int, rng: np.random.Generator
+    chunks: list[Chunk],
+    present: np.ndarray,
+    excess: np.ndarray,
+    solved: np.ndarray,
+    gram: np.ndarray,
+    n: int,
+    rng: np.random.Generator,
 ) -> tuple[np.ndarray, ...]:
     """Return a station's errors given the others, their variances, the variance of their mean, and n draws of them.
 
     Their covariance is the inverse of the station's block of Σ⁻¹. Its Cholesky factor R has the same chunks, with V
     for `before`, so one pass forwards gives R⁻¹ times the `solved` columns, and one backwards gives R′⁻¹ times those.
+    All is exact, except that a draw at a cell with `excess` is tied to earlier chunks only through the coefficients
+    and the station's other cells.
     """
-    columns = np.column_stack([present / max(present.sum(), 1), solved])
+    counted = present & (excess == 0)
+    columns = np.column_stack([counted / max(counted.sum(), 1), solved])
     M, carried, stop, passed = np.zeros((0, 0)), np.zeros((0, columns.shape[1])), 0, []
     for block, before, after, transition in chunks:
         days, known = slice(stop, stop := stop + len(block)), after @ M
@@ -149,13 +167,18 @@ def _left_out(
     # The coefficients are learnt again without the station. The columns become the errors, their spread, and draws.
     trend = evidence(0.0, gram - white.T @ white, 0)
     spread = white[:, 1:] @ trend.root
-    draws = rng.standard_normal((len(white), n)) + spread @ rng.standard_normal((spread.shape[1], n))
-    columns, variance = np.column_stack([white @ np.r_[1, -trend.mean], spread, draws]), np.empty(len(white))
-    carried = np.zeros((0, columns.shape[1]))
+    columns = np.column_stack([white @ np.r_[1, -trend.mean], spread, np.zeros((len(white), n))])
+    carried, variance, known = np.zeros((0, columns.shape[1])), -excess, 1 + spread.shape[1]
     for days, inverse, V, after, transition in passed[::-1]:
-        columns[days], J, H = inverse.T @ (columns[days] - V @ carried), inverse.T @ V, inverse @ after
-        variance[days] = np.einsum("ij,ij->j", inverse, inverse) + (J @ M * J).sum(1)
+        own, J, H = columns[days], inverse.T @ V, inverse @ after
+        own[:, :known] = inverse.T @ own[:, :known]
+        if n:
+            lower = root(inverse.T @ inverse - np.diag(excess[days])) if excess[days].any() else inverse.T
+            own[:, known:] = lower @ rng.standard_normal((len(own), n))
+        own -= J @ carried
+        variance[days] += np.einsum("ij,ij->j", inverse, inverse) + (J @ M * J).sum(1)
         onward = transition.T - after.T @ J
-        M, carried = onward @ M @ onward.T + H.T @ H, transition.T @ carried + after.T @ columns[days]
-    errors, from_trend, draws = np.split(columns, [1, 1 + spread.shape[1]], 1)
+        M, carried = onward @ M @ onward.T + H.T @ H, transition.T @ carried + after.T @ own
+    errors, from_trend, draws = np.split(columns, [1, known], 1)
+    draws += from_trend @ rng.standard_normal((known - 1, n))
     return errors[:, 0], variance + (from_trend**2).sum(1), level @ level + ((level @ spread) ** 2).sum(), draws.T

@@ -48,7 +48,8 @@ class _Stretch(NamedTuple):
 class Kalman(Solver):
     """Takes the noise variance, then for each field its stationary covariance and its coefficient.
 
-    A field that is `shared` by all stations has one state element and a (1, 1) covariance; any other has d.
+    A field that is `shared` by all stations has one state element and a (1, 1) covariance; any other has d. Where no
+    gradient is wanted, the noise may be a (T, d) table.
     """
 
     name = "kalman"
@@ -79,7 +80,7 @@ class KalmanFactor(KrigingFactor):
     solver: Kalman
 
     def __init__(self, solver: Kalman, noise: np.ndarray, *fields: np.ndarray) -> None:
-        self.solver, self.noise = solver, float(noise)
+        self.solver, self.noise = solver, np.full(solver.observed.shape, noise, float)
         self.S, self.rho = np.zeros((solver.size, solver.size)), np.zeros(solver.size)
         for field, covariance, rho in zip(solver.fields, fields[::2], fields[1::2], strict=True):
             self.S[field, field], self.rho[field] = covariance, rho
@@ -92,7 +93,7 @@ class KalmanFactor(KrigingFactor):
     ) -> tuple[Any, ...]:
         index, observed, half = self.solver.index, self.solver.observed[days], self.solver.size >= _HALF_FROM
         B = np.require(B[days], float, ["C", "W"])
-        results = forward(self.S, self.rho, self.noise, index, observed, B, state, half, keep, weights)
+        results = forward(self.S, self.rho, self.noise[days], index, observed, B, state, half, keep, weights)
         checked(results[0])
         return results
 
@@ -110,7 +111,7 @@ class KalmanFactor(KrigingFactor):
         state = np.zeros((n, c + n * (keep >= DIAGONAL)))
         for days in stretches[::-1]:
             rows, scales, filtered = self._forward(B, days, starts.pop(), keep, weights)[2:]
-            found = backward(self.rho, self.noise, self.solver.index, rows, scales, filtered, state, keep)
+            found = backward(self.rho, self.noise[days], self.solver.index, rows, scales, filtered, state, keep)
             yield _Stretch(days, rows, filtered, *found, state)
             del rows, filtered, found
 

@@ -1,7 +1,7 @@
 """The Kalman filter and its backward pass, for a state whose elements are each AR(1).
 
 The state has n elements, stationary covariance S and coefficients `rho`. Station i reads the sum of the elements
-`index[i]` plus noise. The filter carries [P | a]: the state's covariance, and its mean for each of the c columns.
+`index[i]` plus `noise`. The filter carries [P | a]: the state's covariance, and its mean for each of the c columns.
 It absorbs stations one at a time, so a gap is a skipped step.
 """
 
@@ -25,7 +25,7 @@ def _copy(target: np.ndarray, source: np.ndarray) -> None:
 def forward(
     S: np.ndarray,
     rho: np.ndarray,
-    noise: float,
+    noise: np.ndarray,
     index: np.ndarray,
     observed: np.ndarray,
     B: np.ndarray,
@@ -68,7 +68,7 @@ def forward(
                     p0, p1, p2, p3 = panel[j], panel[j + 1], panel[j + 2], panel[j + 3]
                     for k in range(width):
                         row[k] -= w0 * p0[k] + w1 * p1[k] + w2 * p2[k] + w3 * p3[k]
-                variance = noise
+                variance = noise[t, i]
                 for term in range(terms):
                     variance += row[index[i, term]]
                 scale = 1 / np.sqrt(variance)
@@ -114,7 +114,7 @@ def forward(
 @kernel
 def backward(
     rho: np.ndarray,
-    noise: float,
+    noise: np.ndarray,
     index: np.ndarray,
     rows: np.ndarray,
     scales: np.ndarray,
@@ -168,7 +168,7 @@ def backward(
                     total = 1.0 * (i == j)
                     for term in range(terms):
                         total -= H[i, index[j, term]]
-                    D[i, j] = total * present[j] / noise
+                    D[i, j] = total * present[j] / noise[t, j]
             add_product(room, D, 1.0, X[:, :n], False, H[:, :n], True)
         else:
             divide(room, U, False, X)

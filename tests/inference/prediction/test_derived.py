@@ -73,6 +73,24 @@ def test_a_long_period_is_left_out_in_chunks_with_the_same_result(name, steps, m
     oracles.assert_draws_match(draws[:, network.value.notnull().values][:, own], given_the_rest(dense, own)[0], joint)
 
 
+@pytest.mark.parametrize("name", ["C", "E", "A3-1"])
+@pytest.mark.parametrize("steps", [3, 400])
+def test_a_gap_is_predicted_from_the_other_stations_and_tells_them_nothing(name, steps, monkeypatch):
+    monkeypatch.setattr(filtering, "CHUNK", steps)
+    for kriging in (Separable, Nonseparable):
+        monkeypatch.setattr(kriging, "leave_out_cost", lambda solver, stations: Cost(0, 1))
+    network, (covariance, kernel, p, _) = simulated_network(stations=5, days=8, gaps=0.25), case(name)
+    posterior = fixed_fit(covariance, network, p).internal.posterior.centre
+    left = leave_stations_out(posterior, 1, 4000, 1, wanted=np.ones((8, 5), bool))
+    for station in range(5):
+        others = oracles.Gaussian(kernel, p, network.drop_isel(station=station), scaled_on=network)
+        mean, joint = others.predict(network.isel(station=[station]))
+        found = left.distribution[:, station]
+        np.testing.assert_allclose([found.means[0], found.sds[0] ** 2], [mean, joint.diagonal()], rtol=1e-6)
+        last = slice(5 if steps == 3 else 0, None)
+        oracles.assert_draws_match(left.draws[:, last, station], mean[last], joint[last, last])
+
+
 @pytest.mark.parametrize("most", [np.inf, 0], ids=["alone", "in groups"])
 @pytest.mark.parametrize("name", ["E", "A3-1"])
 def test_left_out_stations_are_drawn_jointly_in_time(name, most, monkeypatch):
