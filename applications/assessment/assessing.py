@@ -1,7 +1,8 @@
 """A year's assessment of a region: the stations' own verdicts, and what a model adds in their gaps and between them."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -21,7 +22,9 @@ from airkrige.applications.maps.labels import UNSCALED
 from airkrige.applications.maps.mapping import Preview, make_map
 from airkrige.applications.maps.options import TOTAL, MapOptions
 from airkrige.base.errors import InputError
+from airkrige.base.machine import available_cores
 from airkrige.base.names import counted
+from airkrige.base.threads import thread_map
 from airkrige.data.coordinates.steps import DAY
 from airkrige.data.datasets.catalogue import YEAR
 from airkrige.data.grids.outline import read_outline
@@ -152,58 +155,51 @@ def assess(
 ) -> Assessment:
     """Assess a region from a fit; see `fit.assess`. `running` holds the `executor` and `progress` of `make_map`."""
     found = judge_readings(measured_of(fit), fit.network, options.rule, year, options.start, options.end)
-    options = assessment_options(fit.network, grid, options)
+    return add_model(found, fit, grid, assessment_options(fit.network, grid, options), cores, **running)
+
+
+def add_model(
+    found: StationAssessment, fit: Predictive, grid: Any, options: MapOptions, cores: int | None, **running: Any
+) -> Assessment:
+    """Add a fit's map and its filled gaps to the readings' verdicts. The `options` are from `assessment_options`."""
     plan, zones, sites = make_plan(options, fit.transform, fit.network), dict(options.zones or {}), found.measured
     assert plan.rule is not None
     zones[TOTAL] = merged(zones.values()) if zones else read_outline(options.outline, fit.network, [], True)
     reference = reference_level(fit.network, model_inputs(fit)[0])
-    asked = replace(over(found.period, options), zones=zones, seed=plan.seed, by_year=False)
-    previews: list[Preview] = []
-    asked = replace(asked, set=(reference or {}) | dict(options.set or {}))
-    result = make_map(fit, grid, asked, cores=cores, approve=previews.append, **running)
-    times = previews[0].times
-    unmapped = 1 - len(times) * time_step(fit.network) / (len(found.period.days) * DAY)
-    _label_year(result, found.period, unmapped)
-    result.attrs["notes"] = "\n".join([*result.attrs["notes"].splitlines(), *said(fit.network)])
+    held = (reference or {}) | dict(options.set or {})
+    asked = replace(options, zones=zones, seed=plan.seed, by_year=False, set=held)
+    result, times, unmapped = _map_period(fit, grid, asked, found.period, cores=cores, **running)
     silence = _silence(found, plan.rule, fit.network, unmapped, reference is None)
 
-    table, network = found.stations, _sites_of(on_axis(fit.network, time=times), found.stations)
+    network = _sites_of(on_axis(fit.network, time=times), found.stations)
     observed = observed_steps(sites, network, plan.rule.daily, times).sel(station=network["station"].values)
-    left_out = at_stations.LeftOutStations.of(fit, times, plan, cores)
-    filled = at_stations.filled_figures(fit, network, observed, plan, cores)
-    within, places = membership(zones, sites.stations), sites.stations[["x", "y"]]
-    ashore = within[TOTAL] & ~shapely.intersects_xy(zones[TOTAL], places["x"], places["y"])
-    table = table.join(filled, "station").join(places.assign(zone=zone_names(within), ashore=ashore), "station")
-    unseen = found.objectives[~found.objectives["objective"].isin([each.name for each in plan.rule.objectives])]
-    if not silence:
-        table["verdict"] = _with_gaps_filled(table, unseen)
-    if (estimated := at_stations.estimated_figures(fit, network, plan, cores)) is not None:
+    jobs = (
+        partial(at_stations.LeftOutStations.of, fit, times),
+        partial(at_stations.filled_figures, fit, network, observed),
+        partial(at_stations.kerbside_increment, fit, network),
+        partial(at_stations.estimated_figures, fit, network),
+    )
+    # Each has long stretches on one thread. Side by side, though, they could use more than a stated number of cores.
+    with thread_map(1 if cores else min(2, available_cores())) as mapper:
+        left_out, filled, kerbside, estimated = mapper(lambda job: job(plan, cores), jobs)
+    if estimated is not None:
         estimated.insert(1, "zone", zone_names(membership(zones, estimated)))
+
+    within = membership(zones, sites.stations)
+    unseen = found.objectives[~found.objectives["objective"].isin([each.name for each in plan.rule.objectives])]
+    table = _station_table(found, filled, within, zones[TOTAL], None if silence else unseen)
     outlined = exceedances(result, zones, table, silence)
     by_zone = judge_zones(result, zones, table, within, outlined, silence, (unseen["verdict"] == EXCEEDS).any())
     exposure = average_exposure(sites, found.rule, found.period.last.year, within) if found.period.is_year else None
     if exposure is not None:
         by_zone["average_exposure"] = exposure.to_numpy()
     checked = table["station"][(table["zone"] != "") & ~table["indicative"]]
-    first = [
-        "station",
-        "name",
-        "zone",
-        "year",
-        "coverage",
-        "measured_mean",
-        "measured_days_above",
-        *filled.columns[:-2],
-    ]
-    table = table[[*first, *table.columns.drop([*first, *filled.columns[-2:]])]]
-    kept = {each.name: getattr(found, each.name) for each in fields(found)}
-    kept |= {"stations": table, "average_exposure": None if exposure is None else exposure[TOTAL]}
     return Assessment(
-        **kept,
+        **vars(found) | {"stations": table, "average_exposure": None if exposure is None else exposure[TOTAL]},
         map=result,
         zones=by_zone,
         exceedances=outlined,
-        kerbside=at_stations.kerbside_increment(fit, network, plan, cores),
+        kerbside=kerbside,
         left_out=left_out.at(network.isel(station=network["station"].isin(checked.to_numpy(object)).values)),
         borders=list(zones.values()),
         estimated=estimated,
@@ -217,11 +213,19 @@ def over(period: Period, options: MapOptions) -> MapOptions:
     return replace(options, start=str(period.first.date()), end=str(period.last.date()))
 
 
-def _label_year(result: xr.Dataset, period: Period, unmapped: float) -> None:
-    """Call the map one of the year if the year is what is judged, and say how much of it the map lacks."""
+def _map_period(
+    fit: Predictive, grid: Any, options: MapOptions, period: Period, **running: Any
+) -> tuple[xr.Dataset, np.ndarray, float]:
+    """Return the map of a period, its steps, and the share of the period that it lacks."""
+    previews = list[Preview]()
+    result = make_map(fit, grid, over(period, options), approve=previews.append, **running)
+    times, notes = previews[0].times, result.attrs["notes"]
+    unmapped = 1 - len(times) * time_step(fit.network) / (len(period.days) * DAY)
     if period.is_year and not result.attrs["whole_year"]:
-        note = f"The map lacks {counted(round(unmapped * len(period.days)), 'day')} of the year."
-        result.attrs |= {"whole_year": 1, "notes": result.attrs["notes"].replace(UNSCALED, note)}
+        result.attrs["whole_year"], days = 1, counted(round(unmapped * len(period.days)), "day")
+        notes = notes.replace(UNSCALED, f"The map lacks {days} of the year.")
+    result.attrs["notes"] = "\n".join([*notes.splitlines(), *said(fit.network)])
+    return result, times, unmapped
 
 
 def _silence(
@@ -266,15 +270,22 @@ def _sites_of(network: xr.Dataset, stations: pd.DataFrame) -> xr.Dataset:
     return network.isel(station=network.indexes["station"].isin(stations["station"]))
 
 
-def _with_gaps_filled(stations: pd.DataFrame, unseen: pd.DataFrame) -> np.ndarray:
-    """Return the stations' verdicts, with the model's where their readings alone leave it open.
+def _station_table(
+    found: StationAssessment, filled: pd.DataFrame, within: pd.DataFrame, region: Any, unseen: pd.DataFrame | None
+) -> pd.DataFrame:
+    """Return the stations with their places and `filled` figures, and the model's verdict where theirs is open.
 
-    It cannot show compliance with the `unseen` objectives, which it does not model, such as one of hours.
+    It cannot show compliance with the `unseen` objectives, such as one of hours. With None, it gives no verdict.
     """
-    beyond = unseen["station"][unseen["verdict"] == UNCERTAIN]
-    is_open = stations["verdict"].isin([UNCERTAIN, NOT_JUDGED]) & ~stations["indicative"]
-    cases = {
-        EXCEEDS_MODELLED: is_open & (stations["prob_break_least"] >= SURE),
-        COMPLIES_MODELLED: is_open & (stations["prob_break_most"] <= 1 - SURE) & ~stations["station"].isin(beyond),
-    }
-    return np.select(list(cases.values()), list(cases), stations["verdict"])
+    places = found.measured.stations[["x", "y"]]
+    ashore = within[TOTAL] & ~shapely.intersects_xy(region, places["x"], places["y"])
+    places = places.assign(zone=zone_names(within), ashore=ashore)
+    table = found.stations.join(filled, "station").join(places, "station")
+    least, most = table.pop("prob_break_least"), table.pop("prob_break_most")
+    if unseen is not None:
+        beyond = unseen["station"][unseen["verdict"] == UNCERTAIN]
+        is_open = table["verdict"].isin([UNCERTAIN, NOT_JUDGED]) & ~table["indicative"]
+        cases = [is_open & (least >= SURE), is_open & (most <= 1 - SURE) & ~table["station"].isin(beyond)]
+        table["verdict"] = np.select(cases, [EXCEEDS_MODELLED, COMPLIES_MODELLED], table["verdict"])
+    first = ["station", "name", "zone", "year", "coverage", *table.filter(regex="^(measured|filled|prob)_")]
+    return table[[*first, *table.columns.drop(first)]]

@@ -126,7 +126,7 @@ def assess(
         open_executor(scheduler=scheduler) as executor,
     ):
         fit = saved or _fit(network, secondary, grid, options, cores)
-        mapped = assessing.assess(fit, grid, options, None, cores, executor=executor, progress=True)
+        mapped = assessing.add_model(found, fit, grid, options, cores, executor=executor, progress=True)
         lines = write_assessment(mapped, outputs.stage, files)
         if not saved:
             fit.save(outputs.stage / "fit.nc")
