@@ -5,6 +5,8 @@ import re
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
 import xarray as xr
 
 from airkrige.data.formats.atomic import atomic
@@ -13,6 +15,7 @@ from airkrige.data.layout import covariate_names
 # Text that already starts with apostrophes gets one more, so that removing one always gives the original back.
 _FORMULA = re.compile(r"'*[\s]*[=+\-@]|'*[\t\r]")
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
+_ROWS_AT_ONCE = 2**18
 
 
 def protect(text: str) -> str:
@@ -32,27 +35,38 @@ def write_table(frame: pd.DataFrame, path: str | os.PathLike[str]) -> None:
     """
     if any(name is not None for name in frame.index.names):
         frame = frame.reset_index(drop=all(name in frame.columns for name in frame.index.names))
-    safe = pd.DataFrame({place: _as_written(column) for place, (_, column) in enumerate(frame.items())})
-    with atomic(path) as scratch:
-        header = [_cell(str(name)) for name in frame.columns]
-        safe.to_csv(scratch, header=header, index=False, lineterminator="\n", encoding="utf-8")
+    with atomic(path) as scratch, scratch.open("wb") as file:
+        file.write(",".join(_cell(str(name)) for name in frame.columns).encode() + b"\n")
+        columns = [_as_arrow(column) for _, column in frame.items()]
+        for start in range(0, len(frame), _ROWS_AT_ONCE):
+            cells = [_as_text(column[start : start + _ROWS_AT_ONCE]) for column in columns]
+            rows = pc.binary_join_element_wise(*cells, ",", null_handling="replace")
+            file.write("\n".join(rows.to_pylist()).encode() + b"\n")
 
 
 def _cell(text: str) -> str:
-    # The csv module leaves a lone carriage return unquoted, and what followed it would start a new row.
-    return re.sub(r"\r\n?", "\n", protect(text))
+    # Some readers take a lone carriage return for the end of a row, even in quotes.
+    text = re.sub(r"\r\n?", "\n", protect(text)).replace('"', '""')
+    return f'"{text}"' if re.search('[",\n]', text) else text
 
 
-def _as_written(column: pd.Series) -> np.ndarray | pd.api.extensions.ExtensionArray:
-    if pd.api.types.is_numeric_dtype(column):
-        return column.array
+def _as_arrow(column: pd.Series) -> pa.Array:
+    """Return floats as they are, and anything else as codes for its distinct cells."""
+    if pd.api.types.is_float_dtype(column):
+        return pa.array(column)
     codes, distinct = pd.factorize(column)
     if isinstance(distinct, pd.DatetimeIndex):
         daily = (distinct == distinct.normalize()).all()
-        written = [time.date().isoformat() if daily else time.isoformat() for time in distinct]
-    else:
-        written = [_cell(item) if isinstance(item, str) else item for item in distinct]
-    return np.array([*written, None], dtype=object)[codes]
+        distinct = [time.date().isoformat() if daily else time.isoformat() for time in distinct]
+    written = pa.array([_cell(str(item)) for item in distinct], pa.string())
+    return pa.DictionaryArray.from_arrays(codes, written, mask=codes < 0)
+
+
+def _as_text(cells: pa.Array) -> pa.Array:
+    """Spell cells, several times as fast as pandas does. A whole float keeps its point, and so its type."""
+    texts = cells.cast(pa.string())
+    is_whole = pc.and_(pc.ascii_is_decimal(pc.ascii_ltrim(texts, "-")), pa.types.is_floating(cells.type))
+    return pc.if_else(is_whole, pc.binary_join_element_wise(texts, ".0", ""), texts)
 
 
 def clean_table(network: xr.Dataset, cells: np.ndarray | None = None) -> pd.DataFrame:

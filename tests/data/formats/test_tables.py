@@ -44,3 +44,22 @@ def test_safe_names_do_not_collide_even_where_case_is_ignored():
     texts = ["a/b", "a_b", "a b", "job", "Job", "JOB", safe_name("a/b")]
     assert len({safe_name(text).lower() for text in texts}) == len(texts)
     assert safe_name("pm10-2019") == "pm10-2019"
+
+
+def test_a_table_reads_back_as_one_that_pandas_wrote(tmp_path, monkeypatch):
+    monkeypatch.setattr("airkrige.data.formats.writing._ROWS_AT_ONCE", 7)
+    rng = np.random.default_rng(0)
+    choices = {
+        "whole": [1.0, -3.0, 0.0],
+        "odd": [np.nan, np.inf, -np.inf, 1e-7, 1e22, 0.1],
+        "single": np.float32([0.1, 2, np.nan]),
+        "count": [1, -2],
+        "flag": [True, False],
+        "a, b": np.array(['say "no"', "a,b", "two\nlines", "µ", "", None], object),
+        "nothing": np.array([None], object),
+    }
+    table = pd.DataFrame({name: rng.choice(each, 40) for name, each in choices.items()}).assign(any=rng.normal(size=40))
+    write_table(table, tmp_path / "ours.csv")
+    table.to_csv(tmp_path / "theirs.csv", index=False)
+    ours, theirs = (pd.read_csv(tmp_path / f"{name}.csv") for name in ("ours", "theirs"))
+    pd.testing.assert_frame_equal(ours, theirs, rtol=1e-12, atol=0)
