@@ -83,7 +83,7 @@ class Separable(Conditional):
         self.whiteners = [whitener(factor.S[field, field]) for field in self.solver.fields]
         self._large = T * n**2 > _LARGE
         self._dtype = np.float32 if self._large else np.float64
-        self._used_before, self._making, self._rows = False, Lock(), list[np.ndarray]()
+        self._used_before, self._making, self._rows, self._rows_from = False, Lock(), list[np.ndarray](), T
         self._drawn: tuple[Any, ...] = (None,)
         self._levels: dict[bytes, np.ndarray | None] = {}
 
@@ -119,18 +119,23 @@ class Separable(Conditional):
             for elements, R in zip(self.solver.fields, explained, strict=True)
         ]
 
-    def _spread(self) -> list[np.ndarray]:
-        """Return each row i of the state's covariance, from entry i on, as (T, n − i). Those beyond i are doubled."""
+    def _spread(self, days: np.ndarray | slice) -> list[np.ndarray]:
+        """Return each row i of the state's covariance, from entry i on, as (day, n − i). Those beyond i are doubled.
+
+        The smoother runs backwards, so a map of the latest days neither computes nor stores the earlier ones.
+        """
         T, n = self.solver.days, self.solver.size
         # Before Python 3.12, a `cached_property` would make the threads of all conditionals wait for one another.
         with self._making:
-            if not self._rows:
+            if (first := np.arange(T)[days].min()) < self._rows_from:
                 rows = [np.empty((T, n - i), self._dtype) for i in range(n)]
-                for days, P in self.factor.covariances():
+                for some, P in self.factor.covariances():
                     for i, row in enumerate(rows):
-                        row[days], row[days, 0] = 2 * P[:, i, i:], P[:, i, i]
-                self._rows = rows
-        return self._rows
+                        row[some], row[some, 0] = 2 * P[:, i, i:], P[:, i, i]
+                    if some.start <= first:
+                        break
+                self._rows, self._rows_from = rows, some.start
+        return [row[days] for row in self._rows]
 
     def _state_variance(self, weights: np.ndarray, days: np.ndarray | slice) -> np.ndarray:
         """Return the variance of each site's weighted sum of the state, as (day, site).
@@ -144,11 +149,11 @@ class Separable(Conditional):
         if self._large and len(weights) > self.solver.size:
             basis = self._basis(weights)
             if 0 < 2 * basis.shape[1] < len(basis):
-                halves = np.array([row[days] @ basis[i:] for i, row in enumerate(self._spread())])
+                halves = np.array([row @ basis[i:] for i, row in enumerate(self._spread(days))])
                 w = np.ascontiguousarray(single(weights @ basis).T)
                 return _quadratic(np.tensordot(basis, halves, (0, 0)), w)
         w = np.ascontiguousarray((single(weights) if self._large else weights).T)
-        return _quadratic([row[days] for row in self._spread()], w)
+        return _quadratic(self._spread(days), w)
 
     def _basis(self, weights: np.ndarray) -> np.ndarray:
         """Return orthonormal columns, in single precision, that span each site's weights to within a tolerance.

@@ -78,3 +78,12 @@ def test_newer_readings_for_a_prediction_take_the_layer_that_is_given(tmp_path, 
         == 0
     )
     assert (pd.read_csv("new.csv")["steps_ahead"] == 0).all()
+
+
+def test_earlier_days_can_follow_the_last_from_one_engine(monkeypatch):
+    monkeypatch.setattr("airkrige.models.ops.kalman.filtering._STRETCH_BYTES", 1)
+    network, sites = simulated_network("D", days=9), as_sites(small_grid(9))
+    engine = quick_fit("D", network).internal.predictor(cores=1)
+    exact = np.sqrt(Gaussian("D", TRUTH["D"], network).predict(sites)[1].diagonal()).reshape(9, -1)
+    for days in ([8], [8], [4, 7], [0], [8]):
+        np.testing.assert_allclose(engine.distribution(sites.isel(time=days)).transformed_sd, exact[days], rtol=1e-3)
