@@ -55,3 +55,9 @@ class Clock:
             return times
         latest = np.searchsorted(np.array(list(self.offsets), times.dtype), times, "right") - 1
         return times - np.array(list(self.offsets.values()), "timedelta64[s]")[np.maximum(latest, 0)]
+
+
+def hours_from_utc(lon: Any) -> float:
+    """Return how many hours the sun's time at these longitudes is from UTC, or 0 if it is near enough to pass."""
+    hours = abs(float(np.median(lon) + 180) % 360 - 180) / 15
+    return hours if hours > 2.5 else 0

@@ -85,6 +85,9 @@ def parse_rows(
     for block in blocks:
         lines = range(first_line, first_line + block.count(b"\n") + (not block.endswith(b"\n")))
         frame, too_few = _parse_block(block, lines, table, named, width)
+        if not short and too_few == [lines[-1]] and not block.endswith(b"\n"):
+            account.note(f"{table.name} stops within line {lines[-1]}, so that line was left out.", warn=True)
+            frame, too_few = frame[:-1], []
         frames.append(pd.DataFrame({key: concat_columns([cells]) for key, cells in frame.items()}, frame.index))
         short += too_few
         first_line = lines.stop

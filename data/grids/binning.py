@@ -10,7 +10,7 @@ import xarray as xr
 
 from airkrige.base.errors import InputError
 from airkrige.base.names import counted
-from airkrige.data.coordinates.clock import Clock
+from airkrige.data.coordinates.clock import Clock, hours_from_utc
 from airkrige.data.coordinates.steps import DAY, HOUR, format_step, format_time, off_grid
 from airkrige.data.grids.cf import BOUNDS, LOCAL, require_dates
 from airkrige.data.grids.files import derived_variable, lazy_variable, reading, thinned
@@ -189,10 +189,15 @@ def _bin_times(times: np.ndarray, bounds: np.ndarray | None, local: bool, networ
         edges = in_utc
         notes.append(f"The times of {source} were taken as UTC, and moved to {clock.name}.")
     elif are_instants:
-        hours = abs(float(np.median(network.coords.get("lon", 0)) + 180) % 360 - 180) / 15
-        (cautions if step < DAY or hours > 2.5 else notes).append(
+        cure = "read them with `timezone`, as in Europe/Rome, or Etc/GMT-1 for UTC+1 all year"
+        if hours := hours_from_utc(network.coords.get("lon", 0)):
+            raise InputError(
+                f"The times of {source} are in UTC, about {hours:.0f} hours from the stations' local time, and the "
+                f"readings name no clock. To say which they keep, {cure}."
+            )
+        (cautions if step < DAY else notes).append(
             f"The times of {source} are in UTC, and the readings, which name no clock, were taken to be too. If they "
-            "are not, read them with `timezone`, as in Europe/Rome, or Etc/GMT-1 for UTC+1 all year."
+            f"are not, {cure}."
         )
     if bounds is not None:
         notes.append(f"The values of {source} were matched to steps by the spans that they stand for.")

@@ -9,7 +9,7 @@ import xarray as xr
 from airkrige.base.errors import InputError
 from airkrige.data.account import Account
 from airkrige.data.coordinates.steps import DAY_SECONDS, format_step
-from airkrige.data.ingest.intervals import changing_intervals, daily_readings
+from airkrige.data.ingest.intervals import seconds_covered
 from airkrige.data.ingest.request import PREFIX, Request
 from airkrige.data.ingest.timeline import Schedule
 from airkrige.data.layout import covariate_names, in_cells, is_missing
@@ -34,16 +34,6 @@ def grid_variables(
     for name in map(request.variable_name, request.options.covariates):
         variables[name] = _covariate(records, name, cell, shape, request)
     return variables
-
-
-def _all_differ(cells: np.ndarray) -> bool:
-    return bool(np.diff(np.sort(cells)).all())
-
-
-def _scatter(by_cell: pd.Series, shape: tuple[int, int], gap: float) -> np.ndarray:
-    values = np.full(shape, gap)
-    values.flat[by_cell.index.to_numpy()] = by_cell.to_numpy()
-    return values
 
 
 def _covariate(
@@ -72,9 +62,10 @@ def _covariate(
                 f"Covariate {name!r} is fixed at each station, so its value was used on {filled:,} rows that lack it."
             )
     else:
-        if not _all_differ(cell[present]):
+        if known.index.has_duplicates:
             known = _commonest(known) if categorical else _mean_of(name, known, request)
-        values = _scatter(known, shape, np.nan)
+        values = np.full(shape, np.nan)
+        values.flat[known.index] = known
     if categorical:
         values = np.array([*column.cat.categories, ""], dtype=object)[np.nan_to_num(values, nan=-1).astype(int)]
     return xr.Variable(("time", "station")[-values.ndim :], values, request.attrs_of(name))
@@ -99,8 +90,7 @@ def _mean(known: pd.Series) -> pd.Series:
 
 def _commonest(known: pd.Series) -> pd.Series:
     counts = known.rename("code").rename_axis("cell").reset_index().groupby(["cell", "code"]).size()
-    ranked = counts.sort_values(ascending=False, kind="stable").reset_index().drop_duplicates("cell")
-    return ranked.set_index("cell")["code"]
+    return counts.sort_values(ascending=False, kind="stable").reset_index("code")["code"].groupby("cell").first()
 
 
 def drop_uncovered(network: xr.Dataset, account: Account) -> xr.Dataset:
@@ -202,12 +192,9 @@ def _weights(records: pd.DataFrame, rows: np.ndarray, plan: Schedule, request: R
     weights, step = np.broadcast_to(1.0, len(rows)), plan.step.total_seconds()
     for number, own in _finer_series(records, rows, plan):
         instants, offsets = (records[name].to_numpy()[rows[own]] for name in ("instant", "offset"))
-        usual, longest = step / plan.due[number], np.fmin(plan.longest[number], step)
-        covered = changing_intervals(instants, usual, min(longest, DAY_SECONDS / 4), plan.ending[number])
-        if longest >= DAY_SECONDS > usual and plan.daily == "mean":
-            daily = daily_readings(instants + offsets, usual)
-            covered[daily] = DAY_SECONDS
-            request.account.change(daily.sum(), "alone on its day, at midnight, so taken for that day's value")
+        usual, covered = plan.interval[number], seconds_covered(instants, offsets, number, plan, step)
+        daily = (covered == DAY_SECONDS) & (covered > usual)
+        request.account.change(daily.sum(), "alone on its day, at midnight, so taken for that day's value")
         if (covered != usual).any():
             weights = np.require(weights, requirements="W")
             weights[own] = covered / usual

@@ -3,11 +3,21 @@
 import numpy as np
 
 from airkrige.data.coordinates.steps import DAY_SECONDS
+from airkrige.data.ingest.timeline import Schedule
 
 _HOUR = 3_600
 
 
-def changing_intervals(instants: np.ndarray, usual: float, longest: float, ending: bool) -> np.ndarray:
+def seconds_covered(instants: np.ndarray, offsets: np.ndarray, number: int, plan: Schedule, most: float) -> np.ndarray:
+    """Return how long each reading of a series lasts, up to the `most` seconds."""
+    usual, longest = plan.interval[number], np.fmin(plan.longest[number], most)
+    covered = _changing_intervals(instants, usual, min(longest, DAY_SECONDS / 4), plan.ending[number])
+    if longest >= DAY_SECONDS > usual and plan.daily == "mean":
+        covered[_daily_readings(instants + offsets, usual)] = DAY_SECONDS
+    return covered
+
+
+def _changing_intervals(instants: np.ndarray, usual: float, longest: float, ending: bool) -> np.ndarray:
     """Return the logger's interval at each of these ordered times, in seconds.
 
     An interval other than the `usual` one counts if it is kept for over a day, in runs that missing readings would not
@@ -29,7 +39,7 @@ def changing_intervals(instants: np.ndarray, usual: float, longest: float, endin
     return gap[steady][np.maximum(latest, 0)]
 
 
-def daily_readings(clock: np.ndarray, usual: float) -> np.ndarray:
+def _daily_readings(clock: np.ndarray, usual: float) -> np.ndarray:
     """Return which of these ordered local times are days' values: three or more in a row, each alone at midnight."""
     if not (np.diff(clock) > DAY_SECONDS / 2).any():
         return np.zeros(len(clock), dtype=bool)

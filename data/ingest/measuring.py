@@ -11,7 +11,7 @@ from airkrige.base.errors import InputError
 from airkrige.base.names import counted
 from airkrige.data.coordinates.steps import DAY, DAY_SECONDS, HOUR, infer_step
 from airkrige.data.formats.cells import place_of
-from airkrige.data.ingest.intervals import changing_intervals, daily_readings
+from airkrige.data.ingest.intervals import seconds_covered
 from airkrige.data.ingest.request import Metadata, Request
 from airkrige.data.ingest.timeline import SUBDAILY, Schedule
 from airkrige.data.kinds import COLLOCATED
@@ -107,13 +107,9 @@ def _readings(records: pd.DataFrame, plan: Schedule) -> Readings:
     days: dict[int, list[_Series]] = {}
     weekly = plan.step > DAY and plan.interval.min() >= max(0.8 * plan.step.total_seconds(), 6.5 * DAY_SECONDS)
     for station, number, series, offsets in _each_series(records, weekly):
-        usual, clock = plan.interval[number], series.starts + offsets
-        covered = np.full(len(clock), float(DAY_SECONDS))
-        if usual < SUBDAILY:
-            longest = np.fmin(plan.longest[number], DAY_SECONDS)
-            covered = changing_intervals(series.starts, usual, min(longest, DAY_SECONDS / 4), plan.ending[number])
-            if longest >= DAY_SECONDS and plan.daily == "mean":
-                covered[daily_readings(clock, usual)] = DAY_SECONDS
+        clock, covered = series.starts + offsets, np.full(len(offsets), float(DAY_SECONDS))
+        if plan.interval[number] < SUBDAILY:
+            covered = seconds_covered(series.starts, offsets, number, plan, DAY_SECONDS)
         hourly = covered < 1.2 * _HOUR
         for found, own, length in ((hours, hourly, _HOUR), (days, ~hourly, DAY_SECONDS)):
             if own.any():

@@ -10,6 +10,7 @@ import xarray as xr
 
 from airkrige.base.errors import InputError
 from airkrige.base.names import listing, name_key
+from airkrige.data.coordinates.clock import hours_from_utc
 from airkrige.data.coordinates.steps import DAY, format_step, format_time, full_axis
 from airkrige.data.exports import read_page
 from airkrige.data.formats.size import out_of_memory, require_rows
@@ -50,9 +51,13 @@ def _assemble(parts: list[Part], request: Request, metadata: Metadata) -> xr.Dat
     ids = records["station"].cat.categories.to_numpy(dtype=object)
     if like is None:
         times = full_axis(records["time"].to_numpy(), plan.step, len(ids), request.source)
+        if plan.utc and plan.step >= DAY and (plan.due > 1).any() and (hours := hours_from_utc(places.get("lon", 0))):
+            raise InputError(
+                f"{request.source}: the times are in UTC, about {hours:.0f} hours from local time. Give the `timezone` "
+                "whose days you want, as in Asia/Kolkata, or UTC."
+            )
     else:
         records, times = _site_times(records, like, request)
-    _check_days_are_local(places, plan, request)
     if {"value", "series"} <= set(records):
         points = np.column_stack([places["x"], places["y"]])
         records = screen_records(records, points, plan, request)
@@ -136,15 +141,6 @@ def _extract_all(
             count += len(frames[-1])
             require_rows(count, request.source, "readings")
     return frames, request
-
-
-def _check_days_are_local(places: dict[str, np.ndarray], plan: Schedule, request: Request) -> None:
-    hours = abs(float(np.median(places.get("lon", 0)) + 180) % 360 - 180) / 15
-    if plan.utc and hours > 2.5 and plan.step >= DAY and (plan.due > 1).any() and request.like is None:
-        raise InputError(
-            f"{request.source}: the times are in UTC, about {hours:.0f} hours from local time. Give the `timezone` "
-            "whose days you want, as in Asia/Kolkata, or UTC."
-        )
 
 
 def _units(request: Request, metadata: Metadata) -> str:

@@ -11,7 +11,7 @@ import xarray as xr
 
 from airkrige.base.errors import InputError
 from airkrige.base.names import counted, listing, natural_key
-from airkrige.data.formats.cells import Table, in_use, place_of, recode
+from airkrige.data.formats.cells import in_use, place_of, recode
 from airkrige.data.ingest.classes import note_labels, read_classes
 from airkrige.data.ingest.columns import Chooser
 from airkrige.data.ingest.records import read_covariates, read_places
@@ -84,8 +84,13 @@ def join_station_file(records: pd.DataFrame, file: StationFile, request: Request
             "Name them with `x` and `y`, or `lon` and `lat`."
         )
     covariates, used = read_covariates(chooser, request, metadata)
-    if request.like is None:
-        _point_out_kind(table, used, request)
+    if request.like is None and not any(kind_among(name, table.text(name)) for name in used):
+        few = (name for name in table.columns if len(table.text(name).categories) <= _MOST_KINDS)
+        if kind := next((name for name in few if kind_among(name, table.text(name))), None):
+            request.account.note(
+                f"{table.name}: {kind!r} tells background stations from others. Add it to `covariates`, and any model "
+                "learns the difference, as that of an assessment does unasked, and maps the background."
+            )
     metadata.chosen |= columns
     roles = ", ".join(f"{role} = {name!r}" for role, name in ({"station": column} | columns).items())
     request.account.state("Station file", f"{table.name}: {roles}")
@@ -101,18 +106,6 @@ def join_station_file(records: pd.DataFrame, file: StationFile, request: Request
                 "Keep one row for it."
             )
     return _broadcast(records, rows.groupby(level=0).first())
-
-
-def _point_out_kind(table: Table, used: list[str], request: Request) -> None:
-    """Note a column that tells traffic stations from background ones, unless one is already a covariate."""
-    columns = [column for column in table.columns if len(set(table.text(column))) <= _MOST_KINDS]
-    kinds = [kind for column in columns if (kind := kind_among(column, table.text(column)))]
-    if kinds and not any(kind.name in used for kind in kinds):
-        wanted = [*(request.options.covariates or ()), kinds[0].name]
-        request.account.note(
-            f"{table.name}: {kinds[0].name!r} tells background stations from others. With `covariates={wanted}` "
-            "any model learns the difference, as that of an assessment does unasked, and maps the background."
-        )
 
 
 def _note_measured(file: StationFile, owner: np.ndarray, request: Request, metadata: Metadata) -> None:

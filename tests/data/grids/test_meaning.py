@@ -78,6 +78,14 @@ def test_hours_that_name_no_clock_are_warned_of():
     assert add_layers(cured, {"v": series(HOURS, HOURS.hour)}).v[0, 0] == pytest.approx(23)
 
 
+def test_far_from_greenwich_the_readings_must_name_their_clock():
+    frame = pd.DataFrame({"date": HOURS[[48, 72]], "lon": 116.0, "lat": 40.0, "PM10": 5})
+    layer = xr.DataArray(HOURS.hour, {"time": HOURS}, "time").expand_dims(lat=[39, 41], lon=[115, 117])
+    with pytest.raises(ak.InputError, match=r"8 hours from.*`timezone`"):
+        add_layers(ak.read_network(frame), {"v": layer})
+    assert add_layers(ak.read_network(frame, timezone="Asia/Shanghai"), {"v": layer}).v[0, 0] == pytest.approx(11.5)
+
+
 def test_a_table_of_cells_and_a_map_are_on_the_readings_clock_already():
     network = readings(HOURS[48:72].tz_localize("Etc/GMT-8"), step="1h")
     layer = series(HOURS[48:72], range(24)).sel(lat=[45.5, 45], lon=[8, 8.5])

@@ -194,3 +194,10 @@ def test_the_account_lists_choices_and_unused_columns(frame):
 def test_a_wrong_option_is_named(options, message, frame):
     with pytest.raises(InputError, match=message):
         read_network(frame, **options)
+
+
+def test_a_last_line_that_was_cut_short_gives_no_reading(frame, save):
+    whole = csv(frame[:-1])
+    with pytest.warns(DataWarning, match="stops within line 37"):
+        network = read_network(save(whole + "NA,2024-01-16,10.2118,45.5416,4"))
+    xr.testing.assert_equal(network, read_network(save(whole)))
