@@ -383,5 +383,6 @@ def test_the_part_of_a_layer_that_a_batch_sends_to_a_worker_means_the_same(tmp_p
     options = MapOptions(resolution=30, start="2024-01-02", end="2024-01-04")
     packed = MapInput(None, options, MapFiles(), NETWORK, {"wind": (str(tmp_path / "layer.nc"), "v")}).packed()
     assert packed.options.layers["wind"].time.size < layer.time.size
-    with open_inputs(NETWORK, {"wind": "The test"}, None, packed.options) as grid:
+    unmeasured = NETWORK.assign(wind=NETWORK.wind * np.nan)
+    with open_inputs(unmeasured, {"wind": "The test"}, None, packed.options) as grid:
         np.testing.assert_allclose(grid.data.wind[:, 0, 0], [2, 3, 4])
