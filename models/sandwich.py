@@ -2,7 +2,8 @@
 
 With H the composite likelihood's information and J the variance of its score under the whole covariance, the
 posterior's variance is H⁻¹, and the estimates' is the sandwich H⁻¹JH⁻¹ (Godambe). Both are computed in the rough
-likelihood's bands of cosines, as if there were no gaps.
+likelihood's bands of cosines, as if there were no gaps. Only the ratio of the two sds is used, since H⁻¹ itself is far
+from the posterior's variance where a parameter is weakly identified.
 """
 
 from collections.abc import Callable
@@ -18,11 +19,13 @@ from airkrige.models.covariance.terms import Values
 from airkrige.models.ops.cosine import Cosines
 from airkrige.models.priors import data_scale
 from airkrige.models.problem import Problem
-from airkrige.models.rough import COARSE, Rough
+from airkrige.models.rough import Rough
 from airkrige.models.structure import Structure
 
 # The relative step of a derivative, and the precision of a default prior on the log of a parameter.
 _STEP, _PRIOR = 1e-6, 1.5**-2
+# More bands change a stretch by under 4%, and each costs as much again.
+_BANDS = 4
 _Map = Callable[[np.ndarray], np.ndarray]
 
 
@@ -58,7 +61,7 @@ def _stretched(draws: np.ndarray, ratio: np.ndarray, modes: np.ndarray) -> np.nd
 def sd_ratios(problem: Problem, values: Values) -> np.ndarray:
     """Return the true sd over the posterior's, for the covariance's parameters and then the coefficients."""
     structure, names, p = problem.structure, problem.covariance.names, len(problem.covariance.names)
-    cosines = Rough(structure, COARSE).cosines
+    cosines = Rough(structure, _BANDS).cosines
     counts, X = np.diff(cosines.edges)[:, None, None], cosines.rotate(np.nan_to_num(problem.X))
     H, parts = np.diag([_PRIOR] * p + [0.0] * X.shape[2]), []
     for group, _ in structure.groups:
