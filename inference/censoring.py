@@ -24,6 +24,8 @@ from airkrige.models.rough import COARSE, Rough
 _FEWEST_STEPS, _MORE_STEPS = 40, 600
 # A step's length as a share of the longest stable one, and the share of the momentum that it keeps.
 _STRIDE, _MOMENTUM = 0.2, 0.96
+# Beyond this share of censored readings, real networks were mapped too high. docs/accuracy.md has the figures.
+_MOST_CENSORED = 2 / 3
 
 
 class Bounds(NamedTuple):
@@ -61,6 +63,15 @@ class Bounds(NamedTuple):
     def among(self, cells: np.ndarray) -> "Bounds":
         """Return the bounds of these cells alone."""
         return Bounds(*np.where(cells, self, np.nan))
+
+    def check_share(self, network: xr.Dataset) -> None:
+        """Refuse a network that is mostly bounds. A day with a few hours under a limit has close ones, and is sound."""
+        if (share := (self.high > 2 * self.low).sum() / max(int(network["value"].count()), 1)) > _MOST_CENSORED:
+            raise InputError(
+                f"{share:.0%} of the readings are only bounds, such as <10, or zeros that the transform cannot take. "
+                f"A model needs {1 - _MOST_CENSORED:.0%} to be numbers, or its level is a guess. Give the instruments' "
+                "uncensored values, or `transform='none'` if the zeros are real. `assess` without zones fits none."
+            )
 
     def guessed(self, network: xr.Dataset) -> xr.Dataset:
         """Return the network with a first guess in each censored cell. They are counted in a warning."""

@@ -116,7 +116,9 @@ class Model(Displayed):
         by_default = LEARNT if adapts and priors != "paper" else "log"
         chosen = check_transform(by_default if transform is None else transform)
         given = check_network(network)
-        network, notes = Bounds.of(given, chosen).guessed(given), list[str]()
+        bounds = Bounds.of(given, chosen)
+        network, notes = bounds.guessed(given), list[str]()
+        bounds.check_share(network)
         if similar is None and adapts:
             similar = find_height(network)
             notes += [

@@ -21,7 +21,9 @@ from airkrige.models.covariance.terms import Covariance
 _FEW_SITES, _ENOUGH_SITES = 8, 24
 # An error counts in its neighbours' scale for at most so many sds.
 _WILD = 4.0
-_MOST_READINGS = 40_000
+# No normal explains a faulty reading, so it counts in the tails for at most so many sds. A dropped one counts for that.
+_FAULTY = 7.0
+_MOST_READINGS = 20_000
 # Stations are left out at the centre of each mode with this share of the posterior.
 _LEAST_SHARE = 0.05
 # A station's errors are correlated, so against the constants' priors they count as at most so many readings.
@@ -48,9 +50,10 @@ class _Errors(NamedTuple):
         return cls(error, found.transformed_sd**2, mean_of_known(error), level_variance)
 
 
-def calibrate(posterior: Posterior, cores: int | None = None) -> xr.Dataset | None:
+def calibrate(posterior: Posterior, cores: int | None = None, dropped: int = 0) -> xr.Dataset | None:
     """Return the standardised left-out errors, and the constants that make them most likely.
 
+    The fit `dropped` so many readings as far from the rest. New readings will have their like, so the tails count them.
     The result is None unless the model is D or E, and has more than a few sites.
     """
     problem, network = posterior.problem, posterior.problem.network
@@ -71,36 +74,57 @@ def calibrate(posterior: Posterior, cores: int | None = None) -> xr.Dataset | No
     )
     terms = Observation(problem.transform, network, found).terms()
     at_station, at_cell = (np.stack(np.broadcast_arrays(*each), -1) for each in terms.values())
-    lasting = _most_likely(found.lasting.values, at_station, sites, [(0.0, 0.0)] * 2)[0]
-    powers, tails = _most_likely(daily.T, at_cell, np.minimum(counts, _INDEPENDENT).sum(), _TAIL_BOUNDS)
+    powers = _most_likely(found.lasting.values**2, 0.0, at_station, sites, [(0.0, 0.0)] * 2)[0]
+    # The daily constants are fitted to whole errors, since those are what an interval must hold.
+    lasting = level_variance * np.exp(2 * at_station[:, 0] @ powers)
+    whole, count = lasting + daily_variance, np.minimum(counts, _INDEPENDENT).sum()
+    squares = np.where(counts > 1, error**2 / whole, np.nan).T
+    daily_powers, tails = _most_likely(squares, (lasting / whole).T, at_cell, count, _TAIL_BOUNDS, dropped)
     trust = min((sites - _FEW_SITES) / (_ENOUGH_SITES - _FEW_SITES), 1)
     return found.assign(
-        lasting_powers=("lasting_term", trust * lasting),
-        daily_powers=("daily_term", trust * powers),
-        log_tails=("tail", trust * tails),
+        lasting_powers=("lasting_term", trust * powers),
+        daily_powers=("daily_term", trust * daily_powers),
+        log_tails=("tail", np.log(_tail_sds(trust * tails))),
     )
 
 
+def _tail_sds(logs: np.ndarray) -> np.ndarray:
+    """Return the three normals' sds, given the narrow and the wide one's over the middle one's. They average 1."""
+    sds = np.exp([logs[0], 0, logs[1]])
+    return sds / (TAILS @ sds)
+
+
 def _most_likely(
-    errors: np.ndarray, terms: np.ndarray, count: float, tail_bounds: list[tuple[float, float]]
+    squares: np.ndarray,
+    fixed: np.ndarray | float,
+    terms: np.ndarray,
+    count: float,
+    tail_bounds: list[tuple[float, float]],
+    dropped: int = 0,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return the terms' weights in the log of the errors' scale, and the tails. The errors are worth `count`."""
-    kept = np.random.default_rng(0).permutation(np.flatnonzero(np.isfinite(errors)))[:_MOST_READINGS]
-    # No normal explains a faulty reading, so it must not pull the scale without limit.
-    squares = np.minimum(errors.ravel()[kept] ** 2, (2 * _WILD) ** 2)
-    terms, weight = terms.reshape(errors.size, -1)[kept], count / max(len(kept), 1)
+    """Return the terms' weights in the log of a scale, and the tails, given squared errors that are worth `count`.
+
+    The scale applies to all but the `fixed` share of each error's variance.
+    """
+    known = np.flatnonzero(np.isfinite(squares))
+    kept = np.random.default_rng(0).permutation(known)[:_MOST_READINGS]
+    terms, fixed = terms.reshape(squares.size, -1)[kept], np.broadcast_to(fixed, squares.shape).ravel()[kept]
+    squares, weight = np.minimum(squares.ravel()[kept], _FAULTY**2), count / max(len(kept), 1)
+    squares[: round(len(kept) * dropped / max(len(known) + dropped, 1))] = _FAULTY**2
 
     def loss(constants: np.ndarray) -> tuple[float, np.ndarray]:
-        log_sds = terms @ constants[2:] + np.insert(constants[:2], 1, 0)[:, None]
-        scaled = squares * np.exp(-2 * log_sds)
-        parts = np.log(TAILS)[:, None] - log_sds - scaled / 2
-        total = np.logaddexp.reduce(parts)
-        slopes, pull = weight * np.exp(parts - total) * (1 - scaled), constants / _PRIOR_SD**2
-        return pull @ constants / 2 - weight * total.sum(), pull + np.r_[slopes.sum(1)[::2], slopes.sum(0) @ terms]
+        sds, free = _tail_sds(constants[:2]), (1 - fixed) * np.exp(2 * terms @ constants[2:])
+        scaled = np.outer(sds**-2, squares / (fixed + free))
+        # The wide normal's exponent is the largest, and is taken out so that nothing underflows.
+        parts = (TAILS / sds)[:, None] * np.exp((scaled[2] - scaled) / 2)
+        total = np.log(parts.sum(0) / np.sqrt(fixed + free)) - scaled[2] / 2
+        slopes, pull = weight * parts / parts.sum(0) * (1 - scaled), constants / _PRIOR_SD**2
+        in_tails, in_scale = slopes.sum(1) - TAILS * sds * slopes.sum(), slopes.sum(0) * free / (fixed + free)
+        return pull @ constants / 2 - weight * total.sum(), pull + np.r_[in_tails[::2], in_scale @ terms]
 
     bounds = [*tail_bounds, (-1.0, 1.0), *[(0.0, 1.5)] * (terms.shape[1] - 1)]
-    best = minimize(loss, np.mean(bounds, 1), jac=True, bounds=bounds).x
-    return best[2:], np.insert(best[:2], 1, 0)
+    best = minimize(loss, np.mean(bounds, 1), jac=True, bounds=bounds, tol=1e-7).x
+    return best[2:], best[:2]
 
 
 def lacks_site_term(covariance: Covariance) -> bool:

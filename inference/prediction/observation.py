@@ -1,8 +1,8 @@
 """How a reading relates to the model's Gaussian: its power, its scale and its tails.
 
 A prediction's error has a lasting part, which is its mean over the fitted period, and a daily part, which is the rest.
-Each part has its own scale, a product of powers of how large the left-out errors were at nearby stations. The daily
-part also has heavy tails, as a mixture of three normals.
+Each part has its own scale, a product of powers of how large the left-out errors were at nearby stations. Their sum
+has heavy tails, as a mixture of three normals.
 """
 
 from dataclasses import dataclass
@@ -35,7 +35,10 @@ _SEASON, _SPELL = 7 * DAY, 21
 
 
 class Scale(NamedTuple):
-    """What multiplies the errors at S sites on D steps: `lasting` (S,), `daily` (D, S), and one of the `tails`."""
+    """What multiplies the errors at S sites on D steps: `lasting` (S,), `daily` (D, S), and one of the `tails`.
+
+    The tails average 1, so a draw that passes through many of them keeps the lasting scale in its mean.
+    """
 
     lasting: np.ndarray
     daily: np.ndarray
@@ -46,49 +49,58 @@ class Scale(NamedTuple):
         assert given.transform is not None
         variance = given.transformed_sd**2
         lasting = np.minimum(lasting_variance, variance)
-        daily = np.multiply.outer(self.tails**2, self.daily**2 * (variance - lasting))
+        sd = np.sqrt(self.lasting**2 * lasting + self.daily**2 * (variance - lasting))
         means = np.repeat(given.transformed_mean[None], len(TAILS), 0)
-        return Distribution(means, np.sqrt(self.lasting**2 * lasting + daily), TAILS, given.transform)
+        return Distribution(means, np.multiply.outer(self.tails, sd), TAILS, given.transform)
 
     def _factors(self, n: int, share: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-        """Draw the tails (n, D), and return them with what multiplies each draw's mean error over the steps (n, S).
+        """Draw the tails (n, D), and return them with what multiplies each site's mean error over the steps (S,).
 
         The lasting part has this `share` of that mean's variance: all of it over the fitted period, less over a day.
         """
         steps = len(self.daily)
         tails = rng.choice(self.tails, (n, steps // _SPELL + 1), p=TAILS)[:, np.arange(steps) // _SPELL]
-        return tails, np.sqrt(share * self.lasting**2 + (1 - share) * (tails**2 @ self.daily**2) / steps)
+        return tails, np.sqrt(share * self.lasting**2 + (1 - share) * np.mean(self.daily**2, 0))
 
     def stretch(self, draws: np.ndarray, mean: np.ndarray, share: np.ndarray, rng: np.random.Generator) -> None:
         """Rescale (n, D, S) draws about their `mean`, in place."""
-        for draw, tails, factor in zip(draws, *self._factors(len(draws), share, rng), strict=True):
+        tails, factor = self._factors(len(draws), share, rng)
+        for draw, tail in zip(draws, tails, strict=True):
             level = mean_of_known(errors := draw - mean)
-            draw[:] = mean + factor * level + (errors - level) * self.daily * tails[:, None]
+            draw[:] = mean + tail[:, None] * (factor * level + (errors - level) * self.daily)
 
     def pairs(self, given: Pairs, share: np.ndarray, rng: np.random.Generator) -> Pairs:
         """Rescale paired draws as `stretch` does."""
         tails, factor = (each.astype(np.float32, order="C") for each in self._factors(len(given.offsets), share, rng))
-        daily = np.ascontiguousarray(self.daily.T, np.float32)
+        daily, offsets = np.ascontiguousarray(self.daily.T, np.float32), (factor * given.offsets).astype(np.float32)
 
         def make(rows: slice) -> np.ndarray:
-            return _stretched(np.ascontiguousarray(given.make(rows)), daily, tails[rows], factor[rows])
+            return _stretched(np.ascontiguousarray(given.make(rows)), daily, tails[rows], factor, offsets[rows])
 
-        sd = factor * given.sd if given.sd.size else given.sd
-        return Pairs(given.mean, make, factor * given.offsets, sd, given.scores)
+        mean_tail = tails.mean(1, keepdims=True)
+        sd = mean_tail * factor * given.sd if given.sd.size else given.sd
+        return Pairs(given.mean, make, mean_tail * offsets, sd, given.scores)
 
 
 @compiled(fastmath={"reassoc", "contract"})
-def _stretched(errors: np.ndarray, daily: np.ndarray, tails: np.ndarray, factor: np.ndarray) -> np.ndarray:
-    """Rescale (n, S, D) errors in one pass. NumPy's five passes cost as much as making the errors."""
+def _stretched(
+    errors: np.ndarray, daily: np.ndarray, tails: np.ndarray, factor: np.ndarray, offsets: np.ndarray
+) -> np.ndarray:
+    """Rescale (n, S, D) errors in one pass, which is far quicker than NumPy's five.
+
+    The offsets are added later at the mean of the tails, so only their departure from that is added here.
+    """
     found = np.empty_like(errors)
-    for n, site in np.ndindex(factor.shape):
-        level = np.float32(0)
-        for t in range(daily.shape[1]):
-            level += errors[n, site, t]
-        level /= np.float32(daily.shape[1])
-        kept = factor[n, site] * level
-        for t in range(daily.shape[1]):
-            found[n, site, t] = (errors[n, site, t] - level) * daily[site, t] * tails[n, t] + kept
+    for n, tail in enumerate(tails):
+        mean_tail = np.float32(tail.mean())
+        for site, offset in enumerate(offsets[n]):
+            level = np.float32(0)
+            for t in range(len(tail)):
+                level += errors[n, site, t]
+            level /= np.float32(len(tail))
+            kept, later = factor[site] * level + offset, mean_tail * offset
+            for t in range(len(tail)):
+                found[n, site, t] = ((errors[n, site, t] - level) * daily[site, t] + kept) * tail[t] - later
     return found
 
 
@@ -171,9 +183,11 @@ class Observation:
         own, total = np.nan_to_num(errors), np.zeros(errors.shape)
         for stations, weight in zip(near.T, weights.T, strict=True):
             theirs, ours = own[stations], own * ~np.isnan(errors[stations])
-            spread = np.sqrt((ours**2).sum(1) * (theirs**2 * (ours != 0)).sum(1)) + 1
-            rho = ((ours * theirs).sum(1) / spread).clip(-0.9, 0.9)[:, None] * (ours != 0)
-            total += weight[:, None] * (theirs - rho * ours) ** 2 / (1 - rho**2)
+            ours /= np.linalg.norm(ours, axis=1, keepdims=True) + 1e-9
+            # The 2 shrinks a correlation that rests on few steps.
+            size = np.sqrt((theirs**2 * (ours != 0)).sum(1, keepdims=True) + 2)
+            rho = ((ours * theirs).sum(1, keepdims=True) / size).clip(-0.9, 0.9) * (ours != 0)
+            total += weight[:, None] * (theirs - rho * size * ours) ** 2 / (1 - rho**2)
         return total
 
     def scale(self, sites: xr.Dataset | None = None) -> Scale:

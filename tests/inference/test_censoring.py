@@ -87,6 +87,22 @@ def test_steps_under_an_hour_keep_their_bounds():
     assert as_measured(hourly).minutes is None and Bounds.of(hourly, "log").cells.sum() == 2
 
 
+def test_a_network_that_is_mostly_bounds_is_refused():
+    network = simulated_network("C", 6, 20, gaps=0)
+
+    def below(share, table):
+        limit = float(network.value.quantile(share))
+        return read(table.assign(value=table["value"].mask(table["value"] < limit, f"<{limit}")))
+
+    assert ak.Model("C", below(0.6, as_table(network))).name == "C"
+    with pytest.raises(ak.InputError, match=r"75% of the readings are only bounds.*uncensored values"):
+        ak.Model("C", below(0.75, as_table(network)))
+    # Every day has an hour that is a bound, and yet its mean is known closely.
+    hours = as_table(network.reindex(time=pd.date_range(network.time.values[0], periods=96, freq="h"), method="ffill"))
+    hours.loc[hours["time"].dt.hour == 3, "value"] = "<5"
+    assert Bounds.of(read(hours), "log").cells.all() and ak.Model("C", read(hours)).name == "C"
+
+
 def test_a_network_of_zeros_is_refused():
     network = simulated_network("C", 4, 5)
     with pytest.raises(ak.InputError, match="every value is zero or negative"):

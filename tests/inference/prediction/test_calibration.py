@@ -1,5 +1,6 @@
 """The scale and tails that leaving out shows, the lasting error of models with no site term, and twin stations."""
 
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 
 import numpy as np
@@ -10,8 +11,11 @@ from synthetic import fixed_fit, simulated_network
 import airkrige as ak
 from airkrige.applications.maps.draws import paired_draws
 from airkrige.evaluation.validation.schemes import make_scheme, station_folds
-from airkrige.inference.fit import calibrated
+from airkrige.inference.fit import calibrated, settled
+from airkrige.inference.prediction.calibration import calibrate
 from airkrige.inference.prediction.leave_out import site_labels
+from airkrige.inference.prediction.observation import TAILS
+from airkrige.inference.readings import raw_readings
 
 DAYS = 80
 
@@ -57,7 +61,10 @@ def test_draws_have_the_calibrated_spread(uneven, steps, how):
         draws = np.log(predictor.draw(sites, 2000, np.random.default_rng(0)))
     else:
         draws = as_draws(paired_draws(predictor, sites, 4000, 0, how, True))
-    ratio = draws.std(0) / predictor.distribution(sites).transformed_sd
+    found = predictor.distribution(sites)
+    ratio, level = draws.std(0) / found.transformed_sd, np.abs(2 * found.transformed.cdf(draws) - 1)
+    assert (level < 0.5).mean() == pytest.approx(0.5, abs=0.025)
+    assert (level < 0.99).mean() == pytest.approx(0.99, abs=0.005)
     assert ratio.mean() == pytest.approx(1, abs=0.05) and np.abs(ratio - 1).max() < 0.2
 
 
@@ -77,6 +84,49 @@ def test_the_calibration_is_saved_and_follows_an_update(uneven, tmp_path):
     early = calibrated(fit_of("D", fit.network.isel(time=slice(DAYS // 2))), 1)
     updated = early.update(fit.network.isel(time=slice(DAYS // 2, None)))
     xr.testing.assert_allclose(updated.internal.groups["calibration"], fit.internal.groups["calibration"], atol=1e-3)
+
+
+def assert_calibrated(fit, sites, **options):
+    """The prediction is the calibration's three normals, and is wider where the model alone is too narrow."""
+    found, state = fit.predict(sites, components=1, **options), fit.internal
+    groups = {name: group for name, group in state.groups.items() if name != "calibration"}
+    plain = type(fit)(state.record, groups, state.covariance).predict(sites, components=1)
+    ratio = (found.transformed_sd / plain.transformed_sd).values[:, (sites.x > sites.x.median()).values]
+    assert found.component_weight.values.tolist() == TAILS.tolist()
+    assert ratio[DAYS // 2 :].mean() > 1.2 * ratio[: DAYS // 2].mean()
+
+
+def test_the_calibration_reaches_an_executor(uneven):
+    with ThreadPoolExecutor(1) as pool:
+        assert_calibrated(*uneven[:2], executor=pool)
+
+
+@pytest.mark.filterwarnings("ignore::airkrige.base.errors.DataWarning")
+def test_draws_from_elsewhere_and_a_model_with_a_secondary_are_calibrated(uneven, without_sampling):
+    fit, sites, _ = uneven
+    model = ak.Model("D", fit.network, trend="1", suspects="keep")
+    sampled = model.fit(seed=1, cores=1, progress=False)
+    assert_calibrated(model.from_idata(sampled.idata), sites)
+    other = simulated_network("D", stations=48, days=DAYS, gaps=0).isel(station=slice(36))
+    informed = ak.Model(
+        "D", fit.network, trend="1", suspects="keep", secondary=fit_of("D", other.assign_attrs(value_name="NO2"))
+    )
+    assert_calibrated(informed.fit(seed=1, cores=1, progress=False), sites)
+
+
+@pytest.mark.filterwarnings("ignore::airkrige.base.errors.DataWarning")
+def test_readings_that_were_dropped_as_far_off_still_count_in_the_tails():
+    network = simulated_network("D", stations=24, days=DAYS, gaps=0)
+    network["value"] *= np.where(np.random.default_rng(0).random(network.value.shape) < 0.01, 30, 1)
+    fit = settled(fit_of("D", network), None, drop=True)
+    fit.internal.groups["readings"] = raw_readings(
+        network, fit.network, fit.network.value.isnull().values, fit_of("D", network).suspects()
+    )
+    wide = [
+        np.exp(each.log_tails[2])
+        for each in (calibrate(fit.internal.posterior), calibrated(fit).internal.groups["calibration"])
+    ]
+    assert wide[0] < 1.6 and wide[1] > 2.2
 
 
 def test_a_forecast_keeps_the_recent_scale_and_then_forgets_it(uneven):
