@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from airkrige.inference.prediction.distribution import Distribution, cdf_and_density, forward, inverse, scalar, slope
+from airkrige.inference.prediction.distribution import Distribution, forward, inverse, scalar, slope
 
 # In standard deviations: how far a component's cdf still moves, and the widest panel across which it may do so.
 _REACH = 6.0
@@ -25,6 +25,16 @@ def crps(
     """
     readings, floors = (np.array(each, float).ravel() for each in np.broadcast_arrays(observed, floor))
     return _integrate(*distribution.flat(), readings, float(power), floors).reshape(np.shape(observed))
+
+
+@scalar
+def _cdf(y: float, m: np.ndarray, s: np.ndarray, powers: np.ndarray, w: np.ndarray) -> float:
+    cdf, power, z = 0.0, -1.0, 0.0
+    for k in range(len(w)):
+        if powers[k] != power:
+            power, z = powers[k], forward(y, powers[k])
+        cdf += 0.5 * w[k] * math.erfc((m[k] - z) / s[k] * math.sqrt(0.5))
+    return cdf
 
 
 @scalar
@@ -72,7 +82,7 @@ def _integrate(
             start, stop, height, mass = forward(left, spacing), forward(right, spacing), 0.0, 0.0
             for node in range(len(_NODES)):
                 v = inverse(start + (stop - start) * (_NODES[node] + 1) / 2, spacing)
-                cdf = cdf_and_density(v, m, s, power, w, False)[0]
+                cdf = _cdf(v, m, s, power, w)
                 weight = _NODE_WEIGHTS[node] * slope(v, shown) / slope(v, spacing)
                 if weight > 0:
                     height, mass = height + weight * (cdf if left < y else 1 - cdf) ** 2, mass + weight

@@ -158,14 +158,12 @@ class Distribution:
         """Return the concentration of each cell at which the cdf reaches `p`."""
         if not 0 < p < 1:
             raise InputError(f"A quantile's probability must lie strictly between 0 and 1, not {p}.")
-        if not self.transform:
-            return _mixed_quantiles(*self.flat(), p, ndtri(p)).reshape(self.means.shape[1:])
-        # The cdf loses its digits near 1, so an upper quantile is found as a lower one of the mirror image.
-        sign, tail = (1.0, float(p)) if p <= 0.5 else (-1.0, 1.0 - float(p))
-        means, sds = (np.require(a, requirements=["C", "W"]).reshape(len(a), -1) for a in (self.means, self.sds))
-        centre, spread = np.ravel(self.transformed_mean), np.ravel(self.transformed_sd)
-        found = _gaussian_quantiles(means, sds, self.weights, centre, spread, sign, tail, ndtri(tail))
-        return self.transform.inverse(found.reshape(self.means.shape[1:]))
+        means, sds, powers = (
+            np.require(each, requirements=["C", "W"]).reshape(len(each), self.means[0].size)
+            for each in (self.means, self.sds, self.powers[:0] if self.transform else self.powers)
+        )
+        found = _quantiles(means, sds, powers, self.weights, float(p), ndtri(p)).reshape(self.means.shape[1:])
+        return self.transform.inverse(found) if self.transform else found
 
     def flat(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
         """Return the means, sds and powers as (cell, component), and the weights, for a kernel."""
@@ -217,98 +215,52 @@ def forward(y: float, power: float) -> float:
 
 
 @scalar
-def cdf_and_density(y: float, m: np.ndarray, s: np.ndarray, powers: np.ndarray, w: np.ndarray, both: bool) -> Any:
-    """Return one cell's cdf at y, and its density if `both`."""
-    cdf, density, power, z, stretch = 0.0, 0.0, -1.0, 0.0, 0.0
-    for k in range(len(w)):
-        if powers[k] != power:
-            power = powers[k]
-            z, stretch = forward(y, power), slope(y, power) if both and (y > 0 or power == 1) else 0.0
-        u = (z - m[k]) / s[k]
-        cdf += 0.5 * w[k] * math.erfc(-u * math.sqrt(0.5))
-        if both:
-            density += w[k] * stretch / s[k] * math.exp(-0.5 * u * u) / math.sqrt(2 * math.pi)
-    return cdf, density
-
-
-@scalar
-def _mixed_quantiles(
-    means: np.ndarray, sds: np.ndarray, powers: np.ndarray, w: np.ndarray, p: float, normal_quantile: float
+def _quantiles(
+    means: np.ndarray, sds: np.ndarray, powers: np.ndarray, weights: np.ndarray, p: float, normal_quantile: float
 ) -> np.ndarray:
-    """Solve F(y) = p where the powers differ, by Newton's method, bisecting where a step cannot be trusted."""
-    found = np.full(len(means), np.nan)
-    for cell in range(len(found)):
-        m, s = means[cell], sds[cell]
-        if not math.isfinite(m.sum() + s.sum()):
-            continue
-        low, high, y = np.inf, -np.inf, 0.0
-        for k in range(len(w)):
-            own = inverse(m[k] + normal_quantile * s[k], powers[cell, k])
-            low, high, y = min(low, own), max(high, own), y + w[k] * own
-        # The cdf jumps at zero, where a power piles up all that lies below.
-        if low <= 0 <= high and cdf_and_density(0.0, m, s, powers[cell], w, False)[0] >= p:
-            high = 0.0
-            if low == 0 or cdf_and_density(-1e-300, m, s, powers[cell], w, False)[0] < p:
-                low = 0.0
-        y, previous = min(max(y, low), high), np.inf
-        for _ in range(200):
-            if high - low <= 1e-12 * abs(y):
-                break
-            cdf, density = cdf_and_density(y, m, s, powers[cell], w, True)
-            low, high = (low, y) if cdf > p else (y, high)
-            step = (p - cdf) / density
-            if abs(p - cdf) < 1e-5 * min(p, 1 - p) and low <= y + step <= high:
-                y += step
-                break
-            if not (low < y + step < high and abs(step) < 0.5 * previous):
-                step = 0.5 * (low + high) - y
-            y, previous = y + step, abs(step)
-        found[cell] = y
-    return found
+    """Solve F(z) = p to about 1e-8 sd, by Halley's method with bisection. The arrays are (component, cell).
 
-
-@scalar
-def _gaussian_quantiles(
-    means: np.ndarray,
-    sds: np.ndarray,
-    weights: np.ndarray,
-    centre: np.ndarray,
-    spread: np.ndarray,
-    sign: float,
-    p: float,
-    normal_quantile: float,
-) -> np.ndarray:
-    """Solve F(z) = p for the mixture of `sign` × Z to about 1e-8 sd, by Halley's method with bisection."""
-    found = np.full(len(centre), np.nan)
+    With no `powers`, z is on the components' one scale. Otherwise it is a concentration.
+    """
+    # The cdf loses its digits near 1, so the nearer tail is summed.
+    found, mixed, tail, sign = np.full(means.shape[1], np.nan), len(powers) > 0, min(p, 1 - p), np.sign(0.5 - p) or 1.0
     for cell in range(len(found)):
-        if not math.isfinite(spread[cell]):
-            continue
         # The mixture's quantile lies between the least and the greatest of its components'.
-        low, high, narrowest = np.inf, -np.inf, np.inf
+        low, high, narrowest, z, shift, square = np.inf, -np.inf, np.inf, 0.0, 0.0, 0.0
         for k in range(len(weights)):
-            own = sign * means[k, cell] + normal_quantile * sds[k, cell]
-            low, high, narrowest = min(low, own), max(high, own), min(narrowest, sds[k, cell])
-        z = min(max(sign * centre[cell] + normal_quantile * spread[cell], low), high)
-        previous = np.inf
-        while high - low > 1e-11 * spread[cell] + 1e-15 * abs(z):
-            excess, density, bend = -p, 0.0, 0.0
+            m, s = means[k, cell], sds[k, cell]
+            own = inverse(m + normal_quantile * s, powers[k, cell]) if mixed else m + normal_quantile * s
+            low, high, narrowest, z = min(low, own), max(high, own), min(narrowest, s), z + weights[k] * own
+            m -= means[0, cell]
+            shift, square = shift + weights[k] * m, square + weights[k] * (s * s + m * m)
+        if not math.isfinite(square):
+            continue
+        if not mixed:
+            z = means[0, cell] + shift + normal_quantile * math.sqrt(square - shift * shift)
+        # The cdf jumps at zero, where a power piles up all that lies below.
+        z, previous = 0.0 if mixed and low <= 0 <= high else min(max(z, low), high), np.inf
+        for _ in range(200):
+            excess, density, bend = -sign * tail, 0.0, 0.0
             for k in range(len(weights)):
                 precision = 1.0 / sds[k, cell]
-                u = (z - sign * means[k, cell]) * precision
+                u = max(((forward(z, powers[k, cell]) if mixed else z) - means[k, cell]) * precision, -40.0)
+                if mixed:
+                    precision *= slope(z, powers[k, cell]) if z > 0 or powers[k, cell] == 1 else 0.0
                 height = weights[k] * precision * math.exp(-0.5 * u * u) / math.sqrt(2 * math.pi)
-                excess += 0.5 * weights[k] * math.erfc(-u * math.sqrt(0.5))
-                density += height
-                bend -= height * u * precision
-            low, high = (low, z) if excess > 0 else (z, high)
+                excess += 0.5 * sign * weights[k] * math.erfc(-sign * u * math.sqrt(0.5))
+                density, bend = density + height, bend - height * u * precision
+            low, high = (low, z) if excess >= 0 else (z, high)
             newton = -excess / density
             step = newton / (1 + 0.5 * newton * bend / density)
+            inside = low <= z + step <= high
             # Halley's error is the cube of its step, so a step this short needs no further pass to confirm it.
-            if abs(newton) < 1.5e-3 * narrowest:
-                z += step
+            if inside and (abs(excess) < 1e-5 * tail if mixed else abs(newton) < 1.5e-3 * narrowest):
+                high = z + step
                 break
-            if not (low < z + step < high and abs(step) < 0.5 * previous):
+            if high - low <= 1e-14 * abs(z):
+                break
+            if not (inside and abs(step) < 0.5 * previous):
                 step = 0.5 * (low + high) - z
-            z += step
-            previous = abs(step)
-        found[cell] = sign * z
+            z, previous = z + step, abs(step)
+        found[cell] = high
     return found

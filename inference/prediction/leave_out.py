@@ -19,8 +19,10 @@ from airkrige.inference.prediction.distribution import Distribution
 from airkrige.inference.prediction.posterior import Posterior
 from airkrige.models.covariance.parameters import NOISE
 from airkrige.models.kriging.conditional import Sites
+from airkrige.models.ops.arrays import pieces
 from airkrige.models.ops.evidence import columns
-from airkrige.models.ops.solver import Cost, KrigingFactor
+from airkrige.models.ops.kalman.filtering import CHUNK
+from airkrige.models.ops.solver import KrigingFactor
 from airkrige.models.partition import REGIONAL_STATIONS, REGIONAL_WORK
 from airkrige.models.problem import Problem
 from airkrige.models.structure import Structure
@@ -37,6 +39,7 @@ _TWIN_GROUPS = 12
 _LEVEL_DRAWS = 64
 # A gap that is to be predicted counts as a reading with so many times the model's variance, which tells nothing.
 _VAGUE = 1e8
+_SET_BYTES = 1e9
 
 
 class LeftOut(NamedTuple):
@@ -99,8 +102,8 @@ def leave_stations_out(
     problem, count = posterior.problem, len(posterior)
     (T, d), hoods = problem.z.shape, problem.neighbourhoods
     wanted = problem.observed if wanted is None else problem.narrow(wanted) & np.isfinite(problem.X).all(2)
-    sets, cost = _plan(problem, wanted)
-    require_memory(cost.memory, "Leaving out stations", "Give validation stations, or fit fewer stations or days.")
+    sets, memory = _plan(problem, wanted)
+    require_memory(memory, "Leaving out stations", "Give validation stations, or fit fewer stations or days.")
     (means, sds), levels = np.empty((2, count, T, d)), np.full((count, d), np.nan)
     drawn, own = np.empty((draws, T, d), np.float32), list(posterior.fitted_own_means())
     generator = np.random.default_rng(seed)
@@ -149,7 +152,7 @@ def leave_stations_out(
         share[..., stations] = mean + spread[: len(share)]
 
     tasks = list(product(range(count), sets))
-    with thread_map(within_memory(thread_count(cores, cost.seconds), cost.memory)) as mapper:
+    with thread_map(within_memory(thread_count(cores, 10 * hoods.largest.solver.cost().seconds), memory)) as mapper:
         grams = mapper(posterior.group_grams, range(count), own) if len(hoods) > 1 else []
         mapper(at_draw, tasks, generator.spawn(len(tasks)))
     for array in (means, sds, drawn):
@@ -160,38 +163,27 @@ def leave_stations_out(
 
 def leave_out_memory(problem: Problem) -> float:
     """Estimate the bytes that `leave_stations_out` takes on one core."""
-    return _plan(problem, problem.observed)[1].memory
+    return _plan(problem, problem.observed)[1]
 
 
-def _plan(problem: Problem, wanted: np.ndarray) -> tuple[list[_Set], Cost]:
-    """Return the sets of stations with `wanted` cells, to leave out by the cheaper method, and the cost at one draw.
+def _plan(problem: Problem, wanted: np.ndarray) -> tuple[list[_Set], float]:
+    """Return the sets of stations with `wanted` cells, and the bytes that one takes.
 
-    Either one factorisation serves many stations, or the rest are conditioned on afresh for each group.
+    One factorisation serves many stations that are each left out alone. A group needs the rest conditioned on afresh.
     """
-    hoods, stations = problem.neighbourhoods, len(problem.measured)
-    solver, cost = hoods.largest.solver, hoods.largest.solver.cost()
-    groups = group_count(solver.days, stations)
-    passes = min(groups, len(hoods.core_of))
-    afresh = Cost(6 * passes * (1 - 1 / passes) ** 3 * cost.seconds, cost.memory)
-    # The memory of one factorisation grows with the stations that it serves.
-    sets = [
-        _Set(number, some, True)
-        for number, core in enumerate(hoods.cores)
-        for some in np.array_split(core, -(-len(core) // REGIONAL_STATIONS))
-    ]
-    each = hoods.largest.kriging.leave_out_cost(solver, max(len(some.stations) for some in sets))
-    at_once = Cost(len(sets) * each.seconds, each.memory)
-    shares = groups == stations and at_once.seconds < afresh.seconds and at_once.memory < max(2e9, 4 * cost.memory)
-    label = station_groups(problem.network)[problem.measured]
+    hoods, label = problem.neighbourhoods, station_groups(problem.network)[problem.measured]
+    T, d = hoods.largest.observed.shape
     # Only the Kalman filter can give each cell its own noise, and so predict a gap on the way.
     simple = problem.covariance.separable | ~(wanted & ~problem.observed).any(0)
-    alone, asked = shares & simple & (np.bincount(label)[label] == 1), wanted.any(0)
-    sets = [some._replace(stations=some.stations[(alone & asked)[some.stations]]) for some in sets] + [
-        _Set(number, core[label[core] == group], False)
-        for number, core in enumerate(hoods.cores)
-        for group in np.unique(label[core[(asked & ~alone)[core]]])
-    ]
-    return [some for some in sets if len(some.stations)], at_once if shares else afresh
+    alone, asked = simple & (np.bincount(label)[label] == 1) & (group_count(T, len(label)) == len(label)), wanted.any(0)
+    # The filter holds each station's chunks until all are made.
+    each, sets = 8.0 * T * (min(T, CHUNK) + 6 * d) * problem.covariance.separable, list[_Set]()
+    for number, core in enumerate(hoods.cores):
+        singles, groups = core[(asked & alone)[core]], np.unique(label[core[(asked & ~alone)[core]]])
+        sets += [_Set(number, singles[some], True) for some in pieces(len(singles), _SET_BYTES / max(each, 1))]
+        sets += [_Set(number, core[label[core] == group], False) for group in groups]
+    most = max((len(some.stations) for some in sets if some.each_alone), default=0)
+    return sets, hoods.largest.solver.cost().memory + each * most
 
 
 def _spread_out(distance: np.ndarray, groups: int) -> np.ndarray:

@@ -15,7 +15,7 @@ from airkrige.models.covariance.parameters import NOISE
 from airkrige.models.covariance.terms import Covariance, Values
 from airkrige.models.ops.arrays import root
 from airkrige.models.ops.evidence import evidence
-from airkrige.models.ops.solver import Chunk, Cost
+from airkrige.models.ops.solver import Chunk
 
 Joint = Literal["time", "space", "both", "common"]
 
@@ -71,11 +71,6 @@ class Conditional(ABC):
         """Estimate the bytes that one of these holds, not counting draws."""
 
     @staticmethod
-    @abstractmethod
-    def leave_out_cost(solver: Any, stations: int) -> Cost:
-        """Estimate `leave_out` for so many stations, with the factorisation before it."""
-
-    @staticmethod
     def leave_out(
         factor: Any,
         B: np.ndarray,
@@ -94,8 +89,8 @@ class Conditional(ABC):
         gram[: len(elsewhere), : len(elsewhere)] += elsewhere
 
         def one(k: int, rng: np.random.Generator) -> tuple[np.ndarray, ...]:
-            present, own_excess = factor.solver.observed[:, stations[k]], excess[:, stations[k]]
-            return _left_out(chunks(k), present, own_excess, solved[:, k], gram, n, rng)
+            own = np.where(factor.solver.observed[:, stations[k]], excess[:, stations[k]], np.nan)
+            return _left_out(chunks(k), own, solved[:, k], gram, n, rng)
 
         found = spare_map(one, range(len(stations)), rng.spawn(len(stations)))
         return tuple(np.stack(each, -1) for each in zip(*found, strict=True))
@@ -137,28 +132,22 @@ class Conditional(ABC):
 
 
 def _left_out(
-    chunks: list[Chunk],
-    present: np.ndarray,
-    excess: np.ndarray,
-    solved: np.ndarray,
-    gram: np.ndarray,
-    n: int,
-    rng: np.random.Generator,
+    chunks: list[Chunk], excess: np.ndarray, solved: np.ndarray, gram: np.ndarray, n: int, rng: np.random.Generator
 ) -> tuple[np.ndarray, ...]:
     """Return a station's errors given the others, their variances, the variance of their mean, and n draws of them.
 
     Their covariance is the inverse of the station's block of Σ⁻¹. Its Cholesky factor R has the same chunks, with V
     for `before`, so one pass forwards gives R⁻¹ times the `solved` columns, and one backwards gives R′⁻¹ times those.
     All is exact, except that a draw at a cell with `excess` is tied to earlier chunks only through the coefficients
-    and the station's other cells.
+    and the station's other cells. `excess` is NaN at gaps.
     """
-    counted = present & (excess == 0)
+    counted, gaps, excess = excess == 0, np.isnan(excess), np.nan_to_num(excess)
     columns = np.column_stack([counted / max(counted.sum(), 1), solved])
     M, carried, stop, passed = np.zeros((0, 0)), np.zeros((0, columns.shape[1])), 0, []
     for block, before, after, transition in chunks:
         days, known = slice(stop, stop := stop + len(block)), after @ M
         block = block - known @ after.T if len(M) else block.copy()
-        block.flat[:: len(block) + 1] += ~present[days]
+        block.flat[:: len(block) + 1] += gaps[days]
         inverse = lapack.dtrtri(np.linalg.cholesky(block).T, overwrite_c=True)[0].T
         V, columns[days] = inverse @ (before - known @ transition.T), inverse @ (columns[days] - after @ carried)
         M, carried = transition @ M @ transition.T + V.T @ V, transition @ carried + V.T @ columns[days]

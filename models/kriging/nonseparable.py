@@ -9,7 +9,7 @@ from airkrige.base.machine import require_memory
 from airkrige.models.covariance.terms import Covariance
 from airkrige.models.kriging.conditional import Conditional, Joint, Sites
 from airkrige.models.ops.arrays import pieces, root
-from airkrige.models.ops.solver import Cost, StationaryFactor, StationarySolver, inner, shifted
+from airkrige.models.ops.solver import StationaryFactor, StationarySolver, inner, shifted
 from airkrige.models.ops.toeplitz.generators import even_spectrum
 
 # Covariances are replaced by a low-rank form only if none of them changes by more than this share of the variance.
@@ -36,10 +36,6 @@ class Nonseparable(Conditional):
     @staticmethod
     def memory(solver: StationarySolver, columns: int) -> float:
         return solver.cost().memory
-
-    @staticmethod
-    def leave_out_cost(solver: StationarySolver, stations: int) -> Cost:
-        return Cost(4 * solver.cost().seconds, solver.cost().memory)
 
     def _cross(self, sites: Sites) -> np.ndarray:
         """Return the sites' covariance with the stations, as (S, lag, d)."""

@@ -16,8 +16,8 @@ from airkrige.models.covariance.field import field_sums
 from airkrige.models.covariance.terms import Covariance
 from airkrige.models.kriging.conditional import Conditional, Joint, Sites
 from airkrige.models.ops.arrays import autoregress, pieces, root, single, whitener
-from airkrige.models.ops.kalman.filtering import CHUNK, Kalman, KalmanFactor
-from airkrige.models.ops.solver import Cost, inner
+from airkrige.models.ops.kalman.filtering import Kalman, KalmanFactor
+from airkrige.models.ops.solver import inner
 
 # If the state covariances of all days hold more numbers than this, they and the draws are kept in single precision.
 _LARGE = 2e7
@@ -26,6 +26,8 @@ _LARGE_TOLERANCE = 1e-4
 # A batch of draws of the state covers about this many cells, which bounds its memory. Each batch runs the filter
 # again, so a large state gets larger batches.
 _BATCH = 4e6
+# So many cells stay in the processor's cache.
+_CACHED_CELLS = 2e5
 # Up to this many errors that are joint in space share a remainder's course in time: one for every so many sites.
 _MOST_SHARING, _SITES_A_SHARE = 8, 32
 
@@ -95,14 +97,6 @@ class Separable(Conditional):
     def memory(solver: Kalman, columns: int) -> float:
         cells = solver.days * solver.size
         return cells * (solver.size * (2.0 if cells * solver.size > _LARGE else 4.0) + 8.0 * columns)
-
-    @staticmethod
-    def leave_out_cost(solver: Kalman, stations: int) -> Cost:
-        T, d, n, steps = float(solver.days), float(solver.stations), float(solver.size), min(solver.days, CHUNK)
-        joining = T * (5e-5 + 3e-11 * n**2 * (n + stations * np.log2(steps)))
-        each = 3e-4 + T * (steps + n) * (3e-11 * (steps + n) + 1e-8)
-        held = T * (stations * (steps + 2 * n + d) + d**2) + steps * d * (2 * n + d)
-        return Cost(4 * solver.cost().seconds + joining + stations * each, 8 * held)
 
     def _project(self, sites: Sites) -> tuple[np.ndarray, list[np.ndarray]]:
         """Return the sites' weights on the state, and for each sum of fields an R: the state explains RR′ of it."""
@@ -374,8 +368,13 @@ def _quadratic(rows: Sequence[np.ndarray] | np.ndarray, w: np.ndarray) -> np.nda
     """Return w′Pw as (day, site). Row i of P is (day, ·), and leaves out any zeros that it starts with."""
     # Sums in single precision are kept short, and gathered in double.
     total = np.zeros((len(rows[0]), w.shape[1]))
-    for i in np.flatnonzero(w.any(1)).tolist():
-        total += rows[i] @ (w[i] * w[-rows[i].shape[1] :])
+
+    def add(some: slice) -> None:
+        own, part = np.ascontiguousarray(w[:, some]), total[:, some]
+        for i in np.flatnonzero(own.any(1)).tolist():
+            part += rows[i] @ (own[i] * own[-rows[i].shape[1] :])
+
+    spare_map(add, pieces(w.shape[1], _CACHED_CELLS / len(total)))
     return total
 
 

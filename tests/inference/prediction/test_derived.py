@@ -12,10 +12,7 @@ from airkrige.data.transforms import get_transform
 from airkrige.inference.prediction import leave_out
 from airkrige.inference.prediction.leave_out import leave_stations_out
 from airkrige.models.compat import group
-from airkrige.models.kriging.nonseparable import Nonseparable
-from airkrige.models.kriging.separable import Separable
 from airkrige.models.ops.kalman import filtering
-from airkrige.models.ops.solver import Cost
 
 
 @pytest.fixture(scope="module")
@@ -47,21 +44,21 @@ def check_stations_left_out(fit, dense, level_error=1e-7):
 
 @pytest.mark.parametrize("beta", [None, BETA], ids=["integrated", "fixed"])
 @pytest.mark.parametrize("name", SOLVERS)
-@pytest.mark.parametrize("seconds", [0, np.inf], ids=["precision", "afresh"])
-def test_leave_stations_out(network, name, beta, seconds, monkeypatch):
-    for kriging in (Separable, Nonseparable):
-        monkeypatch.setattr(kriging, "leave_out_cost", lambda solver, stations: Cost(seconds, 1))
+@pytest.mark.parametrize("afresh", [False, True], ids=["precision", "afresh"])
+def test_leave_stations_out(network, name, beta, afresh, monkeypatch):
+    if afresh:
+        monkeypatch.setattr("airkrige.inference.prediction.leave_out.group_count", lambda days, stations: stations + 1)
     covariance, kernel, p, _ = case(name)
     monkeypatch.setattr(leave_out, "_LEVEL_DRAWS", 2000)
     fit, dense = fixed_fit(covariance, network, p, beta), oracles.Gaussian(kernel, p, network, beta)
-    check_stations_left_out(fit, dense, 0.15 if seconds else 1e-7)
+    check_stations_left_out(fit, dense, 0.15 if afresh else 1e-7)
 
 
 @pytest.mark.parametrize("steps", [1, 3, 7])
 @pytest.mark.parametrize("name", ["B", "C", "E"])
 def test_a_long_period_is_left_out_in_chunks_with_the_same_result(name, steps, monkeypatch):
     monkeypatch.setattr(filtering, "CHUNK", steps)
-    monkeypatch.setattr(Separable, "leave_out_cost", lambda solver, stations: Cost(0, 1))
+    monkeypatch.setattr(leave_out, "_SET_BYTES", 1 if steps == 7 else 1e9)
     network, (covariance, kernel, p, _) = simulated_network(stations=5, days=13, gaps=0.25), case(name)
     fit, dense = fixed_fit(covariance, network, p), oracles.Gaussian(kernel, p, network)
     check_stations_left_out(fit, dense)
@@ -77,8 +74,6 @@ def test_a_long_period_is_left_out_in_chunks_with_the_same_result(name, steps, m
 @pytest.mark.parametrize("steps", [3, 400])
 def test_a_gap_is_predicted_from_the_other_stations_and_tells_them_nothing(name, steps, monkeypatch):
     monkeypatch.setattr(filtering, "CHUNK", steps)
-    for kriging in (Separable, Nonseparable):
-        monkeypatch.setattr(kriging, "leave_out_cost", lambda solver, stations: Cost(0, 1))
     network, (covariance, kernel, p, _) = simulated_network(stations=5, days=8, gaps=0.25), case(name)
     posterior = fixed_fit(covariance, network, p).internal.posterior.centre
     left = leave_stations_out(posterior, 1, 4000, 1, wanted=np.ones((8, 5), bool))

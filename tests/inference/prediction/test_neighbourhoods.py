@@ -10,9 +10,6 @@ from airkrige.base.errors import DataWarning
 from airkrige.inference.prediction.kriging import Kriging
 from airkrige.inference.prediction.leave_out import conditional_log_densities, leave_stations_out
 from airkrige.models import simulate
-from airkrige.models.kriging.nonseparable import Nonseparable
-from airkrige.models.kriging.separable import Separable
-from airkrige.models.ops.solver import Cost
 from airkrige.models.partition import partition
 
 WIDTH = 15
@@ -187,11 +184,11 @@ def test_fields_that_are_drawn_in_blocks_have_the_models_covariance(monkeypatch)
 
 
 @pytest.mark.parametrize("name", ["E", "A3-1"])
-@pytest.mark.parametrize("seconds", [0, np.inf], ids=["precision", "afresh"])
+@pytest.mark.parametrize("afresh", [False, True], ids=["precision", "afresh"])
 @pytest.mark.parametrize("beta", [None, BETA], ids=["integrated", "fixed"])
-def test_each_station_is_left_out_alone(name, seconds, beta, network, monkeypatch):
-    for kriging in (Separable, Nonseparable):
-        monkeypatch.setattr(kriging, "leave_out_cost", lambda solver, stations: Cost(seconds, 1))
+def test_each_station_is_left_out_alone(name, afresh, beta, network, monkeypatch):
+    if afresh:
+        monkeypatch.setattr("airkrige.inference.prediction.leave_out.group_count", lambda days, stations: stations + 1)
     posterior = posterior_of(name, network, beta)
     left, hoods = leave_stations_out(posterior), posterior.problem.neighbourhoods
     for station in range(0, 40, 3):
