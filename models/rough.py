@@ -104,7 +104,7 @@ class Rough:
         pulled = spare_map(
             lambda spectra, group: self.cosines.pullback(spectra, mixed, group), self.spectra(values), self._groups
         )
-        d_own, d_together, d_apart = (np.sum([each[index] for each, _ in pulled], 0) for index in range(3))
+        d_own, d_together, d_apart = (sum(each[index] for each, _ in pulled) for index in range(3))
         table = np.matmul(*self._factors({name: each[:, None, None] for name, each in near.items()}, nodes))
         deviance = np.tensordot(table - table[0], np.column_stack([d_own, d_together, d_apart @ refinement().T]), 2)
         deviance += d_own.sum() * (near[NOISE.name] - values[NOISE.name])

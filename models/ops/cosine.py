@@ -93,30 +93,33 @@ def _whiten(spectra: Spectra, counts: np.ndarray, starts: np.ndarray, B: np.ndar
 @kernel
 def _pull(spectra: Spectra, counts: np.ndarray, starts: np.ndarray, B: np.ndarray, found: Spectra) -> None:
     """Overwrite B with S⁻¹B, and add the derivatives in each band's matrix, carried back through the look-up."""
-    own, together, table, place = spectra
-    room, U, span = scratch(), np.empty(place.shape), table.shape[1] - 1.000001
-    for band in range(len(counts)):
-        part, row, d_row = B[:, starts[band] : starts[band + 1]], table[band], found.apart[band]
+    (own, together, table, place), (d_own, d_together, d_table, d_place) = spectra, found
+    room, U, root, span = scratch(), np.empty(place.shape), np.empty(place.shape), table.shape[1] - 1.000001
+    for band, count in enumerate(counts):
+        part, row, d_row = B[:, starts[band] : starts[band + 1]], table[band], d_table[band]
         _look_up(U, own[band], together[band], row, place)
         cholesky(room, U)
+        root[:] = 0.0
+        np.fill_diagonal(root, 1.0)
+        divide(room, U, True, root)
         divide(room, U, True, part)
         divide(room, U, False, part)
-        root = np.eye(len(U))
-        divide(room, U, True, root)
         U[:] = 0.0
-        add_square(room, U, 1.0, root)
-        add_square(room, U, -1.0 / counts[band], part.T.copy())
+        add_square(room, U, 2.0 * count, root)
+        add_square(room, U, -2.0, part.T.copy())
+        d_own[band] = np.trace(U) / 2
         for i in range(len(U)):
-            found.own[band] += counts[band] * U[i, i]
-            for j in range(i + 1, len(U)):
-                at, both = place[i, j] * span, 2 * counts[band] * U[i, j]
+            slopes, places, d_places = U[i, i + 1 :], place[i, i + 1 :], d_place[i, i + 1 :]
+            for j in range(len(slopes)):
+                at, slope = places[j] * span, slopes[j]
                 if at < 0:
-                    found.together[band] += both
+                    d_together[band] += slope
                 else:
                     low = np.uint32(at)
-                    d_row[low] += both * (low + 1 - at)
-                    d_row[low + 1] += both * (at - low)
-                    found.place[i, j] += both * span * (row[low + 1] - row[low])
+                    high, share = low + np.uint32(1), slope * (at - low)
+                    d_row[low] += slope - share
+                    d_row[high] += share
+                    d_places[j] += slope * span * (row[high] - row[low])
 
 
 class Cosines:
