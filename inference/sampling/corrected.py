@@ -166,15 +166,15 @@ def sample_corrected(
 
 def _correct(target: Corrected, proposal: Proposal, bar: Bar) -> None:
     """Add exact values until they are foreseen well. They are taken where that is hardest, so the test is severe."""
-    count, first = 2 * (target.size // 2 + 3), proposal.batches[0]
+    few, first = target.size // 2 + 3, proposal.batches[0]
     # Where exact values are cheap, more of them cost less than a failed check would.
-    aim, turns = (0.6, target.size + 4) if target.exact.seconds < _CHEAP else (1.25, 4 + target.size // 2)
+    aim, count = (0.6, 2 * few) if target.exact.seconds < _CHEAP else (1.25, few)
     # The rough likelihood may slight a mode, so the first exact values are at each mode and near it.
     nearest = proposal.search.mixture(power=0).likeliest(first.points)
     for index, mode in enumerate(proposal.search.modes):
         order = np.argsort(-np.where(nearest == index, first.log_density, -np.inf))
-        target.errors_at(np.vstack([mode.point, first.points[order[: 3 if index else count]]]))
-    for _ in range(turns + 1):
+        target.errors_at(np.vstack([mode.point, first.points[order[: 3 if index else 2 * few]]]))
+    for turn in range(target.size + 8):
         target.learn(pool := _pool(proposal))
         proposal.reweigh()
         if efficiency(proposal.batches[-1].log_weights(TEMPERED)) < 0.5:
@@ -183,7 +183,7 @@ def _correct(target: Corrected, proposal: Proposal, bar: Bar) -> None:
             pool = _pool(proposal)
         bar.stage("learning from exact values", count)
         errors = target.errors_at(target.most_uncertain(pool, count)).likelihood
-        if proposal.deadline.passed or errors.std(ddof=1) < aim * MAX_ERROR:
+        if proposal.deadline.passed or (turn > 0 and errors.std(ddof=1) < aim * MAX_ERROR):
             break
     # Until now, an unsure correction had to be free to draw the proposal away from the rough mode.
     target.cautious = True
