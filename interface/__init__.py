@@ -9,8 +9,11 @@ from typing import Any
 
 import lazy_loader
 
+from airkrige.base.importing import without_collecting
+
 _public, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
 
 
 def __getattr__(name: str) -> Any:
-    return import_module("importlib.metadata").version("airkrige") if name == "__version__" else _public(name)
+    with without_collecting():
+        return import_module("importlib.metadata").version("airkrige") if name == "__version__" else _public(name)

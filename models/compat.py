@@ -14,13 +14,14 @@ import numpy as np
 import xarray as xr
 
 from airkrige.base.errors import ignore_warnings
+from airkrige.base.importing import without_collecting
 
 _OLD_ARVIZ = version("arviz").startswith("0.")
 
 
 def import_pymc() -> Any:
     """Import PyMC, without the notice that ArviZ 0.23 gives of its next version."""
-    with ignore_warnings(category=FutureWarning, module="arviz"):
+    with ignore_warnings(category=FutureWarning, module="arviz"), without_collecting():
         import pymc
     return pymc
 
