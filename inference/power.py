@@ -12,7 +12,7 @@ from airkrige.models.covariance.terms import Values
 from airkrige.models.ops.cosine import Columns
 from airkrige.models.ops.evidence import columns
 from airkrige.models.problem import Problem
-from airkrige.models.rough import FINE, Rough
+from airkrige.models.rough import FINE, Rough, guessed
 
 # The search starts at a power that can take zeros.
 FIRST_TRANSFORM = "power 0.25"
@@ -33,19 +33,19 @@ class RoughMode(NamedTuple):
     step: np.ndarray = np.empty(0)
 
 
-def best_power(problem: Problem, modes: Sequence[RoughMode]) -> float:
+def best_power(problem: Problem, modes: Sequence[RoughMode], roughly: bool = False) -> float:
     """Return the power, to two decimals, that makes the readings most probable, summed over the modes.
 
-    Their masses are those at the problem's own power.
+    Their masses are those at the problem's own power. With `roughly`, the gaps are only guessed.
     """
     modes = [mode for mode in modes if mode.log_mass >= max(each.log_mass for each in modes) - MATTERS]
-    profiles = [_profile(problem, mode.values) for mode in modes]
+    profiles = [_profile(problem, mode.values, roughly) for mode in modes]
     grid, own = np.arange(round(100 * profiles[0].x[0]), 101) / 100, problem.transform.power
     masses = [mode.log_mass + profile(grid) - profile(own) for mode, profile in zip(modes, profiles, strict=True)]
     return float(grid[logsumexp(masses, 0).argmax()])
 
 
-def _profile(problem: Problem, values: Values) -> CubicSpline:
+def _profile(problem: Problem, values: Values, roughly: bool) -> CubicSpline:
     """Return the log-likelihood of the readings as a function of the power, under this covariance's shape.
 
     The coefficients and the overall variance are fitted afresh for each power.
@@ -58,7 +58,8 @@ def _profile(problem: Problem, values: Values) -> CubicSpline:
     z = np.where(seen[..., None], boxcox(y[..., None], powers), 0.0)
     X = columns(problem.z, problem.X, np.zeros(k), np.ones(k))[..., 1:]
     # The scaling shifts z, so it needs an intercept even if the trend has none.
-    filled = rough.fill(values, np.concatenate([z, X, seen[..., None] * 1.0], 2))
+    filled = guessed(np.concatenate([z, X, seen[..., None] * 1.0], 2), seen)
+    filled = filled if roughly else rough.fill(values, filled)
     _, gram = rough.gram(values, Columns.whole(rough.cosines.rotate(filled)))
     n, cross = len(powers), gram[len(powers) :, : len(powers)]
     squares = gram.diagonal()[:n] - (cross * np.linalg.lstsq(gram[n:, n:], cross, rcond=1e-12)[0]).sum(0)

@@ -167,7 +167,7 @@ def prepare(setup: Setup, learn_power: bool, drop_suspects: bool, bounds: Bounds
 def _at_guessed_power(setup: Setup) -> Setup:
     """Estimate the power at typical parameters."""
     with suppress(np.linalg.LinAlgError):
-        return _at_power_of(setup, [RoughMode(setup.typical)])
+        return _at_power_of(setup, [RoughMode(setup.typical)], roughly=True)
     return setup
 
 
@@ -183,7 +183,9 @@ def _at_best_power(setup: Setup, known: list[RoughMode], cores: int | None) -> t
     return setup, modes
 
 
-def _at_power_of(setup: Setup, modes: list[RoughMode]) -> Setup:
+def _at_power_of(setup: Setup, modes: list[RoughMode], roughly: bool = False) -> Setup:
     with thread_map(1):
-        power = best_power(setup.problem, modes)
-    return setup.on(setup.problem.network, get_transform(power).name)
+        power = best_power(setup.problem, modes, roughly)
+    return (
+        setup if power == setup.problem.transform.power else setup.on(setup.problem.network, get_transform(power).name)
+    )

@@ -20,7 +20,7 @@ from airkrige.data.ingest.review import stuck_runs
 from airkrige.data.measured import with_values
 from airkrige.models.covariance.terms import Values
 from airkrige.models.problem import Problem
-from airkrige.models.rough import FINE, Rough
+from airkrige.models.rough import FINE, Rough, guessed
 from airkrige.models.structure import Structure
 
 COLUMNS = ["station", "time", "observed", "expected", "z", "reason"]
@@ -62,7 +62,8 @@ class _LeaveOutErrors:
 
     def __init__(self, problem: Problem, values: Values, z: np.ndarray) -> None:
         self._problem, self._values, self._z, self.used = problem, values, z, np.zeros(z.shape, bool)
-        self.filled, self.given_rest, self.given_neighbours = np.zeros(z.shape), *np.full((2, *z.shape), np.nan)
+        self.filled = guessed(z[..., None], problem.observed)[..., 0]
+        self.given_rest, self.given_neighbours = np.full((2, *z.shape), np.nan)
 
     def without(self, aside: np.ndarray) -> "_LeaveOutErrors":
         """Set these cells aside in place of any others, and compute again each neighbourhood that this changes."""

@@ -6,6 +6,7 @@ from airkrige.base.threads import spare_map
 from airkrige.models.covariance.field import lagged
 from airkrige.models.covariance.parameters import NOISE
 from airkrige.models.covariance.terms import Values
+from airkrige.models.ops.arrays import single
 from airkrige.models.ops.cosine import LINKED, NODES, Columns, Cosines, Spectra, refinement
 from airkrige.models.ops.evidence import Evidence, evidence
 from airkrige.models.structure import Structure
@@ -151,29 +152,38 @@ class Rough:
         roots = cosines.roots(spectra)
         precisions = roots @ roots.mT
 
-        def at_gaps(table: np.ndarray) -> np.ndarray:
-            return cosines.restore(cosines.times(precisions, cosines.rotate(table)))[gaps]
+        def at_gaps(matrices: np.ndarray, table: np.ndarray) -> np.ndarray:
+            return cosines.restore(cosines.times(matrices, cosines.rotate(table)))[gaps].astype(float)
 
-        residual = -at_gaps(B)
+        residual, rounded = -at_gaps(precisions, B), single(precisions, precisions.max())
         if rng is not None:
             white = rng.standard_normal((*gaps.T.shape, 1))
             residual[:, :1] += cosines.restore(cosines.times(roots, white))[gaps]
         diagonal = np.average(precisions.diagonal(0, 1, 2), 0, np.diff(cosines.edges))[np.nonzero(gaps)[1], None]
-        direction = residual / diagonal
+        direction, moved = residual / diagonal, B[gaps]
         size = (residual * direction).sum(0)
         enough = _TOLERANCE**2 * diagonal.sum() * np.mean(B[~gaps] ** 2, 0)
         for _ in range(_MOST_STEPS):
             if not (live := np.flatnonzero(size > enough)).size:
                 break
-            table = np.zeros((*gaps.shape, len(live)))
+            table = np.zeros((*gaps.shape, len(live)), np.float32)
             table[gaps] = direction[:, live]
-            pushed = at_gaps(table)
+            pushed = at_gaps(rounded, table)
             step = size[live] / (pushed * direction[:, live]).sum(0)
-            B[..., live] += step * table
+            moved[:, live] += step * direction[:, live]
             residual[:, live] -= step * pushed
             before, size[live] = size[live], (residual[:, live] ** 2 / diagonal).sum(0)
             direction[:, live] = residual[:, live] / diagonal + size[live] / before * direction[:, live]
+        B[gaps] = moved
         return B
+
+
+def guessed(B: np.ndarray, observed: np.ndarray) -> np.ndarray:
+    """Return (T, d, c) columns in which each gap holds its station's mean, plus the others' departure on that step."""
+    seen = observed[..., None]
+    own = B.sum(0, where=seen) / np.maximum(seen.sum(0), 1)
+    shared = (B - own).sum(1, where=seen, keepdims=True) / np.maximum(seen.sum(1, keepdims=True), 1)
+    return np.where(seen, B, own + shared)
 
 
 def _place(distances: list[np.ndarray]) -> tuple[np.ndarray, list[np.ndarray]]:

@@ -13,7 +13,7 @@ from airkrige.inference.sampling.space import Space
 from airkrige.models.covariance.terms import Values
 from airkrige.models.ops.cosine import Columns
 from airkrige.models.ops.evidence import Evidence, guarded, impossible
-from airkrige.models.rough import Rough, rough_seconds
+from airkrige.models.rough import Rough, guessed, rough_seconds
 
 # Points evaluated together. It bounds the memory of a user's mean, and sets how often progress is told.
 _BATCH = 16
@@ -54,7 +54,7 @@ class Target:
         is_cheaper = self.structure.solver.gradient_cost < self.size and self.seconds * self.size > _DIFFERENCES_UP_TO
         self.has_gradient = is_cheaper and stations is None
         # The columns as a rough target last filled them, from which the next one starts.
-        self.filled = self.columns
+        self.filled = guessed(self.columns, self.structure.observed)
 
     @cached_property
     def signature(self) -> Signature:

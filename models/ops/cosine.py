@@ -185,7 +185,7 @@ class Cosines:
 
     def times(self, matrices: np.ndarray, rotated: np.ndarray) -> np.ndarray:
         """Multiply each band of some columns by its own matrix."""
-        product, d = np.empty(rotated.shape), len(rotated)
+        product, d = np.empty_like(rotated), len(rotated)
         for band, matrix in zip(self.bands, matrices, strict=True):
             product[:, band] = (matrix @ rotated[:, band].reshape(d, -1)).reshape(d, -1, rotated.shape[2])
         return product
