@@ -67,18 +67,24 @@ def marked_table(network: xr.Dataset) -> pd.DataFrame:
     measured, values = as_measured(network), network["value"].to_numpy()
     low, high, unverified = (each.to_numpy() for each in step_bounds(network, measured).values())
     usable, hours = ~np.isnan(values), _hour_lists(network, measured)
-    # A zero that the transform cannot take has no row. It is listed in the row before, or else in the first.
-    listed = ~usable & (high <= 0) & (low == high) & usable.any(axis=0) & (hours == "")
-    rows = (usable | ~np.isnan(low) | (hours != "")) & ~listed
+    # A zero that the transform cannot take has no row, nor has a step with too few hours for a value. Each is listed in
+    # the row before, or else in the first.
+    zeros, short = (high <= 0) & (low == high) & (hours == ""), np.isnan(low) & (hours != "")
+    listed = ~usable & (zeros | short) & usable.any(axis=0)
+    rows = (usable | ~np.isnan(low) | short) & ~listed
     table, (station, time) = clean_table(network, rows), np.nonzero(rows.T)
-    differs = ~np.isclose(low, values, rtol=1e-9, atol=0) | (high > low)
-    # Beside hours, bounds are those of a reading that was given for the whole step.
-    given = step_bounds(network, replace(measured, hours=None))["low"].notnull().to_numpy()
-    differs = np.where(hours == "", differs, given)
-    left_out = np.full(len(table), "", object)
+    left_out, hours_of, provisional = np.full(len(table), "", object), hours[time, station], unverified[time, station]
     places = np.maximum(np.cumsum(rows, axis=0) - 1, 0) + np.searchsorted(station, np.arange(rows.shape[1]))
     for when, where in np.argwhere(listed):
-        left_out[places[when, where]] += f" {format_time(network['time'].to_numpy()[when])}={low[when, where]}"
+        row, start = places[when, where], format_time(network["time"].to_numpy()[when])
+        if short[when, where]:
+            hours_of[row] += f"; {start}={hours[when, where]}"
+            provisional[row] |= unverified[when, where]
+        else:
+            left_out[row] += f" {start}={low[when, where]}"
+    # Beside hours, bounds are those of a reading that was given for the whole step.
+    given = step_bounds(network, replace(measured, hours=None))["low"].notnull().to_numpy()
+    differs = np.where(hours == "", ~np.isclose(low, values, rtol=1e-9, atol=0) | (high > low), given)
     classes = measured.stations.iloc[station]
     marks = {
         "value_name": measured.value_name if pollutant_of(measured.value_name) else "",
@@ -86,9 +92,9 @@ def marked_table(network: xr.Dataset) -> pd.DataFrame:
         "value_statistic": STATISTICS.get(measured.daily, "") if time_step(network) == DAY else "",
         "value_low": np.where(differs, low, np.nan)[time, station],
         "value_high": np.where(differs & (high < np.inf), high, np.nan)[time, station],
-        "value_status": np.where(unverified[time, station], "provisional", ""),
+        "value_status": np.where(provisional, "provisional", ""),
         "value_left_out": [text.strip() for text in left_out],
-        "value_hours": hours[time, station],
+        "value_hours": hours_of,
         "station_class": (classes["area"] + " " + classes["kind"]).str.strip().to_numpy(),
         "station_instrument": np.where(classes["indicative"], "indicative", ""),
     }

@@ -15,18 +15,34 @@ MARKS = (
 
 
 def read(page: Page) -> Table | None:
-    """Say what the marks are. A reading in `value_left_out` becomes a row of its own, with bounds and no value."""
+    """Say what the marks are. What a row lists as `time=...` becomes a row of its own, with no value."""
     header = page.head[page.header]
     if list(header[:5]) != CLEAN_COLUMNS or not set(header) & set(MARKS):
         return None
     table = page.table()
-    if "value_left_out" in table.columns:
+    if {"value_left_out", "value_hours"} & set(table.columns):
         frame = pd.DataFrame({column: table.text(column) for column in table.columns}, table.frame.index).astype(object)
-        rows = frame.assign(value_left_out=frame["value_left_out"].str.split()).explode("value_left_out").dropna()
-        times, readings = (rows["value_left_out"].str.split("=").str[part] for part in (0, -1))
-        rows = rows.assign(time=times, value="", value_low=readings, value_high=readings)
-        table.frame = pd.concat([frame, rows.drop(columns="value_hours", errors="ignore")]).fillna("").astype(TEXT)
+        more = []
+        if "value_left_out" in frame:
+            rows, times, zeros = _listed(frame, frame["value_left_out"].str.split())
+            rows = rows.drop(columns="value_hours", errors="ignore")
+            more.append(rows.assign(time=times, value="", value_low=zeros, value_high=zeros))
+        if "value_hours" in frame:
+            parts = frame["value_hours"].str.split(";")
+            rows, times, hours = _listed(frame, parts.str[1:])
+            frame["value_hours"] = parts.str[0]
+            # The covariates and the bounds are those of the row's own step.
+            rows = rows.filter(regex="^(station|x|y|value_(name|unit|statistic|status)|station_(class|instrument))$")
+            more.append(rows.assign(time=times, value_hours=hours))
+        table.frame = pd.concat([frame, *more]).fillna("").astype(TEXT)
     roles = {"pollutant": "value_name", "period": "value_statistic", "low": "value_low", "high": "value_high"}
-    roles |= {"hours": "value_hours"}
+    roles["hours"] = "value_hours"
     table.hints.roles |= {role: column for role, column in roles.items() if column in table.columns}
     return table
+
+
+def _listed(frame: pd.DataFrame, items: pd.Series) -> tuple[pd.DataFrame, pd.Series, pd.Series]:
+    """Return a copy of a row for each of its `items`, with the two sides of each one's equals sign."""
+    rows = frame.assign(item=items).explode("item").dropna().astype(object)
+    sides = rows.pop("item").str.strip().str.split("=")
+    return rows, sides.str[0], sides.str[-1]

@@ -227,7 +227,7 @@ def test_the_clean_table_keeps_what_a_verdict_needs(step, daily, transform, save
     ours, theirs = as_measured(source), as_measured(copy)
     xr.testing.assert_allclose(step_bounds(copy, theirs), step_bounds(source, ours).reindex_like(copy))
     if step == "1h":
-        assert theirs.steps is None
+        assert theirs.steps is None and pd.read_csv(out)["value_hours"].str.contains(";").any()
         xr.testing.assert_allclose(theirs.hours[["low", "high"]], ours.hours[["low", "high"]], rtol=1e-12)
     else:
         assert theirs.steps["low"].count() == step_bounds(source, ours)["low"].count()
