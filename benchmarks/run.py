@@ -31,7 +31,7 @@ HERE = Path(__file__).parent
 MODULES = {
     "peer": ["gpboost"],
     "solvers": ["likelihoods", "growth", "devices"],
-    "sampling": ["paper", "calibration"],
+    "sampling": ["paper", "calibration", "few-draws"],
     "maps": ["agreement", "draws", "zone-samples", "neighbourhoods"],
     "ranking": ["stars", "stacking", "leaving-out"],
     "covariates": ["secondary", "chemistry", "exposure"],

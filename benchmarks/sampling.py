@@ -1,7 +1,7 @@
 """Whether `fit` finds the right posterior: on simulated networks, and against independent values on Piemonte."""
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import partial
 from pathlib import Path
 
@@ -9,12 +9,16 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 from measuring import Figure, markdown, run
-from networks import FOLDER
+from networks import FOLDER, load, split
 from scipy.stats import kstest
+from subsets import subset
 
 import airkrige as ak
 from airkrige.base.runtime.executors import local_pool
 from airkrige.base.threads import available_cores
+from airkrige.inference.prediction.leave_out import leave_stations_out
+from airkrige.inference.prediction.observation import mean_of_known
+from airkrige.inference.prediction.posterior import ALLOWED_ERROR, COMPONENTS, Posterior
 from airkrige.inference.sampling.diagnostics import scalars
 from airkrige.models.catalogue import MODELS, PAPER_MODELS
 from airkrige.models.covariance.parameters import DataScale, Prior
@@ -27,6 +31,9 @@ RANKED = 100
 
 # The RMSE of log PM10 at the validation stations of the predictions that the paper's authors published.
 AUTHORS_RMSE = 0.3477
+# A model, and the number of a subset or the name of a network, whose first fold is held out.
+EXPENSIVE = ("E 1", "E 9", "E 21", "D 37", "A3-1 22", "A3-2 29", "C lombardy-pm10-2019")
+EXPENSIVE += ("E lombardy-pm25-2019", "E lombardy-pm10-2019", "E lombardy-no2-2019", "E us-ozone-2005")
 
 
 def _draw(prior: Prior, rng: np.random.Generator) -> float:
@@ -127,3 +134,29 @@ def estimates_table(folder: Path) -> str:
         for name, row in pd.read_csv(folder / model / "summary.csv", index_col=0).iterrows():
             rows.append([model, f"`{name}`", "{mean:.3g} ({lower:.3g}, {upper:.3g})".format(**row)])
     return markdown(["model", "parameter", "mean (95% interval)"], rows)
+
+
+def _left_out_moments(posterior: Posterior) -> Iterator[np.ndarray]:
+    """Yield the mean and sd of each reading given the other stations, and then those of each station's period mean."""
+    found = leave_stations_out(posterior, seed=0)
+    days, weights = found.distribution, found.distribution.weights
+    yield np.array([days.transformed_mean, days.transformed_sd])
+    levels = mean_of_known(days.means)
+    yield np.array([weights @ levels, np.sqrt(weights @ (found.level_variances + (levels - weights @ levels) ** 2))])
+
+
+def few_draws(out: Path, cases: Sequence[str] = EXPENSIVE) -> Iterator[Figure]:
+    """Hold the few points that stand for an expensive posterior to many of its draws, at stations left out."""
+    for case in cases:
+        (model, name), path = case.split(), out / f"{case}.nc"
+        if not path.exists():
+            network = subset(int(name))[1] if name.isdigit() else split(load(name), name, 0)[0]
+            ak.Model(model, network).fit(seed=1, progress=False).save(path)
+        posterior = ak.load_fit(path).internal.posterior
+        moments = map(_left_out_moments, (few := posterior.enough(), posterior.stratified(COMPONENTS)))
+        daily, period = (
+            np.sqrt(np.nanmean(((ours - theirs) / theirs[1]).reshape(2, -1) ** 2, 1)).max()
+            for ours, theirs in zip(*moments, strict=True)
+        )
+        measured = f"{len(few)} of {COMPONENTS}: {daily:.3f} sd for a day, {period:.3f} for the period"
+        yield Figure(case, measured, f"≤ {ALLOWED_ERROR} for a day", daily <= ALLOWED_ERROR)

@@ -110,9 +110,9 @@ class Predictive(Displayed):
         level
             The probability that the interval from `lower` to `upper` holds.
         components
-            The number of posterior draws that are mixed. By default 32, or fewer if each is expensive and more would
-            not change the answer. Each mode with 1% of the posterior has at least one. A calibrated model merges them,
-            and its result has three components, for the tails.
+            The number of posterior draws that are mixed. By default 32, or if each is expensive, 8 or the modes'
+            medians. Each mode with 1% of the posterior has at least one. A calibrated model merges them, and its result
+            has three components, for the tails.
         executor
             An executor or a Dask client to compute the neighbourhoods of a large network. The result is the same.
         cores
