@@ -40,14 +40,10 @@ MODULES = {
 FUNCTIONS = {name: module for module, names in MODULES.items() for name in names}
 # These also run by themselves. Each has the arguments that it needs, with names in braces as in commands.py.
 SCRIPTS = {
-    "modes": ["--cache", "{out}/modes"],
-    "accuracy": ["{out}/accuracy"],
-    "reliability": ["{out}/reliability"],
-    "censoring": ["lombardy-pm25-2019", "E"],
-    "intervals": ["{fit-italy}/E/fit.nc"],
-    "period-coverage": [],
-    "published": [],
-    "gap-filling": [],
+    "modes": ["modes.py", "--cache", "{out}/modes"],
+    "reliability": ["reliability.py", "{out}/reliability"],
+    "parameters": ["intervals.py", "parameters", "{fit-italy}/E/fit.nc"],
+    "gaps": ["intervals.py", "gaps", "{assess-readme}/fit.nc"],
 }
 NAMES = [*ROWS, *FUNCTIONS, *SCRIPTS]
 
@@ -55,8 +51,8 @@ NAMES = [*ROWS, *FUNCTIONS, *SCRIPTS]
 def measure(name: str, out: Path, flags: list[str]) -> bool:
     """Print one measurement, and return whether it met its targets."""
     if name in SCRIPTS:
-        given = [word.format_map(Files(out, out=out)) for word in SCRIPTS[name]]
-        return subprocess.call([sys.executable, HERE / f"{name.replace('-', '_')}.py", *given, *flags]) == 0
+        script, *given = (word.format_map(Files(out, out=out)) for word in SCRIPTS[name])
+        return subprocess.call([sys.executable, HERE / script, *given, *flags]) == 0
     function = getattr(import_module(FUNCTIONS[name]), name.replace("-", "_"))
     folder = ["--out", str(out)] if "out" in inspect.signature(function).parameters else []
     found = App(default_command=function, result_action="return_value")([*folder, *flags])

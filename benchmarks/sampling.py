@@ -101,7 +101,7 @@ def calibration(networks: int = 100, models: str = ",".join(MODELS), sampler: st
 def log_scores(folder: Path, model: str) -> tuple[float, float]:
     """Return the RMSE of the log, and the coverage of the 95% intervals."""
     table = pd.read_csv(folder / model / "predictions.csv").dropna(subset="observed")
-    error = np.log(table["observed"]) - table["transformed_mean"]
+    error = np.log(table["observed"] / table["median"])
     return np.sqrt((error**2).mean()), table["observed"].between(table["lower"], table["upper"]).mean()
 
 
