@@ -94,8 +94,8 @@ def get_rule(given: Rule | str | os.PathLike[str]) -> Rule:
         return given
     season = re.fullmatch(rf"us-o3-({'|'.join(_MONTHS[:5])})-({'|'.join(_MONTHS[8:])})", str(given).lower())
     if season:
-        rule, months = named_rules()["us-o3"], [_MONTHS.index(month) + 1 for month in season.groups()]
-        return replace(rule, name=season[0], remark="", objectives=(replace(rule.objectives[0], season=tuple(months)),))
+        rule, months = named_rules()["us-o3"], (_MONTHS.index(season[1]) + 1, _MONTHS.index(season[2]) + 1)
+        return replace(rule, name=season[0], remark="", objectives=(replace(rule.objectives[0], season=months),))
     if not str(given).lower().endswith(".toml"):
         for name, rule in named_rules().items():
             if name_key(name) == name_key(str(given)):

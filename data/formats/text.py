@@ -81,7 +81,7 @@ def parse_rows(
     blocks: Iterable[bytes], first_line: int, table: Table, named: int, width: int, account: Account
 ) -> pd.DataFrame:
     """Return the first `named` fields of each row, as categories, which take far less memory than text."""
-    frames, short = [], []
+    frames, short = [], list[int]()
     for block in blocks:
         lines = range(first_line, first_line + block.count(b"\n") + (not block.endswith(b"\n")))
         frame, too_few = _parse_block(block, lines, table, named, width)
