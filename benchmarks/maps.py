@@ -54,7 +54,7 @@ def agreement(out: Path, cells: int = 200) -> Iterator[Figure]:
     chosen = np.unique([rng.choice(pool, cells // 2) for pool in pools])
     with open_inputs(fit.network, {"altitude": "The trend"}, None, options) as grid:
         sites, places = grid.sites(chosen), np.column_stack([grid.x.ravel(), grid.y.ravel()])
-    engine = Predictor.of([(1.0, fit.internal.posterior.with_neighbours(0))], [None], sites.time.values[-1])
+    engine = Predictor.of([(1.0, fit.internal.posterior.on(neighbours=0))], [None], sites.time.values[-1])
     plan = figures.make_plan(replace(options, rule="eu-pm10"), fit.transform)
     errors = np.abs(mean.flat[chosen] / engine.distribution(sites).mean.mean(0) - 1)
     yield Figure("period means, against those from every station", *_differences(errors, 0.01, ".2%"))
@@ -130,7 +130,7 @@ def _changes(name: str, model: str) -> list[str]:
     fit = ak.Model(model, train, solver="composite").fit(seed=1, min_ess=100, cores=1, progress=False)
 
     def predict(width: int) -> Distribution:
-        kriging = Kriging(fit.internal.posterior.centre.with_neighbours(width), cores=1)
+        kriging = Kriging(fit.internal.posterior.centre.on(neighbours=width), cores=1)
         kriging.whole = False
         return kriging.distribution(sites)
 

@@ -57,10 +57,8 @@ def latent_fields(posterior: Posterior, n: int, rng: np.random.Generator) -> xr.
     for number, field in enumerate(fields):
         values = xr.DataArray(states[..., number], dims=("draw", "time", "station"))
         # A field that is constant along an axis does not have it.
-        constant = {"station": field.space == "constant", "time": field.time == "constant"}
-        latent[_unused(field.name, [*latent.variables, "draw"])] = values.isel(
-            {dim: 0 for dim in constant if constant[dim]}
-        )
+        constant = {dim: 0 for dim, kind in (("station", field.space), ("time", field.time)) if kind == "constant"}
+        latent[_unused(field.name, [*latent.variables, "draw"])] = values.isel(constant)
     return latent
 
 

@@ -118,10 +118,8 @@ def leave_stations_out(
         residual[gaps] = 0.0
         B = columns(residual, problem.X[:, members], *prior)
         # The groups that hold these stations are replaced by the neighbourhood, from which they can be taken out.
-        elsewhere = np.zeros((B.shape[2],) * 2)
-        if grams:
-            others = [not np.isin(group, stations).any() for group, _ in problem.structure.groups]
-            elsewhere += grams[draw][others].sum(0)
+        others = [not np.isin(group, stations).any() for group, _ in problem.structure.groups]
+        elsewhere = grams[draw][others].sum(0) if grams else np.zeros((0, 0))
         if each_alone:
             excess = _VAGUE * problem.covariance.variance(values) * gaps
             if gaps.any():
@@ -139,9 +137,8 @@ def leave_stations_out(
             rest = Structure(problem.covariance, structure.positions[kept], observed, predicting=True)
             gram = elsewhere + rest.factor(values).gram(B[:, kept])[1] if grams else None
             given = rest.conditional(values, B[:, kept], prior, gram)
-            sites = Sites(
-                structure.positions[held], structure.same[held][:, kept], np.arange(T), problem.X[:, stations]
-            )
+            same = structure.same[held][:, kept]
+            sites = Sites(structure.positions[held], same, np.arange(T), problem.X[:, stations])
             (mean, variance), n = given.moments(sites), max(len(share), _LEVEL_DRAWS)
             spread = given.sample(sites, n, "time", rng) - mean
             spread += np.sqrt(given.noise) * rng.standard_normal(spread.shape)

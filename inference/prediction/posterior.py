@@ -4,11 +4,13 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
 import xarray as xr
+from annotated_types import Ge
 
+from airkrige.base.checking import checked
 from airkrige.base.errors import InputError
 from airkrige.base.threads import spare_map
 from airkrige.models.compat import import_pymc
@@ -45,16 +47,10 @@ def _median(draws: xr.DataArray) -> xr.DataArray:
 
 def _apportion(total: int, shares: np.ndarray, most: np.ndarray) -> np.ndarray:
     """Give a draw to each mode that matters, and the rest of `total` by Sainte-Laguë's method, up to `most` each."""
-    _check_count(total)
     counts = (shares >= min(_LEAST_SHARE, shares.max())).astype(int)
     for _ in range(min(total, most.sum()) - counts.sum()):
         counts[np.argmax(np.where(counts < most, shares / (2 * counts + 1), 0))] += 1
     return counts
-
-
-def _check_count(count: int) -> None:
-    if count < 1:
-        raise InputError(f"The number of posterior draws is {count}. Give 1 or more.")
 
 
 def pooled(chains: xr.Dataset) -> xr.Dataset:
@@ -97,9 +93,11 @@ class Posterior:
     def __len__(self) -> int:
         return self.draws.sizes["sample"]
 
-    def on(self, network: xr.Dataset) -> "Posterior":
-        """Return the same parameters and trend, conditioning on the readings of another network."""
-        return self._conditioned(network, self.problem.neighbours)
+    def on(self, network: xr.Dataset | None = None, neighbours: int | None = None) -> "Posterior":
+        """Return the same parameters and trend, conditioning on another network or another number of `neighbours`."""
+        old, neighbours = self.problem, self.problem.neighbours if neighbours is None else neighbours
+        given = old.covariance, old.network if network is None else network, old.trend, old.transform.name
+        return replace(self, problem=Problem.for_prediction(*given, neighbours))
 
     def without(self, stations: np.ndarray) -> "Posterior":
         """Return the same parameters, conditioning on none of the named stations."""
@@ -107,15 +105,6 @@ class Posterior:
         held = np.isin(network.station, stations)
         # A network needs a station, even one with no reading.
         return self.on(network.assign(value=network.value * np.nan) if held.all() else network.isel(station=~held))
-
-    def with_neighbours(self, count: int) -> "Posterior":
-        """Return this posterior, predicting from neighbourhoods of so many stations, or from all if that is 0."""
-        return self._conditioned(self.problem.network, count)
-
-    def _conditioned(self, network: xr.Dataset, neighbours: int) -> "Posterior":
-        old = self.problem
-        problem = Problem.for_prediction(old.covariance, network, old.trend, old.transform.name, neighbours)
-        return replace(self, problem=problem)
 
     @property
     def weights(self) -> np.ndarray:
@@ -134,13 +123,13 @@ class Posterior:
 
     def thinned(self, count: int) -> "Posterior":
         """Return at most `count` draws of equal weight, evenly spaced through each mode in turn."""
-        _check_count(count)
-        count = min(count, len(self))
+        count = min(checked("draws", count, Annotated[int, Ge(1)]), len(self))
         order = np.arange(len(self)) if self.modes is None else np.argsort(self.modes, kind="stable")
         return self.with_draws(self.draws.isel(sample=order[(2 * np.arange(count) + 1) * len(self) // (2 * count)]))
 
     def stratified(self, count: int) -> "Posterior":
         """Return `count` draws, weighted so that each mode keeps its share. Each mode that matters has at least one."""
+        checked("components", count, Annotated[int, Ge(1)])
         shares, parts = self._by_mode
         counts = _apportion(count, shares, np.array([len(part) for part in parts]))
         return self._joined(counts, Posterior.thinned)

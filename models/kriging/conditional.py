@@ -87,12 +87,9 @@ class Conditional(ABC):
         """
         gram, solved, chunks = factor.by_station(B, stations)
         gram[: len(elsewhere), : len(elsewhere)] += elsewhere
-
-        def one(k: int, rng: np.random.Generator) -> tuple[np.ndarray, ...]:
-            own = np.where(factor.solver.observed[:, stations[k]], excess[:, stations[k]], np.nan)
-            return _left_out(chunks(k), own, solved[:, k], gram, n, rng)
-
-        found = spare_map(one, range(len(stations)), rng.spawn(len(stations)))
+        own = np.where(factor.solver.observed, excess, np.nan).T[stations]
+        rngs = rng.spawn(len(own))
+        found = spare_map(lambda k: _left_out(chunks(k), own[k], solved[:, k], gram, n, rngs[k]), range(len(own)))
         return tuple(np.stack(each, -1) for each in zip(*found, strict=True))
 
     def distance(self, places: np.ndarray, others: np.ndarray | None = None) -> np.ndarray:

@@ -247,15 +247,11 @@ class Separable(Conditional):
 
     def _level_covariance(self, days: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """Return the covariance of the means over `days` of some weighted sums of the state."""
-        T, S = self.solver.days, self.factor.S
-        with_mean = np.empty((T, len(S)))
-        for elements in self.solver.fields:
-            with_mean[:, elements] = _with_mean(self.factor.rho[elements.start], days, T)[:, None]
-        with_readings = sum(
-            with_mean[:, elements.start, None, None] * (S[index] @ weights.T)
-            for elements, index in zip(self.solver.fields, self.solver.index.T, strict=True)
-        )
-        return weights @ (S * with_mean[days].mean(0)) @ weights.T - self.factor.gram(with_readings)[1]
+        solver, S = self.solver, self.factor.S
+        with_mean = np.column_stack([_with_mean(self.factor.rho[each], days, solver.days) for each in solver.index[0]])
+        explained = self.factor.gram(np.tensordot(with_mean, S[solver.index.T] @ weights.T, 1))[1]
+        shares = with_mean[days].mean(0).repeat([each.stop - each.start for each in solver.fields])
+        return weights @ (S * shares) @ weights.T - explained
 
     def _level(
         self, days: np.ndarray, weights: np.ndarray, explained: list[np.ndarray], noise: bool

@@ -31,6 +31,9 @@ class Chunk(NamedTuple):
     transition: np.ndarray
 
 
+ByStation = tuple[np.ndarray, np.ndarray, Callable[[int], list[Chunk]]]
+
+
 class Factor(ABC):
     """Σ at fixed inputs, ready to solve with. It or its methods raise `LinAlgError` if Σ is not positive definite."""
 
@@ -57,9 +60,7 @@ class KrigingFactor(Factor):
     """A factor that also gives the parts of Σ⁻¹ with which readings are left out."""
 
     @abstractmethod
-    def by_station(
-        self, B: np.ndarray, stations: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray, Callable[[int], list[Chunk]]]:
+    def by_station(self, B: np.ndarray, stations: np.ndarray) -> ByStation:
         """Return B′Σ⁻¹B, Σ⁻¹B at the sorted `stations`, and a function that gives the chunks of the k-th of them.
 
         A part of Σ may be left out of it and added to B instead, as columns with standard normal coefficients.
@@ -77,9 +78,7 @@ class StationaryFactor(KrigingFactor):
     def precision(self, station: int) -> np.ndarray:
         """Return a station's (T, T) block of Σ⁻¹, with zeros at its gaps."""
 
-    def by_station(
-        self, B: np.ndarray, stations: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray, Callable[[int], list[Chunk]]]:
+    def by_station(self, B: np.ndarray, stations: np.ndarray) -> ByStation:
         solved, none = self.solve(B), np.empty((len(B), 0))
         return (
             inner(B, solved),

@@ -3,9 +3,8 @@
 A coefficient of 0 gives a field that is fresh each day, and 1 a field that never changes.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from itertools import pairwise
-from operator import attrgetter
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -22,7 +21,7 @@ from airkrige.models.ops.kalman.kernels import (
     backward,
     forward,
 )
-from airkrige.models.ops.solver import Chunk, Cost, KrigingFactor, Solver, checked, inner
+from airkrige.models.ops.solver import ByStation, Chunk, Cost, KrigingFactor, Solver, checked, inner
 
 # From this many state elements on, the filter carries half of the symmetric covariance.
 _HALF_FROM = 96
@@ -99,7 +98,7 @@ class KalmanFactor(KrigingFactor):
 
     def _both_ways(self, B: np.ndarray, keep: int, weights: np.ndarray = _WHOLE_STATE) -> Iterator[_Stretch]:
         """Yield stretches of days from last to first, with Σ⁻¹B and what else is to `keep`."""
-        (T, d, c), n = B.shape, self.solver.size
+        (T, d, c), n, index = B.shape, self.solver.size, self.solver.index
         held = d + 2 * (len(weights) or n) * (keep >= STATES)
         length = CHUNK if keep == GAINS else max(_STRETCH_BYTES / (8 * (n + c) * held), np.sqrt(T * n / held), 1)
         count = -(-T // int(length))
@@ -111,20 +110,19 @@ class KalmanFactor(KrigingFactor):
         state = np.zeros((n, c + n * (keep >= DIAGONAL)))
         for days in stretches[::-1]:
             rows, scales, filtered = self._forward(B, days, starts.pop(), keep, weights)[2:]
-            found = backward(self.rho, self.noise[days], self.solver.index, rows, scales, filtered, state, keep)
-            yield _Stretch(days, rows, filtered, *found, state)
-            del rows, filtered, found
+            solved, diagonal, kept = backward(self.rho, self.noise[days], index, rows, scales, filtered, state, keep)
+            yield _Stretch(days, rows, filtered, solved, diagonal, kept, state)
 
     def gram(self, B: np.ndarray) -> tuple[float, np.ndarray]:
         logdet, white, *_ = self._forward(B, slice(None), self._start(B.shape[2]))
         return logdet, inner(white, white)
 
     def solve(self, B: np.ndarray) -> np.ndarray:
-        return np.concatenate(list(map(attrgetter("solved"), self._both_ways(B, SOLUTION)))[::-1])
+        return self.solve_with_diagonal(B, SOLUTION)[0]
 
-    def solve_with_diagonal(self, B: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def solve_with_diagonal(self, B: np.ndarray, keep: int = DIAGONAL) -> tuple[np.ndarray, np.ndarray]:
         solved, diagonal = np.empty(B.shape), np.empty(B.shape[:2])
-        for stretch in self._both_ways(B, DIAGONAL):
+        for stretch in self._both_ways(B, keep):
             solved[stretch.days], diagonal[stretch.days] = stretch.solved, stretch.diagonal
         return solved, diagonal
 
@@ -134,9 +132,7 @@ class KalmanFactor(KrigingFactor):
             filtered = stretch.filtered @ weights.T if len(weights) else stretch.filtered
             yield stretch.days, np.subtract(filtered, stretch.kept, out=stretch.kept)
 
-    def by_station(
-        self, B: np.ndarray, stations: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray, Callable[[int], list[Chunk]]]:
+    def by_station(self, B: np.ndarray, stations: np.ndarray) -> ByStation:
         # The chunks cost the square of the state's size, so a field that never changes is handed back as columns.
         solver, shape, changing = self.solver, B.shape[:2], list[tuple[np.ndarray, float]]()
         for field in solver.fields:
@@ -146,7 +142,7 @@ class KalmanFactor(KrigingFactor):
             else:
                 changing.append((S, rho))
         rest = Kalman(solver.observed, [len(S) == 1 for S, _ in changing]).factor(self.noise, *sum(changing, ()))
-        gram, solved, chunks = 0.0, np.empty((len(B), len(stations), B.shape[2])), list[Chunk]()
+        gram, solved, chunks = np.zeros(()), np.empty((len(B), len(stations), B.shape[2])), list[Chunk]()
         for stretch in rest._both_ways(B, GAINS):
             gram, solved[stretch.days] = gram + inner(B[stretch.days], stretch.solved), stretch.solved[:, stations]
             chunks.insert(0, rest._chunk(stretch, stations))
@@ -159,8 +155,7 @@ class KalmanFactor(KrigingFactor):
         W = X − DZ as `backward` gives it. The block of days s > t is W[s] L[s−1] … L[t+1] G[t] (de Jong 1989).
         """
         days, n = range(self.solver.days)[stretch.days], self.solver.size
-        gains = stretch.rows[..., :n]
-        gains *= self.rho
+        gains = np.multiply(stretch.rows[..., :n], self.rho, out=stretch.rows[..., :n])
         blocks = np.zeros((len(stations), len(days), len(days)))
         blocks[:, range(len(days)), range(len(days))] = stretch.diagonal.T[stations]
         before = np.empty((len(days), len(stations), n))
@@ -182,8 +177,9 @@ class KalmanFactor(KrigingFactor):
             L[np.diag_indices(n)] += self.rho
             # Nothing is carried past either end of the period.
             return L[: n * (days.stop < self.solver.days), : n * (days.start > 0)]
-        first, second = halves = slice(len(days) // 2), slice(len(days) // 2, None)
-        early, late = spare_map(lambda t: self._join(days[t], blocks[:, t, t], G[t], W[t], gains[t], stations), halves)
+        first, second = slice(len(days) // 2), slice(len(days) // 2, None)
+        parts = [(days[t], blocks[:, t, t], G[t], W[t], gains[t], stations) for t in (first, second)]
+        early, late = spare_map(lambda part: self._join(*part), parts)
         np.matmul(W[second].swapaxes(0, 1), G[first].transpose(1, 2, 0), out=blocks[:, second, first])
         for rows, L in ((G[first].reshape(-1, n), late.T), (W[second].reshape(-1, n), early)):
             rows[:, : L.shape[1]] = rows @ L

@@ -33,7 +33,7 @@ def sites(whole):
 
 def posterior_of(name, network, beta=BETA, width=WIDTH):
     covariance, _, p, _ = case(name)
-    return fixed_fit(covariance, network, p, beta).internal.posterior.thinned(1).with_neighbours(width)
+    return fixed_fit(covariance, network, p, beta).internal.posterior.thinned(1).on(neighbours=width)
 
 
 def predictor_of(name, network, beta=BETA, width=WIDTH, cores=1, whole=False):
@@ -68,7 +68,7 @@ def test_a_far_station_joins_every_neighbourhood_if_its_height_is_rare(height, n
     joined = []
     for similar in ([], ["height"]):
         fit = fixed_fit("A1", network, TRUTH["A1"] | {f"kappa_{name}": 1.0 for name in similar}, similar=similar)
-        members = fit.internal.posterior.with_neighbours(2 * WIDTH).problem.neighbourhoods.members
+        members = fit.internal.posterior.on(neighbours=2 * WIDTH).problem.neighbourhoods.members
         joined.append([corner in each for each in members])
     assert not all(joined[0]) and all(joined[1])
 
