@@ -86,7 +86,7 @@ def measure_case(case: str, cache: Path, seed: int) -> dict:
     row |= {"seconds": seconds, "estimate": model.estimate().seconds, "reference ESS": effective_size(log_weights)}
     row |= {"says modes": any("modes" in note for note in fit.notes), "largest share": theirs.max()}
     row |= {"share off": np.abs(ours / ours.sum() - theirs).max(), "shift": shift(fit.predict(sites, cores=1), slow)}
-    # The calibration is learnt at one draw, so it adds a shift of its own to the sampler's.
+    # The calibration is learnt at the modes' medians, so it adds a shift of its own to the sampler's.
     with patch("airkrige.inference.fitter.calibrated", lambda fit, cores: fit):
         plain = model.from_idata(fit.idata).predict(sites, cores=1)
         row["uncalibrated"] = shift(plain, predict(model, space, points, weights, sites, DRAWS))

@@ -1,5 +1,7 @@
 """A covariance on a network in the banded form of `ops/cosine.py`, and the filling of gaps that this needs."""
 
+from functools import reduce
+
 import numpy as np
 
 from airkrige.base.threads import spare_map
@@ -105,7 +107,7 @@ class Rough:
         pulled = spare_map(
             lambda spectra, group: self.cosines.pullback(spectra, mixed, group), self.spectra(values), self._groups
         )
-        d_own, d_together, d_apart = (sum(each[index] for each, _ in pulled) for index in range(3))
+        d_own, d_together, d_apart = (reduce(np.add, (each[index] for each, _ in pulled)) for index in range(3))
         table = np.matmul(*self._factors({name: each[:, None, None] for name, each in near.items()}, nodes))
         deviance = np.tensordot(table - table[0], np.column_stack([d_own, d_together, d_apart @ refinement().T]), 2)
         deviance += d_own.sum() * (near[NOISE.name] - values[NOISE.name])

@@ -105,7 +105,7 @@ def how_left_out(network: xr.Dataset) -> str:
         return "each station in turn"
     if groups == len(set(site_labels(positions(network)))):
         return "each site in turn, with all its stations within 100 m"
-    return f"the {stations} stations in {groups} groups, since one at a time would take too long"
+    return f"the {stations} stations in {groups} groups, since many sites have several"
 
 
 def stations_with_readings(network: xr.Dataset) -> int:

@@ -23,14 +23,9 @@ from airkrige.models.ops.arrays import pieces
 from airkrige.models.ops.evidence import columns
 from airkrige.models.ops.kalman.filtering import CHUNK
 from airkrige.models.ops.solver import KrigingFactor
-from airkrige.models.partition import REGIONAL_STATIONS, REGIONAL_WORK
 from airkrige.models.problem import Problem
 from airkrige.models.structure import Structure
 
-# A regional network's stations are left out alone while days × stations³ is at most this, which is 160 stations for a
-# year. A larger network's always are. The rule does not depend on the model, so that models are compared on one task.
-_MOST_FOR_SINGLES = REGIONAL_WORK
-_GROUPS = 6
 # Stations within so many km are one site, since one would give the other's readings away.
 TWINS = 0.1
 # Each such site needs the rest conditioned on afresh, so beyond this many they share groups.
@@ -63,12 +58,6 @@ class _Set(NamedTuple):
     each_alone: bool
 
 
-def group_count(days: int, stations: int) -> int:
-    """Return how many groups the stations are left out in: one for each, unless that is too expensive."""
-    alone = stations > REGIONAL_STATIONS or days * stations**3 <= _MOST_FOR_SINGLES
-    return stations if alone else min(_GROUPS, stations)
-
-
 def site_labels(places: np.ndarray) -> np.ndarray:
     """Number the sites from 0. Stations within 100 m of one another, or in a chain of such, share a number."""
     tree = KDTree(places)
@@ -79,11 +68,9 @@ def station_groups(network: xr.Dataset) -> np.ndarray:
     """Return the group that each station is left out with. A site's stations share one, and near sites do not."""
     sites = site_labels(where := positions(network))
     labels, first, sizes = np.unique(sites, return_index=True, return_counts=True)
-    count = group_count(network.sizes["time"], len(sites))
-    shared, count = (sizes > 1, _TWIN_GROUPS) if count == len(sites) else (sizes > 0, count)
-    if shared.sum() > count:
+    if (shared := sizes > 1).sum() > _TWIN_GROUPS:
         places = where[first[shared]]
-        labels[shared] = labels[shared][_spread_out(cdist(places, places), count)]
+        labels[shared] = labels[shared][_spread_out(cdist(places, places), _TWIN_GROUPS)]
     return labels[sites]
 
 
@@ -163,6 +150,10 @@ def leave_out_memory(problem: Problem) -> float:
     return _plan(problem, problem.observed)[1]
 
 
+def _lone(labels: np.ndarray) -> np.ndarray:
+    return np.bincount(labels)[labels] == 1
+
+
 def _plan(problem: Problem, wanted: np.ndarray) -> tuple[list[_Set], float]:
     """Return the sets of stations with `wanted` cells, and the bytes that one takes.
 
@@ -172,7 +163,7 @@ def _plan(problem: Problem, wanted: np.ndarray) -> tuple[list[_Set], float]:
     T, d = hoods.largest.observed.shape
     # Only the Kalman filter can give each cell its own noise, and so predict a gap on the way.
     simple = problem.covariance.separable | ~(wanted & ~problem.observed).any(0)
-    alone, asked = simple & (np.bincount(label)[label] == 1) & (group_count(T, len(label)) == len(label)), wanted.any(0)
+    alone, asked = simple & _lone(label), wanted.any(0)
     # The filter holds each station's chunks until all are made.
     each, sets = 8.0 * T * (min(T, CHUNK) + 6 * d) * problem.covariance.separable, list[_Set]()
     for number, core in enumerate(hoods.cores):

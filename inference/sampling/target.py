@@ -161,10 +161,10 @@ class RoughTarget(Target):
                 exact.filled[..., 0] += offset
                 rotated = self.rough.cosines.rotate(exact.filled)
                 # A mean that moves can trade with the coefficients at any frequency.
-                held = self.rough.held(values, rotated) if offsets is None else (Columns.whole(rotated), 0.0)
+                whole = Columns.whole(rotated), np.zeros(())
+                self._columns, self._added = self.rough.held(values, rotated) if offsets is None else whole
         except np.linalg.LinAlgError:
             raise self.not_finite(filled_at) from None
-        self._columns, self._added = held
 
     def _less(self, offset: np.ndarray | None) -> Columns:
         if offset is None:

@@ -12,7 +12,6 @@ from synthetic import BETA, TRUTH, fixed_fit, simulated_network
 
 import airkrige as ak
 from airkrige.base.errors import InputError
-from airkrige.inference.prediction.leave_out import group_count
 from airkrige.models.catalogue import resolve
 from airkrige.models.compat import import_pymc
 from airkrige.models.ops.cosine import Columns
@@ -42,7 +41,6 @@ def test_only_a_large_network_is_cut_unasked(stations, days, asked, composite):
     places = np.random.default_rng(0).uniform(0, 900, (stations, 2))
     structure = Structure(resolve("E"), places, np.ones((days, stations), bool), asked)
     assert structure.solver.name == ("composite" if composite else "kalman")
-    assert group_count(365, stations) == stations
 
 
 def test_an_exact_solver_turns_neighbourhoods_off():

@@ -101,12 +101,6 @@ def test_each_fold_learns_its_own_power(network):
         assert Distribution.of(result.predictions["A1"].sel(station=group)).transform == power
 
 
-def test_leaving_out_groups_is_said(network, monkeypatch):
-    assert "each station in turn" in make_scheme(network).description
-    monkeypatch.setattr("airkrige.inference.prediction.leave_out._MOST_FOR_SINGLES", 0)
-    assert "the 12 stations in 6 groups" in make_scheme(network).description
-
-
 def test_a_budget_skips_the_expensive_model_which_is_no_failure(network, monkeypatch):
     monkeypatch.setattr(ak.Model, "estimate", lambda model, sampler: Cost({"A1": 1, "D": 7200}[model.name], 1e6))
     result = ak.compare(network, models="D,A1", budget="10m", **QUICK)

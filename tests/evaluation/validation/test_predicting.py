@@ -84,5 +84,8 @@ def test_a_class_for_every_station_is_refused():
 
 def test_the_method_says_when_stations_go_in_groups(monkeypatch):
     assert "each station in turn" in make_scheme(NETWORK).description
-    monkeypatch.setattr(leave_out, "_MOST_FOR_SINGLES", 0)
-    assert "the 7 stations in 6 groups" in make_scheme(NETWORK).description
+    monkeypatch.setattr(leave_out, "_TWIN_GROUPS", 2)
+    paired = NETWORK.assign_coords(
+        {axis: NETWORK[axis].copy(data=NETWORK[axis].values[np.arange(7) // 2]) for axis in "xy"}
+    )
+    assert "the 7 stations in 3 groups" in make_scheme(paired).description

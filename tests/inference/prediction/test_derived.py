@@ -47,7 +47,7 @@ def check_stations_left_out(fit, dense, level_error=1e-7):
 @pytest.mark.parametrize("afresh", [False, True], ids=["precision", "afresh"])
 def test_leave_stations_out(network, name, beta, afresh, monkeypatch):
     if afresh:
-        monkeypatch.setattr("airkrige.inference.prediction.leave_out.group_count", lambda days, stations: stations + 1)
+        monkeypatch.setattr("airkrige.inference.prediction.leave_out._lone", lambda labels: labels < 0)
     covariance, kernel, p, _ = case(name)
     monkeypatch.setattr(leave_out, "_LEVEL_DRAWS", 2000)
     fit, dense = fixed_fit(covariance, network, p, beta), oracles.Gaussian(kernel, p, network, beta)
@@ -86,15 +86,14 @@ def test_a_gap_is_predicted_from_the_other_stations_and_tells_them_nothing(name,
         oracles.assert_draws_match(left.draws[:, last, station], mean[last], joint[last, last])
 
 
-@pytest.mark.parametrize("most", [np.inf, 0], ids=["alone", "in groups"])
+@pytest.mark.parametrize("groups", [9, 6], ids=["alone", "in groups"])
 @pytest.mark.parametrize("name", ["E", "A3-1"])
-def test_left_out_stations_are_drawn_jointly_in_time(name, most, monkeypatch):
-    monkeypatch.setattr(leave_out, "_MOST_FOR_SINGLES", most)
+def test_left_out_stations_are_drawn_jointly_in_time(name, groups, monkeypatch):
+    monkeypatch.setattr(leave_out, "station_groups", lambda network: np.arange(9) % groups)
     network, (covariance, kernel, p, _) = simulated_network(stations=9, days=4, gaps=0.15), case(name)
     left = leave_stations_out(fixed_fit(covariance, network, p).internal.posterior.thinned(1), draws=4000, seed=1)
     dense, seen = oracles.Gaussian(kernel, p, network), network.value.notnull().values
     label, mixture = leave_out.station_groups(network)[np.nonzero(seen)[1]], left.distribution
-    assert len(set(label)) == (9 if most else 6)
     for each in set(label):
         own = label == each
         mean, sd = given_the_rest(dense, own)
