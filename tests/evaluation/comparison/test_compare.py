@@ -11,7 +11,7 @@ from synthetic import simulated_network
 import airkrige as ak
 from airkrige.data.transforms import get_transform
 from airkrige.evaluation.comparison.plan import plan_comparison
-from airkrige.evaluation.validation.schemes import make_scheme, station_folds
+from airkrige.evaluation.validation.schemes import station_folds
 from airkrige.inference.prediction.distribution import Distribution
 from airkrige.models.ops.solver import Cost
 
