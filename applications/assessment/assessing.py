@@ -194,8 +194,9 @@ def add_model(
     if exposure is not None:
         by_zone["average_exposure"] = exposure.to_numpy()
     checked = table["station"][(table["zone"] != "") & ~table["indicative"]]
+    found = replace(found, stations=table, average_exposure=None if exposure is None else exposure[TOTAL])
     return Assessment(
-        **vars(found) | {"stations": table, "average_exposure": None if exposure is None else exposure[TOTAL]},
+        **vars(found),
         map=result,
         zones=by_zone,
         exceedances=outlined,
