@@ -7,6 +7,8 @@ import numpy as np
 import pandas as pd
 from networks import CHINA, FOLDER
 
+from airkrige.data.formats.atomic import atomic
+
 
 def _table(name: str, *columns: str) -> pd.DataFrame:
     return pd.read_parquet(FOLDER / f"{name}.parquet", columns=["station", "date", "lon", "lat", *columns])
@@ -91,10 +93,11 @@ MONTHS = {"two-months": 2, "twelve-months": 12}
 def written(name: str, folder: Path) -> Path:
     """Return the file of this name in a folder. It is written if it is not there yet."""
     if not (path := folder / f"{name}.{'toml' if name in MONTHS else 'csv'}").exists():
-        if name in MONTHS:
-            path.write_text(_jobs(MONTHS[name], written("year", folder)), encoding="utf-8")
-        elif name == "hours":
-            _write_hours(path)
-        else:
-            TABLES[name]().to_csv(path, index=False)
+        with atomic(path) as scratch:
+            if name in MONTHS:
+                scratch.write_text(_jobs(MONTHS[name], written("year", folder)), encoding="utf-8")
+            elif name == "hours":
+                _write_hours(scratch)
+            else:
+                TABLES[name]().to_csv(scratch, index=False)
     return path
