@@ -10,7 +10,6 @@ import time
 import warnings
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from unittest.mock import patch
 
 import numpy as np
 import pandas as pd
@@ -86,10 +85,6 @@ def measure_case(case: str, cache: Path, seed: int) -> dict:
     row |= {"seconds": seconds, "estimate": model.estimate().seconds, "reference ESS": effective_size(log_weights)}
     row |= {"says modes": any("modes" in note for note in fit.notes), "largest share": theirs.max()}
     row |= {"share off": np.abs(ours / ours.sum() - theirs).max(), "shift": shift(fit.predict(sites, cores=1), slow)}
-    # The calibration is learnt at the modes' medians, so it adds a shift of its own to the sampler's.
-    with patch("airkrige.inference.fitter.calibrated", lambda fit, cores: fit):
-        plain = model.from_idata(fit.idata).predict(sites, cores=1)
-        row["uncalibrated"] = shift(plain, predict(model, space, points, weights, sites, DRAWS))
     if theirs[ranked[1]] > 0.01:
         row["second alone"] = shift(predict(model, space, points, weights * (region == ranked[1]), sites, 16), slow)
     return row
@@ -102,15 +97,13 @@ def measure(cache: Path, cases: Sequence[str] = CASES, seed: int = 1) -> Iterato
     for case in cases:
         with warnings.catch_warnings(action="ignore"):
             rows.append(row := measure_case(case, cache, seed))
-        measured = "converged {converged}, share {share off:.3f}, shift {shift:.3f} ({uncalibrated:.3f})".format(**row)
+        measured = "converged {converged}, share {share off:.3f}, shift {shift:.3f}".format(**row)
         met = row["converged"] and row["share off"] <= MOST_SHARE and row["shift"] <= MOST_SHIFT
         yield Figure(f"{case} against the slow reference", measured, f"≤ {MOST_SHARE}, ≤ {MOST_SHIFT}", met)
     table = pd.DataFrame(rows)
     table["time over estimate"] = table["seconds"] / table["estimate"]
     table.to_csv(cache / f"results-{cases[0]}-{seed}.csv", index=False)
-    for name in table.columns.intersection(
-        ["time over estimate", "share off", "shift", "uncalibrated", "second alone"]
-    ):
+    for name in table.columns.intersection(["time over estimate", "share off", "shift", "second alone"]):
         yield Figure(f"{name}: median and worst", f"{table[name].median():.3g}, {table[name].max():.3g}")
 
 

@@ -238,20 +238,15 @@ class Kriging:
         return Distribution(means, sds, self.posterior.weights, self.problem.transform)
 
     def level_variances(self, sites: xr.Dataset, noise: bool, own_steps: bool = False) -> np.ndarray:
-        """Return the variance of each site's mean error over the fitted period, and if asked over its `own_steps`.
+        """Return the variance of each site's mean error over the fitted period, and if asked over its `own_steps`."""
+        found = np.empty((self.components, 1 + own_steps, sites.sizes["station"]))
 
-        It only divides an error into two parts, so one posterior draw is enough.
-        """
-        found, draw = np.empty((1 + own_steps, sites.sizes["station"])), int(self.posterior.weights.argmax())
+        def fill(part: Part, draw: int) -> None:
+            spans, conditional = [self._fitted_steps, part.sites.days], self.separable(draw, part.neighbourhood)
+            found[draw][:, part.which] = conditional.level_variances(part.sites, spans[: 1 + own_steps], noise)
 
-        def fill(part: Part) -> None:
-            spans = [self._fitted_steps, part.sites.days][: len(found)]
-            found[:, part.which] = self.separable(draw, part.neighbourhood).level_variances(part.sites, spans, noise)
-
-        self.set_up()
-        with thread_map(self.threads) as mapper:
-            mapper(fill, self.split(sites)[0])
-        return found
+        self._map(fill, self.split(sites)[0])
+        return np.tensordot(self.posterior.weights, found, 1)
 
     def sample(
         self, sites: xr.Dataset, n: int, rng: np.random.Generator, joint: Joint = "time", noise: bool = True

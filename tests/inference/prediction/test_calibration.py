@@ -13,6 +13,7 @@ from airkrige.applications.maps.draws import paired_draws
 from airkrige.evaluation.validation.schemes import make_scheme, station_folds
 from airkrige.inference.fit import calibrated, settled
 from airkrige.inference.prediction.calibration import calibrate
+from airkrige.inference.prediction.kriging import Kriging
 from airkrige.inference.prediction.leave_out import site_labels
 from airkrige.inference.prediction.observation import TAILS
 from airkrige.inference.readings import raw_readings
@@ -46,6 +47,17 @@ def test_intervals_widen_where_and_when_the_errors_are_large(uneven):
     ratio = found.transformed_sd / plain.transformed_sd
     assert ratio[rough].mean() > 1.4 * ratio[~rough].mean()
     np.testing.assert_allclose(found.transformed_mean, plain.transformed_mean)
+
+
+def test_the_lasting_variance_is_that_of_all_the_draws_that_are_mixed(uneven):
+    posterior, sites = uneven[0].internal.posterior.thinned(2), uneven[1]
+    draws = posterior.draws.assign(sigma2_site=posterior.draws["sigma2_site"] * [1, 9])
+    first, second, both = (
+        Kriging(posterior.with_draws(draws.isel(sample=some))).level_variances(sites, True)
+        for some in ([0], [1], [0, 1])
+    )
+    assert (second > 2 * first).all()
+    np.testing.assert_allclose(both, (first + second) / 2)
 
 
 def as_draws(parts):
