@@ -5,7 +5,8 @@ Each way is a mode. The climbs use the cheapest likelihood that keeps their shap
 """
 
 from collections.abc import Iterator, Sequence
-from itertools import cycle
+from contextlib import suppress
+from itertools import cycle, repeat
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +14,7 @@ from scipy.spatial.distance import cdist
 from scipy.special import ndtri
 from scipy.stats import qmc
 
+from airkrige.base.errors import InputError
 from airkrige.inference.sampling.climbing import Mode, climb, mode_at
 from airkrige.inference.sampling.limits import (
     CHAINS,
@@ -40,6 +42,8 @@ _MEMORIES = np.array([-1.3, 0.5, 3.2])
 _SHORTENED, _SHORTER = 3, 4.5
 # The gaps are filled again until that moves the mode by less than this many standard deviations.
 _SETTLED, _MOST_FILLS = 1.5, 10
+# A network has few readings if an exact likelihood takes under this many seconds.
+_FEW_READINGS = 0.02
 
 
 class Search(NamedTuple):
@@ -96,18 +100,26 @@ def find_modes(
     modes, bands = list[Mode](), COARSE if brief else fine_bands(exact.structure)
     whole = GroupedTarget(exact) if _climbs_in_groups(exact) else exact
 
-    def candidates() -> Iterator[np.ndarray]:
-        yield from (mode.point for search in searches for mode in search.modes)
-        yield from known
-        if len(searches) > 1 and not brief:
-            yield from _with_short_ranges(exact.space, _largest(modes, np.inf)[:_SHORTENED], start)
+    roughly = (roughly or brief) and _climbs_roughly(exact, bands)
 
-    for point in candidates():
+    def candidates() -> Iterator[tuple[np.ndarray, bool]]:
+        """Yield the points to climb from, and whether on the rough likelihood."""
+        yield from ((point, roughly) for point in (*(mode.point for each in searches for mode in each.modes), *known))
+        if len(searches) > 1 and not brief:
+            yield from zip(
+                _with_short_ranges(exact.space, _largest(modes, np.inf)[:_SHORTENED], start), repeat(roughly)
+            )
+        elif not brief and _climbs_roughly(exact, COARSE) and not exact.structure.observed.all():
+            # Where readings are few, a mode can be shallower than the noise in the filled gaps.
+            yield from zip(
+                _other_memories(exact, modes, start, seed), repeat(roughly and exact.seconds > _FEW_READINGS)
+            )
+
+    for point, rough in candidates():
         if modes and deadline.passed:
             break
         if _inside(point, modes) is not None:
             continue
-        rough = (roughly or brief) and _climbs_roughly(exact, bands)
         target, mode = _settled(whole, point, bands if rough else None, seed, modes)
         if _same_as(target, mode.point, modes) is None:
             modes.append(mode._replace(height=exact.log_density(mode.point[None])[0]))
@@ -128,6 +140,25 @@ def _with_short_ranges(space: Space, modes: Sequence[Mode], typical: np.ndarray)
         for index in space.local_decays:
             if mode.point[index] < typical[index] + _SHORTER / 2:
                 yield np.where(np.arange(space.size) == index, typical[index] + _SHORTER, mode.point)
+
+
+def _other_memories(exact: Target, modes: Sequence[Mode], typical: np.ndarray, seed: int) -> Iterator[np.ndarray]:
+    """Make each of the largest mode's memories long if it is short, and short if long. Yield the high tops from there.
+
+    The scattered climbs share gaps that were filled at one mode, and long gaps can then hide a mode of another memory.
+    """
+    longer, (best, *_) = _longer_memory(exact.space, typical), _largest(modes, np.inf)
+    for index in np.flatnonzero(longer):
+        point = np.where((longer != 0) | exact.space.beyond_covariance, best.point, typical)
+        is_long = longer[index] * (point[index] - typical[index]) > _MEMORIES[1]
+        point[index] = typical[index] + longer[index] * _MEMORIES[0 if is_long else 2]
+        # A user's covariance may not be valid there.
+        with suppress(InputError):
+            for _ in range(2):
+                rough = RoughTarget(exact, COARSE, point, seed)
+                [(point, _)] = climb(rough, point[None], lambda at: best.distance(at) < 3)
+        if best.distance(point) >= 3 and exact.log_density(point[None])[0] > best.height - _MAY_MATTER:
+            yield point
 
 
 def _moved_to(exact: Target, modes: Sequence[Mode], deadline: Deadline) -> list[Mode]:

@@ -91,6 +91,24 @@ def test_a_large_network_is_also_climbed_from_a_very_short_local_range(monkeypat
     assert len(starts) > 2 and starts[-1] > 20 * max(starts[:2])
 
 
+def test_each_memory_is_also_climbed_from_its_other_length_with_gaps_filled_there(monkeypatch):
+    """On a subset of Lombardy with long gaps, only that start finds a mode that holds a tenth of the posterior."""
+    filled_at, fill = [], RoughTarget.__init__
+
+    def spy(self, exact, bands, point, *given):
+        filled_at.append(exact.space.values_at(point)["rho"])
+        fill(self, exact, bands, point, *given)
+
+    monkeypatch.setattr(RoughTarget, "__init__", spy)
+    model = ak.Model(
+        ak.Field("f", time="ar1", rename={"rho": "rho"}), simulated_network("A1", stations=30, days=120, gaps=0.1)
+    )
+    space, rng = Space(model._declaration), np.random.default_rng(0)
+    start = starting_point(space, model.internal.typical)
+    (mode,) = modes.find_modes(Target(space, spare_map), start, rng, Deadline(), roughly=True).modes
+    assert abs(space.values_at(mode.point)["rho"]) < 0.2 and max(filled_at) > 0.95
+
+
 def test_one_mode_needs_no_note(network):
     fit = ak.Model("A1", network).fit(seed=1, min_ess=50, progress=False)
     assert not [note for note in fit.notes if "modes" in note] and not group(fit.idata, "sample_stats")["mode"].any()
