@@ -147,6 +147,8 @@ class RoughTarget(Target):
     A `linked` one is for sampling: it is nearer to the exact one, and has no slopes.
     """
 
+    _added: np.ndarray
+
     def __init__(self, exact: Target, bands: int, filled_at: np.ndarray, seed: int, linked: bool = False) -> None:
         super().__init__(space := exact.space, exact.mapper, exact.stations)
         self.rough, self.has_gradient = Rough(self.structure, bands, linked), True

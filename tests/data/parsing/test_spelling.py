@@ -167,7 +167,7 @@ def test_line_numbers_count_titles_blanks_and_wrapped_cells(frame, save):
 
 def test_short_rows_are_reported(frame, save):
     with pytest.warns(DataWarning, match="1 line with fewer fields than the header, first line 37"):
-        read_network(save(csv(frame).rsplit(",", 3)[0]))
+        read_network(save(csv(frame).rsplit(",", 3)[0] + "\n"))
 
 
 def test_the_account_lists_choices_and_unused_columns(frame):
