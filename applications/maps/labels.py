@@ -184,7 +184,7 @@ def attributes(fit: Predictive, grid: Grid, plan: Plan, engine: Predictor, title
     if engine.error:
         notes.append(
             f"Figures use {counted(engine.components, 'set')} of parameters. Against {COMPONENTS} posterior draws, "
-            f"that changed a mean or its sd by under {engine.error:.0%} of the sd in our benchmarks."
+            f"that changed a day's mean or sd by under {engine.error:.0%} of that sd in our benchmarks."
         )
     notes += _neighbourhood_notes(engine)
     notes += plan.rule.notes() if plan.rule else []
