@@ -24,10 +24,9 @@ _EVEN = np.linspace(0, 1, NODES)
 def rough_seconds(structure: Structure, bands: int, columns: int) -> float:
     """Estimate one rough likelihood on one core."""
     T, count, seconds = len(structure.observed), _band_count(structure, bands), 0.0
+    whitened = T + min(T, _SLOW) * columns
     for d in (len(group) for group, _ in structure.groups):
-        seconds += count * (1e-5 + 5e-9 * d**2 + 1.1e-11 * d**3) + (T + min(T, _SLOW) * columns) * d * (
-            5e-9 + 4e-11 * d
-        )
+        seconds += count * (1e-5 + 5e-9 * d**2 + 1.1e-11 * d**3) + whitened * d * (5e-9 + 4e-11 * d)
     return 4e-4 + 1e-4 * len(structure.groups) + 1e-6 * T + seconds
 
 

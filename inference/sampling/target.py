@@ -53,8 +53,11 @@ class Target:
         self.columns, self.seconds = space.columns[:, self._kept], self.structure.solver.cost().seconds
         is_cheaper = self.structure.solver.gradient_cost < self.size and self.seconds * self.size > _DIFFERENCES_UP_TO
         self.has_gradient = is_cheaper and stations is None
-        # The columns as a rough target last filled them, from which the next one starts.
-        self.filled = guessed(self.columns, self.structure.observed)
+
+    @cached_property
+    def filled(self) -> np.ndarray:
+        """The columns as a rough target last filled them, from which the next one starts."""
+        return guessed(self.columns, self.structure.observed)
 
     @cached_property
     def signature(self) -> Signature:
