@@ -1,17 +1,30 @@
-"""Importing large libraries quickly."""
+"""Keeping the garbage collector from walking the large libraries, which takes a tenth of a short run."""
 
+import atexit
 import gc
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
+
+# The last collection would free the libraries object by object, just before the system frees them all at once.
+atexit.register(gc.freeze)
 
 
 @contextmanager
 def without_collecting() -> Iterator[None]:
-    """Pause the garbage collector. Its passes over all that is being imported take a quarter of the time."""
-    was_on = gc.isenabled()
+    """Pause the garbage collector while libraries are imported, and then count what they made as old."""
+    was_on, before = gc.isenabled(), len(sys.modules)
     gc.disable()
     try:
         yield
     finally:
+        if len(sys.modules) > before:
+            gc.freeze()
+            gc.unfreeze()
         if was_on:
             gc.enable()
+
+
+def collect_seldom() -> None:
+    """Make the garbage collector run seldom in a process of our own."""
+    gc.set_threshold(100_000)

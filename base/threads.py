@@ -9,8 +9,9 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar, copy_context
-from functools import cache
+from functools import cache, wraps
 from itertools import chain, islice
+from operator import is_
 from typing import Any
 
 import scipy.linalg  # noqa: F401  (Its BLAS must be loaded before the controller looks for libraries.)
@@ -53,13 +54,14 @@ def _one_blas_thread() -> Iterator[None]:
 
 
 @contextmanager
-def thread_map(threads: int, done: Callable[[], None] = lambda: None) -> Iterator[Mapper]:
-    """Yield a `map` that returns a list, and calls `done` for each result."""
+def thread_map(threads: int, done: Callable[[], Any] = lambda: None) -> Iterator[Mapper]:
+    """Yield a `map` that returns a list, and calls `done` for each result, or as often as its `counts` say."""
     with _one_blas_thread():
         pool = ThreadPoolExecutor(threads) if threads > 1 and not _CROWDED.get() else None
 
-        def mapper(function: Callable[..., Any], *arguments: Iterable[Any]) -> list[Any]:
-            return _map(pool, function, arguments, done)
+        def mapper(function: Callable[..., Any], *arguments: Iterable[Any], counts: Iterable[int] = ()) -> list[Any]:
+            each = iter(counts)
+            return _map(pool, function, arguments, lambda: [done() for _ in range(next(each, 1))])
 
         token = _IDLE.set(pool)
         try:
@@ -92,11 +94,24 @@ def spare_map(function: Callable[..., Any], *arguments: Iterable[Any]) -> list[A
     return _map(_IDLE.get(), function, arguments, lambda: None)
 
 
+def remembers_last(method: Callable[..., Any]) -> Callable[..., Any]:
+    """Keep a method's last result on each thread, and return it when it is given the very same objects again."""
+
+    @wraps(method)
+    def call(self: Any, *arguments: Any) -> Any:
+        last = vars(self).setdefault(f"_last_{method.__name__}", threading.local())
+        if len(given := getattr(last, "given", ())) != len(arguments) or not all(map(is_, given, arguments)):
+            last.found, last.given = method(self, *arguments), arguments
+        return last.found
+
+    return call
+
+
 def _map(
     pool: ThreadPoolExecutor | None,
     function: Callable[..., Any],
     arguments: Sequence[Iterable[Any]],
-    done: Callable[[], None],
+    done: Callable[[], Any],
 ) -> list[Any]:
     # The caller's context says who collects the warnings.
     results, context, tasks = [], copy_context(), zip(*arguments, strict=False)

@@ -118,7 +118,7 @@ def _draw(
     """
     rough, rng, seen = Rough(problem.structure, COARSE), np.random.default_rng(0), problem.observed
     cosines, centre, spread = rough.cosines, np.nanmean(z), np.nanstd(z) or 1.0
-    precisions = [roots @ roots.mT for roots in map(cosines.roots, rough.spectra(values))]
+    precisions = [roots @ roots.mT for roots in rough.roots(values)]
 
     def solve(table: np.ndarray) -> np.ndarray:
         rotated = cosines.rotate(table)

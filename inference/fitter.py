@@ -5,11 +5,12 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple
 
+import numpy as np
 import xarray as xr
 
 from airkrige.base.errors import FitError, warn
 from airkrige.base.runtime.progress import LONG, as_duration, pace, progress_bar
-from airkrige.base.threads import thread_count
+from airkrige.base.threads import thread_count, thread_map
 from airkrige.data.transforms import LEARNT
 from airkrige.inference.censoring import Bounds
 from airkrige.inference.fit import Fit, calibrated
@@ -67,7 +68,8 @@ class Fitter:
     def prepared(self, cores: int | None = None) -> Setup:
         """Return the setup that is sampled. It takes seconds to make, so it is made on first use and kept."""
         if self._prepared is None:
-            self._prepared = prepare(self.setup, self.learns_power, self.drops_suspects, self._bounds, cores)
+            with thread_map(thread_count(cores, np.inf)):
+                self._prepared = prepare(self.setup, self.learns_power, self.drops_suspects, self._bounds, cores)
         return self._prepared
 
     @property

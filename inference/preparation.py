@@ -184,8 +184,7 @@ def _at_best_power(setup: Setup, known: list[RoughMode], cores: int | None) -> t
 
 
 def _at_power_of(setup: Setup, modes: list[RoughMode], roughly: bool = False) -> Setup:
-    with thread_map(1):
-        power = best_power(setup.problem, modes, roughly)
+    power = best_power(setup.problem, modes, roughly)
     return (
         setup if power == setup.problem.transform.power else setup.on(setup.problem.network, get_transform(power).name)
     )

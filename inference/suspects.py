@@ -14,6 +14,7 @@ import xarray as xr
 from scipy.ndimage import maximum_filter1d
 from scipy.spatial import KDTree
 
+from airkrige.base.threads import spare_map
 from airkrige.data.account import Account
 from airkrige.data.coordinates.steps import format_time
 from airkrige.data.ingest.review import stuck_runs
@@ -70,10 +71,13 @@ class _LeaveOutErrors:
         hoods, before = self._problem.neighbourhoods, self.used
         self.used = self._problem.observed & ~aside
         changed, guess = (self.used != before).any(0), np.where(self.used, self._z, self.filled)
-        for members, core in zip(hoods.members, hoods.cores, strict=True):
+
+        def again(members: np.ndarray, core: np.ndarray) -> None:
             if changed[members].any():
                 found = np.array(self._among(members, guess[:, members]))[..., members.searchsorted(core)]
                 self.filled[:, core], self.given_rest[:, core], self.given_neighbours[:, core] = found
+
+        spare_map(again, hoods.members, hoods.cores)
         return self
 
     def _among(self, stations: np.ndarray, guess: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -1,16 +1,16 @@
 """A covariance on a network in the banded form of `ops/cosine.py`, and the filling of gaps that this needs."""
 
-from functools import reduce
+from itertools import product
 
 import numpy as np
 
 from airkrige.base.threads import spare_map
-from airkrige.models.covariance.field import lagged
 from airkrige.models.covariance.parameters import NOISE
 from airkrige.models.covariance.terms import Values
-from airkrige.models.ops.arrays import single
-from airkrige.models.ops.cosine import LINKED, NODES, Columns, Cosines, Spectra, refinement
+from airkrige.models.ops.arrays import pieces, single
+from airkrige.models.ops.cosine import LINKED, NODES, Columns, Cosines, Groups, Spectra, refinement
 from airkrige.models.ops.evidence import Evidence, evidence
+from airkrige.models.ops.solver import checked
 from airkrige.models.structure import Structure
 
 # Enough bands to find a mode with, and enough that few exact values correct what is left.
@@ -48,39 +48,59 @@ class Rough:
         if linked and LINKED + 1 in self.cosines.edges[: LINKED + 2]:
             self._weights = np.vstack([self._weights, self.cosines.link()])
         self._lags = np.arange(float(len(structure.observed)))[:, None]
-        self._groups, self._parts = zip(*structure.groups, strict=True)
-        self._placed = None if structure.covariance.similar else _place([part.distance for part in self._parts])
+        self._members = members = [group for group, _ in structure.groups]
+        self._groups = Groups(np.concatenate(members), np.cumsum([0, *map(len, members)]))
+        first, second = np.hstack([group[np.array(np.triu_indices(len(group), 1))] for group in members])
+        squares = (structure.positions[first] - structure.positions[second]).T ** 2
+        # Each pair's squared distance on the map, and in each covariate that counts as distance.
+        self._flat, self._steps = squares[:2].sum(0), squares[2:].copy()
+        self._placed = None if structure.covariance.similar else _place(self._flat[None])
 
-    def _nodes_and_places(self, values: Values) -> tuple[np.ndarray, list[np.ndarray]]:
-        return self._placed or _place([part.distance_at(values) for part in self._parts])
+    def _squares(self, values: Values) -> np.ndarray:
+        return (
+            self._flat + np.column_stack([values[each] for each in self.structure.covariance.kappas]) ** 2 @ self._steps
+        )
 
-    def _factors(self, values: Values, nodes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return two matrices whose product is each band's covariance: own, together, and then at the `nodes`.
+    def _tables(self, values: Values, nodes: np.ndarray) -> np.ndarray:
+        """Return each band's covariance at each of n values: own, together, and then at the `nodes` (n or 1, ·)."""
+        values = {name: np.reshape(each, (-1, 1, 1)) for name, each in values.items()}
+        distance, same = np.concatenate([np.zeros((len(nodes), 2)), nodes], 1)[:, None], np.arange(NODES + 2) == 0
+        noise, T = values[NOISE.name], len(self._lags)
+        if fields := self.structure.fields:
+            rhos, in_space = np.empty((len(noise), len(fields), 1)), np.empty((len(noise), len(fields), NODES + 2))
+            for k, field in enumerate(fields):
+                rhos[:, k, None], in_space[:, k, None] = (
+                    field.coefficient(values),
+                    field.in_space(values, distance, same),
+                )
+            in_time = np.vander(rhos.ravel(), T, increasing=True) @ self._weights.T
+            tables = in_time.reshape(len(noise), len(fields), -1).mT @ in_space
+        else:
+            by_lag = self.structure.covariance(values, distance, self._lags, same)
+            tables = self._weights @ np.broadcast_to(by_lag, (len(noise), T, NODES + 2))
+        tables[:, : len(self.cosines.bands), :1] += noise
+        return tables
 
-        Values of shape (n, 1, 1) give n such pairs.
-        """
-        distance, same = np.concatenate([[0.0, 0.0], nodes]), np.arange(NODES + 2) == 0
-        if not (fields := self.structure.fields):
-            return self._weights, self.structure.covariance(values, distance, self._lags, same)
-        in_time = [self._weights @ lagged(each.coefficient(values), self._lags) for each in fields]
-        in_space = [np.atleast_2d(each.in_space(values, distance, same)) for each in fields]
-        return np.concatenate(np.broadcast_arrays(*in_time), -1), np.concatenate(in_space, -2)
+    def _spectra(self, tables: np.ndarray, place: np.ndarray) -> Spectra:
+        apart = (tables[..., 2:].reshape(-1, NODES) @ refinement()).reshape(*tables.shape[:2], -1)
+        return Spectra(tables[..., 0].copy(), tables[..., 1].copy(), apart, place.repeat(len(tables) // len(place), 0))
 
-    def spectra(self, values: Values) -> list[Spectra]:
-        """Return each group's spectra, which share one table."""
-        nodes, places = self._nodes_and_places(values)
-        in_time, in_space = self._factors(values, nodes)
-        own, together = (in_time @ in_space[:, :2]).T.copy()
-        own[: len(self.cosines.bands)] += values[NOISE.name]
-        apart = np.linalg.multi_dot([in_time, in_space[:, 2:], refinement()])
-        return [Spectra(own, together, apart, place) for place in places]
+    def _spectra_at(self, values: Values) -> Spectra:
+        nodes, place = self._placed or _place(self._squares(values))
+        return self._spectra(self._tables(values, nodes), place)
+
+    def grams(self, values: Values, columns: Columns) -> tuple[np.ndarray, np.ndarray]:
+        """Return log|S| and B′S⁻¹B at each of several values, for filled columns in the cosines' basis."""
+        return self.cosines.grams(self._spectra_at(values), self._groups, columns)
 
     def gram(self, values: Values, columns: Columns) -> tuple[float, np.ndarray]:
-        """Return log|S| and B′S⁻¹B for filled columns in the cosines' basis."""
-        found = spare_map(
-            lambda spectra, group: self.cosines.gram(spectra, columns, group), self.spectra(values), self._groups
-        )
-        return sum(logdet for logdet, _ in found), np.sum([gram for _, gram in found], axis=0)
+        """Do as `grams` at one set of values."""
+        [logdet], [gram] = self.grams(values, columns)
+        return checked(logdet), gram
+
+    def roots(self, values: Values) -> list[np.ndarray]:
+        """Return each group's R (band, d, d), where RR′ is the inverse of a band's covariance."""
+        return self.cosines.roots(self._spectra_at(values), self._groups)
 
     def held(self, values: Values, rotated: np.ndarray) -> tuple[Columns, np.ndarray]:
         """Return columns with only the residual on the quick cosines, and what to add to their gram near `values`.
@@ -98,34 +118,29 @@ class Rough:
         The derivatives in the bands' matrices are analytic, so this costs about two likelihoods however many values
         there are. `found` is the evidence at the first. The gradient in the mean's cosines is returned too.
         """
-        values, kappas = {name: each[0] for name, each in near.items()}, self.structure.covariance.kappas
-        nodes, _ = self._nodes_and_places(values)
+        values, kappas = {name: each[:1] for name, each in near.items()}, self.structure.covariance.kappas
+        nodes, place = self._placed or _place(squares := self._squares(values))
         # The coefficients are integrated out: the residual is at their mean, and the other columns span their spread.
-        mixing = np.block([[1.0, np.zeros(len(found.mean))], [-found.mean[:, None], found.root]])
-        mixed = columns._replace(slow=columns.slow @ mixing)
-        pulled = spare_map(
-            lambda spectra, group: self.cosines.pullback(spectra, mixed, group), self.spectra(values), self._groups
+        mixing = np.eye(1 + len(found.mean))
+        mixing[1:, 0], mixing[1:, 1:] = -found.mean, found.root
+        mixed = (columns.slow.reshape(-1, len(mixing)) @ mixing).reshape(columns.slow.shape)
+        tables = self._tables(near, nodes)
+        pulled, d_mean = self.cosines.pullback(
+            self._spectra(tables[:1], place), self._groups, Columns(mixed, columns.quick)
         )
-        d_own, d_together, d_apart = (reduce(np.add, (each[index] for each, _ in pulled)) for index in range(3))
-        table = np.matmul(*self._factors({name: each[:, None, None] for name, each in near.items()}, nodes))
-        deviance = np.tensordot(table - table[0], np.column_stack([d_own, d_together, d_apart @ refinement().T]), 2)
-        deviance += d_own.sum() * (near[NOISE.name] - values[NOISE.name])
-        d_mean = np.empty(self.structure.observed.T.shape)
-        for (d_spectra, solved), group, part in zip(pulled, self._groups, self._parts, strict=True):
-            d_mean[group] = solved
-            for axis, kappa in enumerate(kappas, 2):
-                # A kappa moves each pair's place, which is the log of its distance as a share of the nodes' span.
-                steps = part.positions[:, axis, None] - part.positions[:, axis]
-                moves = (steps / np.maximum(part.distance_at(values), nodes[0])) ** 2 / np.log(nodes[-1] / nodes[0])
-                deviance += np.vdot(d_spectra.place, moves) * (near[kappa] ** 2 - values[kappa] ** 2) / 2
+        d_table = np.column_stack([pulled.own[0], pulled.together[0], pulled.apart[0] @ refinement().T])
+        deviance = (tables - tables[0]).reshape(len(tables), -1) @ d_table.ravel()
+        for kappa, steps in zip(kappas, self._steps, strict=True):
+            # A kappa moves each pair's place, which is the log of its distance as a share of the nodes' span.
+            moves = steps / np.maximum(squares, nodes[0, 0] ** 2) / np.log(nodes[0, -1] / nodes[0, 0])
+            deviance += np.vdot(pulled.place, moves) * (near[kappa] ** 2 - values[kappa] ** 2) / 2
         return -deviance / 2, d_mean
 
     def left_out(self, values: Values, rotated: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Predict each station's cosines from the rest of its group. Return the errors, and (band, d) variances."""
         cosines = self.cosines
         errors, variances = np.empty(rotated.shape), np.empty((len(cosines.bands), len(rotated)))
-        for spectra, group in zip(self.spectra(values), self._groups, strict=True):
-            roots = cosines.roots(spectra)
+        for roots, group in zip(self.roots(values), self._members, strict=True):
             variances[:, group] = own = 1 / (roots**2).sum(2)
             errors[group] = cosines.times(roots * own[..., None], cosines.times(roots.mT, rotated[group]))
         return errors, variances
@@ -138,20 +153,24 @@ class Rough:
         """
         filled, gaps = B.copy(), ~self.structure.observed
 
-        def in_group(number: int, spectra: Spectra, group: np.ndarray) -> None:
-            rng = None if seed is None else np.random.default_rng([seed, number])
-            filled[:, group] = self._fill(spectra, gaps[:, group], B.take(group, axis=1), rng)
+        def in_group(number: int, some: slice) -> None:
+            rng = None if seed is None or some.start else np.random.default_rng([seed, number])
+            group = self._members[number]
+            filled[:, group, some] = self._fill(roots[number], gaps[:, group], B[..., some].take(group, axis=1), rng)
 
         if gaps.any():
-            spare_map(in_group, range(len(self._groups)), self.spectra(values), self._groups)
+            # One group's columns are filled in halves, which can run side by side.
+            roots, halves = (
+                self.roots(values),
+                pieces(B.shape[2], np.ceil(B.shape[2] / 2) if len(self._members) == 1 else B.shape[2]),
+            )
+            spare_map(lambda task: in_group(*task), product(range(len(roots)), halves))
         return filled
 
-    def _fill(self, spectra: Spectra, gaps: np.ndarray, B: np.ndarray, rng: np.random.Generator | None) -> np.ndarray:
+    def _fill(self, roots: np.ndarray, gaps: np.ndarray, B: np.ndarray, rng: np.random.Generator | None) -> np.ndarray:
         if not gaps.any():
             return B
-        cosines = self.cosines
-        roots = cosines.roots(spectra)
-        precisions = roots @ roots.mT
+        cosines, precisions = self.cosines, roots @ roots.mT
 
         def at_gaps(matrices: np.ndarray, table: np.ndarray) -> np.ndarray:
             return cosines.restore(cosines.times(matrices, cosines.rotate(table)))[gaps].astype(float)
@@ -187,15 +206,10 @@ def guessed(B: np.ndarray, observed: np.ndarray) -> np.ndarray:
     return np.where(seen, B, own + shared)
 
 
-def _place(distances: list[np.ndarray]) -> tuple[np.ndarray, list[np.ndarray]]:
-    """Return distances that span the groups' pairs of stations on a log scale, and each pair's place among them."""
-    if not all(np.isfinite(distance).all() for distance in distances):
-        raise np.linalg.LinAlgError("The distances are not finite.")
-    low = min(float(distance.min(initial=1.0, where=distance > 0)) for distance in distances)
-    high = max(2 * low, *(float(distance.max()) for distance in distances))
-
-    def place(distance: np.ndarray) -> np.ndarray:
-        along = np.log(np.maximum(distance, low) / low) / np.log(high / low)
-        return np.where(distance > 0, np.minimum(along, 1.0), -1.0)
-
-    return low * (high / low) ** _EVEN, list(map(place, distances))
+def _place(squares: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return distances that span each row of squared ones on a log scale, and each pair's place among them."""
+    apart = squares > 0
+    low = np.where(apart, squares, 1.0).min(1, initial=1.0, keepdims=True)
+    span = np.log(np.maximum(4, squares.max(1, initial=0, keepdims=True) / low))
+    along = np.fmin(np.log(np.maximum(squares / low, 1)) / span, 1.0)
+    return np.sqrt(low) * np.exp(span / 2 * _EVEN), np.where(apart, along, -1.0)

@@ -6,7 +6,7 @@ from scipy.spatial import KDTree
 from airkrige.models.covariance.field import FieldSum, field_sums
 from airkrige.models.covariance.parameters import NOISE
 from airkrige.models.covariance.terms import Covariance, Values
-from airkrige.models.ops.arrays import autoregress, root, single, whitener
+from airkrige.models.ops.arrays import autoregress, root, single, white_noise, whitener
 from airkrige.models.partition import nearness, partition
 from airkrige.models.structure import Structure
 
@@ -67,8 +67,8 @@ class PriorFields:
         for fields, regressions in self._sums:
             coefficient = float(fields.coefficient(self._values))
             fresh = 1 if coefficient == 1 else days
-            white = rng.standard_normal((fresh, 1 if fields.shared else len(total), n), np.float32)
-            field = autoregress(white, np.float32(coefficient)).swapaxes(0, 1).reshape(-1, fresh * n)
+            field = autoregress(white_noise(rng, (fresh, 1 if fields.shared else len(total), n)), coefficient)
+            field = field.swapaxes(0, 1).reshape(-1, fresh * n)
             if fields.shared:
                 field *= np.sqrt(fields.in_space(self._values, np.zeros(()), np.ones((), bool)))
             for (given, block), (weights, spread) in zip(self._steps, regressions, strict=False):

@@ -6,7 +6,7 @@ Every loop over the steps compiles to vector instructions. Numba's own log and e
 import math
 
 import numpy as np
-from numpy import float32, int32
+from numpy import float32, int32, uint32, uint64
 
 from airkrige.base.compiling import compiled
 
@@ -14,10 +14,8 @@ _kernel = compiled(fastmath={"reassoc", "contract", "nnan", "nsz"})
 _LOG_2 = float32(math.log(2))
 _ROOT_HALF_BITS = float32(math.sqrt(0.5)).view(int32)
 # A series is padded to a multiple of so many values, so that no loop ends in scalar instructions.
-_LANES = 32
-_PADDING = float32(3e38)
-# More than a search among finite values can take.
-_MOST_COUNTS = 2000
+_LANES = 64
+_FIRST, _LAST = int32(-(2**31)), int32(2**31 - 1)
 
 
 @_kernel
@@ -62,34 +60,39 @@ def _sum_of_inverse(z: np.ndarray, used: np.ndarray, power: float32, a: float32,
 
 
 @_kernel
-def _count_up_to(z: np.ndarray, bound: float32) -> int32:
-    count = int32(0)
-    for t in range(len(z)):
-        count = int32(count + int32(z[t] <= bound))
-    return count
+def _key(bits: int32) -> int32:
+    """Turn a number's bits into an integer that sorts as it does, or back. Only integers' minima are vectorised."""
+    return int32(bits ^ int32((bits >> 31) & _LAST))
 
 
 @_kernel
-def _select(z: np.ndarray, rank: int, guess: float32, gap: float32) -> float32:
+def _around(keys: np.ndarray, bound: int32) -> tuple[int32, int32, int32]:
+    """Return how many keys are at or below a bound, the greatest of those, and the least of the others."""
+    count, least, most = int32(0), uint32(2**32 - 1), uint32(0)
+    for t in range(len(keys)):
+        # The difference wraps round, so the keys just below the bound have the greatest.
+        beyond = uint32(keys[t] - bound - 1)
+        count, least, most = int32(count + int32(keys[t] <= bound)), min(least, beyond), max(most, beyond)
+    return count, int32(most + bound + 1), int32(least + bound + 1)
+
+
+@_kernel
+def _select(keys: np.ndarray, rank: int, guess: float32, gap: float32) -> float32:
     """Return the value with this index in rising order. The `guess` of it and of the `gap` to the next only save time.
 
-    Counting is much quicker than sorting, so this seeks a bound that has just `rank` values at or below it.
+    Counting is much quicker than sorting, so this seeks a bound that is next to the value.
     """
-    low, high, bound = -_PADDING, _PADDING, guess
-    for _ in range(_MOST_COUNTS):
-        excess = _count_up_to(z, bound) - rank
-        if excess == 0:
-            break
-        low, high = (low, bound) if excess > 0 else (bound, high)
-        bound, gap = bound - float32(excess) * gap, gap * float32(1.25)
-        if not low < bound < high:
-            bound = low / float32(2) + high / float32(2)
-        if not low < bound < high:  # Equal values straddle the rank.
-            return high
-    found = _PADDING
-    for t in range(len(z)):
-        found = min(found, z[t] if z[t] > bound else _PADDING)
-    return found
+    low, high, bound = _FIRST, _LAST, _key(float32(guess).view(int32))
+    while True:
+        count, below, above = _around(keys, bound)
+        excess = count - rank
+        low, high = (low, below) if excess > 0 else (above, high)
+        nearest = int32(_key(high if excess > 0 else low)).view(float32)
+        if 0 <= excess <= 1 or low >= high:
+            return nearest
+        bound, gap = _key(float32(nearest - float32(excess - (excess > 0)) * gap).view(int32)), gap * float32(1.25)
+        if not low <= bound < high:
+            bound = int32((low + high) >> 1)
 
 
 @_kernel
@@ -109,25 +112,25 @@ def reduce_pairs(
     """
     pairs, cells, steps = errors.shape
     found = np.empty((3, pairs, 2, cells), float32)
-    z = np.full(-(-steps // _LANES) * _LANES, _PADDING)
+    z = np.zeros(-(-steps // _LANES) * _LANES, float32)
+    keys = np.full(len(z), _LAST)
     used = (np.arange(len(z)) < steps).astype(int32)
     power, a, b = float32(transform[0]), float32(transform[1]), float32(transform[2])
-    for pair in range(pairs):
-        for side, sign in enumerate((float32(1), float32(-1))):
-            # Neighbouring cells are alike, so each starts its search from the last one's answer.
-            last = float32(0)
-            for cell in range(cells):
-                centre, error, offset = mean[cell], errors[pair, cell], offsets[pair, cell]
-                level = swing = float32(0)
-                for t in range(steps):
-                    z[t] = centre[t] + sign * (error[t] + offset)
-                    level += z[t]
-                    swing += abs(z[t] - centre[0] - sign * offset)
+    # Neighbouring cells are alike, so each starts its search from the last one's answer.
+    last, gap = np.zeros(2, float32), float32(1e-9)
+    for t in range(steps * (cells > 0)):
+        gap += float32(4 / steps**2) * abs(mean[0, t] + errors[0, 0, t] - mean[0, 0])
+    for pair in range(uint64(pairs)):
+        for cell in range(uint64(cells)):
+            for side in range(uint64(2)):
+                sign, offset, level, above = float32(1 - 2 * int32(side)), offsets[pair, cell], float32(0), int32(0)
+                for t in range(uint64(steps)):
+                    z[t] = value = mean[cell, t] + sign * (errors[pair, cell, t] + offset)
+                    keys[t] = _key(float32(value).view(int32))
+                    level, above = level + value, int32(above + int32(value > float32(threshold)))
                 level /= float32(steps)
-                gap = float32(4 * swing / steps**2 + 1e-6 * abs(level) + 1e-12)
-                value = _select(z, rank, level + last, gap)
-                last = value - level
+                found[2, pair, side, cell] = value = _select(keys, rank, level + last[side], gap)
+                last[side] = value - level
                 found[0, pair, side, cell] = _sum_of_inverse(z, used, power, a, b) / float32(steps)
-                found[1, pair, side, cell] = steps - _count_up_to(z, float32(threshold))
-                found[2, pair, side, cell] = value
+                found[1, pair, side, cell] = above
     return found

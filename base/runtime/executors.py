@@ -1,7 +1,5 @@
 """Executors for work that runs in other processes. Anything with `concurrent.futures`' interface will do."""
 
-import atexit
-import gc
 import os
 import signal
 import sys
@@ -13,6 +11,7 @@ from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any
 
 from airkrige.base.errors import InputError
+from airkrige.base.importing import collect_seldom
 
 
 def as_executor(given: Any) -> Executor | None:
@@ -39,12 +38,6 @@ def off_cluster() -> AbstractContextManager[Any]:
     """Hide any Dask client from xarray, which would ask the cluster to lock a NetCDF file in memory, and fail."""
     dask = sys.modules.get("dask")
     return nullcontext() if dask is None else dask.config.set(scheduler="synchronous")
-
-
-def collect_seldom() -> None:
-    """Make the garbage collector run seldom in a process of our own. Its passes slow imports and the exit."""
-    gc.set_threshold(100_000)
-    atexit.register(gc.freeze)
 
 
 @contextmanager

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from airkrige.inference.prediction.distribution import Distribution, forward, inverse, scalar, slope
+from airkrige.inference.prediction.distribution import Distribution, forward, inverse, scalar
 
 # In standard deviations: how far a component's cdf still moves, and the widest panel across which it may do so.
 _REACH = 6.0
@@ -28,8 +28,9 @@ def crps(
 
 
 @scalar
-def _cdf(y: float, m: np.ndarray, s: np.ndarray, powers: np.ndarray, w: np.ndarray) -> float:
-    cdf, power, z = 0.0, -1.0, 0.0
+def _cdf(y: float, z: float, power: float, m: np.ndarray, s: np.ndarray, powers: np.ndarray, w: np.ndarray) -> float:
+    """Return F(y), where y is z under this `power`."""
+    cdf = 0.0
     for k in range(len(w)):
         if powers[k] != power:
             power, z = powers[k], forward(y, powers[k])
@@ -81,10 +82,11 @@ def _integrate(
                 spacing = 1.0
             start, stop, height, mass = forward(left, spacing), forward(right, spacing), 0.0, 0.0
             for node in range(len(_NODES)):
-                v = inverse(start + (stop - start) * (_NODES[node] + 1) / 2, spacing)
-                cdf = _cdf(v, m, s, power, w)
-                weight = _NODE_WEIGHTS[node] * slope(v, shown) / slope(v, spacing)
-                if weight > 0:
+                z = start + (stop - start) * (_NODES[node] + 1) / 2
+                v = inverse(z, spacing)
+                # The panel's mean below cancels any constant in the ratio of the two slopes.
+                cdf, weight = _cdf(v, z, spacing, m, s, power, w), _NODE_WEIGHTS[node] * v ** (shown - spacing)
+                if 0 < weight < np.inf:
                     height, mass = height + weight * (cdf if left < y else 1 - cdf) ** 2, mass + weight
             # As a mean times the panel's true length, the rule stays exact across a wide gap between components.
             if mass > 0:

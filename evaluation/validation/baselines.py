@@ -155,9 +155,9 @@ def idw_baseline(
     at_times, levels = readings.reindex(time=sites["time"].values).values, readings.to_pandas().mean().to_numpy()[None]
     mean, sd = np.empty((2, sites.sizes["time"], sites.sizes["station"]))
     crude = np.zeros(mean.shape, bool)
-    if groups is not None and len(set(groups)) == len(groups) > REGIONAL_STATIONS:
-        # One station among so many hardly moves the sd, so one pass serves them all.
-        groups, to_sites = None, to_others
+    if groups is not None and len(set(groups)) > REGIONAL_STATIONS:
+        # One group among so many hardly moves the sd, so one pass serves them all.
+        to_sites, groups = to_others * (groups[:, None] != groups), None
     for used, predicted in _used_and_predicted(groups):
         z, among, weights = readings.values[:, used], to_others[used][:, used], to_sites[predicted][:, used]
         errors = z - _weighted(z, among)

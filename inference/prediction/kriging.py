@@ -13,7 +13,7 @@ import xarray as xr
 
 from airkrige.base.errors import InputError, warn
 from airkrige.base.machine import available_memory, require_memory, within_memory
-from airkrige.base.threads import spare_map, thread_count, thread_map
+from airkrige.base.threads import remembers_last, spare_map, thread_count, thread_map
 from airkrige.data.coordinates.geometry import positions
 from airkrige.data.layout import on_axis
 from airkrige.data.network import time_step
@@ -23,6 +23,7 @@ from airkrige.models.covariance.parameters import NOISE
 from airkrige.models.kriging.conditional import Conditional, Joint, Sites
 from airkrige.models.kriging.separable import Pairs, Separable
 from airkrige.models.kriging.whole import WholeMean
+from airkrige.models.ops.arrays import white_noise
 from airkrige.models.similarity import places
 from airkrige.models.simulate import PriorFields
 from airkrige.models.structure import Structure
@@ -99,7 +100,7 @@ class Kriging:
         # Making a large conditional again for each chunk of a map would take minutes.
         self._cache_size = int(max(_CACHE_BYTES // each, min(_FEW, available_memory() / 2 // each)))
         self._cache: dict[tuple[int, int], Conditional] = {}
-        self._caching, self._last = threading.Lock(), threading.local()
+        self._caching = threading.Lock()
         self._own_means = list(self.posterior.fitted_own_means())
 
     @cached_property
@@ -173,6 +174,7 @@ class Kriging:
         placed = self._place(sites)
         return self._parts(placed), placed.unknown
 
+    @remembers_last
     def _parts(self, placed: _Placed) -> list[Part]:
         hoods = self.neighbourhoods
         labels = np.where(placed.station < 0, hoods.of(placed.anchors), hoods.core_of[placed.station])
@@ -182,13 +184,9 @@ class Kriging:
             parts.append(Part(number, which, placed.among(hoods.members[number], which)))
         return parts
 
+    @remembers_last
     def _place(self, sites: xr.Dataset) -> _Placed:
-        """Locate sites. Each thread keeps its last, since a map asks four times about each tile."""
-        if getattr(self._last, "sites", None) is not sites:
-            self._last.placed, self._last.sites = self._located(sites), sites
-        return self._last.placed
-
-    def _located(self, sites: xr.Dataset) -> _Placed:
+        """Locate sites. A map asks four times about each tile."""
         days = self.times.get_indexer(sites.time.values)
         if (days < 0).any():
             raise InputError(
@@ -243,7 +241,8 @@ class Kriging:
 
         def fill(part: Part, draw: int) -> None:
             spans, conditional = [self._fitted_steps, part.sites.days], self.separable(draw, part.neighbourhood)
-            found[draw][:, part.which] = conditional.level_variances(part.sites, spans[: 1 + own_steps], noise)
+            count = 2 if own_steps and not np.array_equal(spans[0], spans[1]) else 1
+            found[draw][:, part.which] = conditional.level_variances(part.sites, spans[:count], noise)
 
         self._map(fill, self.split(sites)[0])
         return np.tensordot(self.posterior.weights, found, 1)
@@ -272,9 +271,7 @@ class Kriging:
                 share[..., part.which] = conditional.sample(part.sites, len(share), joint, stream, white)
             if noise:
                 shape = (*share.shape[:2], 1 if joint == "common" else len(placed.station[part.which]))
-                share[..., part.which] += np.sqrt(self.posterior.values[draw][NOISE.name]) * stream.standard_normal(
-                    shape
-                )
+                share[..., part.which] += white_noise(stream, shape, np.sqrt(self.posterior.values[draw][NOISE.name]))
 
         self._map(fill, [parts[0]._replace(which=slice(None))] if across else parts)
         for share, own in zip(shares, self.posterior.own_means(sites), strict=True):
@@ -337,7 +334,7 @@ class Kriging:
         new, days, (D, S, k) = placed.station < 0, len(self.times), placed.X.shape
         points = np.vstack([whole.positions[stations], placed.positions[new]])
         at_sites = np.where(new, len(stations) + new.cumsum() - 1, stations.searchsorted(placed.station))
-        fields, noise_sd = PriorFields(whole.covariance, values, points), np.float32(np.sqrt(values[NOISE.name]))
+        fields, noise_sd = PriorFields(whole.covariance, values, points), np.sqrt(values[NOISE.name])
         conditionals = spare_map(lambda part: self.separable(draw, part.neighbourhood), parts)
         mean, errors = np.empty((S, D)), np.empty((n, S, D), np.float32)
         for part, conditional in zip(parts, conditionals, strict=True):
@@ -347,7 +344,7 @@ class Kriging:
             prior, white = fields.draw(days, len(batch), rng), rng.standard_normal((len(batch), k))
             readings, at_places = prior[: len(stations)], prior[at_sites[:, None], placed.days]
             for noisy in (readings, at_places) if noise else (readings,):
-                noisy += noise_sd * rng.standard_normal(noisy.shape, np.float32)
+                noisy += white_noise(rng, noisy.shape, noise_sd)
             for part, conditional in zip(parts, conditionals, strict=True):
                 own = stations.searchsorted(self.neighbourhoods.members[part.neighbourhood])
                 correction = conditional.correction(part.sites, readings[own].swapaxes(0, 1), white)

@@ -1,6 +1,6 @@
 """Predicting each station, or each reading, from all the others at the fit's own parameters."""
 
-from itertools import product
+from itertools import compress, product
 from typing import NamedTuple
 
 import numpy as np
@@ -19,7 +19,6 @@ from airkrige.inference.prediction.distribution import Distribution
 from airkrige.inference.prediction.posterior import Posterior
 from airkrige.models.covariance.parameters import NOISE
 from airkrige.models.kriging.conditional import Sites
-from airkrige.models.ops.arrays import pieces
 from airkrige.models.ops.evidence import columns
 from airkrige.models.ops.kalman.filtering import CHUNK
 from airkrige.models.ops.solver import KrigingFactor
@@ -28,9 +27,11 @@ from airkrige.models.structure import Structure
 
 # Stations within so many km are one site, since one would give the other's readings away.
 TWINS = 0.1
-# Each such site needs the rest conditioned on afresh, so beyond this many they share groups.
+# Such a site may need the rest conditioned on afresh, so beyond this many they share groups.
 _TWIN_GROUPS = 12
-# Where a group is left out, at least so many draws give the variance of each station's mean error.
+# A sum of fields leaves out up to so many stations together as one block of Σ⁻¹.
+_BLOCK = 3
+# Where the rest is conditioned on afresh, so many draws or more give the variance of a station's mean error.
 _LEVEL_DRAWS = 64
 # A gap that is to be predicted counts as a reading with so many times the model's variance, which tells nothing.
 _VAGUE = 1e8
@@ -51,11 +52,11 @@ class LeftOut(NamedTuple):
 
 
 class _Set(NamedTuple):
-    """Stations of one neighbourhood's core, to be left out together or each alone."""
+    """Groups of a neighbourhood's stations, each left out as a block of Σ⁻¹; or one, with the rest taken `afresh`."""
 
     neighbourhood: int
-    stations: np.ndarray
-    each_alone: bool
+    groups: list[np.ndarray]
+    afresh: bool
 
 
 def site_labels(places: np.ndarray) -> np.ndarray:
@@ -94,31 +95,34 @@ def leave_stations_out(
     (means, sds), levels = np.empty((2, count, T, d)), np.full((count, d), np.nan)
     drawn, own = np.empty((draws, T, d), np.float32), list(posterior.fitted_own_means())
     generator = np.random.default_rng(seed)
-    rows, site = posterior.allocate(draws, generator), site_labels(positions(problem.network))[problem.measured]
+    rows = posterior.allocate(draws, generator)
 
     def at_draw(task: tuple[int, _Set], rng: np.random.Generator) -> None:
-        draw, (number, stations, each_alone) = task
+        draw, (number, groups, afresh) = task
         share, values, prior = drawn[rows[draw]], posterior.values[draw], posterior.beta_prior(draw)
         structure, members = hoods.structure(number), hoods.members[number]
-        held, level = np.isin(members, stations), np.broadcast_to(own[draw], (T, d))
-        gaps, residual = (wanted & ~problem.observed)[:, members] & held, (problem.z - level)[:, members]
+        # A station's twin may be in another core. It is hidden too, and its own core predicts it.
+        hidden, level = np.concatenate(groups), np.broadcast_to(own[draw], (T, d))
+        stations = hidden[in_core := hoods.core_of[hidden] == number]
+        gaps = (wanted & ~problem.observed)[:, members] & np.isin(members, stations)
+        residual, held = (problem.z - level)[:, members], members.searchsorted(stations)
         residual[gaps] = 0.0
         B = columns(residual, problem.X[:, members], *prior)
         # The groups that hold these stations are replaced by the neighbourhood, from which they can be taken out.
         others = [not np.isin(group, stations).any() for group, _ in problem.structure.groups]
         elsewhere = grams[draw][others].sum(0) if grams else np.zeros((0, 0))
-        if each_alone:
+        if not afresh:
             excess = _VAGUE * problem.covariance.variance(values) * gaps
             if gaps.any():
                 structure = Structure(problem.covariance, structure.positions, structure.observed | gaps, "kalman")
                 values = values | {NOISE.name: values[NOISE.name] + excess}
-            errors, variance, of_mean, spread = structure.kriging.leave_out(
-                structure.factor(values), B, np.flatnonzero(held), elsewhere, excess, len(share), rng
-            )
+            sets = [members.searchsorted(group) for group in groups]
+            found = structure.kriging.leave_out(structure.factor(values), B, sets, elsewhere, excess, len(share), rng)
+            errors, variance, of_mean, spread = found if in_core.all() else (each[..., in_core] for each in found)
             mean = residual[:, held] - errors
         else:
-            # A station's twin may be in another core. A lone site stays in the structure, with no readings.
-            hidden = np.isin(site[members], site[stations])
+            # A lone site stays in the structure, with no readings.
+            hidden = np.isin(members, hidden)
             kept = ~hidden | hidden.all()
             observed = (structure.observed & ~hidden)[:, kept]
             rest = Structure(problem.covariance, structure.positions[kept], observed, predicting=True)
@@ -133,7 +137,7 @@ def leave_stations_out(
             of_mean = np.mean((spread.sum(1, where=seen) / np.maximum(seen.sum(0), 1)) ** 2, 0)
         mean = mean + level[:, stations]
         means[draw][:, stations], sds[draw][:, stations], levels[draw, stations] = mean, np.sqrt(variance), of_mean
-        share[..., stations] = mean + spread[: len(share)]
+        share.T[stations] = (mean + spread[: len(share)]).T
 
     tasks = list(product(range(count), sets))
     with thread_map(within_memory(thread_count(cores, 10 * hoods.largest.solver.cost().seconds), memory)) as mapper:
@@ -150,28 +154,30 @@ def leave_out_memory(problem: Problem) -> float:
     return _plan(problem, problem.observed)[1]
 
 
-def _lone(labels: np.ndarray) -> np.ndarray:
-    return np.bincount(labels)[labels] == 1
-
-
 def _plan(problem: Problem, wanted: np.ndarray) -> tuple[list[_Set], float]:
     """Return the sets of stations with `wanted` cells, and the bytes that one takes.
 
-    One factorisation serves many stations that are each left out alone. A group needs the rest conditioned on afresh.
+    One factorisation serves many small groups. A large one needs the rest conditioned on afresh.
     """
     hoods, label = problem.neighbourhoods, station_groups(problem.network)[problem.measured]
-    T, d = hoods.largest.observed.shape
-    # Only the Kalman filter can give each cell its own noise, and so predict a gap on the way.
-    simple = problem.covariance.separable | ~(wanted & ~problem.observed).any(0)
-    alone, asked = simple & _lone(label), wanted.any(0)
-    # The filter holds each station's chunks until all are made.
-    each, sets = 8.0 * T * (min(T, CHUNK) + 6 * d) * problem.covariance.separable, list[_Set]()
-    for number, core in enumerate(hoods.cores):
-        singles, groups = core[(asked & alone)[core]], np.unique(label[core[(asked & ~alone)[core]]])
-        sets += [_Set(number, singles[some], True) for some in pieces(len(singles), _SET_BYTES / max(each, 1))]
-        sets += [_Set(number, core[label[core] == group], False) for group in groups]
-    most = max((len(some.stations) for some in sets if some.each_alone), default=0)
-    return sets, hoods.largest.solver.cost().memory + each * most
+    (T, d), separable = hoods.largest.observed.shape, problem.covariance.separable
+    site, has_gap = site_labels(positions(problem.network))[problem.measured], (wanted & ~problem.observed).any(0)
+    # The filter holds the chunks of each pair of stations in a group until all are made.
+    each, sets, most = 8.0 * T * (min(T, CHUNK) + 6 * d) * separable, list[_Set](), 0
+    for number, (core, members) in enumerate(zip(hoods.cores, hoods.members, strict=True)):
+        small = []
+        for group in np.unique(label[core[wanted[:, core].any(0)]]):
+            hidden = members[np.isin(site[members], site[core[label[core] == group]])]
+            # Only the Kalman filter can give each cell its own noise, and so predict a gap on the way.
+            if len(hidden) <= _BLOCK and (separable or (len(hidden) == 1 and not has_gap[hidden[0]])):
+                small.append(hidden)
+            else:
+                sets.append(_Set(number, [hidden], True))
+        pairs = np.cumsum([len(group) ** 2 for group in small], dtype=int)
+        turns = (pairs * each / _SET_BYTES).astype(int)
+        sets += [_Set(number, list(compress(small, turns == turn)), False) for turn in np.unique(turns)]
+        most = max(most, pairs.max(initial=0))
+    return sets, hoods.largest.solver.cost().memory + min(each * most, _SET_BYTES)
 
 
 def _spread_out(distance: np.ndarray, groups: int) -> np.ndarray:

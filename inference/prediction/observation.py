@@ -16,6 +16,7 @@ from scipy.sparse import csr_array
 from scipy.spatial import KDTree
 
 from airkrige.base.compiling import compiled
+from airkrige.base.threads import remembers_last
 from airkrige.data.coordinates.geometry import positions
 from airkrige.data.coordinates.steps import DAY
 from airkrige.data.network import time_step
@@ -90,17 +91,17 @@ def _stretched(
 
     The offsets are added later at the mean of the tails, so only their departure from that is added here.
     """
-    found = np.empty_like(errors)
-    for n, tail in enumerate(tails):
-        mean_tail = np.float32(tail.mean())
-        for site, offset in enumerate(offsets[n]):
-            level = np.float32(0)
-            for t in range(len(tail)):
+    found, (count, sites, steps) = np.empty_like(errors), errors.shape
+    for n in range(count):
+        mean_tail = np.float32(tails[n].mean())
+        for site in range(sites):
+            level, offset = np.float32(0), offsets[n, site]
+            for t in range(steps):
                 level += errors[n, site, t]
-            level /= np.float32(len(tail))
+            level /= np.float32(steps)
             kept, later = factor[site] * level + offset, mean_tail * offset
-            for t in range(len(tail)):
-                found[n, site, t] = ((errors[n, site, t] - level) * daily[site, t] + kept) * tail[t] - later
+            for t in range(steps):
+                found[n, site, t] = ((errors[n, site, t] - level) * daily[site, t] + kept) * tails[n, t] - later
     return found
 
 
@@ -190,7 +191,8 @@ class Observation:
             total += weight[:, None] * (theirs - rho * size * ours) ** 2 / (1 - rho**2)
         return total
 
-    def scale(self, sites: xr.Dataset | None = None) -> Scale:
+    @remembers_last
+    def scale(self, sites: xr.Dataset | None) -> Scale:
         """Return the scale at sites, which are as for `terms`."""
         lasting, daily = (
             np.exp(sum(power * term for power, term in zip(self._known[name].values, terms, strict=True)))
@@ -207,7 +209,7 @@ class Observation:
             self.add_lasting(draws, fresh.transformed_mean, lasting)
         if self.calibration is None:
             return found
-        scale, variance = self.scale(), np.nan_to_num(self._known.lasting_variance.values)
+        scale, variance = self.scale(None), np.nan_to_num(self._known.lasting_variance.values)
         scale.stretch(draws, given.transformed_mean, np.ones(len(variance)), rng)
         return LeftOut(scale.distribution(given, variance), draws, paired and scale.distribution(paired, variance))
 

@@ -1,6 +1,7 @@
 """The posterior that a sampler aims at, with the exact likelihood or with the rough one."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cached_property, partial
 from typing import Any, NamedTuple
 
@@ -15,8 +16,8 @@ from airkrige.models.ops.cosine import Columns
 from airkrige.models.ops.evidence import Evidence, guarded, impossible
 from airkrige.models.rough import Rough, guessed, rough_seconds
 
-# Points evaluated together. It bounds the memory of a user's mean, and sets how often progress is told.
-_BATCH = 16
+# A task takes up to so many rough likelihoods, so that it spends little of its time under the interpreter's lock.
+_AT_ONCE = 12
 # Differences are quicker than compiling the gradient until one set of them takes about this many seconds.
 _DIFFERENCES_UP_TO = 0.06
 # The steps of the differences that give a slope, and a curvature.
@@ -45,6 +46,8 @@ class Target:
     `seconds` is the rough cost of one likelihood. `has_gradient` tells whether slopes are analytic.
     """
 
+    _at_once = 1
+
     def __init__(self, space: Space, mapper: Mapper, stations: np.ndarray | None = None) -> None:
         self.space, self.mapper, self.size = space, mapper, space.size
         self.stations, whole = stations, space.structure
@@ -72,12 +75,19 @@ class Target:
         return self._evaluate(points, *self.space.describe(points))
 
     def _evaluate(self, points: np.ndarray, log_prior: np.ndarray, values: Values) -> tuple[np.ndarray, list[Evidence]]:
-        found: list[Evidence] = []
-        for start in range(0, len(points), _BATCH):
-            rows = range(start, min(start + _BATCH, len(points)))
+        valid, k = np.flatnonzero(log_prior > -np.inf), self.columns.shape[2] - 1
+        found = [impossible(k)] * len(points)
+
+        def task(rows: np.ndarray) -> None:
             offsets = self.space.offsets(points[rows])
-            chosen = [_rows(values, i) if log_prior[i] > -np.inf else None for i in rows]
-            found += self.mapper(self._evidence_at, chosen, [None] * len(rows) if offsets is None else offsets)
+            with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
+                logdets, grams = self._grams(_rows(values, rows), None if offsets is None else offsets[0])
+                for row, logdet, gram in zip(rows, logdets, grams, strict=True):
+                    found[row] = guarded(partial(tuple, (logdet, gram)), self.structure.solver.readings, k)
+
+        if len(valid):
+            tasks = np.array_split(valid, -(-len(valid) // self._at_once))
+            self.mapper(task, tasks, counts=map(len, tasks))
         return log_prior + [each.log_likelihood for each in found], found
 
     def survey(self, points: np.ndarray) -> list[Spot]:
@@ -111,20 +121,14 @@ class Target:
         with np.errstate(invalid="ignore"):
             return (heights - log_prior[0] - found.log_likelihood) / _STEP
 
-    def _evidence_at(self, values: Values | None, offset: np.ndarray | None) -> Evidence:
-        k = self.columns.shape[2] - 1
-        return (
-            impossible(k)
-            if values is None
-            else guarded(lambda: self._gram(values, offset), self.structure.solver.readings, k)
-        )
-
-    def _gram(self, values: Values, offset: np.ndarray | None) -> tuple[float, np.ndarray]:
+    def _grams(self, values: Values, offset: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
+        """Return log|Σ| and B′Σ⁻¹B at each of up to `_at_once` values."""
         B = self.columns
         if offset is not None:
             B = B.copy()
             B[..., 0] -= np.where(self.structure.observed, offset[:, self._kept], 0.0)
-        return self.structure.factor(values).gram(B)
+        logdet, gram = self.structure.factor(_rows(values, 0)).gram(B)
+        return np.array([logdet]), gram[None]
 
     def not_finite(self, point: np.ndarray) -> InputError:
         """Return the error for a posterior that cannot be computed where the search starts."""
@@ -157,6 +161,7 @@ class RoughTarget(Target):
         self.rough, self.has_gradient = Rough(self.structure, bands, linked), True
         self.seconds = rough_seconds(self.structure, bands, self.columns.shape[2])
         offsets, values = space.offsets(filled_at[None]), space.values_at(filled_at)
+        self._at_once = _AT_ONCE if offsets is None else 1
         offset = 0.0 if offsets is None else np.nan_to_num(offsets[0][:, self._kept])
         residual = exact.filled.copy()
         residual[..., 0] -= offset
@@ -178,9 +183,9 @@ class RoughTarget(Target):
         rotated[..., 0] -= self.rough.cosines.rotate(np.nan_to_num(offset[:, self._kept]))
         return Columns.whole(rotated)
 
-    def _gram(self, values: Values, offset: np.ndarray | None) -> tuple[float, np.ndarray]:
-        logdet, gram = self.rough.gram(values, self._less(offset))
-        return logdet, gram + self._added
+    def _grams(self, values: Values, offset: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
+        logdets, grams = self.rough.grams(values, self._less(offset))
+        return logdets, grams + self._added
 
     def _slope(self, near: np.ndarray, log_prior: np.ndarray, values: Values, found: Evidence) -> np.ndarray:
         if not np.isfinite(found.log_likelihood):

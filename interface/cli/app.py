@@ -12,8 +12,8 @@ from cyclopts import App, CycloptsError, Parameter, ValidationError
 
 from airkrige.base.checking import checked
 from airkrige.base.errors import ConvergenceWarning, DataWarning, FitError, InputError
+from airkrige.base.importing import collect_seldom
 from airkrige.base.keywords import as_flags, naming_flags
-from airkrige.base.runtime.executors import collect_seldom
 from airkrige.cli.assess import assess
 from airkrige.cli.batch import batch
 from airkrige.cli.check import check

@@ -5,17 +5,18 @@ by simulation.
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
-from scipy.linalg import lapack
 
 from airkrige.base.threads import spare_map
 from airkrige.models.covariance.parameters import NOISE
 from airkrige.models.covariance.terms import Covariance, Values
 from airkrige.models.ops.arrays import root
 from airkrige.models.ops.evidence import evidence
-from airkrige.models.ops.solver import Chunk
+from airkrige.models.ops.matrices import cholesky, inverted
+from airkrige.models.ops.solver import Chunk, checked
 
 Joint = Literal["time", "space", "both", "common"]
 
@@ -74,23 +75,23 @@ class Conditional(ABC):
     def leave_out(
         factor: Any,
         B: np.ndarray,
-        stations: np.ndarray,
+        sites: Sequence[np.ndarray],
         elsewhere: np.ndarray,
         excess: np.ndarray,
         n: int,
         rng: np.random.Generator,
     ) -> tuple[np.ndarray, ...]:
-        """Predict each of `stations` from the others. Return what `_left_out` does, with the station last.
+        """Predict each site's stations from the others. Return what `_left_out` does, for all those stations.
 
         `elsewhere` is B′Σ⁻¹B for the rest of a larger network, which also informs the coefficients. `excess` (T, d) is
         the noise that the factor has at a cell beyond the model's, which the results do not have.
         """
-        gram, solved, chunks = factor.by_station(B, stations)
+        gram, of_site = factor.by_site(B, sites)
         gram[: len(elsewhere), : len(elsewhere)] += elsewhere
-        own = np.where(factor.solver.observed, excess, np.nan).T[stations]
-        rngs = rng.spawn(len(own))
-        found = spare_map(lambda k: _left_out(chunks(k), own[k], solved[:, k], gram, n, rngs[k]), range(len(own)))
-        return tuple(np.stack(each, -1) for each in zip(*found, strict=True))
+        excess, rngs = np.where(factor.solver.observed, excess, np.nan), rng.spawn(len(sites))
+        found = spare_map(lambda k: _left_out(of_site(k), excess[:, sites[k]], gram, n, rngs[k]), range(len(sites)))
+        # With the station first in memory, each site's draws are copied as one block.
+        return tuple(np.moveaxis(np.concatenate(each), 0, -1) for each in zip(*found, strict=True))
 
     def distance(self, places: np.ndarray, others: np.ndarray | None = None) -> np.ndarray:
         """Return the km from places to `others`, by default the stations, as the covariance sees them."""
@@ -129,28 +130,30 @@ class Conditional(ABC):
 
 
 def _left_out(
-    chunks: list[Chunk], excess: np.ndarray, solved: np.ndarray, gram: np.ndarray, n: int, rng: np.random.Generator
+    site: tuple[np.ndarray, list[Chunk]], excess: np.ndarray, gram: np.ndarray, n: int, rng: np.random.Generator
 ) -> tuple[np.ndarray, ...]:
-    """Return a station's errors given the others, their variances, the variance of their mean, and n draws of them.
+    """Return each of a site's stations' errors given other sites, their variances, that of their mean, and n draws.
 
-    Their covariance is the inverse of the station's block of Σ⁻¹. Its Cholesky factor R has the same chunks, with V
+    Their covariance is the inverse of the site's block of Σ⁻¹. Its Cholesky factor R has the same chunks, with V
     for `before`, so one pass forwards gives R⁻¹ times the `solved` columns, and one backwards gives R′⁻¹ times those.
     All is exact, except that a draw at a cell with `excess` is tied to earlier chunks only through the coefficients
-    and the station's other cells. `excess` is NaN at gaps.
+    and the site's other cells. `excess` (T, station) is NaN at gaps.
     """
-    counted, gaps, excess = excess == 0, np.isnan(excess), np.nan_to_num(excess)
-    columns = np.column_stack([counted / max(counted.sum(), 1), solved])
+    (T, m), counted, gaps, excess = excess.shape, excess == 0, np.isnan(excess).ravel(), np.nan_to_num(excess).ravel()
+    (solved, chunks), means = site, (counted / np.maximum(counted.sum(0), 1))[..., None] * np.eye(m)
+    columns = np.concatenate([means, solved], 2).reshape(T * m, -1)
     M, carried, stop, passed = np.zeros((0, 0)), np.zeros((0, columns.shape[1])), 0, []
     for block, before, after, transition in chunks:
         days, known = slice(stop, stop := stop + len(block)), after @ M
-        block = block - known @ after.T if len(M) else block.copy()
+        block = np.array((block - known @ after.T if len(M) else block).T, order="C")
         block.flat[:: len(block) + 1] += gaps[days]
-        inverse = lapack.dtrtri(np.linalg.cholesky(block).T, overwrite_c=True)[0].T
+        checked(cholesky(block))
+        inverse = inverted(block.T)
         V, columns[days] = inverse @ (before - known @ transition.T), inverse @ (columns[days] - after @ carried)
         M, carried = transition @ M @ transition.T + V.T @ V, transition @ carried + V.T @ columns[days]
         passed.append((days, inverse, V, after, transition))
-    level, white = columns[:, 0], columns[:, 1:]
-    # The coefficients are learnt again without the station. The columns become the errors, their spread, and draws.
+    level, white = columns[:, :m], columns[:, m:]
+    # The coefficients are learnt again without the site. The columns become the errors, their spread, and draws.
     trend = evidence(0.0, gram - white.T @ white, 0)
     spread = white[:, 1:] @ trend.root
     columns = np.column_stack([white @ np.r_[1, -trend.mean], spread, np.zeros((len(white), n))])
@@ -167,4 +170,5 @@ def _left_out(
         M, carried = onward @ M @ onward.T + H.T @ H, transition.T @ carried + after.T @ own
     errors, from_trend, draws = np.split(columns, [1, known], 1)
     draws += from_trend @ rng.standard_normal((known - 1, n))
-    return errors[:, 0], variance + (from_trend**2).sum(1), level @ level + ((level @ spread) ** 2).sum(), draws.T
+    variance, of_mean = variance + (from_trend**2).sum(1), (level**2).sum(0) + ((level.T @ spread) ** 2).sum(1)
+    return errors.reshape(T, m).T, variance.reshape(T, m).T, of_mean, draws.reshape(T, m, n).transpose(1, 2, 0)

@@ -15,7 +15,7 @@ from airkrige.base.threads import spare_map
 from airkrige.models.covariance.field import field_sums
 from airkrige.models.covariance.terms import Covariance
 from airkrige.models.kriging.conditional import Conditional, Joint, Sites
-from airkrige.models.ops.arrays import autoregress, pieces, root, single, whitener
+from airkrige.models.ops.arrays import autoregress, pieces, root, single, white_noise, whitener
 from airkrige.models.ops.kalman.filtering import Kalman, KalmanFactor
 from airkrige.models.ops.solver import inner
 
@@ -79,7 +79,7 @@ class Separable(Conditional):
         (T, _, c), n = B.shape, self.solver.size
         solved = factor.solve(B)
         self._learn_trend(inner(self.solver.masked(B), solved))
-        self.state = np.empty((T, c, n))
+        self.state, self._columns = np.empty((T, c, n)), (B @ self.mixing[:, 1:]).mT.astype(np.float32)
         for elements, mean in factor.field_means(solved @ self.mixing):
             self.state[..., elements] = mean
         self.whiteners = [whitener(factor.S[field, field]) for field in self.solver.fields]
@@ -145,7 +145,9 @@ class Separable(Conditional):
             if 0 < 2 * basis.shape[1] < len(basis):
                 halves = np.array([row @ basis[i:] for i, row in enumerate(self._spread(days))])
                 w = np.ascontiguousarray(single(weights @ basis).T)
-                return _quadratic(np.tensordot(basis, halves, (0, 0)), w)
+                P = np.tensordot(basis, halves, (0, 0))
+                P += np.triu(np.ones(len(P), np.float32), 1)[:, None] * P.T
+                return _quadratic([row[:, i:] for i, row in enumerate(P)], w)
         w = np.ascontiguousarray((single(weights) if self._large else weights).T)
         return _quadratic(self._spread(days), w)
 
@@ -189,18 +191,19 @@ class Separable(Conditional):
         (T, d), factor, rng = self.solver.observed.shape, self.factor, np.random.default_rng(key[1])
         state = np.empty((T, n, self.solver.size), self._dtype)
         white = self.white(n, rng, given)[:, 1:]
-        roots = [root(factor.S[elements, elements]) for elements in self.solver.fields]
+        roots = [single(root(factor.S[elements, elements]), np.sqrt(self.noise)) for elements in self.solver.fields]
         count = np.ceil(n / max(_BATCH / (T * d), self.solver.size / 8))
         batches = pieces(n, np.ceil(n / max(count, 1)))
 
         def draw(batch: slice, rng: np.random.Generator) -> None:
             part = state[:, batch]
-            readings = np.sqrt(self.noise) * rng.standard_normal((T, part.shape[1], d))
+            readings = white_noise(rng, (T, part.shape[1], d), np.sqrt(self.noise))
+            readings -= white[batch].astype(np.float32) @ self._columns
             for elements, spread in zip(self.solver.fields, roots, strict=True):
                 series = _series(np.arange(T), factor.rho[elements.start], (part.shape[1], len(spread)), rng)
                 prior = (series.reshape(-1, len(spread)) @ spread.T).reshape(series.shape)
                 readings += prior
-                part[..., elements] = prior + white[batch] @ self.state[:, 1:, elements]
+                part[..., elements] = prior
                 del series, prior
             for elements, mean in factor.field_means(factor.solve(readings.mT)):
                 part[..., elements] -= mean
@@ -387,5 +390,5 @@ def _as_slice(days: np.ndarray) -> np.ndarray | slice:
 def _series(days: np.ndarray, coefficient: float, shape: tuple[int, int], rng: np.random.Generator) -> np.ndarray:
     """Draw AR(1) series of variance 1 on increasing `days`; a series that never changes is returned once."""
     if coefficient == 1:
-        return rng.standard_normal((1, *shape))
-    return autoregress(rng.standard_normal((len(days), *shape)), coefficient, np.diff(days))
+        return white_noise(rng, (1, *shape))
+    return autoregress(white_noise(rng, (len(days), *shape)), coefficient, np.diff(days))

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import fft, linalg
 from scipy.sparse.linalg import LinearOperator, cg
 
-from airkrige.base.threads import spare_map
+from airkrige.base.threads import remembers_last, spare_map
 from airkrige.models.covariance.field import field_sums, lagged
 from airkrige.models.covariance.parameters import NOISE
 from airkrige.models.covariance.terms import Covariance, Values
@@ -66,6 +66,7 @@ class WholeMean:
         distance = self._covariance.distance(self._values, places, self._positions)
         return [fields.in_space(self._values, distance, same) for fields in self._sums]
 
+    @remembers_last
     def at(self, members: np.ndarray, sites: Sites) -> np.ndarray:
         """Return the mean (D, S) at sites that are located among these `members` of the stations."""
         mean, stations = sites.X @ self._beta, len(self._positions)

@@ -1,5 +1,6 @@
 """Array routines that simulation and kriging share."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -7,6 +8,8 @@ from scipy.linalg import lapack
 
 # In single precision, a smaller weight changes nothing.
 _NEGLIGIBLE = 1e-8
+# So many numbers stay in the processor's cache.
+_CACHED = 2**17
 
 
 def pieces(count: int, size: float) -> list[slice]:
@@ -38,6 +41,21 @@ def single(weights: np.ndarray, unit: float = 1.0) -> np.ndarray:
     return np.where(np.abs(weights) < _NEGLIGIBLE * unit, 0, weights).astype(np.float32)
 
 
+def white_noise(rng: np.random.Generator, shape: tuple[int, ...], sd: float = 1.0) -> np.ndarray:
+    """Return normal numbers in single precision, by Box and Muller's method. NumPy's own take four times as long."""
+    found = np.empty(2 * -(-math.prod(shape) // 2), np.float32)
+    for some in pieces(len(found), _CACHED):
+        both = found[some].reshape(2, -1)
+        radius, angle = (
+            rng.integers(2**64, size=both.shape[1], dtype=np.uint64).view(np.uint32).reshape(2, -1).astype(np.float32)
+        )
+        radius = np.sqrt(np.float32(-2 * sd**2) * np.log((radius + np.float32(0.5)) * np.float32(2.0**-32)))
+        angle *= np.float32(2 * np.pi * 2.0**-32)
+        np.multiply(radius, np.cos(angle), out=both[0])
+        np.multiply(radius, np.sin(angle), out=both[1])
+    return found[: math.prod(shape)].reshape(shape)
+
+
 def autoregress(white: np.ndarray, coefficient: Any, steps: np.ndarray | None = None) -> np.ndarray:
     """Turn independent draws along axis 0 into a stationary AR(1) series of the same variance, in place.
 
@@ -45,8 +63,8 @@ def autoregress(white: np.ndarray, coefficient: Any, steps: np.ndarray | None = 
     """
     for t in range(1, len(white)):
         carried = coefficient if steps is None else coefficient ** steps[t - 1]
-        white[t] *= np.sqrt(1 - carried**2)
-        white[t] += carried * white[t - 1]
+        white[t] *= np.sqrt(1 - carried**2, dtype=white.dtype)
+        white[t] += np.asarray(carried, white.dtype) * white[t - 1]
     return white
 
 

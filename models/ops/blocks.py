@@ -4,7 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
-from airkrige.models.ops.blas import cholesky, divide, kernel, scratch
+from airkrige.models.ops.matrices import cholesky, divide, divide_upper, kernel
 from airkrige.models.ops.solver import Cost, Factor, Solver, checked, inner
 
 
@@ -13,7 +13,7 @@ def _by_pattern(
     K: np.ndarray, patterns: np.ndarray, days: np.ndarray, starts: np.ndarray, B: np.ndarray, invert: bool
 ) -> tuple[float, np.ndarray, np.ndarray]:
     """Return log|Σ| and B whitened; or, if `invert`, log|Σ|, Σ⁻¹B and the sum of the blocks of Σ⁻¹."""
-    room, logdet, c = scratch(), 0.0, B.shape[2]
+    logdet, c = 0.0, B.shape[2]
     out, inverse_sum = np.zeros(B.shape), np.zeros(K.shape)
     for pattern in range(len(patterns)):
         present, sharing = np.nonzero(patterns[pattern])[0], days[starts[pattern] : starts[pattern + 1]]
@@ -29,10 +29,10 @@ def _by_pattern(
                     right[i, n * c + k] = B[sharing[n], present[i], k]
             if invert:
                 right[i, width + i] = 1.0
-        logdet += len(sharing) * cholesky(room, U)
-        divide(room, U, True, right)
+        logdet += len(sharing) * cholesky(U)
+        divide(U.T, right)
         if invert:
-            divide(room, U, False, right)
+            divide_upper(U, right)
         for i in range(p):
             for n in range(len(sharing)):
                 for k in range(c):

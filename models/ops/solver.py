@@ -5,7 +5,7 @@ and their entries at gaps are ignored. Σ⁻¹B is returned in that shape too, w
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -19,10 +19,11 @@ class Cost(NamedTuple):
 
 
 class Chunk(NamedTuple):
-    """Consecutive steps of one station's block of Σ⁻¹. The lower triangle of `block` is theirs with one another.
+    """Consecutive steps of one site's block of Σ⁻¹. The lower triangle of `block` is theirs with one another.
 
+    Each step has a row for each of the site's stations.
     With an earlier chunk j, the entries of chunk k are `after`[k] `transition`[k−1] … `transition`[j+1] `before`[j]′.
-    The first chunk's `after` and the last one's `before` have no columns. All are zero at the station's gaps.
+    The first chunk's `after` and the last one's `before` have no columns. All are zero at the gaps.
     """
 
     block: np.ndarray
@@ -31,7 +32,7 @@ class Chunk(NamedTuple):
     transition: np.ndarray
 
 
-ByStation = tuple[np.ndarray, np.ndarray, Callable[[int], list[Chunk]]]
+BySite = tuple[np.ndarray, Callable[[int], tuple[np.ndarray, list[Chunk]]]]
 
 
 class Factor(ABC):
@@ -60,8 +61,8 @@ class KrigingFactor(Factor):
     """A factor that also gives the parts of Σ⁻¹ with which readings are left out."""
 
     @abstractmethod
-    def by_station(self, B: np.ndarray, stations: np.ndarray) -> ByStation:
-        """Return B′Σ⁻¹B, Σ⁻¹B at the sorted `stations`, and a function that gives the chunks of the k-th of them.
+    def by_site(self, B: np.ndarray, sites: Sequence[np.ndarray]) -> BySite:
+        """Return B′Σ⁻¹B, and a function that gives Σ⁻¹B at the stations of the k-th site, and its chunks.
 
         A part of Σ may be left out of it and added to B instead, as columns with standard normal coefficients.
         """
@@ -78,12 +79,12 @@ class StationaryFactor(KrigingFactor):
     def precision(self, station: int) -> np.ndarray:
         """Return a station's (T, T) block of Σ⁻¹, with zeros at its gaps."""
 
-    def by_station(self, B: np.ndarray, stations: np.ndarray) -> ByStation:
+    def by_site(self, B: np.ndarray, sites: Sequence[np.ndarray]) -> BySite:
+        """Each site must have one station."""
         solved, none = self.solve(B), np.empty((len(B), 0))
-        return (
-            inner(B, solved),
-            solved[:, stations],
-            lambda k: [Chunk(self.precision(stations[k]), none, none, none[:0])],
+        return inner(B, solved), lambda k: (
+            solved[:, sites[k]],
+            [Chunk(self.precision(*sites[k]), none, none, none[:0])],
         )
 
     def solve_with_diagonal(self, B: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

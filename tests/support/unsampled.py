@@ -20,9 +20,14 @@ def sample(declaration, typical, *_):
     """Return independent draws close around the typical values, which pass every check of convergence."""
     space, rng = Space(declaration), np.random.default_rng(0)
     centre = starting_point(space, typical)
-    (density,), evidence = Target(space, lambda *given: list(map(*given))).evaluate(centre[None])
+    (density,), evidence = Target(space, in_turn).evaluate(centre[None])
     points = centre + 0.01 * rng.normal(size=(*SHAPE, space.size))
     beta = np.array([draw_coefficients(space, evidence * SHAPE[1], rng) for _ in points])
     chains = assemble("quick", space, points, beta, {"lp": np.full(SHAPE, density)}, 20)
     chains.sample_stats.attrs.update(sampler="quick", seed=0, problems="[]")
     return {"posterior": chains.posterior, "sample_stats": chains.sample_stats}
+
+
+def in_turn(*given, counts=()):
+    """A mapper with no threads."""
+    return list(map(*given))

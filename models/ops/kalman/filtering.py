@@ -3,9 +3,10 @@
 A coefficient of 0 gives a field that is fresh each day, and 1 a field that never changes.
 """
 
-from collections.abc import Iterator, Sequence
-from itertools import pairwise
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+from itertools import pairwise, product
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,13 +19,14 @@ from airkrige.models.ops.kalman.kernels import (
     NOTHING,
     SOLUTION,
     STATES,
+    Filtered,
     backward,
     forward,
 )
-from airkrige.models.ops.solver import ByStation, Chunk, Cost, KrigingFactor, Solver, checked, inner
+from airkrige.models.ops.solver import BySite, Chunk, Cost, KrigingFactor, Solver, checked, inner
 
-# From this many state elements on, the filter carries half of the symmetric covariance.
-_HALF_FROM = 96
+# From this many state elements on, products take most of the filter's time.
+_LARGE = 96
 # A backward pass holds about this many bytes of the filter's output. Beyond it, the filter is run again piece by piece.
 _STRETCH_BYTES = 1.4e8
 # A station's block of Σ⁻¹ is written out for chunks of at most so many steps.
@@ -57,7 +59,7 @@ class Kalman(Solver):
         super().__init__(observed)
         ends = np.cumsum([1 if one else self.stations for one in shared])
         self.size, self.input_count = int(ends[-1]), 1 + 2 * len(shared)
-        self.gradient_cost = 4.0 if self.size < _HALF_FROM else 12.0
+        self.gradient_cost = 4.0 if self.size < _LARGE else 12.0
         self.fields = [slice(start, stop) for start, stop in zip([0, *ends[:-1]], ends, strict=True)]
         self.index = np.stack([np.resize(np.arange(self.size)[field], self.stations) for field in self.fields], 1)
 
@@ -66,7 +68,7 @@ class Kalman(Solver):
 
     def cost(self) -> Cost:
         n, width = self.size, self.size + 10.0
-        each = 4e-9 + 9e-11 * n if n < _HALF_FROM else 9e-9 + 3.6e-11 * n
+        each = 4e-9 + 9e-11 * n if n < _LARGE else 9e-9 + 3.6e-11 * n
         seconds = 1e-4 + self.readings * width * each + 4e-10 * self.days * n * width
         whole = 8 * self.days * width * (4 * n + 2 * self.stations)
         return Cost(seconds, min(whole, max(2 * _STRETCH_BYTES, 3 * whole / self.days**0.5)))
@@ -89,12 +91,13 @@ class KalmanFactor(KrigingFactor):
 
     def _forward(
         self, B: np.ndarray, days: slice, state: np.ndarray, keep: int = NOTHING, weights: np.ndarray = _WHOLE_STATE
-    ) -> tuple[Any, ...]:
-        index, observed, half = self.solver.index, self.solver.observed[days], self.solver.size >= _HALF_FROM
-        B = np.require(B[days], float, ["C", "W"])
-        results = forward(self.S, self.rho, self.noise[days], index, observed, B, state, half, keep, weights)
-        checked(results[0])
-        return results
+    ) -> tuple[float, Filtered]:
+        B, n = np.require(B[days], float, ["C", "W"]), self.solver.size
+        (T, d, c), kept = B.shape, len(B) * (keep > NOTHING)
+        # NumPy asks for large pages, which Numba does not.
+        shapes = B.shape, (kept, d, n + c), (kept, d), (T * (keep >= STATES), len(weights) or n, n + c)
+        found, index, observed = Filtered(*map(np.zeros, shapes)), self.solver.index, self.solver.observed[days]
+        return checked(forward(self.S, self.rho, self.noise[days], index, observed, B, state, weights, found)), found
 
     def _both_ways(self, B: np.ndarray, keep: int, weights: np.ndarray = _WHOLE_STATE) -> Iterator[_Stretch]:
         """Yield stretches of days from last to first, with Σ⁻¹B and what else is to `keep`."""
@@ -109,13 +112,15 @@ class KalmanFactor(KrigingFactor):
             self._forward(B, days, starts[-1])
         state = np.zeros((n, c + n * (keep >= DIAGONAL)))
         for days in stretches[::-1]:
-            rows, scales, filtered = self._forward(B, days, starts.pop(), keep, weights)[2:]
-            solved, diagonal, kept = backward(self.rho, self.noise[days], index, rows, scales, filtered, state, keep)
-            yield _Stretch(days, rows, filtered, solved, diagonal, kept, state)
+            given = self._forward(B, days, starts.pop(), keep, weights)[1]
+            shape = state.shape if keep == STATES else (d, n + d) if keep == GAINS else (len(weights) or n,) * 2
+            kept = np.zeros((len(given.rows) * (keep >= GAINS), *shape))
+            solved, diagonal = backward(self.rho, self.noise[days], index, given, state, keep, kept)
+            yield _Stretch(days, given.rows, given.states, solved, diagonal, kept, state)
 
     def gram(self, B: np.ndarray) -> tuple[float, np.ndarray]:
-        logdet, white, *_ = self._forward(B, slice(None), self._start(B.shape[2]))
-        return logdet, inner(white, white)
+        logdet, found = self._forward(B, slice(None), self._start(B.shape[2]))
+        return logdet, inner(found.white, found.white)
 
     def solve(self, B: np.ndarray) -> np.ndarray:
         return self.solve_with_diagonal(B, SOLUTION)[0]
@@ -132,7 +137,7 @@ class KalmanFactor(KrigingFactor):
             filtered = stretch.filtered @ weights.T if len(weights) else stretch.filtered
             yield stretch.days, np.subtract(filtered, stretch.kept, out=stretch.kept)
 
-    def by_station(self, B: np.ndarray, stations: np.ndarray) -> ByStation:
+    def by_site(self, B: np.ndarray, sites: Sequence[np.ndarray]) -> BySite:
         # The chunks cost the square of the state's size, so a field that never changes is handed back as columns.
         solver, shape, changing = self.solver, B.shape[:2], list[tuple[np.ndarray, float]]()
         for field in solver.fields:
@@ -142,51 +147,66 @@ class KalmanFactor(KrigingFactor):
             else:
                 changing.append((S, rho))
         rest = Kalman(solver.observed, [len(S) == 1 for S, _ in changing]).factor(self.noise, *sum(changing, ()))
-        gram, solved, chunks = np.zeros(()), np.empty((len(B), len(stations), B.shape[2])), list[Chunk]()
+        gram, solved, chunks = np.zeros(()), list[np.ndarray](), list[Chunk]()
+        later, earlier = np.concatenate([list(product(site, site)) for site in sites]).T
+        starts = np.cumsum([0, *(len(site) ** 2 for site in sites)])
         for stretch in rest._both_ways(B, GAINS):
-            gram, solved[stretch.days] = gram + inner(B[stretch.days], stretch.solved), stretch.solved[:, stations]
-            chunks.insert(0, rest._chunk(stretch, stations))
-        return gram, solved, lambda k: [Chunk(Q[k], G[:, k], W[:, k], L) for Q, G, W, L in chunks]
+            gram = gram + inner(B[stretch.days], stretch.solved)
+            solved.insert(0, stretch.solved)
+            chunks.insert(0, rest._chunk(stretch, later, earlier))
 
-    def _chunk(self, stretch: _Stretch, stations: np.ndarray) -> Chunk:
-        """Return the chunks of all these stations at once. Σ⁻¹ is the covariance of the smoother's disturbances.
+        def of_site(k: int) -> tuple[np.ndarray, list[Chunk]]:
+            m, pairs, found = len(sites[k]), slice(starts[k], starts[k + 1]), []
+            for Q, G, W, L in chunks:
+                rows = len(G) * m
+                block = Q[pairs].reshape(m, m, len(G), len(G)).transpose(2, 0, 3, 1).reshape(rows, rows)
+                found.append(
+                    Chunk(block, G[:, pairs][:, :m].reshape(rows, -1), W[:, pairs][:, ::m].reshape(rows, -1), L)
+                )
+            return np.concatenate([each[:, sites[k]] for each in solved]), found
+
+        return gram, of_site
+
+    def _chunk(self, stretch: _Stretch, later: np.ndarray, earlier: np.ndarray) -> Chunk:
+        """Return the chunks of these pairs of stations. Σ⁻¹ is the covariance of the smoother's disturbances.
 
         On day t let G = ρK be the gain into the next day's state, L = ρ − GZ the filter's transition, and
         W = X − DZ as `backward` gives it. The block of days s > t is W[s] L[s−1] … L[t+1] G[t] (de Jong 1989).
         """
-        days, n = range(self.solver.days)[stretch.days], self.solver.size
-        gains = np.multiply(stretch.rows[..., :n], self.rho, out=stretch.rows[..., :n])
-        blocks = np.zeros((len(stations), len(days), len(days)))
-        blocks[:, range(len(days)), range(len(days))] = stretch.diagonal.T[stations]
-        before = np.empty((len(days), len(stations), n))
-        after = stretch.kept if len(stations) == self.solver.stations else stretch.kept.take(stations, 1)
-        L = self._join(days, blocks, before, after, gains, stations)
+        days, n, fields = range(self.solver.days)[stretch.days], self.solver.size, self.solver.fields
+        blocks, (before, after) = np.zeros((len(later), len(days), len(days))), np.empty((2, len(days), len(later), n))
+
+        def join(itself: Callable[..., np.ndarray], start: int, stop: int) -> np.ndarray:
+            """Fill the blocks on these days, carry G to their end and W to their start, and return the product of L.
+
+            Halving the days shares the products of L: T log T of them, and not T². The function is handed `itself`,
+            since a cycle of references would keep the large arrays alive.
+            """
+            if stop - start == 1:
+                gain, kept = stretch.rows[start, :, :n] * self.rho, stretch.kept[start]
+                before[start], after[start], blocks[:, start, start] = (
+                    gain[earlier],
+                    kept[later, :n],
+                    kept[later, n + earlier],
+                )
+                L = -np.hstack(
+                    [gain.T if each.stop - each.start > 1 else gain.T.sum(1, keepdims=True) for each in fields]
+                )
+                L.flat[:: n + 1] += self.rho
+                # Nothing is carried past either end of the period.
+                return L[: n * (days[start] + 1 < self.solver.days), : n * (days[start] > 0)]
+            first, second = slice(start, middle := (start + stop) // 2), slice(middle, stop)
+            early, late = spare_map(partial(itself, itself), (start, middle), (middle, stop))
+            np.matmul(after[second].swapaxes(0, 1), before[first].transpose(1, 2, 0), out=blocks[:, second, first])
+            for rows, L in ((before[first].reshape(-1, n), late.T), (after[second].reshape(-1, n), early)):
+                rows[:, : L.shape[1]] = rows @ L
+            both = late @ early
+            # Processors are slow on the subnormal numbers that tiny ones would lead to.
+            both[np.abs(both) < 1e-50] = 0.0
+            return both
+
+        L = join(join, 0, len(days))
         return Chunk(blocks, before[..., : len(L)], after[..., : L.shape[1]], L)
-
-    def _join(
-        self, days: range, blocks: np.ndarray, G: np.ndarray, W: np.ndarray, gains: np.ndarray, stations: np.ndarray
-    ) -> np.ndarray:
-        """Fill the blocks on these days, carry G to their end and W to their start, and return the product of L.
-
-        Halving the days shares the products of L: T log T of them, and not T².
-        """
-        n, fields = self.solver.size, self.solver.fields
-        if len(days) == 1:
-            G[0], gain = gains[0, stations], -gains[0].T
-            L = np.hstack([gain if each.stop - each.start > 1 else gain.sum(1, keepdims=True) for each in fields])
-            L[np.diag_indices(n)] += self.rho
-            # Nothing is carried past either end of the period.
-            return L[: n * (days.stop < self.solver.days), : n * (days.start > 0)]
-        first, second = slice(len(days) // 2), slice(len(days) // 2, None)
-        parts = [(days[t], blocks[:, t, t], G[t], W[t], gains[t], stations) for t in (first, second)]
-        early, late = spare_map(lambda part: self._join(*part), parts)
-        np.matmul(W[second].swapaxes(0, 1), G[first].transpose(1, 2, 0), out=blocks[:, second, first])
-        for rows, L in ((G[first].reshape(-1, n), late.T), (W[second].reshape(-1, n), early)):
-            rows[:, : L.shape[1]] = rows @ L
-        product = late @ early
-        # Processors are slow on the subnormal numbers that tiny ones would lead to.
-        product[np.abs(product) < 1e-50] = 0.0
-        return product
 
     def field_means(self, solved: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
         """Yield each field's elements and their mean (T, c, ·), given Σ⁻¹ times each column of readings."""

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from airkrige.models.ops.blas import kernel
+from airkrige.models.ops.matrices import kernel
 
 
 class Stretches(NamedTuple):

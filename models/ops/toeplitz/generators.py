@@ -14,7 +14,6 @@ from scipy.linalg import blas, lapack
 from airkrige.models.ops.gaps import FullTableFactor
 from airkrige.models.ops.solver import Cost, StationaryFactor, StationarySolver, checked, inner, shifted
 from airkrige.models.ops.toeplitz.entries import Stretches, entries_pullback, precision_entries, stretches
-from airkrige.models.ops.toeplitz.tiles import SIDE
 from airkrige.models.ops.toeplitz.whittle import whittle
 
 # Up to this many days, solving for each is cheaper than the recursion that gives them all.
@@ -49,12 +48,9 @@ class ToeplitzFactor(FullTableFactor, StationaryFactor):
     def __init__(self, solver: Toeplitz, K: np.ndarray) -> None:
         self.T, self.d = T, d = solver.days, solver.stations
         self.gap_plan, self.length = solver.gap_plan, fft.next_fast_len(2 * T - 1, real=True)
-        # Independent stations of variance 1 pad the blocks to a size that the kernel takes, and change nothing.
-        padded = np.pad(np.asarray(K, float), ((0, 0), (0, -d % SIDE), (0, -d % SIDE)))
-        padded[0, d:, d:] = np.eye(-d % SIDE)
-        logdet, P = whittle(np.ascontiguousarray(padded))
+        logdet, self.P = whittle(np.ascontiguousarray(K, float))
         checked(logdet)
-        self.P, self.signs = np.ascontiguousarray(P[:, :d, :d]), np.repeat([1.0, -1.0], d)
+        self.signs = np.repeat([1.0, -1.0], d)
         # Q is P backwards without its first block, so its spectrum follows from P's.
         spectrum = self._spectrum(self.P)
         delay = np.exp(-2j * np.pi * (np.arange(len(spectrum)) * T % self.length) / self.length)[:, None, None]

@@ -84,7 +84,7 @@ def test_a_stations_own_errors_are_not_in_its_left_out_scale(uneven):
     given = one_draw(uneven[0]).members[0].observation
     worse = given.calibration.copy(deep=True)
     worse["daily"][:, 0], worse["lasting"][0] = -2 * worse.daily[:, 0], 4
-    before, after = given.scale(), replace(given, calibration=worse).scale()
+    before, after = given.scale(None), replace(given, calibration=worse).scale(None)
     np.testing.assert_allclose(after.daily[:, 0], before.daily[:, 0], rtol=0.01)
     assert after.lasting[0] == before.lasting[0] and np.abs(after.daily / before.daily - 1).max() > 0.1
 

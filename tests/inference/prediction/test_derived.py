@@ -47,7 +47,7 @@ def check_stations_left_out(fit, dense, level_error=1e-7):
 @pytest.mark.parametrize("afresh", [False, True], ids=["precision", "afresh"])
 def test_leave_stations_out(network, name, beta, afresh, monkeypatch):
     if afresh:
-        monkeypatch.setattr("airkrige.inference.prediction.leave_out._lone", lambda labels: labels < 0)
+        monkeypatch.setattr("airkrige.inference.prediction.leave_out._BLOCK", 0)
     covariance, kernel, p, _ = case(name)
     monkeypatch.setattr(leave_out, "_LEVEL_DRAWS", 2000)
     fit, dense = fixed_fit(covariance, network, p, beta), oracles.Gaussian(kernel, p, network, beta)

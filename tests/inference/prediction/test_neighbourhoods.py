@@ -188,7 +188,7 @@ def test_fields_that_are_drawn_in_blocks_have_the_models_covariance(monkeypatch)
 @pytest.mark.parametrize("beta", [None, BETA], ids=["integrated", "fixed"])
 def test_each_station_is_left_out_alone(name, afresh, beta, network, monkeypatch):
     if afresh:
-        monkeypatch.setattr("airkrige.inference.prediction.leave_out._lone", lambda labels: labels < 0)
+        monkeypatch.setattr("airkrige.inference.prediction.leave_out._BLOCK", 0)
     posterior = posterior_of(name, network, beta)
     left, hoods = leave_stations_out(posterior), posterior.problem.neighbourhoods
     for station in range(0, 40, 3):

@@ -54,7 +54,6 @@ def test_a_large_state_is_handled_in_stretches_and_single_precision(whole, netwo
     monkeypatch.setattr(separable, "_LARGE", 0)
     monkeypatch.setattr(separable, "_BATCH", 1e5)
     monkeypatch.setattr(filtering, "_STRETCH_BYTES", 1)
-    monkeypatch.setattr(filtering, "_HALF_FROM", 0)
     fit, dense = both("E", network)
     for sites in (
         whole.isel(station=[6]),

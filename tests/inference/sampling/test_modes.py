@@ -7,9 +7,9 @@ import pytest
 import xarray as xr
 from scipy import stats
 from synthetic import TRUTH, simulated_network
+from unsampled import in_turn
 
 import airkrige as ak
-from airkrige.base.threads import spare_map
 from airkrige.inference.power import RoughMode, best_power
 from airkrige.inference.sampling import modes, proposal, quick
 from airkrige.inference.sampling.climbing import starting_point
@@ -105,7 +105,7 @@ def test_each_memory_is_also_climbed_from_its_other_length_with_gaps_filled_ther
     )
     space, rng = Space(model._declaration), np.random.default_rng(0)
     start = starting_point(space, model.internal.typical)
-    (mode,) = modes.find_modes(Target(space, spare_map), start, rng, Deadline(), roughly=True).modes
+    (mode,) = modes.find_modes(Target(space, in_turn), start, rng, Deadline(), roughly=True).modes
     assert abs(space.values_at(mode.point)["rho"]) < 0.2 and max(filled_at) > 0.95
 
 
@@ -156,7 +156,7 @@ def test_the_rough_gradient_is_that_of_differences(model, options, monkeypatch):
     model = ak.Model(model, network.assign_coords(twins), **options)
     space = Space(model._declaration)
     point = starting_point(space, model.internal.typical) + np.random.default_rng(0).normal(0, 0.3, space.size)
-    rough, steps = RoughTarget(Target(space, spare_map), 8, point, seed=0), 1e-3 * np.eye(space.size)
+    rough, steps = RoughTarget(Target(space, in_turn), 8, point, seed=0), 1e-3 * np.eye(space.size)
     expected = (rough.log_density(point + steps) - rough.log_density(point - steps)) / 2e-3
     np.testing.assert_allclose(rough.survey(point[None])[0].slope(), expected, rtol=2e-3, atol=0.03)
 
@@ -164,7 +164,7 @@ def test_the_rough_gradient_is_that_of_differences(model, options, monkeypatch):
 def test_a_search_goes_on_from_the_modes_of_an_earlier_one(network, monkeypatch):
     """The new starts all lie on one side, so only the earlier search can supply the other mode."""
     space, rng = Space(mirrored(network)._declaration), np.random.default_rng(0)
-    target, start = Target(space, spare_map), np.array([1.0, -3.0])
+    target, start = Target(space, in_turn), np.array([1.0, -3.0])
     monkeypatch.setattr(modes, "_offsets", lambda *given: np.array([[0.3, 0]]))
 
     def signs(**options):

@@ -9,6 +9,7 @@ import pymc as pm
 import pytest
 from scipy import stats
 from synthetic import TRUTH, simulated_network
+from unsampled import in_turn
 
 import airkrige as ak
 from airkrige.base import threads as parallel
@@ -28,7 +29,7 @@ def tiny():
 
 
 def target_of(model):
-    return Target(Space(model._declaration), lambda *given: list(map(*given)))
+    return Target(Space(model._declaration), in_turn)
 
 
 def tiny_model(network):

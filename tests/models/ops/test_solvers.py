@@ -70,8 +70,7 @@ def test_value_and_gradient(name, solver, gaps):
 @pytest.mark.parametrize("gaps", ["scattered gaps", "empty day", "many stations"])
 @pytest.mark.parametrize("name", ["B", "C", "E"])
 def test_the_kalman_filter_as_it_runs_on_large_networks(name, gaps, monkeypatch):
-    """It then carries half of the covariance, and works through the days in stretches."""
-    monkeypatch.setattr(filtering, "_HALF_FROM", 0)
+    """It then works through the days in stretches."""
     monkeypatch.setattr(filtering, "_STRETCH_BYTES", 1)
     check(name, "kalman", *layout(gaps), case(name).values)
 
