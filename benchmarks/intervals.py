@@ -39,7 +39,7 @@ BLANKS = {
 def simulated_scores(problem: Problem, values: dict[str, float], rng: np.random.Generator) -> np.ndarray:
     """Return (group, simulation, parameter) scores, up to a constant: in the parameters' logs, then in beta."""
     structure, X, found = problem.structure, np.nan_to_num(problem.X), []
-    z = PriorFields(problem.covariance, values, structure.positions).draw(len(X), BATCH, rng).swapaxes(0, 1)
+    z = PriorFields(problem.covariance, values, structure.positions).draw(len(X), BATCH, rng)
     z = z + np.sqrt(values["sigma2_eps"]) * rng.standard_normal(z.shape)
     for group, part in structure.groups:
         gram, own = part.factor(values).gram(np.dstack([z, X]).take(group, 1))[1], z.take(group, 1)

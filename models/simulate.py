@@ -6,7 +6,7 @@ from scipy.spatial import KDTree
 from airkrige.models.covariance.field import FieldSum, field_sums
 from airkrige.models.covariance.parameters import NOISE
 from airkrige.models.covariance.terms import Covariance, Values
-from airkrige.models.ops.arrays import autoregress, root, single, white_noise, whitener
+from airkrige.models.ops.arrays import as_slice, autoregress, pieces, root, single, white_noise, whitener
 from airkrige.models.partition import nearness, partition
 from airkrige.models.structure import Structure
 
@@ -21,7 +21,7 @@ def simulate(structure: Structure, values: Values, rng: np.random.Generator) -> 
     T, d = structure.observed.shape
     total = np.sqrt(values[NOISE.name]) * rng.standard_normal((T, d))
     if len(structure.groups) > 1:
-        return total + PriorFields(structure.covariance, values, structure.positions).draw(T, 1, rng)[..., 0].T
+        return total + PriorFields(structure.covariance, values, structure.positions).draw(T, 1, rng)[..., 0]
     for field in structure.fields:
         spread = root(field.in_space(values, structure.distance_at(values), structure.same))
         total += autoregress(rng.standard_normal((T, d)), field.coefficient(values)) @ spread.T
@@ -38,14 +38,18 @@ class PriorFields:
     def __init__(self, covariance: Covariance, values: Values, places: np.ndarray) -> None:
         self._covariance, self._values, self._places = covariance, values, places
         order = np.random.default_rng(0).permutation(len(places))
-        drawn, steps = order[:_FIRST], [(order[:0], order[:_FIRST])]
+        # The first places are drawn in blocks too, each given all before it, which spares a third of the products.
+        drawn = order[:_FIRST]
+        steps = [(drawn[: some.start], drawn[some]) for some in pieces(len(drawn), _BLOCK)]
         # Each round makes the places four times as dense, so that a block is surrounded by earlier ones.
         while len(rest := order[len(drawn) : 4 * len(drawn)]):
             for block in (rest[part] for part in partition(places[rest], _BLOCK)):
                 rank = nearness(KDTree(places[drawn, :2]), places[block], _GIVEN)
                 steps.append((drawn[np.argsort(rank, kind="stable")[:_GIVEN]], block))
                 drawn = np.r_[drawn, block]
-        self._steps = steps
+        # The draws are held in the order in which they are made.
+        self._rows = np.argsort(drawn)
+        self._steps = [(as_slice(self._rows[given]), as_slice(self._rows[block])) for given, block in steps]
         self._sums = [
             (fields, [] if fields.shared else [self._regression(fields, *step) for step in steps])
             for fields in field_sums(covariance)
@@ -62,19 +66,18 @@ class PriorFields:
         return single(explained @ W.T), single(root(S[known:, known:] - explained @ explained.T), np.sqrt(S[0, 0]))
 
     def draw(self, days: int, n: int, rng: np.random.Generator) -> np.ndarray:
-        """Return n draws of the sum, without noise, as (place, day, n) in single precision."""
-        total = np.zeros((len(self._places), days, n), np.float32)
+        """Return n draws of the sum, without noise, as (day, place, n) in single precision."""
+        total = np.zeros((days, len(self._places), n), np.float32)
         for fields, regressions in self._sums:
             coefficient = float(fields.coefficient(self._values))
-            fresh = 1 if coefficient == 1 else days
-            field = autoregress(white_noise(rng, (fresh, 1 if fields.shared else len(total), n)), coefficient)
-            field = field.swapaxes(0, 1).reshape(-1, fresh * n)
+            shape = 1 if coefficient == 1 else days, 1 if fields.shared else len(self._places), n
+            field = autoregress(white_noise(rng, shape), coefficient)
             if fields.shared:
                 field *= np.sqrt(fields.in_space(self._values, np.zeros(()), np.ones((), bool)))
             for (given, block), (weights, spread) in zip(self._steps, regressions, strict=False):
-                field[block] = weights @ field[given] + spread @ field[block]
-            total += field.reshape(-1, fresh, n)
-        return total
+                np.add(weights @ field[:, given], spread @ field[:, block], out=field[:, block])
+            total += field
+        return total.take(self._rows, 1)
 
 
 def _simulate_stationary(K: np.ndarray, rng: np.random.Generator) -> np.ndarray:

@@ -14,7 +14,7 @@ from airkrige.inference.readings import given_network
 from airkrige.models.ops.arrays import pieces
 
 _VALUES_AT_ONCE = 2e7
-_LEFT_OUT_DRAWS = 200
+LEFT_OUT_DRAWS = 200
 
 
 class LeftOutStations(NamedTuple):
@@ -28,7 +28,7 @@ class LeftOutStations(NamedTuple):
     def of(cls, fit: Predictive, times: np.ndarray, plan: Plan, cores: int | None) -> "LeftOutStations":
         steps, given = fit.network.indexes["time"].isin(times), given_network(fit)["value"]
         found = fit.internal.predictor(cores=cores, quick=True, lasting=True).left_out(
-            _LEFT_OUT_DRAWS, plan.seed, given.notnull().values
+            LEFT_OUT_DRAWS, plan.seed, given.notnull().values
         )
         predicted = found.distribution[steps].mean
         return cls(given[steps].where(~np.isnan(predicted)), predicted, found.draws[:, steps])

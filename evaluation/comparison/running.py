@@ -19,11 +19,12 @@ from airkrige.base.threads import thread_count
 from airkrige.evaluation.comparison.outputs import write_model
 from airkrige.evaluation.comparison.plan import ComparisonPlan
 from airkrige.evaluation.scoring.periods import period_table
-from airkrige.evaluation.validation.predicting import Predicted, SplitFit, join, predict_split
+from airkrige.evaluation.validation.predicting import DRAWS, Predicted, SplitFit, join, predict_split
 from airkrige.evaluation.validation.schemes import Scheme, Split
 from airkrige.evaluation.validation.secondary import split_secondary
 from airkrige.inference.fit import Fit
 from airkrige.inference.model import Model
+from airkrige.inference.prediction.reuse import to_be_scored
 from airkrige.inference.stack import with_period_coverage
 
 # Below this many seconds of work in all, starting processes costs more than it saves.
@@ -92,11 +93,12 @@ def fit_split(
     if model.get("secondary") is not None:
         fitted, held = split_secondary(model["secondary"], split)
         model = {**model, "secondary": fitted}
-    fit = Model(network=split.train, **model).fit(**sampling)
-    try:
-        return Result(DONE, value=predict_split(fit, split, in_sample, kept, sampling["cores"], held))
-    except Exception as error:
-        return failure(error, SplitFit(fit))
+    with to_be_scored(DRAWS if in_sample is not None and split.lead is None else 0):
+        fit = Model(network=split.train, **model).fit(**sampling)
+        try:
+            return Result(DONE, value=predict_split(fit, split, in_sample, kept, sampling["cores"], held))
+        except Exception as error:
+            return failure(error, SplitFit(fit))
 
 
 def run_models(

@@ -9,9 +9,10 @@ from scipy.special import ndtri, stdtrit
 
 from airkrige.data.coordinates.geometry import positions
 from airkrige.inference.prediction.distribution import CELL_DIMS
-from airkrige.inference.prediction.leave_out import leave_stations_out, site_labels
+from airkrige.inference.prediction.leave_out import site_labels
 from airkrige.inference.prediction.observation import TAILS, Observation, mean_of_known
 from airkrige.inference.prediction.posterior import Posterior
+from airkrige.inference.prediction.reuse import for_calibration
 from airkrige.models.catalogue import MODELS, recognise
 from airkrige.models.covariance.field import Field
 from airkrige.models.covariance.gneiting import Gneiting
@@ -42,18 +43,21 @@ class _Errors(NamedTuple):
     level_variance: np.ndarray
 
     @classmethod
-    def of(cls, posterior: Posterior, cores: int | None) -> "_Errors":
-        found, _, _, level_variances = leave_stations_out(posterior.centres(_LEAST_SHARE), cores, seed=0)
+    def of(cls, posterior: Posterior, cores: int | None, given: np.ndarray | None = None) -> "_Errors":
+        found, _, _, level_variances = for_calibration(posterior, posterior.centres(_LEAST_SHARE), cores, given)
         error = posterior.problem.widen(posterior.problem.z) - found.transformed_mean
         level_variance = found.weights @ (level_variances + mean_of_known(found.means - found.transformed_mean) ** 2)
         level_variance[np.isnan(error).all(0)] = np.nan
         return cls(error, found.transformed_sd**2, mean_of_known(error), level_variance)
 
 
-def calibrate(posterior: Posterior, cores: int | None = None, dropped: int = 0) -> xr.Dataset | None:
+def calibrate(
+    posterior: Posterior, cores: int | None = None, dropped: int = 0, given: np.ndarray | None = None
+) -> xr.Dataset | None:
     """Return the standardised left-out errors, and the constants that make them most likely.
 
     The fit `dropped` so many readings as far from the rest. New readings will have their like, so the tails count them.
+    `given` marks the readings with all that were dropped, which scores may want.
     The result is None unless the model is D or E, and has more than a few sites.
     """
     problem, network = posterior.problem, posterior.problem.network
@@ -61,7 +65,7 @@ def calibrate(posterior: Posterior, cores: int | None = None, dropped: int = 0) 
     sites = len(set(site_labels(positions(network)[problem.measured])))
     if not named or named.covariance not in (MODELS["D"].covariance, MODELS["E"].covariance) or sites <= _FEW_SITES:
         return None
-    error, variance, level, level_variance = _Errors.of(posterior, cores)
+    error, variance, level, level_variance = _Errors.of(posterior, cores, given)
     counts, daily_variance = np.isfinite(error).sum(0), np.maximum(variance - level_variance, 0.01 * variance)
     daily = np.where(counts > 1, (error - level) / np.sqrt(daily_variance), np.nan)
     found = xr.Dataset(

@@ -23,7 +23,7 @@ from airkrige.models.covariance.parameters import NOISE
 from airkrige.models.kriging.conditional import Conditional, Joint, Sites
 from airkrige.models.kriging.separable import Pairs, Separable
 from airkrige.models.kriging.whole import WholeMean
-from airkrige.models.ops.arrays import white_noise
+from airkrige.models.ops.arrays import as_slice, white_noise
 from airkrige.models.similarity import places
 from airkrige.models.simulate import PriorFields
 from airkrige.models.structure import Structure
@@ -235,6 +235,17 @@ class Kriging:
         means[..., unknown] = sds[..., unknown] = np.nan
         return Distribution(means, sds, self.posterior.weights, self.problem.transform)
 
+    def mean(self, sites: xr.Dataset) -> np.ndarray:
+        """Return the `distribution`'s mean for a sum of fields, which is far quicker than its spread."""
+        (parts, unknown), own = self.split(sites), self.posterior.own_means(sites)
+        means = np.array([each + np.zeros((sites.sizes["time"], len(unknown))) for each in own])
+
+        def fill(part: Part, draw: int) -> None:
+            means[draw][:, part.which] += self.separable(draw, part.neighbourhood).mean(part.sites)
+
+        self._map(fill, parts)
+        return np.where(unknown, np.nan, np.tensordot(self.posterior.weights, means, 1))
+
     def level_variances(self, sites: xr.Dataset, noise: bool, own_steps: bool = False) -> np.ndarray:
         """Return the variance of each site's mean error over the fitted period, and if asked over its `own_steps`."""
         found = np.empty((self.components, 1 + own_steps, sites.sizes["station"]))
@@ -342,15 +353,14 @@ class Kriging:
 
         def fill(batch: np.ndarray, rng: np.random.Generator) -> None:
             prior, white = fields.draw(days, len(batch), rng), rng.standard_normal((len(batch), k))
-            readings, at_places = prior[: len(stations)], prior[at_sites[:, None], placed.days]
+            readings, at_places = prior[:, : len(stations)], prior[as_slice(placed.days)].take(at_sites, 1)
             for noisy in (readings, at_places) if noise else (readings,):
                 noisy += white_noise(rng, noisy.shape, noise_sd)
             for part, conditional in zip(parts, conditionals, strict=True):
                 own = stations.searchsorted(self.neighbourhoods.members[part.neighbourhood])
-                correction = conditional.correction(part.sites, readings[own].swapaxes(0, 1), white)
-                at_places[part.which] += correction.transpose(2, 0, 1)
-            for site, its in enumerate(at_places):
-                batch[:, site] = its.T
+                at_places[:, part.which] += conditional.correction(part.sites, readings[:, own], white)
+            for site in range(S):
+                batch[:, site] = at_places[:, site].T
 
         batches = np.array_split(errors, min(n, int(np.ceil(n * days * len(points) / _BATCH))))
         spare_map(fill, batches, rng.spawn(len(batches)))

@@ -31,7 +31,7 @@ TWINS = 0.1
 _TWIN_GROUPS = 12
 # A sum of fields leaves out up to so many stations together as one block of Σ⁻¹.
 _BLOCK = 3
-# Where the rest is conditioned on afresh, so many draws or more give the variance of a station's mean error.
+# Where the rest is conditioned on afresh, so many draws give the variance of a station's mean error.
 _LEVEL_DRAWS = 64
 # A gap that is to be predicted counts as a reading with so many times the model's variance, which tells nothing.
 _VAGUE = 1e8
@@ -130,14 +130,19 @@ def leave_stations_out(
             given = rest.conditional(values, B[:, kept], prior, gram)
             same = structure.same[held][:, kept]
             sites = Sites(structure.positions[held], same, np.arange(T), problem.X[:, stations])
-            (mean, variance), n = given.moments(sites), max(len(share), _LEVEL_DRAWS)
-            spread = given.sample(sites, n, "time", rng) - mean
-            spread += np.sqrt(given.noise) * rng.standard_normal(spread.shape)
-            variance, seen = variance + given.noise, problem.observed[:, stations]
-            of_mean = np.mean((spread.sum(1, where=seen) / np.maximum(seen.sum(0), 1)) ** 2, 0)
+            (mean, variance), seen = given.moments(sites), problem.observed[:, stations]
+            # The level has draws of its own, so that it is the same however many others are asked for.
+            for_level, spread = (
+                given.sample(sites, n, "time", rng) - mean + rng.normal(0, np.sqrt(given.noise), (n, *mean.shape))
+                if n
+                else mean[None][:0]
+                for n in (_LEVEL_DRAWS, len(share))
+            )
+            variance += given.noise
+            of_mean = np.mean((for_level.sum(1, where=seen) / np.maximum(seen.sum(0), 1)) ** 2, 0)
         mean = mean + level[:, stations]
         means[draw][:, stations], sds[draw][:, stations], levels[draw, stations] = mean, np.sqrt(variance), of_mean
-        share.T[stations] = (mean + spread[: len(share)]).T
+        share.T[stations] = (mean + spread).T
 
     tasks = list(product(range(count), sets))
     with thread_map(within_memory(thread_count(cores, 10 * hoods.largest.solver.cost().seconds), memory)) as mapper:

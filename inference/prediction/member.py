@@ -20,9 +20,10 @@ from airkrige.data.coordinates.geometry import positions
 from airkrige.data.transforms import Transform
 from airkrige.inference.prediction.distribution import CELL_DIMS, Distribution
 from airkrige.inference.prediction.kriging import SAME_SITE, Kriging
-from airkrige.inference.prediction.leave_out import LeftOut, leave_stations_out, site_labels
+from airkrige.inference.prediction.leave_out import LeftOut, site_labels
 from airkrige.inference.prediction.observation import Observation, mean_of_known
 from airkrige.inference.prediction.posterior import Posterior
+from airkrige.inference.prediction.reuse import for_scores
 from airkrige.models.kriging.conditional import Joint
 from airkrige.models.kriging.separable import Pairs
 
@@ -105,17 +106,20 @@ class Member:
         """Return (n, time, station) draws."""
         draws = self._gaussian_draws(sites, n, rng, joint, noise)
         if self.calibration is not None:
-            mean, share = self._gaussian(sites, noise).transformed_mean, self._share_that_lasts(sites, noise)
+            mean, share = self.kriging.mean(self._with_secondary(sites, noise)), self._share_that_lasts(sites, noise)
             self.observation.scale(sites).stretch(draws, mean, share, rng)
         elif self.lasting_share:
             lasting = self._lasting_errors(sites, n, rng, joint, noise)[0]
             self.observation.add_lasting(draws, self._gaussian(sites, noise).transformed_mean, lasting)
         return draws
 
+    def _with_secondary(self, sites: xr.Dataset, noise: bool) -> xr.Dataset:
+        if self.link is None:
+            return sites
+        return sites.assign({self.link.name: (CELL_DIMS, self.secondary.as_covariate(sites, noise)[0])})
+
     def _level_variances(self, sites: xr.Dataset, noise: bool, own_steps: bool = False) -> np.ndarray:
-        if self.link is not None:
-            sites = sites.assign({self.link.name: (CELL_DIMS, self.secondary.as_covariate(sites, noise)[0])})
-        return self.kriging.level_variances(sites, noise, own_steps)
+        return self.kriging.level_variances(self._with_secondary(sites, noise), noise, own_steps)
 
     def _share_that_lasts(self, sites: xr.Dataset, noise: bool) -> np.ndarray:
         """Return the lasting part's share in the variance of each site's mean error over its steps."""
@@ -195,7 +199,7 @@ class Member:
 
     def left_out(self, n: int, rng: np.random.Generator, wanted: np.ndarray) -> LeftOut:
         """Predict the `wanted` (T, d) cells of the model's network from other stations, with n draws."""
-        found = leave_stations_out(self.posterior, self.cores, n, rng, wanted)
+        found = for_scores(self.posterior, self.cores, n, wanted)
         if self.link is not None:
             found = self._leave_secondary_out(found, self.link, rng)
         found = self.observation.left_out(found, rng)

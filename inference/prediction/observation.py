@@ -164,12 +164,17 @@ class Observation:
         """
         own, sites = sites is None, self.network if sites is None else sites
         near, weights = self._weights(np.nan_to_num(positions(sites)), own)
-        starts = np.arange(len(near) + 1) * near.shape[1]
-        average = csr_array((weights.ravel(), near.ravel(), starts), (len(near), self._tree.n))
+        starts, (used, near_used) = (
+            np.arange(len(near) + 1) * near.shape[1],
+            np.unique(near.ravel(), return_inverse=True),
+        )
+        average = csr_array((weights.ravel(), near_used, starts), (len(near), len(used)))
+        # The cells of a tile share their stations, and a dense product is then the quicker.
+        average = average.toarray() if len(used) < 4 * _NEAREST else average
         steps, size = (sites.time.values - self.network.time.values[0]) // time_step(self.network), {}
         for span, squares in self._squares.items():
             when = steps if squares.shape[2] > 1 else [0]
-            total, count = (average @ each.take(when, 1, mode="clip") for each in squares)
+            total, count = (average @ each[used].take(when, 1, mode="clip") for each in squares)
             if own and span == "day":
                 total = self._without_own(near, weights)
             size[span] = np.log((total + _SHRINKAGE) / (count + _SHRINKAGE)) / 2

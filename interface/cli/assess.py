@@ -110,8 +110,10 @@ def assess(
 
     from airkrige.applications.assessment import assessing
     from airkrige.applications.assessment.files import check_files
+    from airkrige.applications.assessment.stations import LEFT_OUT_DRAWS
     from airkrige.applications.maps.inputs import files_read
     from airkrige.cluster import open_executor
+    from airkrige.inference.prediction.reuse import to_be_scored
 
     if not saved:
         if daily := assessing.daily_to_read(found, reading.daily):
@@ -124,6 +126,7 @@ def assess(
     with (
         file_set(out, paths + ([] if saved else [out / "fit.nc"]), overwrite=overwrite, inputs=sources) as outputs,
         open_executor(scheduler=scheduler) as executor,
+        to_be_scored(LEFT_OUT_DRAWS),
     ):
         fit = saved or _fit(network, secondary, grid, options, cores)
         mapped = assessing.add_model(found, fit, grid, options, cores, executor=executor, progress=True)

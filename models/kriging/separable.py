@@ -15,7 +15,7 @@ from airkrige.base.threads import spare_map
 from airkrige.models.covariance.field import field_sums
 from airkrige.models.covariance.terms import Covariance
 from airkrige.models.kriging.conditional import Conditional, Joint, Sites
-from airkrige.models.ops.arrays import autoregress, pieces, root, single, white_noise, whitener
+from airkrige.models.ops.arrays import as_slice, autoregress, correlated, pieces, root, single, white_noise, whitener
 from airkrige.models.ops.kalman.filtering import Kalman, KalmanFactor
 from airkrige.models.ops.solver import inner
 
@@ -163,14 +163,14 @@ class Separable(Conditional):
     def _mean(self, sites: Sites, weights: np.ndarray) -> np.ndarray:
         if self.whole_mean:
             return self.whole_mean(sites)
-        return self.state[_as_slice(sites.days), 0] @ weights.T + sites.X @ self.trend[:, 0]
+        return self.state[as_slice(sites.days), 0] @ weights.T + sites.X @ self.trend[:, 0]
 
     def mean(self, sites: Sites) -> np.ndarray:
         """Return the mean, as (D, S)."""
         return self._mean(sites, self._project(sites)[0])
 
     def moments(self, sites: Sites) -> tuple[np.ndarray, np.ndarray]:
-        (weights, explained), days = self._project(sites), _as_slice(sites.days)
+        (weights, explained), days = self._project(sites), as_slice(sites.days)
         state, variance = self.state[days], self._state_variance(weights, days) + sum(self._remainders(explained))
         for column, trend in zip(state.swapaxes(0, 1)[1:], self.trend.T[1:], strict=True):
             variance += (column @ weights.T + sites.X @ trend) ** 2
@@ -213,15 +213,21 @@ class Separable(Conditional):
         return last[1:]
 
     def correction(self, sites: Sites, simulated: np.ndarray, white: np.ndarray) -> np.ndarray:
-        """Return the (D, n, S) that turns n draws from the prior at the sites into draws of the prediction's error.
+        """Return the (D, S, n) that turns n draws from the prior at the sites into draws of the prediction's error.
 
         `simulated` (T, d, n) are the same draws at the stations, with noise. The rows `white` draw the coefficients.
         """
-        weights, days = self._project(sites)[0], _as_slice(sites.days)
+        weights, days = self._project(sites)[0], as_slice(sites.days)
         trend = weights @ self.state[days, 1:].mT + np.nan_to_num(sites.X) @ self.trend[:, 1:]
-        found = white @ trend.mT
-        for elements, mean in self.factor.field_means(self.factor.solve(simulated)):
-            found -= (mean[days] if len(mean) > 1 else mean) @ weights[:, elements].T
+        found, solved = (
+            trend.astype(np.float32) @ white.T.astype(np.float32),
+            self.factor.solve(simulated).astype(np.float32),
+        )
+        for elements in self.solver.fields:
+            cross = weights[:, elements] @ self.factor.S[elements, elements]
+            cross = single(np.broadcast_to(cross, (len(cross), solved.shape[1])), self.noise)
+            rho = self.factor.rho[elements.start]
+            found -= cross @ solved.sum(0) if rho == 1 else correlated(cross @ solved, rho)[days]
         return found
 
     def sample(
@@ -229,7 +235,7 @@ class Separable(Conditional):
     ) -> np.ndarray:
         (weights, explained), count = self._project(sites), len(sites.positions)
         state, beta = self.state_errors(n, rng, white)
-        state = state[_as_slice(sites.days)]
+        state = state[as_slice(sites.days)]
         draws = beta @ sites.X.mT
         draws += self._mean(sites, weights)[:, None]
         draws += (state.reshape(-1, self.solver.size) @ weights.T.astype(state.dtype)).reshape(draws.shape)
@@ -287,8 +293,8 @@ class Separable(Conditional):
         Each remainder, and the `noise`, is then one series for all sites, which they weight as they do the state.
         """
         (weights, explained), (state, beta) = self._project(sites), self.state_errors(n, rng)
-        state, (variance, sds) = state[_as_slice(sites.days)], self._level(sites.days, weights, explained, noise)
-        columns = weights @ self.state[_as_slice(sites.days)].mean(0).T + np.nan_to_num(sites.X.mean(0)) @ self.trend
+        state, (variance, sds) = state[as_slice(sites.days)], self._level(sites.days, weights, explained, noise)
+        columns = weights @ self.state[as_slice(sites.days)].mean(0).T + np.nan_to_num(sites.X.mean(0)) @ self.trend
         sd = np.sqrt(variance + (columns[:, 1:] ** 2).sum(1))
         rhos = [self.factor.rho[elements.start] for elements in self.solver.fields]
         each = (np.broadcast_to(_series(sites.days, rho, (n, 1), rng), (len(state), n, 1)) for rho in [*rhos, 0.0])
@@ -319,9 +325,7 @@ class Separable(Conditional):
                 series = _series(sites.days, rho, pool.shape[:2], rng).transpose(1, 2, 0).astype(np.float32, order="C")
                 pool += single(R, np.sqrt(self.noise)) @ (series - series.mean(2, keepdims=True) * shapes[number])
         picks, signs = np.arange(n) % len(pool), rng.choice(np.array([-1, 1], np.float32), (n, 1, 1))
-        given, _ = self._pairs(
-            sites, beta, weights, state[_as_slice(sites.days)], np.empty((S, 0)), np.empty((D, n, 0))
-        )
+        given, _ = self._pairs(sites, beta, weights, state[as_slice(sites.days)], np.empty((S, 0)), np.empty((D, n, 0)))
 
         def make(rows: slice) -> np.ndarray:
             errors = given.make(rows)
@@ -347,10 +351,17 @@ class Separable(Conditional):
         # What never changes is added once, and stays out of the large product.
         lasting, steady = self.factor.rho == 1, (sites.X[0] == sites.X).all(0).all(0)
         offsets = state[0][:, lasting] @ weights[:, lasting].T + beta[:, steady] @ sites.X[0][:, steady].T
-        basis, X = self._basis(weights * ~lasting), np.nan_to_num(sites.X[..., ~steady], copy=False)
-        loadings = np.hstack([single((weights * ~lasting) @ basis), single(spread, np.sqrt(self.noise))])
-        on_basis = (state.reshape(-1, len(basis)) @ basis).reshape(*state.shape[:2], -1)
-        paths = np.concatenate([on_basis, series], 2, dtype=np.float32)
+        moving, X = np.flatnonzero(~lasting), np.nan_to_num(sites.X[..., ~steady], copy=False)
+        weights_now, paths = weights[:, moving], state[..., as_slice(moving)]
+        # A basis pays for the many close cells of a tile, which are those that share their series.
+        if len(weights) > len(moving) > 0 and series.size:
+            basis = self._basis(weights_now)
+            weights_now, paths = (
+                weights_now @ basis,
+                (paths.reshape(-1, len(basis)) @ basis).reshape(*paths.shape[:2], -1),
+            )
+        loadings = np.hstack([single(weights_now), single(spread, np.sqrt(self.noise))])
+        paths = np.concatenate([paths, series], 2, dtype=np.float32)
         varying = np.ascontiguousarray(X.T, np.float32).reshape(-1, len(X) * len(weights))
 
         def make(rows: slice) -> np.ndarray:
@@ -380,11 +391,6 @@ def _quadratic(rows: Sequence[np.ndarray] | np.ndarray, w: np.ndarray) -> np.nda
 def _with_mean(rho: float, days: np.ndarray, T: int) -> np.ndarray:
     """Return the covariance of each of T steps with the mean over `days`, for an AR(1) series of variance 1."""
     return np.convolve(rho ** np.abs(np.arange(1 - T, T)), np.bincount(days, minlength=T) / len(days), "valid")
-
-
-def _as_slice(days: np.ndarray) -> np.ndarray | slice:
-    """Return consecutive days as a slice, which indexes a large array without copying it."""
-    return slice(days[0], days[-1] + 1) if (np.diff(days) == 1).all() else days
 
 
 def _series(days: np.ndarray, coefficient: float, shape: tuple[int, int], rng: np.random.Generator) -> np.ndarray:

@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 from scipy.linalg import lapack
 
+from airkrige.base.compiling import compiled
+
 # In single precision, a smaller weight changes nothing.
 _NEGLIGIBLE = 1e-8
 # So many numbers stay in the processor's cache.
@@ -16,6 +18,11 @@ def pieces(count: int, size: float) -> list[slice]:
     """Cut `count` things into slices of at most `size`, and of at least one."""
     step = max(1, int(size))
     return [slice(start, start + step) for start in range(0, count, step)]
+
+
+def as_slice(index: np.ndarray) -> np.ndarray | slice:
+    """Return consecutive indices as a slice, which indexes a large array without copying it."""
+    return slice(index[0], index[-1] + 1) if len(index) and (np.diff(index) == 1).all() else index
 
 
 def root(covariance: np.ndarray) -> np.ndarray:
@@ -57,14 +64,12 @@ def white_noise(rng: np.random.Generator, shape: tuple[int, ...], sd: float = 1.
 
 
 def autoregress(white: np.ndarray, coefficient: Any, steps: np.ndarray | None = None) -> np.ndarray:
-    """Turn independent draws along axis 0 into a stationary AR(1) series of the same variance, in place.
+    """Turn contiguous, independent draws along axis 0 into a stationary AR(1) series of the same variance, in place.
 
     `steps` are the lags between neighbouring draws, by default 1.
     """
-    for t in range(1, len(white)):
-        carried = coefficient if steps is None else coefficient ** steps[t - 1]
-        white[t] *= np.sqrt(1 - carried**2, dtype=white.dtype)
-        white[t] += np.asarray(carried, white.dtype) * white[t - 1]
+    carried = np.r_[0.0, float(coefficient) ** (np.ones(len(white) - 1) if steps is None else steps)]
+    _filter(white.reshape(len(white), -1), np.array([carried, np.sqrt(1 - carried**2)], white.dtype), 1)
     return white
 
 
@@ -74,9 +79,17 @@ def correlated(series: np.ndarray, coefficient: float) -> np.ndarray:
         return series.sum(0, keepdims=True)
     total = np.array(series, order="C")
     # The matrix is the product of a filter forwards and one backwards.
-    for t in range(1, len(total)):
-        total[t] += coefficient * total[t - 1]
-    total[:-1] *= 1 - coefficient**2
-    for t in range(len(total) - 2, -1, -1):
-        total[t] += coefficient * total[t + 1]
+    for direction, fresh in ((1, 1.0), (-1, 1 - coefficient**2)):
+        weights = np.tile(np.array([[coefficient], [fresh]], total.dtype), len(total))
+        _filter(total.reshape(len(total), -1), weights, direction)
     return total
+
+
+@compiled(fastmath={"contract"})
+def _filter(rows: np.ndarray, weights: np.ndarray, direction: int) -> None:
+    """Make each row after the first, in this direction, the sum of the last one and itself under its two `weights`."""
+    for step in range(1, len(rows)):
+        t = step if direction > 0 else len(rows) - 1 - step
+        last, row, carried, fresh = rows[t - direction], rows[t], weights[0, t], weights[1, t]
+        for k in range(len(row)):
+            row[k] = carried * last[k] + fresh * row[k]

@@ -12,6 +12,7 @@ import airkrige as ak
 from airkrige.applications.maps.draws import paired_draws
 from airkrige.evaluation.validation.schemes import make_scheme, station_folds
 from airkrige.inference.fit import calibrated, settled
+from airkrige.inference.prediction import posterior, reuse
 from airkrige.inference.prediction.calibration import calibrate
 from airkrige.inference.prediction.kriging import Kriging
 from airkrige.inference.prediction.leave_out import site_labels
@@ -220,3 +221,21 @@ def test_no_scheme_parts_twins():
             assert all((name in fold) == (f"{name}b" in fold) for name in names[:4])
     with pytest.warns(ak.DataWarning, match="within 100 m"):
         assert names[16] not in make_scheme(network, holdout=[names[0]]).network.station
+
+
+def test_scores_take_what_the_calibration_left_out_and_no_result_changes(monkeypatch):
+    monkeypatch.setattr(posterior, "_EXPENSIVE_SECONDS", 0)
+    monkeypatch.setattr(posterior, "_TIGHT_STATIONS", 0)
+    fit, calls, real = fit_of("D", simulated_network("D", stations=12, days=20, gaps=0.1)), [], reuse.leave_stations_out
+    monkeypatch.setattr(reuse, "leave_stations_out", lambda *given: calls.append(given[2]) or real(*given))
+
+    def scored():
+        found = calibrated(fit, 1).internal.predictor(cores=1, quick=True).left_out(20, 3)
+        return found.draws, found.distribution.sds
+
+    twice = scored()
+    with reuse.to_be_scored(20):
+        once = scored()
+    assert calls == [0, 20, 20]
+    for ours, expected in zip(once, twice, strict=True):
+        np.testing.assert_allclose(ours, expected, rtol=1e-6)

@@ -203,3 +203,21 @@ def test_terms_of_one_name_each_have_their_ranges(network):
     sd = fixed_fit(terms, network, p).ranges()["median"].xs("sd", level="quantity")
     np.testing.assert_allclose(sd**2, [0.04, 0.3, 0.01, 0.03])
     assert sd["noise"] == pytest.approx(np.sqrt(0.03))
+
+
+@pytest.mark.parametrize("steps", [2, 400])
+@pytest.mark.parametrize("name", ["C", "E"])
+def test_stations_at_one_site_are_left_out_as_one_block_with_their_gaps(name, steps, monkeypatch):
+    monkeypatch.setattr(filtering, "CHUNK", steps)
+    network, (covariance, kernel, p, _) = simulated_network(stations=8, days=7, gaps=0.25), case(name)
+    site = np.array([0, 1, 0, 3, 4, 1, 6, 1])
+    network = network.assign_coords({axis: ("station", network[axis].values[site]) for axis in "xy"})
+    posterior, seen = fixed_fit(covariance, network, p).internal.posterior.centre, network.value.notnull().values
+    left = leave_stations_out(posterior, 1, 4000, 1, wanted=np.ones((7, 8), bool))
+    for station in range(8):
+        others = oracles.Gaussian(kernel, p, network.isel(station=site != site[station]), scaled_on=network)
+        (mean, joint), own = others.predict(network.isel(station=[station])), seen[:, station]
+        found = left.distribution[:, station]
+        np.testing.assert_allclose([found.means[0], found.sds[0] ** 2], [mean, joint.diagonal()], rtol=1e-5)
+        assert left.level_variances[0, station] == pytest.approx(joint[np.ix_(own, own)].mean(), rel=1e-5)
+        oracles.assert_draws_match(left.draws[:, own, station], mean[own], joint[np.ix_(own, own)])

@@ -178,7 +178,7 @@ def test_fields_that_are_drawn_in_blocks_have_the_models_covariance(monkeypatch)
     (covariance, kernel, p, _), rng = case("E"), np.random.default_rng(0)
     places = rng.uniform(0, 300, (100, 2))
     places[-1] = places[0]
-    draws = simulate.PriorFields(covariance, p, places).draw(2, 8000, rng).T
+    draws = simulate.PriorFields(covariance, p, places).draw(2, 8000, rng).transpose(2, 0, 1)
     cells = oracles.table(range(2), places)
     oracles.assert_draws_match(draws.reshape(8000, -1), 0, oracles.covariance(kernel, p, cells, cells))
 
