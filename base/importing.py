@@ -25,6 +25,12 @@ def without_collecting() -> Iterator[None]:
             gc.enable()
 
 
-def collect_seldom() -> None:
-    """Make the garbage collector run seldom in a process of our own."""
-    gc.set_threshold(100_000)
+@contextmanager
+def collecting_seldom() -> Iterator[None]:
+    """Make the garbage collector run seldom."""
+    before = gc.get_threshold()
+    gc.set_threshold(max(before[0], 100_000) if before[0] else 0)
+    try:
+        yield
+    finally:
+        gc.set_threshold(*before)

@@ -100,7 +100,7 @@ ROWS = {
     "fit-hours": _fit("30 × 744", "a month of Beijing's hours", "beijing", step="1h",
                       covariates="temperature,humidity,wind_speed"),
     "fit-year": _fit(YEAR, "a year of Lombardy's NO2", "year", covariates="altitude"),
-    "fit-six-years": _fit(SIX_YEARS, "six years of it", "six-years", covariates="altitude"),
+    "fit-six-years": _fit(SIX_YEARS, "six years of it", "six-years", covariates="altitude", units="ug/m3"),
     "fit-italy": _fit(ITALY_YEAR, "Italy's PM10", ITALY, **ITALIAN, layers=IN_ITALY["layers"]),
     "fit-china": _fit("1,437 × 365", "China's PM2.5", "china-pm25-2019", covariates="control"),
     "fit-thinned": _fit("1,437 × 365", "China, on one day in 1, 3 or 6", "thinned", covariates="control"),

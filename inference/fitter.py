@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 
 from airkrige.base.errors import FitError, warn
+from airkrige.base.importing import collecting_seldom
 from airkrige.base.runtime.progress import LONG, as_duration, pace, progress_bar
 from airkrige.base.threads import thread_count, thread_map
 from airkrige.data.transforms import LEARNT
@@ -103,6 +104,7 @@ class Fitter:
             )
         return threads, seconds
 
+    @collecting_seldom()
     def fit(self, sampling: Sampling) -> Fit:
         """Sample the posterior. The checks that failed are in the fit's `problems`, and the caller warns of them."""
         seed, sampler, draws, min_ess, cores, progress, budget = sampling

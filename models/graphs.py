@@ -43,7 +43,7 @@ def no_compiler() -> Iterator[None]:
     PyTensor's settings belong to the whole process, and it changes them itself as it works, so threads take turns.
     Do not wait inside the block for another thread that builds a graph.
     """
-    with _BUILDING, pytensor.config.change_flags(cxx="", mode="FAST_COMPILE"):
+    with _BUILDING, pytensor.config.change_flags(cxx="", mode="FAST_COMPILE", traceback__limit=0):
         yield
 
 

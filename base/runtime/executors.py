@@ -11,7 +11,6 @@ from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any
 
 from airkrige.base.errors import InputError
-from airkrige.base.importing import collect_seldom
 
 
 def as_executor(given: Any) -> Executor | None:
@@ -62,7 +61,6 @@ def _serve(parent: int) -> None:
     """Leave Ctrl-C to the parent, and stop if the parent is killed before it can stop this process."""
     import psutil
 
-    collect_seldom()
     signal.signal(signal.SIGINT, signal.SIG_IGN)
 
     def watch() -> None:

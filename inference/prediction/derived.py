@@ -45,7 +45,10 @@ def latent_fields(posterior: Posterior, n: int, rng: np.random.Generator) -> xr.
 
     def draw(index: int, stream: np.random.Generator) -> np.ndarray:
         conditional = kriging.separable(index)
-        state = conditional.state[:, :1] + conditional.state_errors(len(range(index, n, count)), stream)[0]
+        state = (
+            conditional.state[:, :1]
+            + conditional.state_errors(np.arange(len(conditional.state)), len(range(index, n, count)), stream)[0]
+        )
         parts: dict[Field, np.ndarray] = {}
         for summed, elements in zip(conditional.sums, conditional.solver.fields, strict=True):
             parts |= _split(kriging.structure, conditional.values, summed, state[..., elements], stream)

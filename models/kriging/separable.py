@@ -177,19 +177,24 @@ class Separable(Conditional):
         return self._mean(sites, weights), np.maximum(variance, 0)
 
     def state_errors(
-        self, n: int, rng: np.random.Generator, given: np.ndarray | None = None
+        self, days: np.ndarray, n: int, rng: np.random.Generator, given: np.ndarray | None = None
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Draw the departures of the state (T, n, size) and of the coefficients (n, k) from their means.
+        """Draw the departures of the state (D, n, size) and of the coefficients (n, k) from their means.
 
         This is the simulation smoother: a draw from the prior, less what the smoother makes of its simulated readings.
-        The last result is cached, since every tile of a map asks for it.
+        The last result is cached from its first day on, since every tile of a map asks for it.
         """
         key = n, int(rng.integers(2**63)), given is None or given.tobytes()
-        if (last := self._drawn)[0] == key:
-            return last[1:]
-        self._drawn = last = (None,)
-        (T, d), factor, rng = self.solver.observed.shape, self.factor, np.random.default_rng(key[1])
-        state = np.empty((T, n, self.solver.size), self._dtype)
+        if (last := self._drawn)[0] != key or days.min() < last[1]:
+            self._drawn = last = (None,)
+            self._drawn = last = key, days.min(), *self._simulated(days.min(), n, np.random.default_rng(key[1]), given)
+        return last[2][as_slice(days - last[1])], last[3]
+
+    def _simulated(
+        self, first: int, n: int, rng: np.random.Generator, given: np.ndarray | None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        (T, d), factor = self.solver.observed.shape, self.factor
+        state = np.empty((T - first, n, self.solver.size), self._dtype)
         white = self.white(n, rng, given)[:, 1:]
         roots = [single(root(factor.S[elements, elements]), np.sqrt(self.noise)) for elements in self.solver.fields]
         count = np.ceil(n / max(_BATCH / (T * d), self.solver.size / 8))
@@ -203,14 +208,13 @@ class Separable(Conditional):
                 series = _series(np.arange(T), factor.rho[elements.start], (part.shape[1], len(spread)), rng)
                 prior = (series.reshape(-1, len(spread)) @ spread.T).reshape(series.shape)
                 readings += prior
-                part[..., elements] = prior
+                part[..., elements] = prior[first - T :]
                 del series, prior
             for elements, mean in factor.field_means(factor.solve(readings.mT)):
-                part[..., elements] -= mean
+                part[..., elements] -= mean[first - T :]
 
         spare_map(draw, batches, [rng, *rng.spawn(len(batches) - 1)])
-        self._drawn = last = key, state, white @ self.trend[:, 1:].T
-        return last[1:]
+        return state, white @ self.trend[:, 1:].T
 
     def correction(self, sites: Sites, simulated: np.ndarray, white: np.ndarray) -> np.ndarray:
         """Return the (D, S, n) that turns n draws from the prior at the sites into draws of the prediction's error.
@@ -234,8 +238,7 @@ class Separable(Conditional):
         self, sites: Sites, n: int, joint: Joint, rng: np.random.Generator, white: np.ndarray | None = None
     ) -> np.ndarray:
         (weights, explained), count = self._project(sites), len(sites.positions)
-        state, beta = self.state_errors(n, rng, white)
-        state = state[as_slice(sites.days)]
+        state, beta = self.state_errors(sites.days, n, rng, white)
         draws = beta @ sites.X.mT
         draws += self._mean(sites, weights)[:, None]
         draws += (state.reshape(-1, self.solver.size) @ weights.T.astype(state.dtype)).reshape(draws.shape)
@@ -292,8 +295,8 @@ class Separable(Conditional):
 
         Each remainder, and the `noise`, is then one series for all sites, which they weight as they do the state.
         """
-        (weights, explained), (state, beta) = self._project(sites), self.state_errors(n, rng)
-        state, (variance, sds) = state[as_slice(sites.days)], self._level(sites.days, weights, explained, noise)
+        (weights, explained), (state, beta) = self._project(sites), self.state_errors(sites.days, n, rng)
+        variance, sds = self._level(sites.days, weights, explained, noise)
         columns = weights @ self.state[as_slice(sites.days)].mean(0).T + np.nan_to_num(sites.X.mean(0)) @ self.trend
         sd = np.sqrt(variance + (columns[:, 1:] ** 2).sum(1))
         rhos = [self.factor.rho[elements.start] for elements in self.solver.fields]
@@ -308,7 +311,7 @@ class Separable(Conditional):
         those, which are independent of them, come from a pool with random signs. Each draw has the exact distribution.
         """
         (weights, explained), (D, S, _) = self._project(sites), sites.X.shape
-        state, beta = self.state_errors(n, rng)
+        state, beta = self.state_errors(sites.days, n, rng)
         distance, same = self.distance(sites.positions, sites.positions), np.eye(S, dtype=bool)
         remainders = [(0.0, np.sqrt(noise * self.noise) * np.eye(S))] + [
             (float(fields.coefficient(self.values)), root(fields.in_space(self.values, distance, same) - R @ R.T))
@@ -325,7 +328,7 @@ class Separable(Conditional):
                 series = _series(sites.days, rho, pool.shape[:2], rng).transpose(1, 2, 0).astype(np.float32, order="C")
                 pool += single(R, np.sqrt(self.noise)) @ (series - series.mean(2, keepdims=True) * shapes[number])
         picks, signs = np.arange(n) % len(pool), rng.choice(np.array([-1, 1], np.float32), (n, 1, 1))
-        given, _ = self._pairs(sites, beta, weights, state[as_slice(sites.days)], np.empty((S, 0)), np.empty((D, n, 0)))
+        given, _ = self._pairs(sites, beta, weights, state, np.empty((S, 0)), np.empty((D, n, 0)))
 
         def make(rows: slice) -> np.ndarray:
             errors = given.make(rows)
