@@ -74,6 +74,11 @@ def marked_table(network: xr.Dataset) -> pd.DataFrame:
     rows = (usable | ~np.isnan(low) | short) & ~listed
     table, (station, time) = clean_table(network, rows), np.nonzero(rows.T)
     left_out, hours_of, provisional = np.full(len(table), "", object), hours[time, station], unverified[time, station]
+    # The hours follow the value that they gave, so that a reader can tell if that was edited alone.
+    gave = (hours_of != "") & usable[time, station]
+    hours_of[gave] = [
+        f"{value:.6g}: {text}" for value, text in zip(values[time, station][gave], hours_of[gave], strict=True)
+    ]
     places = np.maximum(np.cumsum(rows, axis=0) - 1, 0) + np.searchsorted(station, np.arange(rows.shape[1]))
     for when, where in np.argwhere(listed):
         row, start = places[when, where], format_time(network["time"].to_numpy()[when])

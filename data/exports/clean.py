@@ -1,7 +1,9 @@
 """The table that `airkrige check --out` writes."""
 
+import numpy as np
 import pandas as pd
 
+from airkrige.base.errors import InputError
 from airkrige.data.formats.cells import TEXT, Table
 from airkrige.data.parsing.tables import Page
 
@@ -39,6 +41,19 @@ def read(page: Page) -> Table | None:
     roles["hours"] = "value_hours"
     table.hints.roles |= {role: column for role, column in roles.items() if column in table.columns}
     return table
+
+
+def hours_of(table: Table, column: str, values: np.ndarray) -> pd.Categorical:
+    """Return each row's hours. Refuse a value that is no longer the one that they gave, or a rounding of it."""
+    parts = pd.Series(table.text(column)).astype(str).str.rpartition(":")
+    gave = pd.to_numeric(parts[0], errors="coerce").to_numpy(float)
+    halves = np.select([values == np.round(values, digits) for digits in range(4)], 0.5 / 10 ** np.arange(4))
+    if (edited := ~np.isnan(gave) & ~(np.abs(values - gave) <= halves + 1e-4 * np.abs(gave))).any():
+        raise InputError(
+            f"{table.name}, {table.row_word} {table.frame.index[edited][0]}: the value was changed from "
+            f"{gave[edited][0]:g}, but a verdict would still take the hours in {column!r}. Empty that cell too."
+        )
+    return pd.Categorical(parts[2].str.strip())
 
 
 def _listed(frame: pd.DataFrame, items: pd.Series) -> tuple[pd.DataFrame, pd.Series, pd.Series]:

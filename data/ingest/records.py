@@ -18,7 +18,7 @@ from pandas.api.types import union_categoricals
 from airkrige.base.errors import InputError
 from airkrige.base.names import counted, listing, name_key, nearest
 from airkrige.data.account import Account
-from airkrige.data.exports.clean import CLEAN_COLUMNS, MARKS
+from airkrige.data.exports.clean import CLEAN_COLUMNS, MARKS, hours_of
 from airkrige.data.formats.cells import Table, place_of, recode, where
 from airkrige.data.ingest import shapes
 from airkrige.data.ingest.classes import note_labels, read_classes, read_primary
@@ -91,7 +91,7 @@ def extract(table: Table, file: StationFile | None, request: Request, metadata: 
         records |= readings
         if hours := table.hints.roles.get("hours"):
             # A verdict takes the hours, and not the value that was worked out from them.
-            records["hours"] = table.text(hours)
+            records["hours"] = hours_of(table, hours, np.asarray(records["value"], float))
             records["unjudged"] = (records["hours"] != "") & np.isnan(records.get("low", np.nan))
         metadata.units |= dict.fromkeys(sorted(units), table.name)
         used |= consulted

@@ -236,6 +236,23 @@ def test_the_clean_table_keeps_what_a_verdict_needs(step, daily, transform, save
     assert list(copy.data_vars) == ["value", "wind"]
 
 
+@pytest.mark.parametrize("edit", [lambda value: value + 3, lambda value: np.nan], ids=["changed", "emptied"])
+def test_a_clean_tables_value_is_not_edited_without_its_hours(edit, save, tmp_path):
+    path, out = save(awkward("1h").drop(columns=["least", "most"])), tmp_path / "clean.csv"
+    assert main(["check", str(path), "--out", str(out)]) == 0
+    table, whole = pd.read_csv(out), as_measured(read_network(out)).hours
+    row = table.index[table["value"].notna() & ~table["value_hours"].str.contains(";")][0]
+    table.round({"value": 1}).to_csv(out, index=False)
+    xr.testing.assert_equal(as_measured(read_network(out)).hours, whole)
+    table.loc[row, "value"] = edit(table["value"][row])
+    table.to_csv(out, index=False)
+    with pytest.raises(InputError, match=f"line {row + 2}: the value was changed .* Empty that cell"):
+        read_network(out)
+    table.loc[row, "value_hours"] = ""
+    table.to_csv(out, index=False)
+    assert as_measured(read_network(out)).hours["low"].count() < whole["low"].count()
+
+
 NAMES = {
     "PM10": ["PM10", "5", "PM₁₀ (µg/m3)", "Daily Mean PM10 Concentration", "PM10 Total 0-10um STP"],
     "PM2.5": ["pm2p5", "PM 2,5", "6001", "Acceptable PM2.5 AQI & Speciation Mass"],
