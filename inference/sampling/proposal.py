@@ -13,7 +13,6 @@ from scipy.special import logsumexp
 
 from airkrige.inference.sampling.limits import Deadline
 from airkrige.inference.sampling.modes import Search
-from airkrige.inference.sampling.space import Space
 from airkrige.inference.sampling.student import StudentMixture
 from airkrige.inference.sampling.surrogate import Surrogate
 from airkrige.inference.sampling.target import Target
@@ -31,8 +30,6 @@ _MOST_COMPONENTS, _POPULATION, _STEPS = 16, 3000, 4
 # component for each mode, and from the modes as they were found.
 _STRETCHED, _AS_FOUND = 0.3, 0.04
 _AT_LEAST = 48
-# The log w of a candidate that breaks the order of two parameters.
-_NEVER = -700.0
 
 
 class Proposed(NamedTuple):
@@ -56,23 +53,12 @@ def efficiency(log_weights: np.ndarray) -> float:
     return float(weights.mean() ** 2 / (weights**2).mean())
 
 
-def _straightened(mixture: StudentMixture, space: Space) -> StudentMixture:
-    """Carry each component into the straightened coordinates, to first order."""
-    steps = 1e-4 * np.eye(space.size + 1, space.size)
-    moved = np.array([space.straightened(centre + steps) for centre in mixture.centres])
-    slopes = (moved[:, :-1] - moved[:, -1:]) / 1e-4
-    return StudentMixture(mixture.weights, moved[:, -1], slopes.mT @ mixture.scales @ slopes)
-
-
 class Proposal:
-    """Starts as a Student-t at each mode, and `adapt` makes it fit. `batches` has every point that it has computed.
-
-    The mixture lies in the space's straightened coordinates.
-    """
+    """Starts as a Student-t at each mode, and `adapt` makes it fit. `batches` has every point that it computed."""
 
     def __init__(self, target: Target, search: Search, rng: np.random.Generator, deadline: Deadline) -> None:
         self.target, self.search, self.rng, self.deadline = target, search, rng, deadline
-        self._as_found = _straightened(search.mixture(power=0.25), target.space)
+        self._as_found = search.mixture(power=0.25)
         self._at_modes = self._fitted = self._mixture = self._as_found
         self._surrogate: Surrogate | None = None
         self._candidates, self._log_totals = 1, {1.0: 0.0, TEMPERED: 0.0}
@@ -83,23 +69,17 @@ class Proposal:
         self._covered = 1
         self.draw(30 + target.size * (target.size + 2) + 20 * len(search.modes), TEMPERED)
 
-    def _screen(self, straight: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Return the points that some candidates stand for, with log g and log q there. Invalid ones have g = ∞."""
-        points = self.target.space.bent(straight)
-        # Only the logs of ordered parameters differ, so the differences sum to the log of the Jacobian.
-        log_g = np.nan_to_num(
-            self._mixture.log_density(straight) + (points - straight).sum(1), nan=np.inf, neginf=np.inf
-        )
-        return points, log_g, np.zeros(len(points)) if self._surrogate is None else self._surrogate(points)
+    def _screen(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return log g and log q at some candidates."""
+        return self._mixture.log_density(points), self._surrogate(points) if self._surrogate else np.zeros(len(points))
 
     def _pick(self, n: int, power: float, given: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
         """Return n points, or the `given` ones, and what to add to the log posterior to get each one's log weight."""
-        straight, picked = self._mixture.draw(n * self._candidates, self.rng), np.arange(n) * self._candidates
+        points, picked = self._mixture.draw(n * self._candidates, self.rng), np.arange(n) * self._candidates
         if given is not None:
-            straight[picked] = self.target.space.straightened(given)
-        points, log_g, log_q = self._screen(straight)
+            points[picked] = given
+        log_g, log_q = self._screen(points)
         log_w = np.logaddexp(power * log_q - log_g - self._log_totals[power], np.log(_FLOOR))
-        log_w[log_g == np.inf] = _NEVER
         if given is None:
             picked += (log_w + self.rng.gumbel(size=len(log_w))).reshape(n, -1).argmax(1)
         mean = logsumexp(log_w.reshape(n, -1), 1) - np.log(self._candidates)
@@ -141,9 +121,8 @@ class Proposal:
         """Fit the surrogate to the points so far, and then the mixture to it."""
         points = np.concatenate([batch.points for batch in self.batches])
         density = np.concatenate([batch.log_density for batch in self.batches])
-        straight = self.target.space.straightened(points)
         # Of too many points, those teach most that are probable and lie where the mixture is thin.
-        worth = 0.5 * density - self._fitted.log_density(straight) + self.rng.gumbel(size=len(points))
+        worth = 0.5 * density - self._fitted.log_density(points) + self.rng.gumbel(size=len(points))
         order = np.argsort(np.nan_to_num(worth, nan=-np.inf))
         self._surrogate = Surrogate(self.target, points[order], density[order], _POINTS)
         self._cover(self.batches[self._covered :])
@@ -155,8 +134,7 @@ class Proposal:
         weights = np.concatenate([np.empty(0), *(each.log_weights(each.power) for each in batches)])
         room = len(self._at_modes.weights) < _MOST_COMPONENTS // 2
         if room and len(weights) and weights.max() > np.median(weights) + np.log(_SURPRISING):
-            point = np.concatenate([each.points for each in batches])[weights.argmax()]
-            centre = self.target.space.straightened(point[None])
+            centre = np.concatenate([each.points for each in batches])[[weights.argmax()]]
             added = StudentMixture(np.ones(1), centre, self._at_modes.scales[self._at_modes.likeliest(centre)])
             self._fitted, self._at_modes = (each.blended(added, 0.1) for each in (self._fitted, self._at_modes))
 
@@ -168,7 +146,7 @@ class Proposal:
             self._mixture = self._fitted.blended(defensive.stretched(), _STRETCHED)
             self._mixture = self._mixture.blended(self._as_found, _AS_FOUND)
             candidates = self._mixture.draw(_POPULATION, self.rng)
-            _, log_g, guess = self._screen(candidates)
+            log_g, guess = self._screen(candidates)
             self._log_totals = {p: logsumexp(p * guess - log_g) - np.log(_POPULATION) for p in self._log_totals}
             log_ratio = TEMPERED * guess - log_g - self._log_totals[TEMPERED]
             fit = efficiency(log_ratio)

@@ -23,12 +23,12 @@ _USUAL_PARTS, _USUAL_NOISE, _LEAST_NOISE = (1.0, 0.05, 0.5), 0.02, 2e-3
 
 
 class Coordinates:
-    """A point's signature and its parameters, each centred and scaled to the spread of some `points`."""
+    """A point's signature and the point itself, each centred and scaled to the spread of some `points`."""
 
     def __init__(self, target: Target, points: np.ndarray) -> None:
         self._target = target
-        signature, parameters = self._raw(points, target.space.describe(points)[1])
-        self._centres, self._spread = (signature.mean(0), parameters.mean(0)), parameters.std(0) + 1e-9
+        signature = target.signature(target.space.describe(points)[1])
+        self._centres, self._spread = (signature.mean(0), points.mean(0)), points.std(0) + 1e-9
         # The default driver, which divides and conquers, can fail to converge on so nearly singular a matrix.
         centred = (signature - self._centres[0]) / np.sqrt(len(points))
         _, spread, axes = svd(centred, full_matrices=False, lapack_driver="gesvd")
@@ -36,13 +36,10 @@ class Coordinates:
         spread = np.maximum(spread[:_MOST_AXES], 1e-6)
         self._axes = axes[:_MOST_AXES].T * np.sqrt(target.size / spread.sum() / spread)
 
-    def _raw(self, points: np.ndarray, values: Values) -> tuple[np.ndarray, np.ndarray]:
-        return self._target.signature(values), self._target.space.straightened(points, values)
-
     def __call__(self, points: np.ndarray, values: Values) -> list[np.ndarray]:
-        signature, parameters = self._raw(points, values)
+        signature = self._target.signature(values)
         with np.errstate(all="ignore"):
-            sets = (signature - self._centres[0]) @ self._axes, (parameters - self._centres[1]) / self._spread
+            sets = (signature - self._centres[0]) @ self._axes, (points - self._centres[1]) / self._spread
         return [np.nan_to_num(each, nan=1e6).clip(-1e6, 1e6) for each in sets]
 
 

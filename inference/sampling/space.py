@@ -14,7 +14,6 @@ from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import ancestors
 
 from airkrige.base.errors import InputError
-from airkrige.models.covariance.terms import Values
 from airkrige.models.declaration import OBSERVED, Declaration
 from airkrige.models.graphs import compile_quickly, no_compiler
 from airkrige.models.ops.evidence import columns, evidence
@@ -68,39 +67,10 @@ class Space:
         own = {model.rvs_to_values.get(model.named_vars.get(f"{name}_excess", model[name])) for name in self.names}
         sizes = [int(np.prod(shape)) for shape in self.shapes]
         self.beyond_covariance = np.repeat([variable not in own for variable in self.variables], sizes)
-        self._ordered = self._find_ordered(list(np.repeat([rv.name for rv in self.free], sizes)))
-
-    def _find_ordered(self, coordinates: list[str]) -> list[tuple[int, str, str]]:
-        """Return each coordinate that is the log of a parameter's excess over another, and those two's names."""
-        values, found = self.describe(np.full((1, self.size), -0.5))[1], []
-        for name, below in ((each.name, each.above) for each in self.problem.covariance.parameters):
-            if below and f"{name}_excess" in coordinates and np.isclose(values[name] - values[below], np.exp(-0.5)):
-                found.append((coordinates.index(f"{name}_excess"), name, below))
-        return found
-
-    @property
-    def local_decays(self) -> list[int]:
-        """The coordinates of the decays that are held above another field's."""
-        return [index for index, _, _ in self._ordered]
-
-    def straightened(self, points: np.ndarray, values: Values | None = None) -> np.ndarray:
-        """Return the points with an ordered parameter's own log in place of its excess's.
-
-        The likelihood knows nothing of the order. A ridge that is straight in the parameters curves in the excess.
-        """
-        points = points.copy()
-        for index, name, _ in self._ordered:
-            values = values or self.describe(points)[1]
-            points[:, index] = np.log(np.maximum(values[name], 1e-300))
-        return points
-
-    def bent(self, straight: np.ndarray) -> np.ndarray:
-        """Undo `straightened`. A point that breaks an order gets NaN."""
-        points = straight.copy()
-        for index, _, below in self._ordered:
-            with np.errstate(all="ignore"):
-                points[:, index] = np.log(np.exp(straight[:, index]) - self.describe(points)[1][below])
-        return points
+        coordinates = list(np.repeat([rv.name for rv in self.free], sizes))
+        # The coordinates of the decays that are held above another field's.
+        excesses = (f"{each.name}_excess" for each in self.problem.covariance.parameters if each.above)
+        self.local_decays = [coordinates.index(name) for name in excesses if name in coordinates]
 
     def _set_columns(self, own_mean: Any) -> None:
         """Fix the columns [z − Xm, Xs], and the graph of any part of the mean that moves with the point."""

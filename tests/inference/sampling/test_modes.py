@@ -49,13 +49,15 @@ def test_a_users_covariance_gets_each_mode_in_its_share(network, sampler):
 
 
 def test_the_checks_see_a_mode_that_the_proposal_neglects(network, monkeypatch):
-    straightened = proposal._straightened
+    whole = modes.Search.mixture
 
-    def one_sided(mixture, space):
-        kept = mixture.centres[:, 0] > 0
-        return straightened(type(mixture)(mixture.weights[kept], mixture.centres[kept], mixture.scales[kept]), space)
+    def one_sided(search, power=1.0):
+        """Only the proposal asks for a power under 1."""
+        mixture = whole(search, power)
+        kept = (mixture.centres[:, 0] > 0) | (power == 1)
+        return type(mixture)(mixture.weights[kept], mixture.centres[kept], mixture.scales[kept])
 
-    monkeypatch.setattr(proposal, "_straightened", one_sided)
+    monkeypatch.setattr(modes.Search, "mixture", one_sided)
     monkeypatch.setattr(proposal.Proposal, "adapt", lambda self, most: None)
     monkeypatch.setattr(quick, "_RESTARTS", 0)
     with pytest.warns(ak.ConvergenceWarning, match="R-hat of root"):
