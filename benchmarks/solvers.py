@@ -1,24 +1,20 @@
 """The likelihoods: beside other libraries', as networks grow, and without their special parts. All use one core."""
 
-import json
-import os
-import shutil
-import subprocess
-import sys
-import tempfile
 from collections.abc import Iterator
-from pathlib import Path
+from timeit import repeat
 
 import numpy as np
 from measuring import Figure, in_turns, markdown, timed
-from scipy.linalg import cholesky, lapack, solve_triangular
+from scipy.linalg import blas, cholesky, lapack, solve_triangular
 from synthetic import TRUTH
 
 import airkrige as ak
+from airkrige.base.threads import thread_map
 from airkrige.inference.sampling.space import Space
 from airkrige.models.catalogue import resolve
 from airkrige.models.compat import import_pymc
 from airkrige.models.graphs import compile_quickly, no_compiler
+from airkrige.models.ops.matrices import add_product, cholesky
 from airkrige.models.structure import Structure
 
 C = {"sigma2_omega": 0.126, "theta": 0.0041, "rho": 0.9, "sigma2_eps": 0.029}
@@ -28,26 +24,6 @@ A3 |= {"sigma2_eps": 0.024}
 
 # Likelihoods that would take longer than this many seconds are not timed.
 _LONGEST = 3
-
-ROOT = Path(__file__).parents[1]
-BY_BLAS = """@kernel
-def block_product(out, base, A, B):
-    to, given = out.reshape(-1), base.reshape(-1)
-    for k in range(len(given)):
-        to[k] = given[k]
-    add_product(scratch(), out, 1.0, A, False, B)
-
-
-from airkrige.models.ops.blas import add_product, scratch
-
-
-def _replaced("""
-
-# The file, the text in it, what replaces that, and the model that shows the difference.
-PLAIN = [
-    ("models/ops/toeplitz/tiles.py", "@kernel\ndef block_product(", BY_BLAS, "A3-1"),
-    ("models/ops/solver.py", "np.empty(30_000_000, np.uint8)", "pass", "A2"),
-]
 
 
 def likelihoods() -> Iterator[Figure]:
@@ -177,35 +153,30 @@ def _cell(structure: Structure, values: dict, columns: np.ndarray) -> str:
 
 
 def devices() -> str:
-    """Time a likelihood on Piemonte in copies of the source, with a special part and with the plain way instead."""
-    rows = []
-    for file, special, plain, model in PLAIN:
-        found = []
-        for instead in (special, plain):
-            with tempfile.TemporaryDirectory() as folder:
-                shutil.copytree(ROOT / "interface", package := Path(folder, "airkrige"))
-                for floor in ("base", "data", "law", "models", "inference", "evaluation", "applications"):
-                    shutil.copytree(ROOT / floor, package / floor)
-                text = (package / file).read_text(encoding="utf-8")
-                assert special in text, f"{file} no longer holds {special!r}"
-                (package / file).write_text(text.replace(special, instead), encoding="utf-8")
-                paths = os.pathsep.join([folder, *sys.path])
-                command = [sys.executable, "-c", f"import solvers; solvers.time_copy({model!r}, {folder!r})"]
-                found.append(json.loads(subprocess.check_output(command, env=os.environ | {"PYTHONPATH": paths})))
-        (ours, value), (theirs, other) = found
-        np.testing.assert_allclose(value, other, rtol=1e-8)
-        rows.append([file, model, f"{ours * 1e3:.3g}", f"{theirs * 1e3:.3g}"])
-    return markdown(["part", "model", "ms with it", "without"], rows)
+    """Time the kernels for small matrices against BLAS and LAPACK, at the sizes of E on 84 stations."""
+    rng = np.random.default_rng(0)
+    panel, state, square = rng.normal(size=(16, 252)), np.zeros((252, 252), order="F"), rng.normal(size=(24, 24))
+    band = np.hstack([np.eye(84) + 1, rng.normal(size=(84, 35))])
+    small, turned = np.zeros((24, 24), order="F"), np.asfortranarray(band.T)
 
+    def factor_and_solve():
+        lower = lapack.dpotrf(turned[:84], lower=True, clean=False)[0]
+        return blas.dtrsm(1.0, lower, turned[84:], side=1, lower=True, trans_a=True)
 
-def time_copy(name: str, folder: str) -> None:
-    """Print the seconds and the value of one likelihood, by the copy of the source in this folder."""
-    assert Path(sys.modules[Structure.__module__].__file__).is_relative_to(folder), "The copy was not imported."
-    model = ak.Model(name, ak.load_dataset("piemonte")[0])
-    problem = model.internal.problem
-    values = {key: 0.01 if key in ("c", "theta", "theta2") else 0.5 for key in model.covariance.names}
-
-    def likelihood():
-        return problem.structure.factor(values).gram(problem.X)[0]
-
-    print(json.dumps([timed(likelihood, 25), likelihood()]))
+    jobs = {
+        "the filter's update by 16 stations": (
+            lambda: add_product(state.T, -1.0, panel.T, panel, True),
+            lambda: blas.dsyrk(-1.0, panel.T, 1.0, state, lower=True, overwrite_c=True),
+        ),
+        "a band's factor, and 35 columns": (lambda: cholesky(band.copy()), factor_and_solve),
+        "a product of order 24": (
+            lambda: add_product(small.T, 1.0, square, square, False),
+            lambda: blas.dgemm(1.0, square.T, square.T, 1.0, small, overwrite_c=True),
+        ),
+    }
+    with thread_map(1):
+        rows = [
+            [name, *(f"{1e6 * min(repeat(each, number=1, repeat=2000)):.3g}" for each in both)]
+            for name, both in jobs.items()
+        ]
+    return markdown(["work", "µs with `matrices.py`", "with BLAS"], rows)

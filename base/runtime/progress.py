@@ -19,8 +19,8 @@ from airkrige.base.threads import thread_map
 
 # A job is announced with its estimated time from this many seconds up.
 LONG = 20.0
-# The machine that the estimates were fitted on factorises a matrix of this order in these seconds.
-_ORDER, _SECONDS = 400, 0.00100
+# The estimates hold for a machine that factorises a matrix of this order in these seconds.
+_ORDER, _SECONDS = 400, 0.002
 
 
 def pace() -> float:

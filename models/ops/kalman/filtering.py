@@ -5,7 +5,7 @@ A coefficient of 0 gives a field that is fresh each day, and 1 a field that neve
 
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
-from itertools import pairwise, product
+from itertools import pairwise, permutations
 from typing import NamedTuple
 
 import numpy as np
@@ -95,7 +95,7 @@ class KalmanFactor(KrigingFactor):
         B, n = np.require(B[days], float, ["C", "W"]), self.solver.size
         (T, d, c), kept = B.shape, len(B) * (keep > NOTHING)
         # NumPy asks for large pages, which Numba does not.
-        shapes = B.shape, (kept, d, n + c), (kept, d), (T * (keep >= STATES), len(weights) or n, n + c)
+        shapes = (T, d, c * (not kept)), (kept, d, n + c), (kept, d), (T * (keep >= STATES), len(weights) or n, n + c)
         found, index, observed = Filtered(*map(np.zeros, shapes)), self.solver.index, self.solver.observed[days]
         return checked(forward(self.S, self.rho, self.noise[days], index, observed, B, state, weights, found)), found
 
@@ -148,33 +148,41 @@ class KalmanFactor(KrigingFactor):
                 changing.append((S, rho))
         rest = Kalman(solver.observed, [len(S) == 1 for S, _ in changing]).factor(self.noise, *sum(changing, ()))
         gram, solved, chunks = np.zeros(()), list[np.ndarray](), list[Chunk]()
-        later, earlier = np.concatenate([list(product(site, site)) for site in sites]).T
-        starts = np.cumsum([0, *(len(site) ** 2 for site in sites)])
+        stations = np.sort(np.concatenate(sites))
+        places = [stations.searchsorted(site).tolist() for site in sites]
+        twins = [pair for own in places for pair in permutations(own, 2)]
+        number = {pair: k for k, pair in enumerate([*((i, i) for i in range(len(stations))), *twins])}
         for stretch in rest._both_ways(B, GAINS):
             gram = gram + inner(B[stretch.days], stretch.solved)
             solved.insert(0, stretch.solved)
-            chunks.insert(0, rest._chunk(stretch, later, earlier))
+            chunks.insert(0, rest._chunk(stretch, stations, np.array(twins, int).reshape(-1, 2).T))
 
         def of_site(k: int) -> tuple[np.ndarray, list[Chunk]]:
-            m, pairs, found = len(sites[k]), slice(starts[k], starts[k + 1]), []
+            own, found = places[k], []
             for Q, G, W, L in chunks:
-                rows = len(G) * m
-                block = Q[pairs].reshape(m, m, len(G), len(G)).transpose(2, 0, 3, 1).reshape(rows, rows)
-                found.append(
-                    Chunk(block, G[:, pairs][:, :m].reshape(rows, -1), W[:, pairs][:, ::m].reshape(rows, -1), L)
-                )
+                rows, pairs = len(G) * len(own), [[number[i, j] for j in own] for i in own]
+                block = Q[pairs].transpose(2, 0, 3, 1).reshape(rows, rows)
+                found.append(Chunk(block, G[:, own].reshape(rows, -1), W[:, own].reshape(rows, -1), L))
             return np.concatenate([each[:, sites[k]] for each in solved]), found
 
         return gram, of_site
 
-    def _chunk(self, stretch: _Stretch, later: np.ndarray, earlier: np.ndarray) -> Chunk:
-        """Return the chunks of these pairs of stations. Σ⁻¹ is the covariance of the smoother's disturbances.
+    def _chunk(self, stretch: _Stretch, stations: np.ndarray, twins: np.ndarray) -> Chunk:
+        """Return the chunks of all these stations at once. After their own blocks come those of the (2, ·) `twins`.
 
-        On day t let G = ρK be the gain into the next day's state, L = ρ − GZ the filter's transition, and
-        W = X − DZ as `backward` gives it. The block of days s > t is W[s] L[s−1] … L[t+1] G[t] (de Jong 1989).
+        Σ⁻¹ is the covariance of the smoother's disturbances. On day t let G = ρK be the gain into the next day's state,
+        L = ρ − GZ the filter's transition, and W = X − DZ as `backward` gives it. The block of days s > t is
+        W[s] L[s−1] … L[t+1] G[t] (de Jong 1989).
         """
         days, n, fields = range(self.solver.days)[stretch.days], self.solver.size, self.solver.fields
-        blocks, (before, after) = np.zeros((len(later), len(days), len(days))), np.empty((2, len(days), len(later), n))
+        (later, earlier), count = np.hstack([[stations, stations], stations[twins]]), len(stations)
+        blocks = np.zeros((len(later), len(days), len(days)))
+        # With every station, G and W are carried where they lie.
+        before, after = (
+            (stretch.rows[..., :n], stretch.kept[..., :n])
+            if count == self.solver.stations
+            else np.empty((2, len(days), count, n))
+        )
 
         def join(itself: Callable[..., np.ndarray], start: int, stop: int) -> np.ndarray:
             """Fill the blocks on these days, carry G to their end and W to their start, and return the product of L.
@@ -184,11 +192,8 @@ class KalmanFactor(KrigingFactor):
             """
             if stop - start == 1:
                 gain, kept = stretch.rows[start, :, :n] * self.rho, stretch.kept[start]
-                before[start], after[start], blocks[:, start, start] = (
-                    gain[earlier],
-                    kept[later, :n],
-                    kept[later, n + earlier],
-                )
+                before[start], after[start] = gain[stations], kept[stations, :n]
+                blocks[:, start, start] = kept[later, n + earlier]
                 L = -np.hstack(
                     [gain.T if each.stop - each.start > 1 else gain.T.sum(1, keepdims=True) for each in fields]
                 )
@@ -197,7 +202,9 @@ class KalmanFactor(KrigingFactor):
                 return L[: n * (days[start] + 1 < self.solver.days), : n * (days[start] > 0)]
             first, second = slice(start, middle := (start + stop) // 2), slice(middle, stop)
             early, late = spare_map(partial(itself, itself), (start, middle), (middle, stop))
-            np.matmul(after[second].swapaxes(0, 1), before[first].transpose(1, 2, 0), out=blocks[:, second, first])
+            W, G = after[second].swapaxes(0, 1), before[first].transpose(1, 2, 0)
+            np.matmul(W, G, out=blocks[:count, second, first])
+            blocks[count:, second, first] = W[twins[0]] @ G[twins[1]]
             for rows, L in ((before[first].reshape(-1, n), late.T), (after[second].reshape(-1, n), early)):
                 rows[:, : L.shape[1]] = rows @ L
             both = late @ early

@@ -20,7 +20,7 @@ _PANEL = 16
 
 
 class Filtered(NamedTuple):
-    """What `forward` fills, starting from zeros. An array with no days is not wanted.
+    """What `forward` fills, starting from zeros. An empty array is not wanted.
 
     `white` has the whitened columns, negated. For a reading with innovation v of variance f, `rows` has [PZ′ | −v]/√f
     and `scales` 1/√f. `states` has each day's filtered [P | a], after the `weights` if there are any.
@@ -63,7 +63,7 @@ def forward(
             logdet += cholesky(block)
             add_product(P, -1.0, H[:, :n].T, H, True)
             for j, i in enumerate(some):
-                for k in range(uint64(c)):
+                for k in range(uint64(white.shape[2])):
                     white[t, i, k] = panel[j, uint64(_PANEL + n) + k]
                 if len(rows):
                     scales[t, i] = 1 / block[j, j]
