@@ -6,8 +6,7 @@ import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-# The last collection would free the libraries object by object, just before the system frees them all at once.
-atexit.register(gc.freeze)
+_SELDOM = 100_000
 
 
 @contextmanager
@@ -18,7 +17,8 @@ def without_collecting() -> Iterator[None]:
     try:
         yield
     finally:
-        if len(sys.modules) > before:
+        # What a user froze must stay frozen.
+        if len(sys.modules) > before and not gc.get_freeze_count():
             gc.freeze()
             gc.unfreeze()
         if was_on:
@@ -27,10 +27,18 @@ def without_collecting() -> Iterator[None]:
 
 @contextmanager
 def collecting_seldom() -> Iterator[None]:
-    """Make the garbage collector run seldom."""
-    before = gc.get_threshold()
-    gc.set_threshold(max(before[0], 100_000) if before[0] else 0)
+    """Make the garbage collector run seldom. Of blocks that overlap, the first sets it back."""
+    before = gc.get_threshold()[0]
+    if is_first := 0 < before < _SELDOM:
+        gc.set_threshold(_SELDOM)
     try:
         yield
     finally:
-        gc.set_threshold(*before)
+        if is_first:
+            gc.set_threshold(before)
+
+
+def own_process() -> None:
+    """Collect seldom, and not at the exit. In a user's process that would lose what an open file still holds."""
+    gc.set_threshold(_SELDOM)
+    atexit.register(gc.freeze)

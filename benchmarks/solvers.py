@@ -1,4 +1,4 @@
-"""The likelihoods: beside other libraries', as networks grow, and without their special parts. All use one core."""
+"""The likelihoods: beside other libraries', as networks grow, and their kernels beside BLAS. All use one core."""
 
 from collections.abc import Iterator
 from timeit import repeat
@@ -14,7 +14,7 @@ from airkrige.inference.sampling.space import Space
 from airkrige.models.catalogue import resolve
 from airkrige.models.compat import import_pymc
 from airkrige.models.graphs import compile_quickly, no_compiler
-from airkrige.models.ops.matrices import add_product, cholesky
+from airkrige.models.ops import matrices
 from airkrige.models.structure import Structure
 
 C = {"sigma2_omega": 0.126, "theta": 0.0041, "rho": 0.9, "sigma2_eps": 0.029}
@@ -165,12 +165,12 @@ def devices() -> str:
 
     jobs = {
         "the filter's update by 16 stations": (
-            lambda: add_product(state.T, -1.0, panel.T, panel, True),
+            lambda: matrices.add_product(state.T, -1.0, panel.T, panel, True),
             lambda: blas.dsyrk(-1.0, panel.T, 1.0, state, lower=True, overwrite_c=True),
         ),
-        "a band's factor, and 35 columns": (lambda: cholesky(band.copy()), factor_and_solve),
+        "a band's factor, and 35 columns": (lambda: matrices.cholesky(band.copy()), factor_and_solve),
         "a product of order 24": (
-            lambda: add_product(small.T, 1.0, square, square, False),
+            lambda: matrices.add_product(small.T, 1.0, square, square, False),
             lambda: blas.dgemm(1.0, square.T, square.T, 1.0, small, overwrite_c=True),
         ),
     }

@@ -303,6 +303,8 @@ def calibrated(fit: Fit, cores: int | None = None) -> Fit:
     """Return the fit with the scale and tails that its readings show, if its model takes them."""
     state, listed = fit.internal, listed_suspects(fit.internal.groups.get("readings"))
     far = 0 if listed is None else sum(reason.startswith("far") for reason in listed["reason"])
-    if (found := calibrate(state.posterior, cores, far, given_network(fit).value.notnull().values)) is None:
+    # A censored reading may have been given with no value, and a suspect has none now.
+    given = given_network(fit).value.notnull().values | fit.network.value.notnull().values
+    if (found := calibrate(state.posterior, cores, far, given)) is None:
         return fit
     return type(fit)(state.record, state.groups | {"calibration": found}, state.covariance, state.mean)

@@ -11,6 +11,7 @@ from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any
 
 from airkrige.base.errors import InputError
+from airkrige.base.importing import own_process
 
 
 def as_executor(given: Any) -> Executor | None:
@@ -61,6 +62,7 @@ def _serve(parent: int) -> None:
     """Leave Ctrl-C to the parent, and stop if the parent is killed before it can stop this process."""
     import psutil
 
+    own_process()
     signal.signal(signal.SIGINT, signal.SIG_IGN)
 
     def watch() -> None:

@@ -50,8 +50,8 @@ def hours_of(table: Table, column: str, values: np.ndarray) -> pd.Categorical:
     halves = np.select([values == np.round(values, digits) for digits in range(4)], 0.5 / 10 ** np.arange(4))
     if (edited := ~np.isnan(gave) & ~(np.abs(values - gave) <= halves + 1e-4 * np.abs(gave))).any():
         raise InputError(
-            f"{table.name}, {table.row_word} {table.frame.index[edited][0]}: the value was changed from "
-            f"{gave[edited][0]:g}, but a verdict would still take the hours in {column!r}. Empty that cell too."
+            f"{table.name}, {table.row_word} {table.frame.index[edited][0]}: the value {gave[edited][0]:g} was changed "
+            f"or flagged, but a verdict would still take its hours. Delete them from {column!r}, up to any semicolon."
         )
     return pd.Categorical(parts[2].str.strip())
 

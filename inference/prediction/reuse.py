@@ -28,8 +28,9 @@ def for_calibration(posterior: Posterior, centres: Posterior, cores: int | None,
     draws, kept = _AWAITED.get((0, []))
     if not draws or wanted is None or posterior.enough().values != centres.values:
         return leave_stations_out(centres, cores, 0, 0, wanted)
-    kept[:] = [(centres, wanted, leave_stations_out(centres, cores, draws, 0, wanted))]
-    return kept[0][2]
+    kept[:] = [(centres, wanted, found := leave_stations_out(centres, cores, draws, 0, wanted))]
+    # A distribution keeps the moments that are read from it, and scores go on to change their own.
+    return found._replace(distribution=found.distribution[:])
 
 
 def for_scores(posterior: Posterior, cores: int | None, draws: int, wanted: np.ndarray) -> LeftOut:

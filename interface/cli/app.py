@@ -12,7 +12,7 @@ from cyclopts import App, CycloptsError, Parameter, ValidationError
 
 from airkrige.base.checking import checked
 from airkrige.base.errors import ConvergenceWarning, DataWarning, FitError, InputError
-from airkrige.base.importing import collecting_seldom
+from airkrige.base.importing import own_process
 from airkrige.base.keywords import as_flags, naming_flags
 from airkrige.cli.assess import assess
 from airkrige.cli.batch import batch
@@ -51,12 +51,13 @@ app.command(batch)
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command and return its exit status."""
+    if argv is None:
+        own_process()
     if isinstance(sys.stdout, io.TextIOWrapper):
         # A console or a log file that lacks µ or a station's alphabet must not stop a run.
         sys.stdout.reconfigure(errors="backslashreplace")
     # A stream is None if it was closed before the command started.
     with (
-        collecting_seldom(),
         naming_flags(_flags_of(argv)),
         redirect_stdout(sys.stdout and _FlagWriter(sys.stdout)),  # type: ignore[type-var]
         redirect_stderr(sys.stderr and _FlagWriter(sys.stderr)),  # type: ignore[type-var]

@@ -96,7 +96,7 @@ class Separable(Conditional):
     @staticmethod
     def memory(solver: Kalman, columns: int) -> float:
         cells = solver.days * solver.size
-        return cells * (solver.size * (2.0 if cells * solver.size > _LARGE else 4.0) + 8.0 * columns)
+        return cells * (solver.size * (2.0 if cells * solver.size > _LARGE else 4.0) + 12.0 * columns)
 
     def _project(self, sites: Sites) -> tuple[np.ndarray, list[np.ndarray]]:
         """Return the sites' weights on the state, and for each sum of fields an R: the state explains RR′ of it."""

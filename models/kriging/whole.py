@@ -76,6 +76,7 @@ class WholeMean:
             same[:, members] = sites.same[some]
             for each, cross in zip(pulls, self._in_space(sites.positions[some], same), strict=True):
                 mean[:, some] += each @ cross.T
+        mean.flags.writeable = False
         return mean
 
 

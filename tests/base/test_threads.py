@@ -8,7 +8,7 @@ import pytest
 from threadpoolctl import threadpool_info
 
 from airkrige.base.errors import ConvergenceWarning, DataWarning, collect_warnings, ignore_warnings, warn
-from airkrige.base.threads import spare_map, thread_map
+from airkrige.base.threads import remembers_last, spare_map, thread_map, thread_stream
 
 
 def overlap(context, inside=lambda number: None, patience=60):
@@ -80,3 +80,17 @@ def test_parts_of_a_lone_task_take_the_idle_threads():
         assert all(mapper(threads_of_parts, range(1)))
         assert not any(mapper(threads_of_parts, range(3)))
     assert not threads_of_parts(0)
+
+
+def test_a_remembered_result_needs_the_very_same_arguments_and_thread():
+    class Counter:
+        calls = 0
+
+        @remembers_last
+        def count(self, _):
+            self.calls += 1
+            return self.calls
+
+    counter, one, other = Counter(), [], []
+    assert [counter.count(each) for each in (one, one, other, one)] == [1, 1, 2, 3]
+    assert list(thread_stream(1, [lambda: counter.count(one)])) == [4]

@@ -246,7 +246,7 @@ def test_a_clean_tables_value_is_not_edited_without_its_hours(edit, save, tmp_pa
     xr.testing.assert_equal(as_measured(read_network(out)).hours, whole)
     table.loc[row, "value"] = edit(table["value"][row])
     table.to_csv(out, index=False)
-    with pytest.raises(InputError, match=f"line {row + 2}: the value was changed .* Empty that cell"):
+    with pytest.raises(InputError, match=f"line {row + 2}: the value .* was changed .* Delete them"):
         read_network(out)
     table.loc[row, "value_hours"] = ""
     table.to_csv(out, index=False)

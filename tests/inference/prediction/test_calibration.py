@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import xarray as xr
+from pollutants import informed_by, two_pollutants, with_covariate
 from synthetic import fixed_fit, simulated_network
 
 import airkrige as ak
@@ -223,15 +224,19 @@ def test_no_scheme_parts_twins():
         assert names[16] not in make_scheme(network, holdout=[names[0]]).network.station
 
 
-def test_scores_take_what_the_calibration_left_out_and_no_result_changes(monkeypatch):
+@pytest.mark.parametrize("informed", [False, True])
+def test_scores_take_what_the_calibration_left_out_and_no_result_changes(informed, monkeypatch):
     monkeypatch.setattr(posterior, "_EXPENSIVE_SECONDS", 0)
     monkeypatch.setattr(posterior, "_TIGHT_STATIONS", 0)
-    fit, calls, real = fit_of("D", simulated_network("D", stations=12, days=20, gaps=0.1)), [], reuse.leave_stations_out
+    (network, other), calls, real = two_pollutants(14, 20), [], reuse.leave_stations_out
+    first = fixed_fit("C", other)
+    fit = fixed_fit("D", with_covariate(network, "PM10", first.internal.posterior))
     monkeypatch.setattr(reuse, "leave_stations_out", lambda *given: calls.append(given[2]) or real(*given))
 
     def scored():
-        found = calibrated(fit, 1).internal.predictor(cores=1, quick=True).left_out(20, 3)
-        return found.draws, found.distribution.sds
+        own = informed_by(first, "PM10", calibrated(fit, 1)) if informed else calibrated(fit, 1)
+        found = own.internal.predictor(cores=1, quick=True).left_out(20, 3)
+        return found.draws, found.distribution.means, found.distribution.sds
 
     twice = scored()
     with reuse.to_be_scored(20):
@@ -239,3 +244,14 @@ def test_scores_take_what_the_calibration_left_out_and_no_result_changes(monkeyp
     assert calls == [0, 20, 20]
     for ours, expected in zip(once, twice, strict=True):
         np.testing.assert_allclose(ours, expected, rtol=1e-6)
+
+
+@pytest.mark.filterwarnings("ignore::airkrige.base.errors.DataWarning")
+def test_a_reading_that_is_only_a_bound_counts_in_the_calibration(without_sampling):
+    network = simulated_network("D", stations=12, days=20, gaps=0)
+    table = network["value"].to_dataframe().reset_index()[["station", "time", "x", "y", "value"]]
+    most = table["value"].quantile(0.9)
+    table["value"] = [f">{most:.2f}" if value > most else f"{value:.3f}" for value in table["value"]]
+    given = ak.read_network(table.assign(x=1000 * table["x"], y=1000 * table["y"]), crs=network.attrs["crs"])
+    fit = ak.Model("D", given, transform="log", suspects="keep").fit(seed=1, cores=1, progress=False)
+    assert given["value"].count() < 240 == fit.internal.groups["calibration"]["daily"].count()
