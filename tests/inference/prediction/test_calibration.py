@@ -230,7 +230,9 @@ def test_scores_take_what_the_calibration_left_out_and_no_result_changes(informe
     monkeypatch.setattr(posterior, "_TIGHT_STATIONS", 0)
     (network, other), calls, real = two_pollutants(14, 20), [], reuse.leave_stations_out
     first = fixed_fit("C", other)
-    fit = fixed_fit("D", with_covariate(network, "PM10", first.internal.posterior))
+    state = fixed_fit("D", with_covariate(network, "PM10", first.internal.posterior), beta=[2, 0, 0, 0.5]).internal
+    # The draws give the secondary a slope, and predictions integrate over the coefficients.
+    fit = ak.Fit(replace(state.record, normal_beta=[[0.0] * 4, [10.0] * 4]), state.groups, state.covariance)
     monkeypatch.setattr(reuse, "leave_stations_out", lambda *given: calls.append(given[2]) or real(*given))
 
     def scored():
