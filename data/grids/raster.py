@@ -13,7 +13,7 @@ import pandas as pd
 import shapely
 import xarray as xr
 from scipy import sparse
-from scipy.interpolate import RectBivariateSpline, RegularGridInterpolator
+from scipy.interpolate import CubicSpline, RegularGridInterpolator
 from scipy.spatial import KDTree
 
 from airkrige.base.errors import InputError
@@ -222,8 +222,8 @@ class Raster:
         found = [x, y] if target is None else target.from_network(x.ravel(), y.ravel(), self.network)
         if tuple(sizes) == parts.shape:
             return [values.reshape(sizes) for values in found]
-        wanted = [np.arange(size) for size in parts.shape]
-        return [RectBivariateSpline(up, across, values.reshape(sizes))(*wanted) for values in found]
+        rows, columns = (CubicSpline(each, np.eye(len(each)))(np.arange(each[-1] + 1)) for each in (up, across))
+        return [rows @ values.reshape(sizes) @ columns.T for values in found]
 
     def _read(self, rows: slice, columns: slice) -> np.ndarray:
         """Return (time, pixel)."""

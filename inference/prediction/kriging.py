@@ -246,17 +246,25 @@ class Kriging:
         self._map(fill, parts)
         return np.where(unknown, np.nan, np.tensordot(self.posterior.weights, means, 1))
 
-    def level_variances(self, sites: xr.Dataset, noise: bool, own_steps: bool = False) -> np.ndarray:
-        """Return the variance of each site's mean error over the fitted period, and if asked over its `own_steps`."""
-        found = np.empty((self.components, 1 + own_steps, sites.sizes["station"]))
+    @remembers_last
+    def level_variance(self, sites: xr.Dataset, noise: bool) -> np.ndarray:
+        """Return the variance of each site's mean error over the fitted period."""
+        return self._level_variance(sites, noise, self._fitted_steps)
+
+    def own_level_variance(self, sites: xr.Dataset, noise: bool) -> np.ndarray:
+        """Return the variance of each site's mean error over the sites' own steps."""
+        if np.array_equal(days := self._place(sites).days, self._fitted_steps):
+            return self.level_variance(sites, noise)
+        return self._level_variance(sites, noise, days)
+
+    def _level_variance(self, sites: xr.Dataset, noise: bool, days: np.ndarray) -> np.ndarray:
+        found = np.empty((self.components, sites.sizes["station"]))
 
         def fill(part: Part, draw: int) -> None:
-            spans, conditional = [self._fitted_steps, part.sites.days], self.separable(draw, part.neighbourhood)
-            count = 2 if own_steps and not np.array_equal(spans[0], spans[1]) else 1
-            found[draw][:, part.which] = conditional.level_variances(part.sites, spans[:count], noise)
+            found[draw, part.which] = self.separable(draw, part.neighbourhood).level_variance(part.sites, days, noise)
 
         self._map(fill, self.split(sites)[0])
-        return np.tensordot(self.posterior.weights, found, 1)
+        return self.posterior.weights @ found
 
     def sample(
         self, sites: xr.Dataset, n: int, rng: np.random.Generator, joint: Joint = "time", noise: bool = True

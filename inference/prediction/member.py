@@ -91,7 +91,8 @@ class Member:
         found = self._gaussian(sites, noise, done)
         if self.calibration is None:
             return found
-        return self.observation.scale(sites).distribution(found, self._level_variances(sites, noise)[0])
+        lasting = self.kriging.level_variance(self._with_secondary(sites, noise), noise)
+        return self.observation.scale(sites).distribution(found, lasting)
 
     def _gaussian(self, sites: xr.Dataset, noise: bool, done: Callable[[], None] = lambda: None) -> Distribution:
         if self.link is None:
@@ -118,13 +119,10 @@ class Member:
             return sites
         return sites.assign({self.link.name: (CELL_DIMS, self.secondary.as_covariate(sites, noise)[0])})
 
-    def _level_variances(self, sites: xr.Dataset, noise: bool, own_steps: bool = False) -> np.ndarray:
-        return self.kriging.level_variances(self._with_secondary(sites, noise), noise, own_steps)
-
     def _share_that_lasts(self, sites: xr.Dataset, noise: bool) -> np.ndarray:
         """Return the lasting part's share in the variance of each site's mean error over its steps."""
-        lasting, whole = self._level_variances(sites, noise, own_steps=True)
-        return np.minimum(lasting / whole, 1)
+        sites = self._with_secondary(sites, noise)
+        return np.minimum(self.kriging.level_variance(sites, noise) / self.kriging.own_level_variance(sites, noise), 1)
 
     def _lasting_errors(
         self, sites: xr.Dataset, n: int, rng: np.random.Generator, joint: Joint, noise: bool

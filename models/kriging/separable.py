@@ -172,8 +172,9 @@ class Separable(Conditional):
     def moments(self, sites: Sites) -> tuple[np.ndarray, np.ndarray]:
         (weights, explained), days = self._project(sites), as_slice(sites.days)
         state, variance = self.state[days], self._state_variance(weights, days) + sum(self._remainders(explained))
+        X = sites.X.reshape(variance.size, len(self.trend))
         for column, trend in zip(state.swapaxes(0, 1)[1:], self.trend.T[1:], strict=True):
-            variance += (column @ weights.T + sites.X @ trend) ** 2
+            variance += (column @ weights.T + (X @ trend).reshape(variance.shape)) ** 2
         return self._mean(sites, weights), np.maximum(variance, 0)
 
     def state_errors(
@@ -285,10 +286,9 @@ class Separable(Conditional):
         variance = variance + sds**2 @ [_with_mean(rho, days, self.solver.days)[days].mean() for rho in rhos]
         return np.maximum(variance, 1e-12 * self.noise), sds
 
-    def level_variances(self, sites: Sites, spans: Sequence[np.ndarray], noise: bool) -> list[np.ndarray]:
-        """Return the variance of the sites' mean errors over each span of days, at known coefficients."""
-        projected = self._project(sites)
-        return [self._level(days, *projected, noise)[0] for days in spans]
+    def level_variance(self, sites: Sites, days: np.ndarray, noise: bool) -> np.ndarray:
+        """Return the variance of the sites' mean errors over some days, at known coefficients."""
+        return self._level(days, *self._project(sites), noise)[0]
 
     def common_draws(self, sites: Sites, n: int, noise: bool, rng: np.random.Generator) -> Pairs:
         """Return n pairs that are joint in time, with common random numbers at all sites.

@@ -55,7 +55,7 @@ def test_the_lasting_variance_is_that_of_all_the_draws_that_are_mixed(uneven):
     posterior, sites = uneven[0].internal.posterior.thinned(2), uneven[1]
     draws = posterior.draws.assign(sigma2_site=posterior.draws["sigma2_site"] * [1, 9])
     first, second, both = (
-        Kriging(posterior.with_draws(draws.isel(sample=some))).level_variances(sites, True)
+        Kriging(posterior.with_draws(draws.isel(sample=some))).level_variance(sites, True)
         for some in ([0], [1], [0, 1])
     )
     assert (second > 2 * first).all()
