@@ -195,7 +195,7 @@ class Separable(Conditional):
         self, first: int, n: int, rng: np.random.Generator, given: np.ndarray | None
     ) -> tuple[np.ndarray, np.ndarray]:
         (T, d), factor = self.solver.observed.shape, self.factor
-        state = np.empty((T - first, n, self.solver.size), self._dtype)
+        state: np.ndarray = np.empty((T - first, n, self.solver.size), self._dtype)
         white = self.white(n, rng, given)[:, 1:]
         roots = [single(root(factor.S[elements, elements]), np.sqrt(self.noise)) for elements in self.solver.fields]
         count = np.ceil(n / max(_BATCH / (T * d), self.solver.size / 8))
