@@ -95,9 +95,10 @@ def joint_draws(
     notes = [_SAMPLED.format(plan.zone_cells)] * any(zone.is_sampled for zone in zones.values())
     runner.grid.notes += [note for note in notes + [_COMMON] * (joint == "common") if note not in runner.grid.notes]
     runner.bar.stage("drawing zones", len(groups), time_left=True)
-    drawn = []
-    for each in runner.run(_draw_cells, ((grid.sites(group), plan, joint) for group, _ in groups)):
-        drawn.append(each)
+    drawn = list[np.ndarray]()
+    # The total takes longest, and the first task has every thread.
+    for each in runner.run(_draw_cells, ((grid.sites(group), plan, joint) for group, _ in groups[::-1])):
+        drawn.insert(0, each)
         runner.bar.advance()
     if len(groups) > 1:
         _reorder(grid, zones, groups, drawn)
