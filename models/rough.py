@@ -57,9 +57,8 @@ class Rough:
         self._placed = None if structure.covariance.similar else _place(self._flat[None])
 
     def _squares(self, values: Values) -> np.ndarray:
-        return (
-            self._flat + np.column_stack([values[each] for each in self.structure.covariance.kappas]) ** 2 @ self._steps
-        )
+        kappas = np.column_stack([values[each] for each in self.structure.covariance.kappas])
+        return self._flat + kappas**2 @ self._steps
 
     def _tables(self, values: Values, nodes: np.ndarray) -> np.ndarray:
         """Return each band's covariance at each of n values: own, together, and then at the `nodes` (n or 1, ·)."""
@@ -69,10 +68,8 @@ class Rough:
         if fields := self.structure.fields:
             rhos, in_space = np.empty((len(noise), len(fields), 1)), np.empty((len(noise), len(fields), NODES + 2))
             for k, field in enumerate(fields):
-                rhos[:, k, None], in_space[:, k, None] = (
-                    field.coefficient(values),
-                    field.in_space(values, distance, same),
-                )
+                rhos[:, k, None] = field.coefficient(values)
+                in_space[:, k, None] = field.in_space(values, distance, same)
             in_time = np.vander(rhos.ravel(), T, increasing=True) @ self._weights.T
             tables = in_time.reshape(len(noise), len(fields), -1).mT @ in_space
         else:
@@ -159,12 +156,10 @@ class Rough:
             filled[:, group, some] = self._fill(roots[number], gaps[:, group], B[..., some].take(group, axis=1), rng)
 
         if gaps.any():
+            roots, c = self.roots(values), B.shape[2]
             # One group's columns are filled in halves, which can run side by side.
-            roots, halves = (
-                self.roots(values),
-                pieces(B.shape[2], np.ceil(B.shape[2] / 2) if len(self._members) == 1 else B.shape[2]),
-            )
-            spare_map(lambda task: in_group(*task), product(range(len(roots)), halves))
+            parts = pieces(c, np.ceil(c / 2) if len(roots) == 1 else c)
+            spare_map(lambda task: in_group(*task), product(range(len(roots)), parts))
         return filled
 
     def _fill(self, roots: np.ndarray, gaps: np.ndarray, B: np.ndarray, rng: np.random.Generator | None) -> np.ndarray:

@@ -45,10 +45,8 @@ def latent_fields(posterior: Posterior, n: int, rng: np.random.Generator) -> xr.
 
     def draw(index: int, stream: np.random.Generator) -> np.ndarray:
         conditional = kriging.separable(index)
-        state = (
-            conditional.state[:, :1]
-            + conditional.state_errors(np.arange(len(conditional.state)), len(range(index, n, count)), stream)[0]
-        )
+        errors, _ = conditional.state_errors(np.arange(len(conditional.state)), len(range(index, n, count)), stream)
+        state = conditional.state[:, :1] + errors
         parts: dict[Field, np.ndarray] = {}
         for summed, elements in zip(conditional.sums, conditional.solver.fields, strict=True):
             parts |= _split(kriging.structure, conditional.values, summed, state[..., elements], stream)

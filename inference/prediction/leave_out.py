@@ -18,7 +18,7 @@ from airkrige.data.layout import in_cells
 from airkrige.inference.prediction.distribution import Distribution
 from airkrige.inference.prediction.posterior import Posterior
 from airkrige.models.covariance.parameters import NOISE
-from airkrige.models.kriging.conditional import Sites
+from airkrige.models.kriging.conditional import Conditional, Sites
 from airkrige.models.ops.evidence import columns
 from airkrige.models.ops.kalman.filtering import CHUNK
 from airkrige.models.ops.solver import KrigingFactor
@@ -132,12 +132,7 @@ def leave_stations_out(
             sites = Sites(structure.positions[held], same, np.arange(T), problem.X[:, stations])
             (mean, variance), seen = given.moments(sites), problem.observed[:, stations]
             # The level has draws of its own, so that it is the same however many others are asked for.
-            for_level, spread = (
-                given.sample(sites, n, "time", rng) - mean + rng.normal(0, np.sqrt(given.noise), (n, *mean.shape))
-                if n
-                else mean[None][:0]
-                for n in (_LEVEL_DRAWS, len(share))
-            )
+            for_level, spread = (_drawn_errors(given, sites, mean, n, rng) for n in (_LEVEL_DRAWS, len(share)))
             variance += given.noise
             of_mean = np.mean((for_level.sum(1, where=seen) / np.maximum(seen.sum(0), 1)) ** 2, 0)
         mean = mean + level[:, stations]
@@ -152,6 +147,13 @@ def leave_stations_out(
         array[:, ~wanted] = np.nan
     distribution = Distribution(problem.widen(means), problem.widen(sds), posterior.weights, problem.transform)
     return LeftOut(distribution, problem.widen(drawn), None, problem.widen(levels))
+
+
+def _drawn_errors(given: Conditional, sites: Sites, mean: np.ndarray, n: int, rng: np.random.Generator) -> np.ndarray:
+    """Draw (n, T, S) departures of readings from their `mean`, joint in time."""
+    if not n:
+        return np.empty((0, *mean.shape))
+    return given.sample(sites, n, "time", rng) - mean + rng.normal(0, np.sqrt(given.noise), (n, *mean.shape))
 
 
 def leave_out_memory(problem: Problem) -> float:

@@ -164,10 +164,8 @@ class Observation:
         """
         own, sites = sites is None, self.network if sites is None else sites
         near, weights = self._weights(np.nan_to_num(positions(sites)), own)
-        starts, (used, near_used) = (
-            np.arange(len(near) + 1) * near.shape[1],
-            np.unique(near.ravel(), return_inverse=True),
-        )
+        starts = np.arange(len(near) + 1) * near.shape[1]
+        used, near_used = np.unique(near.ravel(), return_inverse=True)
         average = csr_array((weights.ravel(), near_used, starts), (len(near), len(used)))
         # The cells of a tile share their stations, and a dense product is then the quicker.
         average = average.toarray() if len(used) < 4 * _NEAREST else average

@@ -89,7 +89,12 @@ class Conditional(ABC):
         gram, of_site = factor.by_site(B, sites)
         gram[: len(elsewhere), : len(elsewhere)] += elsewhere
         excess, rngs = np.where(factor.solver.observed, excess, np.nan), rng.spawn(len(sites))
-        found = spare_map(lambda k: _left_out(of_site(k), excess[:, sites[k]], gram, n, rngs[k]), range(len(sites)))
+
+        def at_site(k: int) -> tuple[np.ndarray, ...]:
+            solved, chunks = of_site(k)
+            return _left_out(solved, chunks, excess[:, sites[k]], gram, n, rngs[k])
+
+        found = spare_map(at_site, range(len(sites)))
         # With the station first in memory, each site's draws are copied as one block.
         return tuple(np.moveaxis(np.concatenate(each), 0, -1) for each in zip(*found, strict=True))
 
@@ -130,7 +135,7 @@ class Conditional(ABC):
 
 
 def _left_out(
-    site: tuple[np.ndarray, list[Chunk]], excess: np.ndarray, gram: np.ndarray, n: int, rng: np.random.Generator
+    solved: np.ndarray, chunks: list[Chunk], excess: np.ndarray, gram: np.ndarray, n: int, rng: np.random.Generator
 ) -> tuple[np.ndarray, ...]:
     """Return each of a site's stations' errors given other sites, their variances, that of their mean, and n draws.
 
@@ -140,7 +145,7 @@ def _left_out(
     and the site's other cells. `excess` (T, station) is NaN at gaps.
     """
     (T, m), counted, gaps, excess = excess.shape, excess == 0, np.isnan(excess).ravel(), np.nan_to_num(excess).ravel()
-    (solved, chunks), means = site, (counted / np.maximum(counted.sum(0), 1))[..., None] * np.eye(m)
+    means = (counted / np.maximum(counted.sum(0), 1))[..., None] * np.eye(m)
     columns = np.concatenate([means, solved], 2).reshape(T * m, -1)
     M, carried, stop, passed = np.zeros((0, 0)), np.zeros((0, columns.shape[1])), 0, []
     for block, before, after, transition in chunks:

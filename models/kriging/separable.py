@@ -224,10 +224,8 @@ class Separable(Conditional):
         """
         weights, days = self._project(sites)[0], as_slice(sites.days)
         trend = weights @ self.state[days, 1:].mT + np.nan_to_num(sites.X) @ self.trend[:, 1:]
-        found, solved = (
-            trend.astype(np.float32) @ white.T.astype(np.float32),
-            self.factor.solve(simulated).astype(np.float32),
-        )
+        found = trend.astype(np.float32) @ white.T.astype(np.float32)
+        solved = self.factor.solve(simulated).astype(np.float32)
         for elements in self.solver.fields:
             cross = weights[:, elements] @ self.factor.S[elements, elements]
             cross = single(np.broadcast_to(cross, (len(cross), solved.shape[1])), self.noise)
@@ -359,10 +357,8 @@ class Separable(Conditional):
         # A basis pays for the many close cells of a tile, which are those that share their series.
         if len(weights) > len(moving) > 0 and series.size:
             basis = self._basis(weights_now)
-            weights_now, paths = (
-                weights_now @ basis,
-                (paths.reshape(-1, len(basis)) @ basis).reshape(*paths.shape[:2], -1),
-            )
+            weights_now = weights_now @ basis
+            paths = (paths.reshape(-1, len(basis)) @ basis).reshape(*paths.shape[:2], -1)
         loadings = np.hstack([single(weights_now), single(spread, np.sqrt(self.noise))])
         paths = np.concatenate([paths, series], 2, dtype=np.float32)
         varying = np.ascontiguousarray(X.T, np.float32).reshape(-1, len(X) * len(weights))

@@ -1,7 +1,6 @@
 """Array routines that simulation and kriging share."""
 
 import math
-from typing import Any
 
 import numpy as np
 from scipy.linalg import lapack
@@ -63,7 +62,7 @@ def white_noise(rng: np.random.Generator, shape: tuple[int, ...], sd: float = 1.
     return found[: math.prod(shape)].reshape(shape)
 
 
-def autoregress(white: np.ndarray, coefficient: Any, steps: np.ndarray | None = None) -> np.ndarray:
+def autoregress(white: np.ndarray, coefficient: float, steps: np.ndarray | None = None) -> np.ndarray:
     """Turn contiguous, independent draws along axis 0 into a stationary AR(1) series of the same variance, in place.
 
     `steps` are the lags between neighbouring draws, by default 1.
